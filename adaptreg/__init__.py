@@ -1,0 +1,52 @@
+"""Nonlinear and nonsmooth diffusion on DOLFINx, with guaranteed error bounds.
+
+The names in `__all__` are the public interface. Every other module is private.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+if find_spec("dolfinx") is None:
+    raise ImportError(
+        "adaptreg needs DOLFINx 0.11. On Linux x86-64, install adaptreg with its extra [binary]. "
+        "Elsewhere, get DOLFINx from conda-forge, Spack or its Docker image."
+    )
+
+# The binary wheel of DOLFINx finds its MPI library only once mpi4py has loaded it.
+import_module("mpi4py.MPI")
+
+from adaptreg import gallery, laws
+from adaptreg.control.criteria import Criteria
+from adaptreg.diffusion.problem import Diffusion
+from adaptreg.domain.parts import Domain
+from adaptreg.domain.reading import read_mesh
+from adaptreg.equilibration.equilibrator import Equilibrator
+from adaptreg.errors import ConvergenceError, InputError
+from adaptreg.result import Estimate, Result
+from adaptreg.solving import estimate, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "Criteria",
+    "Diffusion",
+    "Domain",
+    "Equilibrator",
+    "Estimate",
+    "InputError",
+    "Result",
+    "estimate",
+    "gallery",
+    "laws",
+    "read_mesh",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Plotting is an extra, so it is imported on first use.
+    if name == "plot":
+        return import_module("adaptreg.plot")
+    raise AttributeError(f"module 'adaptreg' has no attribute {name!r}")

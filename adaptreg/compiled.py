@@ -1,0 +1,80 @@
+"""How forms, expressions and array kernels are compiled, and how kernels share the cores."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numba
+import numpy as np
+
+# DOLFINx waits 10 s for another job's compiler, which a long law can outlast.
+JIT_OPTIONS = {"timeout": 600}
+
+kernel: Callable[[Any], Any] = numba.njit(
+    cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
+)
+"""Compile a function of plain arrays once, and keep it on disk."""
+
+step: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"})
+"""Compile a function that only kernels call."""
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or 1 under MPI, where the ranks have them."""
+    if MPI.COMM_WORLD.size > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    limit = int(asked) if asked.isdigit() else _container_cores()
+    return max(1, min(cores or 1, limit, _container_cores()))
+
+
+def chunks(count: int, size: int = 8192) -> list[slice]:
+    """Slices that cover `count` items, each small enough for the cache."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def in_chunks(work: Callable[[slice], Any], count: int, size: int = 8192) -> None:
+    """Call `work` on each of the `chunks`, in threads if cores are free."""
+    threads = thread_count() if count > size else 1
+    list((map if threads == 1 else _pool(threads, os.getpid()).map)(work, chunks(count, size)))
+
+
+def multiply_by_kind(matrices: np.ndarray, kinds: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """`matrices[kinds[c]] @ vectors[c]` for every c, without a copy of a matrix for each."""
+    products = np.zeros((len(kinds), matrices.shape[1]))
+    columns = np.ascontiguousarray(matrices.transpose(0, 2, 1))
+    _multiply(columns, kinds.astype(np.int32), np.ascontiguousarray(vectors), products)
+    return products
+
+
+@kernel
+def _multiply(
+    columns: np.ndarray, kinds: np.ndarray, vectors: np.ndarray, products: np.ndarray
+) -> None:
+    for c in range(len(kinds)):
+        kind = kinds[c]
+        for j in range(columns.shape[1]):
+            factor = vectors[c, j]
+            for i in range(columns.shape[2]):
+                products[c, i] += columns[kind, j, i] * factor
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process, since threads do not survive a fork.
+    return ThreadPoolExecutor(threads, thread_name_prefix="adaptreg")
+
+
+@cache
+def _container_cores() -> int:
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return int(quota) // int(period)
+    except (OSError, ValueError):
+        return os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""The one nested loop over meshes, regularizations, linearizations and linear iterations."""

@@ -1,0 +1,93 @@
+"""When each of the nested loops may stop."""
+
+from dataclasses import dataclass
+from math import hypot
+
+from adaptreg.control.history import Errors
+from adaptreg.errors import InputError, check_choice, check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Criteria:
+    """How small each error must be beside the next one (Rappaport 2024, Algorithm 2).
+
+    Attributes:
+        gamma_reg: ε stops falling when regularization ≤ gamma_reg × discretization.
+        gamma_lin: Newton stops when linearization ≤ gamma_lin × regularization.
+        gamma_alg: The linear solver stops when algebraic ≤ gamma_alg × linearization.
+        epsilon: The first ε, relative to a scale of the law. 0 turns regularization off.
+        epsilon_factor: What ε is multiplied by when it falls.
+        marking_fraction: The share of the squared bound that the refined cells hold.
+        split: How the gap is split: "second-order" or "first-order", as in that thesis.
+        safeguards: Whether to search along each step, and to adapt `epsilon_factor`.
+    """
+
+    gamma_reg: float = 0.6
+    gamma_lin: float = 0.4
+    gamma_alg: float = 0.3
+    epsilon: float = 0.125
+    epsilon_factor: float = 0.5
+    marking_fraction: float = 0.5
+    split: str = "second-order"
+    safeguards: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("gamma_reg", "gamma_lin", "gamma_alg"):
+            check_number(f"Criteria: {name}", getattr(self, name), above=0)
+        check_number("Criteria: epsilon", self.epsilon, at_least=0)
+        check_number("Criteria: epsilon_factor", self.epsilon_factor, above=0, below=1)
+        check_number("Criteria: marking_fraction", self.marking_fraction, above=0, at_most=1)
+        check_choice("Criteria: split", self.split, ("second-order", "first-order"))
+        if not isinstance(self.safeguards, bool):
+            raise InputError(
+                f"Criteria: safeguards must be True or False, not {self.safeguards!r}."
+            )
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The accuracy asked for: a `tol` for the bound, or an `rtol` relative to the solution."""
+
+    tol: float | None = None
+    rtol: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "rtol"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), above=0)
+
+    def target(self, errors: Errors) -> float:
+        """The largest bound that will do."""
+        return max(self.tol or 0.0, (self.rtol or 0.0) * errors.size)
+
+    def is_met(self, errors: Errors) -> bool:
+        """A relative goal is also met by a solution that is zero up to round-off."""
+        vanishes = self.rtol is not None and max(errors.size, errors.bound) <= errors.noise
+        return errors.bound <= self.target(errors) or vanishes
+
+
+def allowed_regularization(criteria: Criteria, goal: Goal, errors: Errors) -> float:
+    """The regularization error at which a finer mesh pays more than a smaller ε."""
+    allowed = criteria.gamma_reg * errors.discretization
+    # If this mesh is fine enough, the other errors get what it leaves of the target.
+    target, mesh_error = goal.target(errors), hypot(errors.discretization, errors.data)
+    if mesh_error < 0.9 * target < errors.bound:
+        allowed = 0.5 * (target**2 - mesh_error**2) ** 0.5
+    return max(allowed, errors.noise)
+
+
+def allowed_linearization(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
+    """The linearization error at which a smaller ε pays more than another step.
+
+    A smooth law has no regularization error to compare with, so the allowed one is the floor.
+    """
+    beside = max(
+        errors.regularization * (epsilon > 0), allowed_regularization(criteria, goal, errors)
+    )
+    return max(criteria.gamma_lin * beside, errors.noise)
+
+
+def allowed_algebraic(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
+    """The algebraic error at which another step pays more than another linear iteration."""
+    beside = max(errors.linearization, allowed_linearization(criteria, goal, errors, epsilon))
+    return max(criteria.gamma_alg * beside, errors.noise)

@@ -1,0 +1,1 @@
+"""Nonlinear diffusion: laws, forms and the energy-gap bound."""

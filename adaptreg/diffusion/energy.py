@@ -1,0 +1,76 @@
+"""The discrete, regularized energy of a medium: its residual, its matrix and its fluxes."""
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from adaptreg.diffusion.forms import Forms
+from adaptreg.diffusion.materials import Nonlinear
+from adaptreg.diffusion.medium import Medium
+from adaptreg.domain.lagrange import Lagrange
+from adaptreg.domain.templates import ModalSpace, create_matrix
+
+
+class Energy:
+    """The forms of all materials, bound to one mesh. All methods are collective.
+
+    Functions are passed as the arrays of their local unknowns, ghosts included.
+    """
+
+    def __init__(self, space: Lagrange, medium: Medium, forms: list[Forms]) -> None:
+        cells, plain = space.cells, space.space
+        self._space, self._u, self._step = space, fem.Function(plain), fem.Function(plain)
+        self._vectors = ModalSpace(cells, space.degree - 1, cells.dim)
+        self._tensors = ModalSpace(cells, 0, cells.dim**2)
+        self._numbers: list[tuple[Nonlinear, fem.Constant]] = []
+        arguments = {
+            "residual": [plain],
+            "matrix": [plain, plain],
+            "flux": [self._vectors.space],
+            "linearized": [self._vectors.space],
+            "tangent": [self._tensors.space],
+        }
+        self._forms: dict[str, list[fem.Form]] = {name: [] for name in arguments}
+        for material, own in zip(medium.materials, forms, strict=True):
+            values = material.coefficients(space.degree) | {own.u: self._u, own.step: self._step}
+            if isinstance(material, Nonlinear):
+                self._numbers.append((material, values[material.numbers]))
+            for name, spaces in arguments.items():
+                self._forms[name].append(getattr(own, name).bind(spaces, material.where, values))
+        self._sum = la.vector(space.index_map)
+        self.matrix: PETSc.Mat = create_matrix(self._forms["matrix"])
+
+    def regularize(self, epsilon: float, scales: list[float]) -> None:
+        """Set ε, relative to one gradient for each nonlinear material."""
+        for (material, numbers), scale in zip(self._numbers, scales, strict=True):
+            numbers.value[:] = material.values(epsilon, scale)
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        """∫ A_ε(∇u)·∇v for the owned basis functions v."""
+        self._u.x.array[:], self._sum.array[:] = u, 0.0
+        for form in self._forms["residual"]:
+            fem.assemble_vector(self._sum.array, form)
+        self._sum.scatter_reverse(la.InsertMode.add)
+        return self._sum.array[: self._space.owned].copy()
+
+    def linearize(self, u: np.ndarray) -> None:
+        """Fill `matrix` at u, without boundary conditions."""
+        self._u.x.array[:] = u
+        self.matrix.zeroEntries()
+        for form in self._forms["matrix"]:
+            petsc.assemble_matrix(self.matrix, form)
+        self.matrix.assemble()
+
+    def flux(self, u: np.ndarray, step: np.ndarray | None = None) -> np.ndarray:
+        """The modes of A_ε(∇u), or of its linearization at u after a `step`."""
+        self._u.x.array[:] = u
+        if step is not None:
+            self._step.x.array[:] = step
+        return self._vectors.project(self._forms["flux" if step is None else "linearized"])
+
+    def tangents(self, u: np.ndarray) -> np.ndarray:
+        """The mean (n, dim, dim) of the linearization's tangent at u."""
+        self._u.x.array[:] = u
+        dim = self._space.cells.dim
+        return self._tensors.project(self._forms["tangent"]).reshape(-1, dim, dim)

@@ -1,0 +1,60 @@
+"""Set a problem up on the mesh of a function that the user brings."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.diffusion.level import Heritage, Level
+from adaptreg.diffusion.medium import fill
+from adaptreg.diffusion.problem import Diffusion
+from adaptreg.domain.lagrange import Lagrange
+from adaptreg.domain.parts import cells_of
+from adaptreg.domain.transfer import transfer_to
+from adaptreg.errors import InputError
+from adaptreg.parallel import anywhere
+
+
+def first_level(problem: Diffusion, heritage: Heritage, u: fem.Function | None, name: str) -> Level:
+    """The problem on its own mesh, or on that of `u` if a solve cut that from it. Collective."""
+    domain, conditions, ancestry = problem.domain, problem._conditions, None
+    medium = fill(domain, problem._law)
+    if u is not None and u.function_space.mesh is not domain.mesh:
+        transfer = transfer_to(domain, u.function_space.mesh)
+        if transfer is None:
+            raise InputError(
+                f"{name} lives on another mesh than the problem. State the problem on "
+                f"{name}.function_space.mesh."
+            )
+        medium, conditions = medium.refined(transfer), conditions.refined(transfer)
+        domain, ancestry = transfer.domain, transfer.ancestry
+    level = Level(domain, medium, conditions, Lagrange(cells_of(domain), heritage.degree), heritage)
+    level.ancestry = ancestry
+    return level
+
+
+def degree_of_function(u: Any, name: str) -> int:
+    """The degree of `u`, which must be a finite, scalar Lagrange function. Collective."""
+    if not isinstance(u, fem.Function):
+        raise InputError(f"{name} must be a DOLFINx Function, not {type(u).__name__}.")
+    element = u.ufl_element()
+    if u.ufl_shape or element.element_family != basix.ElementFamily.P or element.discontinuous:
+        raise InputError(
+            f"{name} must be a scalar, continuous Lagrange function. Interpolate it into one."
+        )
+    if u.x.array.dtype != np.float64:
+        raise InputError(f"{name} must have float64 values, not {u.x.array.dtype}.")
+    owned = u.x.array[: u.function_space.dofmap.index_map.size_local]
+    if anywhere(u.function_space.mesh.comm, ~np.isfinite(owned)):
+        raise InputError(f"{name} is not finite (NaN or infinite).")
+    return int(element.degree)
+
+
+def unknowns_in(space: Lagrange, u: fem.Function) -> np.ndarray:
+    """The unknowns of the interpolant of `u`, whose ghost values may be stale. Collective."""
+    fresh, interpolant = u.copy(), fem.Function(space.space)
+    fresh.x.scatter_forward()
+    interpolant.interpolate(fresh)
+    interpolant.x.scatter_forward()
+    return interpolant.x.array.copy()

@@ -1,0 +1,149 @@
+"""Dirichlet values: which entry holds where, and what a discrete function misses of them."""
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from adaptreg.domain.cells import Cells
+from adaptreg.domain.data import Entry
+from adaptreg.domain.lagrange import Lagrange, basis_values, gradients, lagrange_element
+from adaptreg.domain.simplex import CELL_TYPES, barycentric
+from adaptreg.parallel import accumulate, largest, together
+
+# The degree that the boundary values are resolved to, beyond the solution's, by dimension.
+_EXTRA_DEGREES = (0, 0, 5, 3)
+# Where each edge is sampled in search of a jump. The end intervals catch one at a vertex.
+_ALONG_EDGE = np.concatenate([[0.0, 1e-9], np.arange(1, 32) / 32, [1 - 1e-9, 1.0]])
+
+
+class Dirichlet:
+    """The Dirichlet entries of a problem, of which the later wins. All methods are collective.
+
+    Attributes:
+        sides: All sides with a Dirichlet value.
+        touching: The cells with a vertex on them.
+    """
+
+    def __init__(self, cells: Cells, entries: list[Entry]) -> None:
+        self._cells, self._entries = cells, entries
+        self.sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in entries)]))
+        self.touching = np.flatnonzero(self._flags(self.sides, 0)[cells.entities(0)].any(axis=1))
+        # For each vertex, edge and face of those cells, the entry that holds there, or -1.
+        by_dim = []
+        for dim in range(cells.dim):
+            entities = cells.entities(dim)[self.touching]
+            by_dim.append(np.full(entities.shape, -1))
+            for number, entry in enumerate(entries):
+                by_dim[-1][self._flags(entry.where, dim)[entities]] = number
+        self._rulings = np.hstack([*by_dim, np.full((len(self.touching), 1), -1)])
+
+    def at_nodes(self, space: Lagrange) -> tuple[np.ndarray, np.ndarray]:
+        """The local unknowns that are fixed, and their values."""
+        values = self._sample(lagrange_element(self._cells.dim, space.degree).basix_element.points)
+        known = ~np.isnan(values)
+        unknowns = space.unknowns[self.touching][known]
+        counts = accumulate(space.index_map, unknowns)
+        fixed = np.flatnonzero(counts)
+        # The mean over the cells, taken as a correction so that equal values stay exact.
+        first = accumulate(space.index_map, unknowns, values[known]) / np.maximum(counts, 1)
+        rest = accumulate(space.index_map, unknowns, values[known] - first[unknowns])
+        return fixed, first[fixed] + rest[fixed] / counts[fixed]
+
+    def lifting(self, space: Lagrange, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A continuous w that makes up what the function with these unknowns misses.
+
+        Returns:
+            The cells where w is not zero, and the modes of its gradient there.
+        """
+        cells, degree = self._cells, space.degree + _EXTRA_DEGREES[self._cells.dim]
+        points = lagrange_element(cells.dim, degree).basix_element.points
+        wanted = self._sample(points)
+        known = ~np.isnan(wanted)
+        missed = (
+            wanted - values[space.unknowns[self.touching]] @ basis_values(space.degree, points).T
+        )
+        noise = 1e-13 * largest(cells.comm, np.abs(wanted[known]))
+        missed = np.where(np.abs(missed) > noise, missed, 0.0)
+        rows = np.flatnonzero(missed.any(axis=1))
+        missed, known, blend = missed[rows], known[rows], _blending(cells.dim, degree)
+        # Vertices first, then edges, then faces: each adds what the ones before have left.
+        surplus = np.zeros_like(missed)
+        for _ in range(cells.dim):
+            surplus += known * (missed - surplus @ blend.T)
+        lifted = self.touching[rows]
+        return lifted, gradients(surplus @ blend.T, cells.inverses[lifted])
+
+    def jumps(self) -> np.ndarray:
+        """The points (k, 3) on all ranks where the values jump along the boundary."""
+        cells = self._cells
+        if cells.dim == 1 or not self._entries:
+            return np.zeros((0, 3))
+        ends = np.array(basix.topology(CELL_TYPES[cells.dim])[1])
+        hats = np.eye(cells.dim + 1)[ends]
+        along = _ALONG_EDGE[:, None]
+        points = (hats[:, :1] * (1 - along) + hats[:, 1:] * along)[..., 1:].reshape(-1, cells.dim)
+        values = self._sample(points).reshape(len(self.touching), len(ends), len(along))
+        known = values[~np.isnan(values)]
+        top, bottom = largest(cells.comm, known, -np.inf), -largest(cells.comm, -known, -np.inf)
+        steps = np.nan_to_num(np.abs(np.diff(values, axis=2)))
+        beside = np.pad(steps, ((0, 0), (0, 0), (1, 1)))
+        beside = np.maximum(beside[..., :-2], beside[..., 2:])
+        beside[..., [0, -1]] = 0.0
+        # Next to a vertex there is one neighbour only, so a kink can look like a jump.
+        beside[..., [1, -2]] += 1e-3 * (top - bottom)
+        least = 1e-4 * (top - bottom) + 1e-12 * max(abs(top), abs(bottom))
+        rows, edges, places = np.nonzero(steps > 8 * beside + least)
+        corners = cells.mesh.geometry.x[cells.nodes[self.touching[rows]]]
+        found = np.einsum("kv,kvx->kx", barycentric(points)[edges * len(along) + places], corners)
+        return np.vstack(cells.comm.allgather(found))
+
+    def _flags(self, sides: np.ndarray, dim: int) -> np.ndarray:
+        """Which local entities of this dimension lie on the `sides` of any rank."""
+        cells = self._cells
+        owners, places = cells.split(sides)
+        corners = basix.topology(CELL_TYPES[cells.dim])[dim]
+        on_side = np.array([[i not in entity for entity in corners] for i in range(cells.dim + 1)])
+        entities = cells.entities(dim)[owners][on_side[places]]
+        return accumulate(cells.mesh.topology.index_map(dim), entities) > 0
+
+    def _sample(self, points: np.ndarray) -> np.ndarray:
+        """The values (touching cells, q) at reference `points`, NaN off the Dirichlet boundary."""
+        rulings = self._rulings[:, _entities_of(points)]
+        values = np.full(rulings.shape, np.nan)
+        for number, entry in enumerate(self._entries):
+            sample, holds = entry.field.sampler(points), rulings == number
+            rows = np.flatnonzero(holds.any(axis=1))
+            with together(self._cells.comm):
+                found = np.where(holds[rows], sample(self.touching[rows]), 0.0)
+                entry.field.check_finite(found, self.touching[rows])
+            values[holds] = found[holds[rows]]
+        return values
+
+
+def _entities_of(points: np.ndarray) -> np.ndarray:
+    """For each reference point, the entity that it is inside of, counted through all dimensions."""
+    entities = [e for group in basix.topology(CELL_TYPES[points.shape[1]]) for e in group]
+    codes = np.array([sum(2**vertex for vertex in entity) for entity in entities])
+    supports = (barycentric(points) > 1e-12) @ 2 ** np.arange(points.shape[1] + 1)
+    return np.argmax(supports[:, None] == codes, axis=1)
+
+
+@cache
+def _blending(dim: int, degree: int) -> np.ndarray:
+    """(nodes, nodes): each column extends one node's function from its entity into the cell.
+
+    The extension is constant along rays from the opposite entity, times a power of the distance
+    from it. On a facet it depends on that facet alone, so neighbours agree.
+    """
+    element = lagrange_element(dim, degree).basix_element
+    hats, blend = barycentric(element.points), np.eye(element.dim)
+    for entities, nodes in zip(
+        basix.topology(CELL_TYPES[dim])[:dim], element.entity_dofs, strict=False
+    ):
+        for entity, inside in zip(entities, nodes, strict=True):
+            near = hats * np.isin(np.arange(dim + 1), entity)
+            share = near.sum(axis=1, keepdims=True)
+            feet = (near / np.maximum(share, 1e-14))[:, 1:]
+            blend[:, inside] = share ** min(len(entity), 2) * basis_values(degree, feet)[:, inside]
+    return blend

@@ -1,0 +1,112 @@
+"""A Lagrange space, with the conversions between its unknowns and cellwise modes."""
+
+from functools import cache, cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.compiled import in_chunks
+from adaptreg.domain.cells import Cells
+from adaptreg.domain.projection import apply
+from adaptreg.domain.simplex import CELL_TYPES, degree_of, on_side, quadrature
+from adaptreg.parallel import accumulate
+
+
+class Lagrange:
+    """Continuous polynomials of one degree.
+
+    Attributes:
+        unknowns: (n, nodes), the unknowns of each own cell.
+        owned: How many unknowns this rank owns. Its ghosts follow them.
+    """
+
+    def __init__(self, cells: Cells, degree: int) -> None:
+        self.cells, self.degree = cells, degree
+        self.space = fem.functionspace(cells.mesh, lagrange_element(cells.dim, degree))
+        self.index_map = self.space.dofmap.index_map
+        self.unknowns = self.space.dofmap.list[: cells.count]
+        self.owned: int = self.index_map.size_local
+
+    def modes(self, values: np.ndarray) -> np.ndarray:
+        """The modes (n, modes) of the function with these unknowns."""
+        return values[self.unknowns] @ _value_modes(self.cells.dim, self.degree).T
+
+    def gradients(self, values: np.ndarray) -> np.ndarray:
+        """The modes (n, modes, dim) of its gradient."""
+        cells = self.cells
+        modes = np.empty((cells.count, *_gradient_modes(cells.dim, self.degree).shape[1:]))
+
+        def fill(chunk: slice) -> None:
+            modes[chunk] = gradients(values[self.unknowns[chunk]], cells.inverses[chunk])
+
+        in_chunks(fill, cells.count)
+        return modes
+
+    def load(self, modes: np.ndarray) -> np.ndarray:
+        """The integrals of a function with these `modes` against the basis. Collective."""
+        table = _value_modes(self.cells.dim, self.degree)[: modes.shape[1]]
+        local = modes[:, : len(table)] @ table * self.cells.volumes[:, None]
+        return accumulate(self.index_map, self.unknowns, local)
+
+    def side_load(self, sides: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """Likewise for a function on some `sides`."""
+        owners, places = self.cells.split(sides)
+        tables = side_value_modes(self.cells.dim, self.degree)[:, : modes.shape[1]]
+        local = np.einsum("sm,smi->si", modes[:, : tables.shape[1]], tables[places])
+        return accumulate(
+            self.index_map, self.unknowns[owners], local * self.cells.areas(sides)[:, None]
+        )
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """The integral of each basis function."""
+        return self.load(np.ones((self.cells.count, 1)))
+
+
+@cache
+def lagrange_element(dim: int, degree: int) -> Any:
+    """The UFL element."""
+    return basix.ufl.element("Lagrange", CELL_TYPES[dim], degree)
+
+
+def gradients(nodal: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+    """The gradient's modes (n, modes, dim) from each cell's `nodal` values (n, nodes)."""
+    dim = inverses.shape[1]
+    table = _gradient_modes(dim, degree_of(dim, nodal.shape[1]))
+    # Differences keep the digits of a gradient that is small beside the values.
+    pulled = (nodal - nodal[:, :1]) @ table.reshape(len(table), -1)
+    return pulled.reshape(len(nodal), *table.shape[1:]) @ inverses
+
+
+def basis_values(degree: int, points: np.ndarray) -> np.ndarray:
+    """The nodal basis at reference `points`, as (q, nodes)."""
+    element = lagrange_element(points.shape[1], degree).basix_element
+    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+
+@cache
+def side_value_modes(dim: int, degree: int) -> np.ndarray:
+    """(sides, modes, nodes): the modes of the basis on each side."""
+    rule = quadrature(dim - 1, 2 * degree)
+    return np.array(
+        [
+            rule.projector(degree) @ basis_values(degree, on_side(rule.points, i))
+            for i in range(dim + 1)
+        ]
+    )
+
+
+@cache
+def _value_modes(dim: int, degree: int) -> np.ndarray:
+    rule = quadrature(dim, 2 * degree)
+    return rule.projector(degree) @ basis_values(degree, rule.points)
+
+
+@cache
+def _gradient_modes(dim: int, degree: int) -> np.ndarray:
+    """(nodes, modes, dim)."""
+    rule = quadrature(dim, 2 * degree - 2)
+    slopes = lagrange_element(dim, degree).basix_element.tabulate(1, rule.points)[1:, :, :, 0]
+    return np.ascontiguousarray(apply(rule.projector(degree - 1), slopes.transpose(2, 1, 0)))

@@ -1,0 +1,72 @@
+"""Cut the cells of a mesh."""
+
+import numpy as np
+import ufl
+from dolfinx import cpp
+from dolfinx import mesh as dolfinx_mesh
+
+from adaptreg.domain.cells import Cells
+from adaptreg.domain.parts import Domain, cells_of
+from adaptreg.domain.simplex import barycentric
+from adaptreg.domain.transfer import Ancestry, Transfer, positions_in
+from adaptreg.parallel import accumulate
+
+
+def refine(coarse: Domain, marked: np.ndarray | None = None) -> Transfer:
+    """Cut the `marked` cells of this rank, or all cells into similar ones. Collective.
+
+    Children stay on their parent's rank.
+    """
+    old = cells_of(coarse)
+    mesh, parents = _cut(old, marked)
+    fine = Domain(mesh)
+    # New vertices are midpoints of edges, so that twice their coordinates are whole numbers.
+    halves = np.rint(2 * positions_in(old, cells_of(fine), parents))
+    digits = old.dim * (old.dim + 1)
+    codes = halves.reshape(-1, digits) @ 3.0 ** np.arange(digits)
+    _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    shapes = barycentric(halves[first].reshape(-1, old.dim) / 2).reshape(
+        -1, old.dim + 1, old.dim + 1
+    )
+    # A child's side lies on the parent's side i if its vertices have no coordinate i.
+    outside = shapes.sum(axis=1, keepdims=True) - shapes == 0
+    places = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
+    ancestry = Ancestry(old.mesh.ufl_domain().ufl_id(), parents, places[kinds])
+    return Transfer(coarse, fine, ancestry, (shapes[:, :, 1:], kinds))
+
+
+def is_divisible(cells: Cells) -> np.ndarray:
+    """Which cells are far enough above the round-off of their coordinates to be cut."""
+    reach = np.abs(cells.mesh.geometry.x[cells.nodes[:, 0]]).max(axis=1)
+    return cells.diameters > np.maximum(1e-11 * reach, 1e-60)
+
+
+def _cut(cells: Cells, marked: np.ndarray | None) -> tuple[dolfinx_mesh.Mesh, np.ndarray]:
+    mesh, dim = cells.mesh, cells.dim
+    mesh.topology.create_entities(1)
+    if marked is None and dim > 1:
+        fine = _with_own_dimension(dolfinx_mesh.uniform_refine(mesh, partitioner=None))
+        parents = np.arange(cells.count * 2**dim) // 2**dim
+    else:
+        edges = None
+        if marked is not None:
+            own = marked if dim == 1 else cells.entities(1)[marked]
+            edges = np.flatnonzero(accumulate(mesh.topology.index_map(1), own)).astype(np.int32)
+        option = dolfinx_mesh.RefinementOption.parent_cell
+        fine, found, _ = dolfinx_mesh.refine(mesh, edges, partitioner=None, option=option)
+        parents = np.asarray(found, dtype=np.int64)
+    # The parents are listed in the order in which the children were made, not numbered.
+    index_map = fine.topology.index_map(dim)
+    made = fine.topology.original_cell_index[: index_map.size_local] - index_map.local_range[0]
+    return fine, parents[made]
+
+
+def _with_own_dimension(mesh: dolfinx_mesh.Mesh) -> dolfinx_mesh.Mesh:
+    """DOLFINx 0.11 gives every uniformly refined mesh three coordinates, against its UFL mesh."""
+    old, dim = mesh.geometry, mesh.topology.dim
+    x = np.ascontiguousarray(old.x[:, :dim])
+    geometry = dolfinx_mesh.create_geometry(
+        old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
+    )
+    rebuilt = cpp.mesh.Mesh_float64(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
+    return dolfinx_mesh.Mesh(rebuilt, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))

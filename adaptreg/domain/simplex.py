@@ -1,0 +1,122 @@
+"""Quadrature and orthonormal polynomials on the reference simplex of dimension 0 to 3.
+
+Integrals are means: weights add up to 1, and the first polynomial is 1. The coefficients of a
+function in this basis are its *modes*. They are ordered by degree, so cutting them off projects.
+*Side* i of a cell is the facet opposite its vertex i, spanned by the other vertices in order.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import count, permutations, product
+from math import comb, factorial, sqrt
+
+import basix
+import numpy as np
+
+CELL_TYPES = (
+    basix.CellType.point,
+    basix.CellType.interval,
+    basix.CellType.triangle,
+    basix.CellType.tetrahedron,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A quadrature rule: `points` (q, dim) and `weights` (q,)."""
+
+    points: np.ndarray
+    weights: np.ndarray
+
+    def projector(self, degree: int) -> np.ndarray:
+        """The matrix (modes, q) from values at the points to modes."""
+        return polynomials(degree, self.points).T * self.weights
+
+
+@cache
+def quadrature(dim: int, degree: int, *, as_ffcx: bool = False) -> Rule:
+    """A rule of this degree with positive weights, or else the one that FFCx would choose."""
+    if dim == 0:
+        return Rule(np.zeros((1, 0)), np.ones(1))
+    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree)
+    if np.min(weights) <= 0 and not as_ffcx:
+        scheme = basix.QuadratureType.xiao_gimbutas
+        points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, scheme)
+    return Rule(np.array(points), np.array(weights) / np.sum(weights))
+
+
+@cache
+def composite(dim: int, degree: int, divisions: int) -> Rule:
+    """`quadrature` on each of the divisions**dim simplices of a Freudenthal subdivision."""
+    rule = quadrature(dim, degree)
+    if dim == 0:
+        return rule
+    pieces = []
+    for corner, axes in product(product(range(divisions), repeat=dim), permutations(range(dim))):
+        path = np.cumsum(np.vstack([corner, np.eye(dim)[list(axes)]]), axis=0) / divisions
+        corners = -np.diff(path, axis=1, append=0.0)
+        if corners.min() > -1e-12:
+            pieces.append(barycentric(rule.points) @ corners)
+    return Rule(np.vstack(pieces), np.tile(rule.weights, len(pieces)) / len(pieces))
+
+
+@cache
+def nodal(dim: int, degree: int) -> Rule:
+    """A rule of this degree with points next to all vertices and edges, and weights of any sign."""
+    lattice = basix.create_lattice(
+        CELL_TYPES[dim], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
+    )
+    points = 0.99 * np.array(lattice) + 0.01 / (dim + 1)
+    return Rule(points, np.linalg.inv(polynomials(degree, points))[0])
+
+
+def mode_count(dim: int, degree: int) -> int:
+    """The dimension of the polynomials of at most this degree."""
+    return comb(degree + dim, dim)
+
+
+def degree_of(dim: int, modes: int) -> int:
+    """The least degree that has this many modes."""
+    return next(degree for degree in count() if mode_count(dim, degree) >= modes)
+
+
+def padded(modes: np.ndarray, size: int) -> np.ndarray:
+    """`modes` (n, m, ...) cut off or filled with zeros to (n, size, ...)."""
+    result = np.zeros((len(modes), size, *modes.shape[2:]))
+    result[:, : modes.shape[1]] = modes[:, :size]
+    return result
+
+
+def polynomials(degree: int, points: np.ndarray) -> np.ndarray:
+    """The orthonormal polynomials at `points`, as (q, modes)."""
+    dim = points.shape[1]
+    if dim == 0:
+        return np.ones((len(points), 1))
+    table = basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, CELL_TYPES[dim], degree, np.ascontiguousarray(points)
+    )
+    return np.ascontiguousarray(np.transpose(table)) / sqrt(factorial(dim))
+
+
+def polynomial_gradients(degree: int, points: np.ndarray) -> np.ndarray:
+    """The gradients of the orthonormal polynomials at `points`, as (dim, q, modes)."""
+    dim = points.shape[1]
+    table = basix.polynomials.tabulate_polynomial_set(
+        CELL_TYPES[dim], basix.PolysetType.standard, degree, 1, np.ascontiguousarray(points)
+    )
+    return np.transpose(table[1:], (0, 2, 1)) / sqrt(factorial(dim))
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates (q, dim + 1) of reference `points`."""
+    return np.hstack([1 - points.sum(axis=1, keepdims=True), points])
+
+
+def barycentric_gradients(dim: int) -> np.ndarray:
+    """The gradients (dim + 1, dim) of the barycentric coordinates."""
+    return np.vstack([-np.ones(dim), np.eye(dim)])
+
+
+def on_side(points: np.ndarray, side: int) -> np.ndarray:
+    """The `points` of the reference facet, placed on a side of the reference cell."""
+    return np.ascontiguousarray(np.insert(barycentric(points), side, 0.0, axis=1)[:, 1:])

@@ -1,0 +1,153 @@
+"""Carry parts, functions and UFL expressions exactly from a mesh to one cut from it."""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_type
+
+from adaptreg.compiled import multiply_by_kind
+from adaptreg.domain.cells import Cells
+from adaptreg.domain.parts import Domain, cells_of, parts_of
+from adaptreg.domain.simplex import barycentric
+from adaptreg.parallel import with_ghosts
+
+
+@dataclass(frozen=True)
+class Ancestry:
+    """Where the cells of a fine mesh lie in a coarse one. It keeps neither mesh alive.
+
+    Attributes:
+        root: The UFL number of the coarse mesh.
+        parents: (n,), the coarse cell that holds each cell.
+        places: (n, dim + 1), the side of that cell on which each side lies, or -1.
+    """
+
+    root: int
+    parents: np.ndarray
+    places: np.ndarray
+
+    def then(self, later: "Ancestry") -> "Ancestry":
+        """The ancestry across this refinement and a `later` one."""
+        places = np.where(later.places >= 0, self.places[later.parents[:, None], later.places], -1)
+        return Ancestry(self.root, self.parents[later.parents], places.astype(np.int8))
+
+
+ANCESTRIES: WeakKeyDictionary[Mesh, Ancestry] = WeakKeyDictionary()
+"""For each mesh that a solve has returned, where it lies in its problem's mesh."""
+
+
+class Transfer:
+    """The way from a domain to a finer one, which inherits its parts. Collective.
+
+    Args:
+        coarse: The domain with the parts.
+        fine: A domain without parts.
+        ancestry: How they are related.
+        shapes: The distinct positions (kinds, vertex, dim) in a parent and each cell's kind, if
+            they are known to be few.
+    """
+
+    def __init__(
+        self,
+        coarse: Domain,
+        fine: Domain,
+        ancestry: Ancestry,
+        shapes: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        self.domain, self.ancestry, self._parents = fine, ancestry, ancestry.parents
+        self._coarse, self._fine, self._shapes = cells_of(coarse), cells_of(fine), shapes
+        self._carried: dict[Any, Any] = {}
+        for before, after, carry in zip(
+            parts_of(coarse), parts_of(fine), (self.cells, self.sides), strict=True
+        ):
+            after.update({part: carry(members) for part, members in before.items()})
+
+    def cells(self, cells: np.ndarray) -> np.ndarray:
+        """The children of coarse `cells`."""
+        chosen = np.zeros(self._coarse.count, dtype=bool)
+        chosen[cells] = True
+        return np.flatnonzero(chosen[self._parents]).astype(np.int32)
+
+    def sides(self, sides: np.ndarray) -> np.ndarray:
+        """The fine sides that make up coarse `sides`."""
+        width = self._coarse.dim + 1
+        children = self.cells(sides // width).astype(np.int64)[:, None]
+        places = self.ancestry.places[children[:, 0]]
+        inherits = (places >= 0) & np.isin(self._parents[children] * width + places, sides)
+        return (children * width + np.arange(width))[inherits]
+
+    def function(self, coarse: fem.Function) -> fem.Function:
+        """The same function on the fine mesh."""
+        coarse = _as_nodal(coarse)
+        space, block = coarse.function_space, coarse.function_space.dofmap.bs
+        fine = fem.Function(
+            fem.functionspace(self.domain.mesh, space.ufl_element()), name=coarse.name
+        )
+        for k in range(block):
+            fine.x.array[k::block] = self.values(
+                space, coarse.x.array[k::block], fine.function_space
+            )
+        return fine
+
+    def values(
+        self, space: fem.FunctionSpace, values: np.ndarray, fine: fem.FunctionSpace
+    ) -> np.ndarray:
+        """The unknowns in the `fine` nodal space of the function with `values` in `space`."""
+        shapes, kinds = self._shapes or (
+            positions_in(self._coarse, self._fine, self._parents),
+            np.arange(self._fine.count),
+        )
+        element, index_map = space.element.basix_element, fine.dofmap.index_map
+        points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
+        matrices = element.tabulate(0, points).reshape(-1, element.dim, element.dim)
+        result = np.zeros(index_map.size_local + index_map.num_ghosts)
+        result[fine.dofmap.list[: self._fine.count]] = multiply_by_kind(
+            matrices, kinds, values[space.dofmap.list[self._parents]]
+        )
+        return with_ghosts(index_map, result[: index_map.size_local])
+
+    def expression(self, coarse: Any) -> Any:
+        """The same UFL expression on the fine mesh."""
+        mesh = self.domain.mesh
+        # In order of creation, because carrying a function is collective.
+        for function in ufl.algorithms.extract_coefficients(coarse):
+            if function not in self._carried:
+                self._carried[function] = self.function(function)
+        for constant in ufl.algorithms.analysis.extract_constants(coarse):
+            self._carried.setdefault(constant, fem.Constant(mesh, constant.value))
+        for quantity in extract_type(coarse, ufl.geometry.GeometricQuantity):
+            self._carried[quantity] = type(quantity)(mesh)
+        return ufl.replace(coarse, self._carried)
+
+
+def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
+    """The way to a `mesh` that a solve has cut from this domain, if it is one. Collective."""
+    ancestry = ANCESTRIES.get(mesh)
+    if ancestry is None or ancestry.root != coarse.mesh.ufl_domain().ufl_id():
+        return None
+    return Transfer(coarse, Domain(mesh), ancestry)
+
+
+def positions_in(coarse: Cells, fine: Cells, parents: np.ndarray) -> np.ndarray:
+    """The vertices (n, vertex, dim) of the `fine` cells on their parents' reference cell."""
+    origins = coarse.mesh.geometry.x[coarse.nodes[parents, 0], None, : coarse.dim]
+    offsets = fine.mesh.geometry.x[:, : coarse.dim][fine.nodes] - origins
+    return offsets @ coarse.inverses[parents].transpose(0, 2, 1)
+
+
+def _as_nodal(function: fem.Function) -> fem.Function:
+    """The function in a space whose unknowns are point values."""
+    space = function.function_space
+    element = space.element.basix_element
+    if element.interpolation_is_identity and element.family == basix.ElementFamily.P:
+        return function
+    broken = ("DG", element.embedded_superdegree, function.ufl_shape)
+    nodal = fem.Function(fem.functionspace(space.mesh, broken), name=function.name)
+    nodal.interpolate(function)
+    return nodal

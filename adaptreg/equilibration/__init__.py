@@ -1,0 +1,1 @@
+"""Equilibrated Raviart–Thomas fluxes from vertex patches."""

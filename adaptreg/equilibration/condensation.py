@@ -1,0 +1,280 @@
+"""Reduce each cell to its facet unknowns, once for all its vertices, and expand it again.
+
+The patch problem of vertex a minimizes ½ xᵀS x − gₐ·x over a cell's facet coefficients x, given
+their net outflow. S is the Schur complement of the weighted mass matrix without its bubbles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptreg.compiled import kernel, step
+from adaptreg.equilibration.lanes import (
+    WIDTH,
+    eliminate,
+    entry,
+    load,
+    row_start,
+    splat,
+    store,
+    substitute_back,
+    workspace,
+)
+from adaptreg.equilibration.reference import Sizes, Targets
+
+
+class Geometry(NamedTuple):
+    """Sorted frames: `kinds` and `volumes` (n,), `jacobians` and `inverses` (n, dim, dim)."""
+
+    kinds: np.ndarray
+    volumes: np.ndarray
+    jacobians: np.ndarray
+    inverses: np.ndarray
+
+
+class Samples(NamedTuple):
+    """`values` (n, q, components), and `projectors` (permutations, modes, q) to sorted modes."""
+
+    values: np.ndarray
+    projectors: np.ndarray
+
+
+class Condensed(NamedTuple):
+    """What the cells hand to the patches, and keep for the way back.
+
+    Attributes:
+        blocks: (n, entries), the lower triangle of S.
+        loads: (n, dim + 1, dim × per_facet + 1). For each vertex, gₐ on the facets that touch it
+            and the wanted outflow. The patches overwrite gₐ with their solution.
+        couplings: (n, facets × bubbles), how the bubbles answer each facet coefficient.
+        inner: (n, bubbles + divergence + 1), the bubbles' coefficients for x = 0, the
+            divergence coefficients and the integral of the source.
+    """
+
+    blocks: np.ndarray
+    loads: np.ndarray
+    couplings: np.ndarray
+    inner: np.ndarray
+
+
+@kernel
+def condense(
+    sizes: Sizes,
+    masses: np.ndarray,
+    targets: Targets,
+    geometry: Geometry,
+    weights: np.ndarray,
+    flux: Samples,
+    source: Samples,
+    out: Condensed,
+) -> None:
+    """Fill `out` for the norm ‖W^-½ ·‖, with `weights` W of shape (n or 1, dim, dim)."""
+    dim, count = sizes.dim, len(geometry.kinds)
+    flux_entries = flux.projectors.shape[1] * dim
+    modes = workspace(flux_entries + source.projectors.shape[1])
+    aims = workspace(len(targets.starts) - 1)
+    frame, metric = workspace(2 * dim * dim + 1), workspace(row_start(2 * dim))
+    mass = workspace(masses.shape[1] + sizes.bubbles)
+    loads = workspace(out.loads.shape[1] * out.loads.shape[2])
+    for first in range(0, count, WIDTH):
+        lanes = min(WIDTH, count - first)
+        _gather_frames(geometry, weights, first, lanes, frame, metric)
+        _gather_modes(flux, geometry.kinds, first, lanes, modes, 0)
+        _gather_modes(source, geometry.kinds, first, lanes, modes, flux_entries)
+        _pull_back(dim, frame, flux_entries, modes, aims)
+        _apply(targets, modes, aims)
+        _weighted_mass(sizes, masses, frame, metric, mass)
+        eliminate(mass, sizes.bubbles, sizes.bubbles + sizes.facets, _total(sizes))
+        _vertex_loads(sizes, mass, aims, loads)
+        _bubble_responses(sizes, mass, aims)
+        _scatter(sizes, mass, aims, loads, first, lanes, out)
+
+
+@kernel
+def expand(sizes: Sizes, cells: Condensed, out: np.ndarray, defects: np.ndarray) -> None:
+    """Add the patches' solutions to the coefficients `out` (n, total).
+
+    `defects` (n, 2) gets the source's integral less the outflow, and the size of their terms.
+    """
+    dim, bubbles, per_facet, facets, divergence = sizes
+    loads, couplings, inner = cells.loads, cells.couplings, cells.inner
+    for c in range(len(out)):
+        for a in range(dim + 1):
+            for slot in range(dim):
+                start = bubbles + (slot + (slot >= a)) * per_facet
+                for k in range(per_facet):
+                    out[c, start + k] += loads[c, a, slot * per_facet + k]
+        for b in range(bubbles):
+            value = inner[c, b]
+            for f in range(facets):
+                value -= couplings[c, f * bubbles + b] * out[c, bubbles + f]
+            out[c, b] = value
+        for k in range(divergence):
+            out[c, bubbles + facets + k] = inner[c, bubbles + k]
+        defect = inner[c, bubbles + divergence]
+        size = abs(defect)
+        for side in range(dim + 1):
+            defect -= out[c, bubbles + side * per_facet]
+            size += abs(out[c, bubbles + side * per_facet])
+        defects[c, 0], defects[c, 1] = defect, size
+
+
+@step
+def _total(sizes: Sizes) -> int:
+    return sizes.bubbles + sizes.facets + sizes.divergence
+
+
+@step
+def _gather_frames(
+    geometry: Geometry,
+    weights: np.ndarray,
+    first: int,
+    lanes: int,
+    frame: np.ndarray,
+    metric: np.ndarray,
+) -> None:
+    """`frame` gets J⁻¹, |K| and 1/|K|. `metric` gets the symmetric [[W, J], [Jᵀ, 0]]."""
+    _, volumes, jacobians, inverses = geometry
+    dim = jacobians.shape[1]
+    for i in range(row_start(2 * dim)):
+        store(metric, i, splat(0.0))
+    for lane in range(lanes):
+        c = first + lane
+        w = min(c, len(weights) - 1)
+        frame[dim * dim, lane], frame[dim * dim + 1, lane] = volumes[c], 1 / volumes[c]
+        for i in range(dim):
+            for j in range(dim):
+                frame[i * dim + j, lane] = inverses[c, i, j]
+                metric[row_start(dim + j) + i, lane] = jacobians[c, i, j]
+                metric[entry(i, j), lane] = weights[w, i, j]
+
+
+@step
+def _gather_modes(
+    samples: Samples, kinds: np.ndarray, first: int, lanes: int, modes: np.ndarray, start: int
+) -> None:
+    values, projectors = samples
+    components = values.shape[2]
+    for lane in range(lanes):
+        c = first + lane
+        kind = kinds[c]
+        for m in range(projectors.shape[1]):
+            for i in range(components):
+                value = 0.0
+                for q in range(values.shape[1]):
+                    value += projectors[kind, m, q] * values[c, q, i]
+                modes[start + m * components + i, lane] = value
+
+
+@step
+def _pull_back(
+    dim: int, frame: np.ndarray, flux_entries: int, modes: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Turn the modes of τ and f into those of |K| J⁻¹τ and |K| f."""
+    for start in range(0, flux_entries, dim):
+        for i in range(dim):
+            store(scratch, i, load(modes, start + i))
+        for i in range(dim):
+            value = splat(0.0)
+            for j in range(dim):
+                value += load(frame, i * dim + j) * load(scratch, j)
+            store(modes, start + i, value)
+    for m in range(len(modes)):
+        store(modes, m, load(modes, m) * load(frame, dim * dim))
+
+
+@step
+def _apply(targets: Targets, modes: np.ndarray, aims: np.ndarray) -> None:
+    starts, columns, values = targets
+    for row in range(len(starts) - 1):
+        value = splat(0.0)
+        for k in range(starts[row], starts[row + 1]):
+            value += splat(values[k]) * load(modes, columns[k])
+        store(aims, row, value)
+
+
+@step
+def _weighted_mass(
+    sizes: Sizes, masses: np.ndarray, frame: np.ndarray, metric: np.ndarray, mass: np.ndarray
+) -> None:
+    """Combine the reference mass matrices with the entries of JᵀW⁻¹J / |K|."""
+    dim = sizes.dim
+    # The Schur complement of W is −JᵀW⁻¹J.
+    eliminate(metric, dim, 2 * dim, 2 * dim)
+    for i in range(dim):
+        for j in range(i + 1):
+            pair = row_start(i) + j
+            factor = (
+                splat(-1.0) * load(metric, entry(dim + i, dim + j)) * load(frame, dim * dim + 1)
+            )
+            for k in range(masses.shape[1]):
+                before = load(mass, k) if pair else splat(0.0)
+                store(mass, k, before + factor * splat(masses[pair, k]))
+
+
+@step
+def _vertex_loads(sizes: Sizes, mass: np.ndarray, aims: np.ndarray, loads: np.ndarray) -> None:
+    dim, bubbles, per_facet, facets, divergence = sizes
+    known, position = facets + divergence, 0
+    for a in range(dim + 1):
+        for f in range(facets):
+            if not a * per_facet <= f < (a + 1) * per_facet:
+                value = splat(0.0)
+                for k in range(known):
+                    value += load(mass, entry(bubbles + f, bubbles + k)) * load(
+                        aims, a * (known + 1) + k
+                    )
+                store(loads, position, value)
+                position += 1
+        store(loads, position, load(aims, a * (known + 1) + known))
+        position += 1
+
+
+@step
+def _bubble_responses(sizes: Sizes, mass: np.ndarray, aims: np.ndarray) -> None:
+    """Solve for the bubbles: in each facet row of `mass`, and for the summed target."""
+    dim, bubbles, _, facets, divergence = sizes
+    known, spare = facets + divergence, row_start(_total(sizes))
+    summed = (dim + 1) * (known + 1)
+    if bubbles == 0:
+        return
+    for b in range(bubbles):
+        value = splat(0.0)
+        for k in range(known):
+            value += load(mass, row_start(bubbles + k) + b) * load(aims, summed + k)
+        store(mass, spare + b, value)
+    substitute_back(mass, bubbles, spare)
+    for b in range(bubbles):
+        position = summed + known + 1 + b
+        store(aims, position, load(aims, position) + load(mass, spare + b))
+    for f in range(facets):
+        substitute_back(mass, bubbles, row_start(bubbles + f))
+
+
+@step
+def _scatter(
+    sizes: Sizes,
+    mass: np.ndarray,
+    aims: np.ndarray,
+    loads: np.ndarray,
+    first: int,
+    lanes: int,
+    out: Condensed,
+) -> None:
+    dim, bubbles, _, facets, divergence = sizes
+    blocks, vertex_loads, couplings, inner = out
+    width, last = vertex_loads.shape[2], (dim + 2) * (facets + divergence + 1)
+    for lane in range(lanes):
+        c = first + lane
+        for f in range(facets):
+            row = row_start(bubbles + f)
+            for k in range(f + 1):
+                blocks[c, row_start(f) + k] = mass[row + bubbles + k, lane]
+            for b in range(bubbles):
+                couplings[c, f * bubbles + b] = mass[row + b, lane]
+        for a in range(dim + 1):
+            for k in range(width):
+                vertex_loads[c, a, k] = loads[a * width + k, lane]
+        for k in range(bubbles + divergence):
+            inner[c, k] = aims[last + k, lane]
+        inner[c, bubbles + divergence] = aims[last - 1, lane]

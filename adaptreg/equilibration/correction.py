@@ -1,0 +1,77 @@
+"""One global flux of lowest order, which carries what unbalanced patches leave over."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from adaptreg.domain.cells import Cells
+from adaptreg.domain.pieces import Pieces
+from adaptreg.linear.direct import DirectSolver, LinearSolveError
+from adaptreg.parallel import accumulate, global_indices, largest, with_ghosts
+
+
+class GlobalCorrection:
+    """Finds the least Raviart–Thomas field of lowest order with given net outflows.
+
+    It is c(x − x_K) − ∇v on each cell, for a Crouzeix–Raviart function v (Marini 1985).
+    The cell matrices are written out because basix has no such element on intervals.
+
+    All methods are collective.
+
+    Args:
+        cells: The mesh.
+        open_sides: Where flux may leave.
+        weights: (n,), a factor W for ∇v, which makes the norm ‖W^-½ ·‖.
+    """
+
+    def __init__(self, cells: Cells, open_sides: np.ndarray, weights: np.ndarray) -> None:
+        self._cells, width = cells, cells.dim + 1
+        normals = cells.normals(np.arange(cells.count * width)).reshape(-1, width, cells.dim)
+        self._stiffness = normals @ normals.transpose(0, 2, 1)
+        self._stiffness *= (weights / cells.volumes)[:, None, None]
+        self._pieces = Pieces(cells.comm, cells.facet_map, cells.facets)
+        self._sealed = self._pieces.totals(np.ones(len(open_sides)), open_sides // width) == 0
+        self._fixed = accumulate(cells.facet_map, cells.facets.ravel()[open_sides]) > 0
+        self._fixed[self._pieces.anchors(self._sealed)] = True
+        self._matrix = self._assemble()
+        self._solver = DirectSolver(self._matrix)
+
+    def outflows(self, net: np.ndarray) -> np.ndarray:
+        """The flux (n, dim + 1) out of each side, for all of `net` that is not `trapped`."""
+        cells, owned = self._cells, self._cells.facet_map.size_local
+        fluxes = np.repeat((net - self.trapped(net))[:, None] / (cells.dim + 1), cells.dim + 1, 1)
+        # Repeating the solve on what is left removes the round-off of a high contrast.
+        scale = largest(cells.comm, np.abs(fluxes))
+        for _ in range(6):
+            mismatch = np.where(self._fixed, 0.0, accumulate(cells.facet_map, cells.facets, fluxes))
+            if largest(cells.comm, np.abs(mismatch)) <= 1e-13 * scale:
+                return fluxes
+            v = with_ghosts(cells.facet_map, self._solver.solve(mismatch[:owned]))[cells.facets]
+            change = np.einsum("cij,cj->ci", self._stiffness, v - v[:, :1])
+            fluxes -= change - change.mean(axis=1, keepdims=True)
+            scale = max(scale, largest(cells.comm, np.abs(fluxes)))
+        raise LinearSolveError("the global flux correction did not converge")
+
+    def trapped(self, net: np.ndarray) -> np.ndarray:
+        """The part of `net` that cannot leave a piece with no open side, spread evenly over it."""
+        volumes = self._cells.volumes
+        density = self._sealed * self._pieces.totals(net) / self._pieces.totals(volumes)
+        return density[self._pieces.of_cells] * volumes
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors. Collective."""
+        self._solver.destroy()
+        self._matrix.destroy()
+
+    def _assemble(self) -> PETSc.Mat:
+        cells, index_map = self._cells, self._cells.facet_map
+        numbers = global_indices(index_map).astype(PETSc.IntType)
+        # PETSc skips negative indices.
+        free = np.where(self._fixed, -1, numbers)[cells.facets]
+        fixed = numbers[: index_map.size_local][self._fixed[: index_map.size_local]]
+        rows, columns = np.broadcast_arrays(free[:, :, None], free[:, None, :])
+        matrix = PETSc.Mat().create(cells.comm)
+        matrix.setSizes(2 * ((index_map.size_local, index_map.size_global),))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(np.append(rows, fixed), np.append(columns, fixed))
+        matrix.setValuesCOO(np.append(self._stiffness, np.ones(len(fixed))))
+        return matrix

@@ -1,0 +1,239 @@
+"""Flux equilibration for any DOLFINx script."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from adaptreg.domain.cells import describe_point
+from adaptreg.domain.data import Entry, on_boundaries, on_regions, without
+from adaptreg.domain.fields import Field, as_field, estimated_degree
+from adaptreg.domain.parts import Domain, Part, as_domain, boundary, cells_of
+from adaptreg.domain.projection import cell_modes, positive_tensors, side_modes
+from adaptreg.domain.simplex import Rule, mode_count, quadrature
+from adaptreg.equilibration import frames
+from adaptreg.equilibration.fluxes import ROUND_OFF, Flux, PatchFluxes, Polynomials
+from adaptreg.errors import InputError, check_count
+from adaptreg.parallel import largest, together, warn
+
+# Imbalances, relative to the flux: the first is worth a warning, the second is a mistake.
+_NOTICEABLE, _WRONG = 1e-8, 1e-4
+# The degree that a finer quadrature adds, for data that are not polynomials.
+_FINER = 8
+
+
+class Equilibrator:
+    """Turns the flux of a Galerkin solution into a conservative Raviart–Thomas function.
+
+    It solves one small problem on the cells around each vertex (Destuynder and Métivet 1999,
+    Braess and Schöberl 2008). Build it once for a mesh, and call it as often as needed.
+
+    Args:
+        domain: A `Domain` or a DOLFINx mesh.
+        degree: The degree of the flux's divergence, usually that of the solution.
+        dirichlet: The boundaries where the normal flux is free. By default all the boundary,
+            and none of it for an empty list.
+
+    Note:
+        Collective, and so is a call.
+    """
+
+    def __init__(
+        self, domain: Domain | Mesh, degree: int, *, dirichlet: Iterable[Part] | Part | None = None
+    ) -> None:
+        self._domain = as_domain(domain)
+        self._cells = cells = cells_of(self._domain)
+        self._degree = check_count("degree", degree)
+        open_sides = cells.exterior
+        if dirichlet is not None:
+            single = isinstance(dirichlet, str) or not isinstance(dirichlet, Iterable)
+            names: Any = [dirichlet] if single else dirichlet
+            parts = [boundary(self._domain, part, "dirichlet") for part in names]
+            open_sides = without(open_sides, [without(open_sides, parts)])
+        self._all_open = dirichlet is None
+        self._fluxes = PatchFluxes(cells, self._degree, open_sides)
+        self._finer = False
+        self._last_flux: Field | None = None
+        self._last_source: _Projection | None = None
+
+    def __call__(
+        self, flux: Any, source: Any, *, neumann: Any = None, weight: Any = None
+    ) -> fem.Function:
+        """The field σ near `flux` whose divergence is the projection of `source`.
+
+        Args:
+            flux: A UFL vector such as `-grad(u_h)`. With `source` and `neumann` it must satisfy
+                the discrete equation for every continuous, piecewise linear test function.
+            source: A datum, everywhere or by region.
+            neumann: The inflow −σ·n outside `dirichlet`, everywhere or by boundary. Default 0.
+            weight: A positive scalar or tensor W, everywhere or by region, such as the
+                conductivity. σ is near in the norm ‖W^-½ ·‖, with W's mean on each cell.
+
+        Raises:
+            InputError: If `flux` is not Galerkin-orthogonal. A small imbalance, as from an
+                iterative solver, is repaired instead, with a warning.
+        """
+        cells = self._cells
+        if neumann is not None and self._all_open:
+            raise InputError(
+                "neumann is given, but the normal flux is free on all the boundary. Build the "
+                "Equilibrator with dirichlet=[the other parts], or dirichlet=[] for none."
+            )
+        field = as_field(flux, "flux", cells, ((cells.dim,),))
+        if self._last_flux is not None and _same(field.value, self._last_flux.value):
+            field = self._last_flux
+        self._last_flux = field
+        sources = on_regions(self._domain, source, "source")
+        inflows = on_boundaries(self._domain, neumann, "neumann", [])
+        weights = None if weight is None else self._weights(weight)
+        result = self._equilibrate(field, sources, inflows, weights)
+        if result.imbalance > ROUND_OFF and any(
+            f.degree is None for f in [field, *(entry.field for entry in sources + inflows)]
+        ):
+            # The solve's own quadrature is unknown: UFL's guess, or else something fine.
+            self._finer = not self._finer
+            other = self._equilibrate(field, sources, inflows, weights)
+            if other.imbalance < result.imbalance:
+                result = other
+            else:
+                self._finer = not self._finer
+        if result.imbalance > ROUND_OFF:
+            result = self._repair(result, field, weights)
+        return self._fluxes.function(result.coefficients)
+
+    def _rule(self, field: Field, dim: int) -> Rule:
+        """Exact for a polynomial, else what FFCx takes for the field times a test function."""
+        if field.degree is not None:
+            return quadrature(dim, field.degree + min(field.degree, self._degree))
+        guess = estimated_degree(field.value) if field.is_ufl else self._degree + 2
+        degree = max(guess, self._degree) + self._degree + _FINER * self._finer
+        return quadrature(dim, min(degree, 30), as_ffcx=True)
+
+    def _polynomials(self, field: Field) -> Polynomials:
+        rule = self._rule(field, self._cells.dim)
+        sample = field.sampler(rule.points)
+        degree = self._degree if field.degree is None else min(field.degree, self._degree)
+        return Polynomials(
+            lambda chunk: sample(np.arange(chunk.start, chunk.stop, dtype=np.int32)),
+            frames.from_values(rule, degree),
+        )
+
+    def _equilibrate(
+        self, field: Field, sources: list[Entry], inflows: list[Entry], weights: np.ndarray | None
+    ) -> Flux:
+        cells = self._cells
+        closed = without(cells.exterior, [self._fluxes.open_sides]) if inflows else np.zeros(0, int)
+        inflow = np.zeros((len(closed), mode_count(cells.dim - 1, self._degree)))
+        for entry in inflows:
+            sides = np.intersect1d(entry.where, closed)
+            rule = self._rule(entry.field, cells.dim - 1)
+            degree = (
+                self._degree
+                if entry.field.degree is None
+                else min(entry.field.degree, self._degree)
+            )
+            modes = side_modes(entry.field, sides, rule, degree)
+            inflow[np.searchsorted(closed, sides), : modes.shape[1]] += modes
+        flux, source = self._polynomials(field), self._source(sources)
+        result = self._fluxes.equilibrate(flux, source, (closed, inflow), weights)
+        if not np.isfinite(result.imbalance):
+            cell_modes(field, np.arange(cells.count), self._rule(field, cells.dim), 0)
+            raise InputError("flux or source is too large for double precision.")
+        return result
+
+    def _source(self, sources: list[Entry]) -> Polynomials:
+        """The projected source, kept for the next call unless it can change unnoticed."""
+        cells, last = self._cells, self._last_source
+        key = [(entry.field.name, _fingerprint(entry.field), self._finer) for entry in sources]
+        if last is None or any(mark is None for _, mark, _ in key) or not _same(key, last.key):
+            degrees = [
+                self._degree
+                if entry.field.degree is None
+                else min(entry.field.degree, self._degree)
+                for entry in sources
+            ]
+            modes = np.zeros((cells.count, mode_count(cells.dim, max(degrees, default=0))))
+            for entry, degree in zip(sources, degrees, strict=True):
+                rule = self._rule(entry.field, cells.dim)
+                part = cell_modes(entry.field, entry.where, rule, degree)
+                modes[entry.where, : part.shape[1]] += part
+            self._last_source = last = _Projection(key, modes)
+        return Polynomials.of_modes(cells.dim, last.modes)
+
+    def _weights(self, weight: Any) -> np.ndarray:
+        cells, dim = self._cells, self._cells.dim
+        weights = np.full((cells.count, dim, dim), np.nan)
+        for entry in on_regions(self._domain, weight, "weight", ((), (dim, dim))):
+            degree = entry.field.degree
+            rule = quadrature(dim, 2 * self._degree if degree is None else degree)
+            means = cell_modes(entry.field, entry.where, rule, 0)
+            with together(cells.comm):
+                weights[entry.where] = positive_tensors(entry.field, means, entry.where)[0][:, 0]
+        with together(cells.comm):
+            if np.isnan(weights[:, 0, 0]).any():
+                raise InputError("weight does not cover every cell. Give one for each region.")
+        return weights
+
+    def _repair(self, result: Flux, field: Field, weights: np.ndarray | None) -> Flux:
+        cells = self._cells
+        worst = largest(cells.comm, np.abs(result.defects))
+        here = cells.midpoints()[np.abs(result.defects) == worst][:1, : cells.dim]
+        place = describe_point(np.vstack(cells.comm.allgather(here))[0])
+        message = (
+            f"flux is not Galerkin-orthogonal: its patches are out of balance by "
+            f"{result.imbalance:.1e} of the flux, most of all near {place}."
+        )
+        if result.imbalance > _NOTICEABLE and not self._is_round_off(field, worst):
+            if result.imbalance > _WRONG and not self._fluxes.is_pinched():
+                raise InputError(
+                    f"{message} Check the flux's sign, that source, neumann and dirichlet are "
+                    "those of the solve, and that the solve converged."
+                )
+            warn(cells.comm, f"{message} A global correction has restored the divergence.")
+        repaired = self._fluxes.repair(result, weights)
+        if repaired.imbalance > _NOTICEABLE:
+            raise InputError(
+                f"{message} Sources and inflows do not add up to zero on a piece of the mesh "
+                "without a Dirichlet boundary, so no flux has this divergence."
+            )
+        return repaired
+
+    def _is_round_off(self, field: Field, defect: float) -> bool:
+        """Whether rounding the flux's functions explains the defect, as for a constant u_h."""
+        if not field.is_ufl:
+            return False
+        cells, shaken = self._cells, {}
+        for function in ufl.algorithms.extract_coefficients(field.value):
+            shaken[function] = function.copy()
+            shaken[function].x.array[::2] *= 1 + 1e-13
+        everywhere, rule = np.arange(cells.count), self._rule(field, cells.dim)
+        other = replace(field, value=ufl.replace(field.value, shaken))
+        change = cell_modes(other, everywhere, rule, 0) - cell_modes(field, everywhere, rule, 0)
+        outflows = np.abs(change).sum(axis=(1, 2)) * cells.diameters ** (cells.dim - 1)
+        return defect <= largest(cells.comm, outflows)
+
+
+@dataclass(frozen=True)
+class _Projection:
+    key: list[Any]
+    modes: np.ndarray
+
+
+def _fingerprint(field: Field) -> Any:
+    """Everything that the field's values depend on, or None if that is not known."""
+    if not field.is_ufl:
+        return None if callable(field.value) else field.value.tolist()
+    if ufl.algorithms.extract_coefficients(field.value):
+        return None
+    constants = ufl.algorithms.analysis.extract_constants(field.value)
+    return [repr(field.value), [constant.value.tolist() for constant in constants]]
+
+
+def _same(first: Any, second: Any) -> bool:
+    return (
+        type(first) is type(second) and not isinstance(first, np.ndarray) and bool(first == second)
+    )

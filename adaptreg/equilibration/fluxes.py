@@ -1,0 +1,256 @@
+"""Equilibration on arrays: from cells through patches and back to cells."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.compiled import in_chunks, multiply_by_kind
+from adaptreg.domain.cells import Cells
+from adaptreg.domain.simplex import degree_of
+from adaptreg.equilibration import frames
+from adaptreg.equilibration.condensation import Condensed, Geometry, Samples, condense, expand
+from adaptreg.equilibration.correction import GlobalCorrection
+from adaptreg.equilibration.exchange import Exchange
+from adaptreg.equilibration.patch_solver import solve_patches
+from adaptreg.equilibration.patches import CLOSED, OPEN, find_patches
+from adaptreg.equilibration.reference import reference
+from adaptreg.parallel import anywhere, global_indices, largest, total
+
+ROUND_OFF = 1e-11
+"""An imbalance below this, relative to the fluxes, needs no repair."""
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """A field that is a polynomial on each cell.
+
+    Attributes:
+        read: Gives numbers (cells, q, ...) for a slice of the cells.
+        projectors: (permutations, modes, q), from these to sorted modes.
+    """
+
+    read: Callable[[slice], np.ndarray]
+    projectors: np.ndarray
+
+    @classmethod
+    def of_modes(cls, dim: int, modes: np.ndarray) -> "Polynomials":
+        """The field with these `modes` (n, modes, ...)."""
+        return cls(modes.__getitem__, frames.from_modes(dim, degree_of(dim, modes.shape[1])))
+
+    def samples(self, cells: slice) -> Samples:
+        """What the kernels take."""
+        values = np.require(self.read(cells), float, ["C", "W"])
+        return Samples(values.reshape(*values.shape[:2], -1), self.projectors)
+
+
+@dataclass(frozen=True)
+class Flux:
+    """A Raviart–Thomas field.
+
+    Attributes:
+        coefficients: (n, total), see `reference`.
+        defects: (n,), each cell's source less its outflow.
+        imbalance: The norm of the defects, relative to the fluxes.
+    """
+
+    coefficients: np.ndarray
+    defects: np.ndarray
+    imbalance: float
+
+
+class PatchFluxes:
+    """The patch problems of one mesh, degree and boundary split. All methods are collective.
+
+    Args:
+        cells: The mesh.
+        degree: The degree of the flux's divergence.
+        open_sides: The part of the boundary where the normal flux is free.
+    """
+
+    def __init__(self, cells: Cells, degree: int, open_sides: np.ndarray) -> None:
+        self.cells, self.degree, self.open_sides = cells, degree, open_sides
+        self._tables, self._frames = reference(cells.dim, degree), frames.Frames(cells)
+        self._identity = np.eye(cells.dim)[None]
+        facets = global_indices(cells.facet_map)[cells.facets]
+        facets.flat[cells.exterior], facets.flat[open_sides] = CLOSED, OPEN
+        vertex_map, sort = cells.mesh.topology.index_map(0), self._frames.sort
+        self._exchange = exchange = Exchange(
+            cells.comm, vertex_map, sort(cells.entities(0)), sort(facets)
+        )
+        self._patches = find_patches(exchange.vertices, exchange.facets, vertex_map.size_local)
+        self._rows = len(exchange.vertices)
+        del exchange.vertices, exchange.facets
+
+    def equilibrate(
+        self,
+        flux: Polynomials,
+        source: Polynomials,
+        inflow: tuple[np.ndarray, np.ndarray] | None = None,
+        weights: np.ndarray | None = None,
+    ) -> Flux:
+        """The sum of the patch fluxes. It has defects unless `flux` is Galerkin-orthogonal.
+
+        Args:
+            flux: The field to stay near to, of at most this degree.
+            source: The divergence, of at most this degree.
+            inflow: Distinct closed sides, and the modes of −σ·n on them.
+            weights: (n, dim, dim), the W of the norm ‖W^-½ ·‖ in which to stay near.
+        """
+        cells = self._condense(flux, source, weights, split=True)
+        coefficients = np.zeros((self.cells.count, len(self._tables.basis)))
+        if inflow is not None and len(inflow[0]):
+            self._impose(*inflow, cells, coefficients)
+        defects, sizes = self._solve(cells, coefficients).T
+        scale = self._flux_norm(sizes)
+        return Flux(coefficients, defects, self._flux_norm(defects) / scale if scale else 0.0)
+
+    def circulation(self, aim: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The sum over the patches of the divergence-free field nearest to the modes `aim`."""
+        dim = self.cells.dim
+        nothing = Polynomials.of_modes(dim, np.zeros((len(aim), 1)))
+        cells = self._condense(Polynomials.of_modes(dim, aim), nothing, weights, split=False)
+        coefficients = np.zeros((len(aim), len(self._tables.basis)))
+        self._solve(cells, coefficients)
+        return coefficients
+
+    def repair(self, flux: Flux, weights: np.ndarray | None = None) -> Flux:
+        """The flux without its defects, as far as they can leave the domain."""
+        conductivities = np.ones(self.cells.count)
+        if weights is not None:
+            # A correction should avoid poor conductors, but its own solve must stay accurate.
+            traces = np.einsum("cii->c", weights)
+            conductivities = np.maximum(traces / largest(self.cells.comm, traces), 1e-10)
+        correction = GlobalCorrection(self.cells, self.open_sides, conductivities)
+        try:
+            outflows = correction.outflows(flux.defects)
+            left = correction.trapped(flux.defects)
+        finally:
+            correction.destroy()
+        share = self._flux_norm(left) / self._flux_norm(flux.defects)
+        return Flux(flux.coefficients + self._lowest_order(outflows), left, share * flux.imbalance)
+
+    def is_pinched(self) -> bool:
+        """Whether the mesh touches itself at a vertex or an edge, where patches cannot balance."""
+        vertex_count = self.cells.mesh.topology.index_map(0).size_local
+        return anywhere(self.cells.comm, len(self._patches.table) > vertex_count)
+
+    def _lowest_order(self, outflows: np.ndarray) -> np.ndarray:
+        """The coefficients of the lowest-order field with these `outflows` (n, dim + 1)."""
+        coefficients = np.zeros((self.cells.count, len(self._tables.basis)))
+        net = coefficients[:, self._tables.facet_range][:, :: self._tables.sizes.per_facet]
+        net[:] = self._frames.sort(outflows)
+        return coefficients
+
+    def modes(self, coefficients: np.ndarray) -> np.ndarray:
+        """The field's modes (n, modes of degree + 1, dim)."""
+        cells, matrices = self.cells, frames.to_modes(self.cells.dim, self.degree)
+        modes = np.empty((cells.count, matrices.shape[1] // cells.dim, cells.dim))
+
+        def convert(chunk: slice) -> None:
+            pulled = multiply_by_kind(matrices, self._frames.kinds[chunk], coefficients[chunk])
+            maps = self._frames.jacobians[chunk] / cells.volumes[chunk, None, None]
+            np.matmul(pulled.reshape(modes[chunk].shape), maps.transpose(0, 2, 1), modes[chunk])
+
+        in_chunks(convert, cells.count)
+        return modes
+
+    def function(self, coefficients: np.ndarray) -> fem.Function:
+        """The field as a DOLFINx function."""
+        flux = fem.Function(self._space, name="flux")
+        matrices = frames.to_unknowns(self.cells.dim, self.degree)
+        values, unknowns, kinds = flux.x.array, self._space.dofmap.list, self._frames.signed_kinds
+
+        def convert(chunk: slice) -> None:
+            values[unknowns[chunk]] = multiply_by_kind(matrices, kinds[chunk], coefficients[chunk])
+
+        in_chunks(convert, self.cells.count)
+        flux.x.scatter_forward()
+        return flux
+
+    @cached_property
+    def _space(self) -> fem.FunctionSpace:
+        return fem.functionspace(self.cells.mesh, frames.flux_element(self.cells.dim, self.degree))
+
+    @cached_property
+    def _norm_weights(self) -> np.ndarray:
+        """What turns a cell's outflow into the L² norm of a field that carries it."""
+        return self.cells.volumes ** (1 / self.cells.dim - 0.5)
+
+    def _flux_norm(self, outflows: np.ndarray) -> float:
+        weighted = outflows * self._norm_weights
+        return total(self.cells.comm, np.einsum("c,c", weighted, weighted)) ** 0.5
+
+    def _condense(
+        self, flux: Polynomials, source: Polynomials, weights: np.ndarray | None, *, split: bool
+    ) -> Condensed:
+        tables, count = self._tables, self.cells.count
+        dim, bubbles, per_facet, facets, divergence = tables.sizes
+        cells = Condensed(
+            np.empty((self._rows, facets * (facets + 1) // 2)),
+            np.empty((self._rows, dim + 1, dim * per_facet + 1)),
+            np.empty((count, facets * bubbles)),
+            np.empty((count, bubbles + divergence + 1)),
+        )
+        targets = tables.targets(flux.projectors.shape[1], source.projectors.shape[1], split=split)
+        own = self._frames
+        geometry = own.kinds, self.cells.volumes, own.jacobians, own.inverses
+
+        def work(chunk: slice) -> None:
+            condense(
+                tables.sizes,
+                tables.masses,
+                targets,
+                Geometry(*(array[chunk] for array in geometry)),
+                self._identity
+                if weights is None
+                else np.require(weights[chunk], float, ["C", "W"]),
+                flux.samples(chunk),
+                source.samples(chunk),
+                Condensed(*(array[chunk] for array in cells)),
+            )
+
+        in_chunks(work, count)
+        return cells
+
+    def _impose(
+        self, sides: np.ndarray, inflow: np.ndarray, cells: Condensed, coefficients: np.ndarray
+    ) -> None:
+        """Give each vertex its share of the inflow, and move that into its load."""
+        dim, bubbles, per_facet, facets, _ = self._tables.sizes
+        owners, places = self.cells.split(sides)
+        matrices = frames.from_side_modes(dim, self.degree)[self._frames.kinds[owners], places]
+        shares = -np.einsum("sakm,sm,s->sak", matrices, inflow, self.cells.areas(sides))
+        columns = self._frames.places(owners, places)[:, None] * per_facet + np.arange(per_facet)
+        coefficients[owners[:, None], bubbles + columns] = shares.sum(axis=1)
+        touching = np.array(
+            [
+                np.delete(np.arange(facets).reshape(dim + 1, -1), a, 0).ravel()
+                for a in range(dim + 1)
+            ]
+        )
+        i, j = touching[None, :, :, None], columns[:, None, None, :]
+        high, low = np.maximum(i, j), np.minimum(i, j)
+        blocks = cells.blocks[owners[:, None, None, None], high * (high + 1) // 2 + low]
+        moved = np.concatenate([np.einsum("saik,sak->sai", blocks, shares), shares[:, :, :1]], 2)
+        np.subtract.at(cells.loads, owners, moved)
+
+    def _solve(self, cells: Condensed, coefficients: np.ndarray) -> np.ndarray:
+        sizes, patches = self._tables.sizes, self._patches
+        defects = np.empty((self.cells.count, 2))
+
+        def solve(chunk: slice) -> None:
+            some = patches._replace(table=patches.table[chunk])
+            solve_patches(sizes, some, cells.blocks, cells.loads)
+
+        def finish(chunk: slice) -> None:
+            some = Condensed(*(array[chunk] for array in cells))
+            expand(sizes, some, coefficients[chunk], defects[chunk])
+
+        self._exchange.lend(cells)
+        in_chunks(solve, len(patches.table), 4096 if sizes.dim < 3 else 256)
+        self._exchange.collect(cells)
+        in_chunks(finish, self.cells.count)
+        return defects

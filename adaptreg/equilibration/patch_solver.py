@@ -1,0 +1,198 @@
+"""Solve the patch problems, eight at a time.
+
+Only the net fluxes through the facets are constrained, one balance for each cell. Draining the
+cells along the patch's tree meets all balances, and each other facet closes one cycle around
+which flux may circulate. The unknowns are these cycles and the facets' higher moments, so the
+system is positive definite, and the divergence is exact however it is conditioned.
+
+The workspace is one symmetric matrix with these rows: higher moments, cycles, load, net fluxes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptreg.compiled import kernel, step
+from adaptreg.equilibration.lanes import (
+    WIDTH,
+    eliminate,
+    entry,
+    load,
+    row_start,
+    splat,
+    store,
+    substitute_back,
+    workspace,
+)
+from adaptreg.equilibration.patches import Patches
+from adaptreg.equilibration.reference import Sizes
+
+
+class _Layout(NamedTuple):
+    """The sizes that fit all patches of a batch, and the row of the load."""
+
+    facets: int
+    cycles: int
+    higher: int
+    load: int
+
+
+@kernel
+def solve_patches(sizes: Sizes, patches: Patches, blocks: np.ndarray, loads: np.ndarray) -> None:
+    """Overwrite the `loads` of `Condensed` with each corner's facet coefficients."""
+    table, count = patches.table, len(patches.table)
+    most = _layout(sizes, table, 0, count)
+    matrix = workspace(row_start(most.load + 1 + most.facets))
+    paths, spare = workspace(most.facets * (most.cycles + 1)), workspace(most.facets)
+    rows = np.empty((2, sizes.dim * sizes.per_facet), dtype=np.int64)
+    signs = np.empty(sizes.dim * sizes.per_facet)
+    for first in range(0, count, WIDTH):
+        lanes = min(WIDTH, count - first)
+        layout = _layout(sizes, table, first, first + lanes)
+        for i in range(row_start(layout.load + 1 + layout.facets)):
+            store(matrix, i, splat(0.0))
+        for i in range(layout.facets * (layout.cycles + 1)):
+            store(paths, i, splat(0.0))
+        _trace_paths(sizes, patches, loads, first, lanes, layout, paths)
+        _assemble(sizes, patches, blocks, loads, first, lanes, layout, rows, signs, matrix)
+        _restrict_to_cycles(layout, paths, spare, matrix)
+        eliminate(matrix, layout.load, layout.load, layout.load + 1)
+        substitute_back(matrix, layout.load, row_start(layout.load))
+        _net_fluxes(layout, paths, matrix, spare)
+        _hand_back(sizes, patches, first, lanes, layout, matrix, spare, loads)
+
+
+@step
+def _layout(sizes: Sizes, table: np.ndarray, first: int, last: int) -> _Layout:
+    facets = cycles = 0
+    for patch in range(first, last):
+        facets = max(facets, table[patch, 2])
+        cycles = max(cycles, table[patch, 2] - table[patch, 3])
+    higher = facets * (sizes.per_facet - 1)
+    return _Layout(facets, cycles, higher, higher + cycles)
+
+
+@step
+def _trace_paths(
+    sizes: Sizes,
+    patches: Patches,
+    loads: np.ndarray,
+    first: int,
+    lanes: int,
+    layout: _Layout,
+    paths: np.ndarray,
+) -> None:
+    """`paths` (facets × (cycles + 1)) gets the net fluxes of each cycle, then of the draining."""
+    corners, slots, table = patches
+    width, outflow = layout.cycles + 1, loads.shape[2] - 1
+    for lane in range(lanes):
+        patch = first + lane
+        last, tree = table[patch, 0] + table[patch, 1] - 1, table[patch, 3]
+        for cycle in range(table[patch, 2] - tree):
+            paths[(tree + cycle) * width + cycle, lane] = 1.0
+        for own in range(tree - 1, -1, -1):
+            i = last - (tree - 1 - own)
+            cell, vertex = corners[i] >> 2, corners[i] & 3
+            paths[own * width + width - 1, lane] = loads[cell, vertex, outflow]
+            for slot in range(sizes.dim):
+                other, sign = abs(slots[i, slot]) - 1, np.sign(slots[i, slot])
+                if other >= 0 and other != own:
+                    for k in range(width):
+                        paths[own * width + k, lane] -= sign * paths[other * width + k, lane]
+
+
+@step
+def _assemble(
+    sizes: Sizes,
+    patches: Patches,
+    blocks: np.ndarray,
+    loads: np.ndarray,
+    first: int,
+    lanes: int,
+    layout: _Layout,
+    rows: np.ndarray,
+    signs: np.ndarray,
+    matrix: np.ndarray,
+) -> None:
+    corners, slots, table = patches
+    per_facet = sizes.per_facet
+    for lane in range(lanes):
+        start = table[first + lane, 0]
+        for i in range(start, start + table[first + lane, 1]):
+            cell, vertex = corners[i] >> 2, corners[i] & 3
+            used = 0
+            for slot in range(sizes.dim):
+                facet, sign = abs(slots[i, slot]) - 1, float(np.sign(slots[i, slot]))
+                for k in range(per_facet if facet >= 0 else 0):
+                    row = facet * (per_facet - 1) + k - 1 if k else layout.load + 1 + facet
+                    local = (slot + (slot >= vertex)) * per_facet + k
+                    rows[0, used], rows[1, used], signs[used] = row, local, sign
+                    used += 1
+                    matrix[entry(row, layout.load), lane] += (
+                        sign * loads[cell, vertex, slot * per_facet + k]
+                    )
+                    for j in range(used):
+                        value = sign * signs[j] * blocks[cell, row_start(local) + rows[1, j]]
+                        matrix[entry(row, rows[0, j]), lane] += value
+
+
+@step
+def _restrict_to_cycles(
+    layout: _Layout, paths: np.ndarray, spare: np.ndarray, matrix: np.ndarray
+) -> None:
+    """Fill the rows of the cycles, and move the draining flux into the load."""
+    facets, cycles, higher, last = layout
+    width, net = cycles + 1, last + 1
+    for path in range(width):
+        row, is_load = row_start(higher + path), path == cycles
+        sign = splat(-1.0 if is_load else 1.0)
+        for f in range(facets):
+            store(spare, f, load(matrix, entry(net + f, last)) if is_load else splat(0.0))
+        for f in range(facets):
+            share, source = sign * load(paths, f * width + path), row_start(net + f)
+            for k in range(higher):
+                store(matrix, row + k, load(matrix, row + k) + share * load(matrix, source + k))
+            for g in range(facets):
+                store(spare, g, load(spare, g) + share * load(matrix, entry(net + f, net + g)))
+        for cycle in range(min(path + 1, cycles)):
+            value = splat(0.0)
+            for f in range(facets):
+                value += load(spare, f) * load(paths, f * width + cycle)
+            store(matrix, row + higher + cycle, value)
+
+
+@step
+def _net_fluxes(layout: _Layout, paths: np.ndarray, matrix: np.ndarray, net: np.ndarray) -> None:
+    width, strengths = layout.cycles + 1, row_start(layout.load) + layout.higher
+    for f in range(layout.facets):
+        value = load(paths, f * width + layout.cycles)
+        for cycle in range(layout.cycles):
+            value += load(paths, f * width + cycle) * load(matrix, strengths + cycle)
+        store(net, f, value)
+
+
+@step
+def _hand_back(
+    sizes: Sizes,
+    patches: Patches,
+    first: int,
+    lanes: int,
+    layout: _Layout,
+    matrix: np.ndarray,
+    net: np.ndarray,
+    loads: np.ndarray,
+) -> None:
+    corners, slots, table = patches
+    per_facet, solution = sizes.per_facet, row_start(layout.load)
+    for lane in range(lanes):
+        start = table[first + lane, 0]
+        for i in range(start, start + table[first + lane, 1]):
+            cell, vertex = corners[i] >> 2, corners[i] & 3
+            for slot in range(sizes.dim):
+                facet, sign = abs(slots[i, slot]) - 1, np.sign(slots[i, slot])
+                for k in range(per_facet):
+                    value = 0.0
+                    if facet >= 0:
+                        moment = solution + facet * (per_facet - 1) + k - 1
+                        value = sign * (matrix[moment, lane] if k else net[facet, lane])
+                    loads[cell, vertex, slot * per_facet + k] = value

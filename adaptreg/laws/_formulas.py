@@ -1,0 +1,167 @@
+"""Laws given by one formula."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from math import exp, factorial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from adaptreg.errors import InputError, check_number
+from adaptreg.laws._law import Law, ramp
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A(g) = K g.
+
+    Args:
+        conductivity: K, a positive number or a symmetric positive definite matrix. It may vary
+            in space, as any datum does.
+    """
+
+    conductivity: Any = 1.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.conductivity, int | float | np.number):
+            check_number("Linear: conductivity", self.conductivity, above=0)
+
+
+@dataclass(frozen=True)
+class _BetweenTwoSlopes(Law):
+    a_min: float
+    a_max: float
+    _is_smooth = True
+
+    def __post_init__(self) -> None:
+        least = check_number(f"{type(self).__name__}: a_min", self.a_min, above=0)
+        check_number(f"{type(self).__name__}: a_max", self.a_max, at_least=least)
+
+    def _parameters(self) -> Sequence[float]:
+        return self.a_min, self.a_max - self.a_min
+
+    def _convexity(self) -> list[tuple[float, float]]:
+        return [(self.a_min, 0.0)]
+
+
+class MeanCurvature(_BetweenTwoSlopes):
+    """A(g) = a g with a = a_min + (a_max − a_min)/√(1 + |g|²)."""
+
+    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+        return parameters[0] * s**2 / 2 + parameters[1] * s**2 / (1 + ufl.sqrt(1 + s**2))
+
+
+class Exponential(_BetweenTwoSlopes):
+    """A(g) = a g with a = a_min + (a_max − a_min)(1 − exp(−1.5|g|²))/(1 + 2 exp(−1.5))."""
+
+    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+        y = 1.5 * s**2
+        series = sum((-y) ** k / factorial(k) for k in range(2, 9))
+        rise = ufl.conditional(y < 0.03, series, y - 1 + ufl.exp(-y)) / 3
+        return parameters[0] * s**2 / 2 + parameters[1] * rise / (1 + 2 * exp(-1.5))
+
+    def _convexity(self) -> list[tuple[float, float]]:
+        rise = (self.a_max - self.a_min) / (1 + 2 * exp(-1.5))
+        return [(self.a_min + rise * (1 - exp(-1.5 * t**2)), t) for t in (0.0, 0.01, 0.1, 1.0)]
+
+
+@dataclass(frozen=True)
+class Power(Law):
+    """φ(s) = sᵖ/p, the p-Laplacian. The defaults are tested for 1.1 ≤ p ≤ 12."""
+
+    p: float
+    _scale = None
+    _rounds_origin = True
+
+    def __post_init__(self) -> None:
+        check_number("Power: p", self.p, above=1)
+
+    @property
+    def _exponent(self) -> float:  # type: ignore[override]
+        return float(self.p)
+
+    def _parameters(self) -> Sequence[float]:
+        return (self.p,)
+
+    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+        return s ** parameters[0] / parameters[0]
+
+    def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
+        return r ** (1 / (parameters[0] - 1))
+
+    def _excess(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        q = self.p / (self.p - 1)
+        if q <= 2:
+            return 2 ** (2 - q) * size**q / q
+        return (q - 1) / 2 * (reach ** (self.p - 1) + size) ** (q - 2) * size**2
+
+
+@dataclass(frozen=True)
+class Bingham(Law):
+    """φ(s) = μs²/2 + τs: nothing flows where the stress is below the yield stress τ."""
+
+    viscosity: float
+    yield_stress: float
+    _scale = None
+    _rounds_origin = True
+
+    def __post_init__(self) -> None:
+        check_number("Bingham: viscosity", self.viscosity, above=0)
+        check_number("Bingham: yield_stress", self.yield_stress, at_least=0)
+
+    def _parameters(self) -> Sequence[float]:
+        return self.viscosity, self.yield_stress
+
+    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+        return parameters[0] * s**2 / 2 + parameters[1] * s
+
+    def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
+        return ramp(r - parameters[1]) / parameters[0]
+
+    def _convexity(self) -> list[tuple[float, float]]:
+        return [(self.viscosity, 0.0)]
+
+
+@dataclass(frozen=True)
+class Potential(Law):
+    """Your own convex potential.
+
+    Args:
+        phi: `phi(x, s, eps)` in UFL, for the gradient's length s ≥ 0. `eps` has the unit of s.
+            Use it to round off kinks; the law itself is the limit eps → 0.
+        convexity: A lower bound on φ″. Without it only polynomial data are guaranteed.
+    """
+
+    phi: Callable[[Any, Any, Any], Any]
+    _: KW_ONLY
+    convexity: float | None = None
+    _scale = None
+    _rounds_origin = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.phi):
+            raise InputError(f"Potential: phi must be a function of (x, s, eps), not {self.phi!r}.")
+        if self.convexity is not None:
+            check_number("Potential: convexity", self.convexity, at_least=0)
+
+    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+        try:
+            # Not quite zero, since phi may divide by eps.
+            phi = ufl.as_ufl(self.phi(x, s, 1e-40 if eps is None else eps))
+        except Exception as error:
+            raise InputError(
+                f"Potential: phi(x, s, eps) must return a UFL expression ({error})."
+            ) from error
+        if phi.ufl_shape or ufl.algorithms.extract_coefficients(phi):
+            raise InputError("Potential: phi must be a scalar without any Function. Use regions.")
+        own = ufl.algorithms.analysis.extract_constants(phi)
+        values = {
+            c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c.value)
+            for c in own
+            if hasattr(c, "value")
+        }
+        return ufl.replace(phi, values)
+
+    def _convexity(self) -> list[tuple[float, float]]:
+        return [(self.convexity, 0.0)] if self.convexity else []

@@ -1,0 +1,51 @@
+"""What a nonlinear law has to state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+
+class Law(ABC):
+    """What the solver asks of a nonlinear law."""
+
+    # The gradient at which the law changes its nature. None takes it from the solution.
+    _scale: float | None = 1.0
+    # Whether ε rounds off the length of the gradient: s = √(g² + ε²).
+    _rounds_origin = False
+    _is_smooth = False
+    # The exponent of the space W^{1,p} in which data errors are measured.
+    _exponent = 2.0
+
+    def _parameters(self) -> Sequence[float]:
+        """The numbers that `_potential` gets as UFL constants."""
+        return ()
+
+    @abstractmethod
+    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+        """φ_ε(s) in UFL. `eps` is a gradient, or None for the law itself."""
+
+    def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
+        """The s with φ′(s) = r in UFL, or None to have it found numerically."""
+        return None
+
+    def _convexity(self) -> list[tuple[float, float]]:
+        """Pairs (β, t) such that φ″(s) ≥ β for all s ≥ t."""
+        return []
+
+    def _excess(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """A bound on the mean Bregman distance of φ* from σ to σ + ρ on a cell.
+
+        Args:
+            size: The norm of ρ, in the mean and with the exponent dual to `_exponent`.
+            reach: The norm of A⁻¹(σ), in the mean and with `_exponent`.
+        """
+        bounds = [size**2 / (2 * beta) + 2 * start * size for beta, start in self._convexity()]
+        return np.min(bounds, axis=0) if bounds else np.where(size > 0, np.inf, 0.0)
+
+
+def ramp(z: Any) -> Any:
+    """max(z, 0), with the slope 0 at z = 0."""
+    return ufl.conditional(z > 0, z, 0.0)

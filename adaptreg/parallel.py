@@ -1,0 +1,78 @@
+"""Collective steps: reductions, ghost updates, and errors that reach every rank."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+
+from adaptreg.errors import InputError
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks an `InputError` that any rank meets in the block.
+
+    The block itself must not communicate.
+    """
+    failure = None
+    try:
+        yield
+    except InputError as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        message = comm.bcast(str(failure), root=first)
+        raise InputError(message) from (failure and failure.__cause__)
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Warn on rank 0, pointing at the caller's own line."""
+    if comm.rank == 0:
+        warnings.warn(message, RuntimeWarning, skip_file_prefixes=(os.path.dirname(__file__),))
+
+
+def total(comm: MPI.Comm, values: Any) -> float:
+    """The sum of all entries on all ranks."""
+    return comm.allreduce(float(np.sum(values)))
+
+
+def largest(comm: MPI.Comm, values: Any, default: float = 0.0) -> float:
+    """The largest of `default` and all entries on all ranks."""
+    return comm.allreduce(float(np.max(values, initial=default)), MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+    """Whether any entry on any rank is true."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def accumulate(
+    index_map: IndexMap, indices: np.ndarray, values: np.ndarray | None = None
+) -> np.ndarray:
+    """Add `values` (default: ones) at local `indices`, and give every copy the global sum."""
+    vector = la.vector(index_map)
+    weights = None if values is None else values.ravel()
+    vector.array[:] = np.bincount(indices.ravel(), weights, minlength=len(vector.array))
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def with_ghosts(index_map: IndexMap, owned: np.ndarray) -> np.ndarray:
+    """The `owned` values followed by those that the ghosts have on their owners."""
+    vector = la.vector(index_map)
+    vector.array[: index_map.size_local] = owned
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def global_indices(index_map: IndexMap) -> np.ndarray:
+    """The global number of every owned and ghost index."""
+    return np.concatenate([np.arange(*index_map.local_range, dtype=np.int64), index_map.ghosts])

@@ -1,0 +1,215 @@
+"""Join a stationary problem to the controller."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.control.criteria import Criteria, Goal
+from adaptreg.control.history import Row, parts_of
+from adaptreg.control.loop import Breakdown, Loop
+from adaptreg.diffusion.bound import Certificate
+from adaptreg.diffusion.level import Heritage, Level, State
+from adaptreg.diffusion.problem import Diffusion
+from adaptreg.diffusion.start import degree_of_function, first_level, unknowns_in
+from adaptreg.domain.lagrange import Lagrange
+from adaptreg.domain.marking import mark_bulk
+from adaptreg.domain.parts import cells_of
+from adaptreg.domain.refinement import is_divisible
+from adaptreg.domain.refinement import refine as cut
+from adaptreg.domain.transfer import ANCESTRIES
+from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count
+from adaptreg.parallel import total, warn
+from adaptreg.progress import reporter
+from adaptreg.result import Estimate, Result
+
+_DEFAULT_CRITERIA = Criteria()
+_DEFAULT_RTOL = 0.01
+
+
+def solve(
+    problem: Diffusion,
+    *,
+    degree: int = 1,
+    element: str = "lagrange",
+    tol: float | None = None,
+    rtol: float | None = None,
+    refine: str | None = "adaptive",
+    max_dofs: int = 2_000_000,
+    linearization: str = "newton",
+    linear_solver: str = "auto",
+    precision: str = "auto",
+    criteria: Criteria = _DEFAULT_CRITERIA,
+    start: Result | fem.Function | None = None,
+    callback: Callable[[Row], object] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Solve a problem until the bound on its error meets a tolerance.
+
+    Args:
+        problem: What to solve.
+        degree: The polynomial degree.
+        element: "lagrange".
+        tol: Stop when the bound is at most this.
+        rtol: Stop when the bound is at most this times √(2∫φ(|∇u|)). Without either, 0.01.
+        refine: "adaptive", "uniform", or None to stay on the mesh and stop when the
+            discretization error dominates. With None there is no default tolerance.
+        max_dofs: Rather than solve for more unknowns, warn and return the best result so far.
+        linearization: "newton".
+        linear_solver: "auto" or "direct".
+        precision: "auto" or "double".
+        criteria: When the inner loops stop.
+        start: An earlier result of this problem's domain, to go on from its mesh, or a function.
+        callback: Gets each row of the history, on every rank.
+        progress: Whether to print a line for each solve. By default long runs in a terminal do.
+
+    Raises:
+        InputError: If an argument or a datum cannot be used.
+        ConvergenceError: If the iteration breaks down. It carries the best result so far.
+
+    Note:
+        Collective.
+    """
+    _check_problem(problem)
+    degree, max_dofs = check_count("degree", degree), check_count("max_dofs", max_dofs)
+    check_choice("element", element, ("lagrange",))
+    check_choice("refine", refine, ("adaptive", "uniform", None))
+    check_choice("linearization", linearization, ("newton",))
+    check_choice("linear_solver", linear_solver, ("auto", "direct"))
+    check_choice("precision", precision, ("auto", "double"))
+    if not isinstance(criteria, Criteria):
+        raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one history row, not {callback!r}.")
+    goal = Goal(tol, _DEFAULT_RTOL if refine and tol is None and rtol is None else rtol)
+    comm = problem.domain.mesh.comm
+    loop = Loop[State](criteria, goal, reporter(comm, progress, callback))
+    guess = start.u if isinstance(start, Result) else start
+    if guess is not None:
+        degree_of_function(guess, "start")
+    if isinstance(start, Result) and criteria.epsilon and start.history[-1].epsilon:
+        loop.schedule.epsilon = start.history[-1].epsilon
+    meshes = _Meshes(
+        first_level(problem, Heritage(degree, criteria), guess, "start"), refine, max_dofs, goal
+    )
+    try:
+        if meshes.level.dofs > max_dofs:
+            raise InputError(
+                f"max_dofs is {max_dofs:,}, but the first mesh has {meshes.level.dofs:,} unknowns. "
+                "Raise it, or start from a coarser mesh."
+            )
+        if guess is not None:
+            meshes.level.start = unknowns_in(meshes.level.space, guess) - meshes.level.offset
+        outcome = loop.run(meshes.level, meshes.refine)
+    except Breakdown as error:
+        best = loop.best and _result(loop.best, loop.history, converged=False)
+        advice = "" if criteria.safeguards and criteria.epsilon else " Try the default Criteria."
+        raise ConvergenceError(f"The solve broke down: {error}.{advice}", best) from error
+    finally:
+        meshes.level.release()
+    converged = not outcome.shortfall or goal == Goal()
+    if not converged:
+        errors = outcome.iterate.errors
+        warn(
+            comm,
+            f"The bound {errors.bound:.3g} misses the tolerance {goal.target(errors):.3g}: "
+            f"{outcome.shortfall}.",
+        )
+    return _result(outcome.iterate, loop.history, converged=converged)
+
+
+def estimate(problem: Diffusion, u: fem.Function) -> Estimate:
+    """The guaranteed bound on the error of any continuous Lagrange function.
+
+    `u` may come from another solver, be unconverged or have wrong boundary values. The flux that
+    certifies it comes from a solve of the problem on the same mesh, which is what this costs.
+
+    Note:
+        Collective.
+    """
+    _check_problem(problem)
+    # The flux should carry little error of its own, since `u` may be better than our iterate.
+    criteria = Criteria(gamma_reg=0.2)
+    level = first_level(problem, Heritage(degree_of_function(u, "u"), criteria), u, "u")
+    loop = Loop[State](criteria, Goal())
+    try:
+        state = loop.settle(level)
+    except Breakdown as error:
+        if loop.best is None:
+            raise ConvergenceError(f"No flux could be computed: {error}.") from error
+        state = loop.best
+    finally:
+        level.release()
+    certificate = level.certify_foreign(unknowns_in(level.space, u), state)
+    parts = dict.fromkeys(parts_of(state.errors), 0.0) | {
+        "bound": certificate.bound,
+        "gap": certificate.gap,
+        "data": certificate.data,
+        "discretization": certificate.gap,
+    }
+    return _estimate(level, certificate, parts)
+
+
+class _Meshes:
+    """Makes each mesh of a run from the indicators on the last."""
+
+    def __init__(self, level: Level, strategy: str | None, max_dofs: int, goal: Goal) -> None:
+        self.level, self._strategy, self._max_dofs, self._goal = level, strategy, max_dofs, goal
+
+    def refine(self, state: State) -> Level | str:
+        level, cells = self.level, cells_of(self.level.domain)
+        if self._strategy is None:
+            return "refine=None keeps this mesh"
+        squares, divisible = state.certificate.squares, is_divisible(cells)
+        stuck = total(cells.comm, squares[~divisible])
+        if stuck > max(self._goal.target(state.errors) ** 2, 0.5 * state.errors.bound**2):
+            return "the error sits in cells too small to cut in double precision"
+        marked = None
+        if self._strategy == "adaptive":
+            marked = mark_bulk(
+                cells.comm, squares * divisible, level.heritage.criteria.marking_fraction
+            )
+        transfer = cut(level.domain, marked)
+        space = Lagrange(cells_of(transfer.domain), level.space.degree)
+        if (dofs := space.index_map.size_global) > self._max_dofs:
+            return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
+        level.release()
+        self.level = level.refined(state, transfer, space)
+        return self.level
+
+
+def _check_problem(problem: Any) -> None:
+    if not isinstance(problem, Diffusion):
+        hint = " Pass the case's .problem." if hasattr(problem, "problem") else ""
+        raise InputError(f"problem must be a Diffusion, not {type(problem).__name__}.{hint}")
+
+
+def _estimate(level: Level, certificate: Certificate, parts: dict[str, float]) -> Estimate:
+    space = fem.functionspace(level.domain.mesh, ("DG", 0))
+    indicators = fem.Function(space, name="indicators")
+    indicators.x.array[space.dofmap.list[: len(certificate.squares), 0]] = np.sqrt(
+        certificate.squares
+    )
+    indicators.x.scatter_forward()
+    return Estimate(
+        norm="the energy error",
+        guaranteed=not certificate.caveat,
+        caveat=certificate.caveat,
+        indicators=indicators,
+        **parts,
+    )
+
+
+def _result(state: State, history: list[Row], *, converged: bool) -> Result:
+    level = state.level
+    if level.ancestry is not None:
+        ANCESTRIES[level.domain.mesh] = level.ancestry
+    return Result(
+        u=level.solution(state),
+        flux=level.fluxes.function(state.coefficients),
+        domain=level.domain,
+        estimate=_estimate(level, state.certificate, parts_of(state.errors)),
+        history=tuple(history),
+        converged=converged,
+    )

@@ -1,0 +1,30 @@
+# %% [markdown]
+# # A cable whose insulation has a kink in its conductivity
+#
+# A wire of radius 2 is heated, and its insulation is held at zero at radius 3. Past a gradient
+# of 1 the insulation conducts a hundred times better, so its law has a kink. We ask for the
+# temperature to within 2% in the energy norm, and get a proof that it is.
+
+# %%
+import adaptreg as ar
+
+# Any Gmsh file with these physical groups will do: ar.read_mesh("cable.msh").
+domain = ar.gallery.cable().problem.domain
+
+problem = ar.Diffusion(
+    domain,
+    law={"wire": ar.laws.Linear(400.0), "insulation": ar.laws.Kink(threshold=1.0, slope=100.0)},
+    source={"wire": 50.0},
+    dirichlet={"convection": 0.0},
+)
+result = ar.solve(problem, rtol=0.02)
+print(result)
+
+# %% [markdown]
+# The picture shows where the error sits. ParaView opens the `.pvd` file.
+
+# %%
+ar.plot.summary(result, "output/cable.png")
+result.write("output/cable.pvd")
+if domain.mesh.comm.rank == 0:
+    print("Wrote output/cable.png and output/cable.pvd")
