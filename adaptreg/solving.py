@@ -103,7 +103,9 @@ def solve(
             meshes.level.start = unknowns_in(meshes.level.space, guess) - meshes.level.offset
         outcome = loop.run(meshes.level, meshes.refine)
     except Breakdown as error:
-        best = loop.best and _result(loop.best, loop.history, converged=False)
+        best = loop.best and _result(
+            loop.best.level.tighten(loop.best), loop.history, converged=False
+        )
         advice = "" if criteria.safeguards and criteria.epsilon else " Try the default Criteria."
         raise ConvergenceError(f"The solve broke down: {error}.{advice}", best) from error
     finally:

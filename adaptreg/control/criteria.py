@@ -68,7 +68,8 @@ class Goal:
 
 def allowed_regularization(criteria: Criteria, goal: Goal, errors: Errors) -> float:
     """The regularization error at which a finer mesh pays more than a smaller ε."""
-    allowed = criteria.gamma_reg * errors.discretization
+    # The data terms are pessimistic, so they count only when they are all there is.
+    allowed = criteria.gamma_reg * max(errors.discretization, 0.1 * errors.data)
     # If this mesh is fine enough, the other errors get what it leaves of the target.
     target, mesh_error = goal.target(errors), hypot(errors.discretization, errors.data)
     if mesh_error < 0.9 * target < errors.bound:

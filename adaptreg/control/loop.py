@@ -69,7 +69,7 @@ class Loop[T: Iterate]:
 
     Attributes:
         history: A row for each linearized solve so far.
-        best: The iterate with the least bound so far.
+        best: The iterate with the least bound so far, which may not have been tightened.
     """
 
     def __init__(
@@ -85,15 +85,18 @@ class Loop[T: Iterate]:
         self, problem: Discretization[T], refine: Callable[[T], Discretization[T] | str]
     ) -> Outcome[T]:
         """Solve on ever finer meshes. `refine` gives the next one, or the reason why not."""
+        best = None
         while True:
             iterate = self.settle(problem)
+            if best is None or iterate.errors.bound <= best.errors.bound:
+                best = iterate
             if self._goal.is_met(iterate.errors):
                 return Outcome(iterate)
             if iterate.errors.bound <= iterate.errors.noise:
                 return Outcome(iterate, "the error is down to round-off")
             finer = refine(iterate)
             if isinstance(finer, str):
-                return Outcome(self.best or iterate, finer)
+                return Outcome(best, finer)
             problem, self._level = finer, self._level + 1
 
     def settle(self, problem: Discretization[T]) -> T:

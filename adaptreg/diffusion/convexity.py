@@ -21,7 +21,7 @@ def check_convex(name: str, material: Nonlinear, convexity: float) -> None:
     phi, slope, curvature = material.pointwise.evaluate(s, places)
     with np.errstate(invalid="ignore", over="ignore"), together(cells.comm):
         # The user's formula may cancel, so its round-off is that of its terms at s = 1.
-        noise = 1e-9 * np.abs(slope) + 1e-13 * s * np.abs(slope[:, [len(s) // 2]])
+        noise = 1e-9 * np.abs(slope) + 1e-13 * np.maximum(s, 0.01) * np.abs(slope[:, [len(s) // 2]])
         rise, chord = np.diff(slope) + noise[:, 1:], np.diff(phi) / np.diff(s)
         jumps = np.abs(2 * chord - slope[:, 1:] - slope[:, :-1]) > rise + 0.01 * slope[:, 1:]
         overflow = np.maximum.accumulate(np.abs(np.nan_to_num(phi)) > 1e100, axis=1)[:, :-1]

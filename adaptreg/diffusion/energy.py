@@ -23,6 +23,7 @@ class Energy:
         self._space, self._u, self._step = space, fem.Function(plain), fem.Function(plain)
         self._vectors = ModalSpace(cells, space.degree - 1, cells.dim)
         self._tensors = ModalSpace(cells, 0, cells.dim**2)
+        self._excess = fem.Function(self._vectors.space)
         self._numbers: list[tuple[Nonlinear, fem.Constant]] = []
         arguments = {
             "residual": [plain],
@@ -33,7 +34,11 @@ class Energy:
         }
         self._forms: dict[str, list[fem.Form]] = {name: [] for name in arguments}
         for material, own in zip(medium.materials, forms, strict=True):
-            values = material.coefficients(space.degree) | {own.u: self._u, own.step: self._step}
+            values = material.coefficients(space.degree) | {
+                own.u: self._u,
+                own.step: self._step,
+                own.excess: self._excess,
+            }
             if isinstance(material, Nonlinear):
                 self._numbers.append((material, values[material.numbers]))
             for name, spaces in arguments.items():
@@ -54,8 +59,10 @@ class Energy:
         self._sum.scatter_reverse(la.InsertMode.add)
         return self._sum.array[: self._space.owned].copy()
 
-    def linearize(self, u: np.ndarray) -> None:
-        """Fill `matrix` at u, without boundary conditions."""
+    def linearize(self, u: np.ndarray, predicted: np.ndarray | None) -> None:
+        """Fill `matrix` at u, without boundary conditions, given the last linearized flux."""
+        if predicted is not None:
+            self._vectors.fill(self._excess, self.flux(u) - predicted)
         self._u.x.array[:] = u
         self.matrix.zeroEntries()
         for form in self._forms["matrix"]:

@@ -1,12 +1,13 @@
 """The regularized energy in UFL, and the forms that are derived from it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
 import ufl
 
-from adaptreg.diffusion.materials import Material
+from adaptreg.diffusion.materials import Material, Nonlinear
 from adaptreg.domain.lagrange import lagrange_element
 from adaptreg.domain.templates import Template, abstract_mesh, measure, modal_element
 
@@ -16,6 +17,7 @@ class Forms:
     """The forms of one material, for the iterate `u` and its change `step`.
 
     Attributes:
+        excess: By how much A_ε(∇u) exceeds the flux that the last step predicted.
         residual: ∫ A_ε(∇u)·∇v.
         matrix: ∫ W∇w·∇v, with W the tangent of the linearization.
         flux: The moments of A_ε(∇u).
@@ -25,6 +27,7 @@ class Forms:
 
     u: ufl.Coefficient
     step: ufl.Coefficient
+    excess: ufl.Coefficient
     residual: Template
     matrix: Template
     flux: Template
@@ -43,12 +46,15 @@ def derive_forms(comm: MPI.Comm, material: Material, degree: int) -> Forms:
     space = ufl.FunctionSpace(mesh, lagrange_element(dim, degree))
     u, step = ufl.Coefficient(space), ufl.Coefficient(space)
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
-    moments = ufl.TestFunction(ufl.FunctionSpace(mesh, modal_element(dim, degree - 1, dim)))
+    vectors = ufl.FunctionSpace(mesh, modal_element(dim, degree - 1, dim))
+    moments, excess = ufl.TestFunction(vectors), ufl.Coefficient(vectors)
     means = ufl.TestFunction(ufl.FunctionSpace(mesh, modal_element(dim, 0, dim * dim)))
 
     gradient = ufl.variable(ufl.grad(u))
     flux = ufl.diff(material.density(gradient, degree), gradient)
     tangent = ufl.diff(flux, gradient)
+    if isinstance(material, Nonlinear):
+        tangent += _restraint(gradient, flux, tangent, excess)
 
     entries = ufl.as_vector([tangent[i, j] for i in range(dim) for j in range(dim)])
     integrands = (
@@ -58,4 +64,19 @@ def derive_forms(comm: MPI.Comm, material: Material, degree: int) -> Forms:
         ufl.dot(flux + tangent * ufl.grad(step), moments),
         ufl.dot(entries, means),
     )
-    return Forms(u, step, *(Template(comm, integrand * dx) for integrand in integrands))
+    return Forms(u, step, excess, *(Template(comm, integrand * dx) for integrand in integrands))
+
+
+def _restraint(gradient: Any, flux: Any, tangent: Any, excess: Any) -> Any:
+    """Stiffness along the gradient, where a softening law is asked for less flux than it has.
+
+    There Newton's method overshoots through g = 0. This moves the tangent toward the secant, as
+    the primal-dual method of Chan, Golub and Mulet (1999) does, and vanishes with the `excess`.
+    """
+    length, work = ufl.dot(gradient, gradient), ufl.dot(flux, gradient)
+    softening = work - ufl.dot(tangent * gradient, gradient)
+    share = ufl.min_value(ufl.max_value(ufl.dot(excess, gradient) / work, 0.0), 2.0)
+    stiffness = ufl.conditional(
+        ufl.And(softening > 0, work > 0), share * softening / length / length, 0.0
+    )
+    return stiffness * ufl.outer(gradient, gradient)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptreg.compiled import kernel, step
-from adaptreg.diffusion.pointwise import Compiled, evaluate, invert
+from adaptreg.diffusion.pointwise import TINY, Compiled, evaluate, invert
 
 GAP, ENERGY, MISMATCH, REACH = range(4)
 """The columns of the means: G, φ(|g|), and the norms of g + A⁻¹(t) and of A⁻¹(t)."""
@@ -25,7 +25,7 @@ class Fields(NamedTuple):
 
     Attributes:
         gradient: g.
-        flux: t, or with `relative` its distance t + A(g) from the flux that belongs to g.
+        flux: t, or with `relative` its distance t + A(g) from the anchor's flux at g.
         table: (q, modes), the polynomials at the points.
         weights: (q,).
     """
@@ -62,7 +62,7 @@ def integrate(
     potential, inverse, inputs, out = law.potential, law.inverse, law.inputs.copy(), np.empty(3)
     dim, varies, (first, second) = gradient.shape[2], places.shape[1] > 0, slopes
     g, t = np.zeros(3), np.zeros(3)
-    s = phi = slope = at_zero = 0.0
+    s = phi = slope = pull = at_zero = 0.0
     for k in range(len(rows)):
         row = rows[k]
         gap = energy = mismatch = reach = 0.0
@@ -70,23 +70,26 @@ def integrate(
             if varies:
                 inputs[1], inputs[2], inputs[3] = places[0, k, q], places[1, k, q], places[2, k, q]
             if varies or k + q == 0:
-                at_zero = evaluate(potential, inputs, out, 0.0)[0]
+                at_zero = evaluate(potential, inputs, out, TINY)[0]
             if q == 0 or varies or gradient.shape[1] > 1:
                 _at_point(gradient, row, table, q, g)
                 s = np.sqrt(g[0] * g[0] + g[1] * g[1] + g[2] * g[2])
-                phi, slope, _ = evaluate(potential, inputs, out, s)
+                phi, slope, _ = evaluate(potential, inputs, out, max(s, TINY))
+                pull = slope
+                if relative and law.anchor != potential:
+                    pull = evaluate(law.anchor, inputs, out, max(s, TINY))[1]
             _at_point(flux, row, table, q, t)
             if relative and s > 0:
                 for i in range(dim):
-                    t[i] -= slope / s * g[i]
+                    t[i] -= pull / s * g[i]
             r = np.sqrt(t[0] * t[0] + t[1] * t[1] + t[2] * t[2])
             if inverse:
                 (z, phi_z, _), slack = evaluate(inverse, inputs, out, r), 0.0
             else:
                 z, phi_z, slack = invert(potential, inputs, out, r, s)
-            lengths = phi - phi_z - r * (s - z)
+            lengths = phi - (phi_z if z > 0 else at_zero) - r * (s - z)
             if lengths < _CANCELLED * (abs(phi) + abs(phi_z)):
-                middle = evaluate(potential, inputs, out, (s + z) / 2)[1]
+                middle = evaluate(potential, inputs, out, max((s + z) / 2, TINY))[1]
                 lengths = abs((s - z) * (4 * (middle - r) + slope - r)) / 6
             secant = z / r if r > 0 else 0.0
             turn = apart = 0.0

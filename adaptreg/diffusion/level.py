@@ -36,6 +36,7 @@ class State:
     Attributes:
         level: Its mesh.
         values: Its unknowns, less the level's offset.
+        linearized: The modes of its linearized flux.
         coefficients: Its equilibrated flux.
         tangents: The weights that the flux was equilibrated with.
         certificate: Its bound.
@@ -46,6 +47,7 @@ class State:
 
     level: "Level"
     values: np.ndarray
+    linearized: np.ndarray
     coefficients: np.ndarray
     tangents: np.ndarray
     certificate: Certificate
@@ -103,6 +105,8 @@ class Level:
         if heritage.offset is None:
             heritage.offset = (top + bottom) / 2 if top >= bottom else 0.0
         self.offset, self._wanted = heritage.offset, values - heritage.offset
+        rigid = any(material.law._rounds_origin for material in medium.nonlinear)
+        self._may_rest = rigid and not anywhere(cells.comm, self._wanted)
         self._floating = Floating(space, dirichlet.sides) if heritage.floats else None
         self._held = self._fixed
         if self._floating and self._floating.exists:
@@ -147,7 +151,8 @@ class Level:
                 for material, scale in zip(self._medium.nonlinear, relative_to, strict=True)
             ]
         energy.regularize(epsilon, relative_to)
-        energy.linearize(u)
+        safeguards = self.heritage.criteria.safeguards
+        energy.linearize(u, state.linearized if state and safeguards else None)
         lift = np.zeros_like(u)
         lift[self._fixed] = self._wanted - u[self._fixed]
         pull = self._times_matrix(lift) if anywhere(self._cells.comm, lift) else None
@@ -264,19 +269,25 @@ class Level:
             flux = self.fluxes.repair(flux, tangents)
         gradient, modes = self.space.gradients(values), self.fluxes.modes(flux.coefficients)
         certificate = self.bound.certify(gradient, modes, self.lifting, careful=False)
+        noise, at_rest = self._noise(values), False
+        if self._may_rest and certificate.bound > 0.5 * certificate.size:
+            # Below its yield stress nothing moves, which no regularized solution ever shows.
+            still = self.bound.certify(0 * gradient, modes, self.lifting, careful=False)
+            if at_rest := still.gap == 0:
+                values, noise, certificate = 0 * values, 1e-7 * certificate.size, still
         parts = certificate.gap, 0.0, 0.0
-        if medium.nonlinear:
+        if medium.nonlinear and not at_rest:
             exact = regularized = energy.flux(values)
             if epsilon > 0:
                 energy.regularize(0.0, relative_to)
                 exact = energy.flux(values)
                 energy.regularize(epsilon, relative_to)
-            splitter = (
-                split.first_order
-                if self.heritage.criteria.split == "first-order"
-                else split.second_order
-            )
-            parts = splitter(medium, gradient, split.Fluxes(exact, regularized, linearized, modes))
+            fluxes = split.Fluxes(exact, regularized, linearized, modes)
+            if self.heritage.criteria.split == "first-order":
+                parts = split.first_order(medium, gradient, fluxes)
+            else:
+                parts = split.second_order(medium, gradient, fluxes, epsilon, relative_to)
+                parts = min(parts[0], certificate.gap), *parts[1:]
         errors = Errors(
             bound=certificate.bound,
             gap=certificate.gap,
@@ -286,10 +297,18 @@ class Level:
             linearization=parts[2],
             algebraic=0.0,
             size=certificate.size,
-            noise=self._noise(values),
+            noise=noise,
         )
         return State(
-            self, values, flux.coefficients, tangents, certificate, errors, relative_to, epsilon
+            self,
+            values,
+            linearized,
+            flux.coefficients,
+            tangents,
+            certificate,
+            errors,
+            relative_to,
+            epsilon,
         )
 
     def _noise(self, values: np.ndarray) -> float:

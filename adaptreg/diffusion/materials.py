@@ -180,10 +180,10 @@ class Quadratic:
                         0
                     ]
                     modes[chunk] = apply(rule.projector(own), tensors)
-        modes = modes.reshape(*modes.shape[:2], dim * dim)
-        return {
-            _conductivity(dim, own): ModalSpace(cells, own, dim * dim).function(self.where, modes)
-        }
+        space = ModalSpace(cells, own, dim * dim)
+        function = fem.Function(space.space)
+        space.fill(function, modes.reshape(*modes.shape[:2], dim * dim), self.where)
+        return {_conductivity(dim, own): function}
 
     def integrate(
         self,

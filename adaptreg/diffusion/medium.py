@@ -1,5 +1,6 @@
 """All the materials of a problem together."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,11 +27,13 @@ from adaptreg.domain.transfer import Transfer
 from adaptreg.errors import InputError
 from adaptreg.laws import Linear, Potential
 from adaptreg.laws._law import Law
-from adaptreg.parallel import total
+from adaptreg.parallel import anywhere, total
 
 # A cell is subdivided if two quadratures of its gap differ by this share.
 _ROUGH = 0.01
-_DIVISIONS = (1, 32, 4, 2)
+# Among this few cells the errors do not average out, and all are subdivided.
+_FEW = 500
+_DIVISIONS = (1, 64, 4, 2)
 
 
 class Medium:
@@ -99,8 +102,11 @@ class Medium:
         means = self.means(gradient, flux, degree + 2, where=where)
         check = self.means(gradient, flux, nodal(dim, degree + 1), where=where)[:, GAP]
         errors, volumes = np.abs(means[:, GAP] - check), self.cells.volumes[where]
-        typical = total(comm, means[:, GAP] * volumes) / max(total(comm, len(where)), 1)
-        rough = np.flatnonzero(errors > _ROUGH * np.maximum(means[:, GAP], typical / volumes))
+        count = total(comm, len(where))
+        typical = total(comm, means[:, GAP] * volumes) / max(count, 1)
+        rough = np.flatnonzero(
+            (count <= _FEW) | (errors > _ROUGH * np.maximum(means[:, GAP], typical / volumes))
+        )
         if anywhere(comm, len(rough)):
             rule = composite(dim, degree + 2, _DIVISIONS[dim])
             finer = self.means(gradient[rough], flux[rough], rule, where=where[rough])
@@ -128,6 +134,19 @@ class Medium:
             rows = np.flatnonzero((self.numbers[where] == number) & (sizes > 0))
             terms[rows] += material.excess(sizes[rows], means[rows, REACH])
         return terms
+
+    def regularized(
+        self, epsilon: float, scales: list[float], *, anchor_only: bool = False
+    ) -> "Medium":
+        """The medium with regularized laws, or with only their anchors regularized."""
+        own_scales, materials = iter(scales), []
+        for material in self.materials:
+            if isinstance(material, Nonlinear):
+                numbers = material.values(epsilon, next(own_scales))
+                pointwise = material.pointwise.regularized(numbers, anchor_only=anchor_only)
+                material = replace(material, pointwise=pointwise)
+            materials.append(material)
+        return Medium(self.cells, materials)
 
     def refined(self, transfer: Transfer) -> "Medium":
         """The same materials on the finer mesh."""

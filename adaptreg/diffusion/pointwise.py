@@ -1,6 +1,6 @@
 """A law's potential as compiled functions of one point, which the array kernels can call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -16,24 +16,33 @@ from adaptreg.compiled import JIT_OPTIONS, kernel, step
 from adaptreg.domain.templates import abstract_mesh
 from adaptreg.laws._law import Law
 
-# The compiled functions read one array: the argument, the point, then the law's parameters.
-_FIRST_PARAMETER = 4
-_TINY = 1e-100
+# The compiled functions read one array: the argument, the point, ε, the floor, the parameters.
+_FIRST_NUMBER = 4
+TINY = 1e-100
+"""Stands for s = 0, where a potential's formula may be undefined."""
 
 
 class Compiled(NamedTuple):
-    """The addresses of s ↦ (φ, φ′, φ″) and of r ↦ ((φ′)⁻¹, φ there), or 0 for the second."""
+    """The addresses of compiled functions, and the array that they read.
+
+    Attributes:
+        potential: s ↦ (φ, φ′, φ″).
+        inverse: r ↦ (φ′)⁻¹(r) and φ there, or 0 if there is no closed form.
+        anchor: The potential whose flux a relative field is added to.
+    """
 
     potential: int
     inverse: int
+    anchor: int
     inputs: np.ndarray
 
 
 @dataclass(frozen=True)
 class Pointwise:
-    """A law without regularization, point by point."""
+    """A law, point by point. `smoothed` is the address of its regularized potential."""
 
     compiled: Compiled
+    smoothed: int
     varies: bool
 
     def evaluate(self, s: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -42,30 +51,33 @@ class Pointwise:
         _tabulate(self.compiled, s, np.ascontiguousarray(places), values)
         return np.moveaxis(values, 2, 0)
 
+    def regularized(self, numbers: list[float], *, anchor_only: bool) -> "Pointwise":
+        """The law with these values of ε, floor and parameters, or only its anchor so."""
+        inputs = np.concatenate([np.zeros(_FIRST_NUMBER), numbers])
+        compiled = self.compiled._replace(anchor=self.smoothed, inputs=inputs)
+        if not anchor_only:
+            compiled = compiled._replace(potential=self.smoothed, inverse=0)
+        return replace(self, compiled=compiled)
+
 
 def compile_law(comm: MPI.Comm, law: Law, dim: int) -> Pointwise:
     """Collective."""
-    numbers = law._parameters()
-    inputs = ufl.Constant(abstract_mesh(1), (_FIRST_PARAMETER + len(numbers),))
-    x = ufl.as_vector([inputs[1 + i] for i in range(dim)])
-    parameters = [inputs[_FIRST_PARAMETER + i] for i in range(len(numbers))]
-    s = ufl.variable(inputs[0])
-    phi = law._potential(x, s, None, parameters)
-    slope = ufl.diff(phi, s)
-    potential = _address(comm, ufl.as_vector([phi, slope, ufl.diff(slope, s)]))
-    inverse = law._inverse(inputs[0], parameters)
-    if inverse is not None:
-        inverse = _address(
-            comm, ufl.as_vector([inverse, law._potential(x, inverse, None, parameters)])
-        )
-    place = ufl.SpatialCoordinate(abstract_mesh(dim))
-    varies = bool(
-        ufl.algorithms.analysis.extract_type(
-            law._potential(place, s, None, parameters), ufl.SpatialCoordinate
-        )
-    )
-    values = np.concatenate([np.zeros(_FIRST_PARAMETER), numbers])
-    return Pointwise(Compiled(potential, inverse or 0, values), varies)
+    values = np.concatenate([np.zeros(_FIRST_NUMBER + 2), law._parameters()])
+    argument, *inputs = ufl.Constant(abstract_mesh(1), values.shape)
+    x, (eps, floor, *parameters) = ufl.as_vector(inputs[:dim]), inputs[_FIRST_NUMBER - 1 :]
+    s = ufl.variable(argument)
+
+    def with_derivatives(phi: Any) -> int:
+        return _address(comm, [phi, ufl.diff(phi, s), ufl.diff(ufl.diff(phi, s), s)])
+
+    potential = smoothed = with_derivatives(law._potential(x, s, None, parameters))
+    if not law._is_smooth:
+        smoothed = with_derivatives(law._potential(x, ufl.sqrt(s**2 + floor**2), eps, parameters))
+    z = law._inverse(argument, parameters)
+    inverse = 0 if z is None else _address(comm, [z, law._potential(x, z, None, parameters)])
+    somewhere = law._potential(ufl.SpatialCoordinate(abstract_mesh(dim)), s, None, parameters)
+    varies = bool(ufl.algorithms.analysis.extract_type(somewhere, ufl.SpatialCoordinate))
+    return Pointwise(Compiled(potential, inverse, potential, values), smoothed, varies)
 
 
 @intrinsic
@@ -93,7 +105,7 @@ def evaluate(
     address: int, inputs: np.ndarray, out: np.ndarray, s: float
 ) -> tuple[float, float, float]:
     """Call a compiled function at `s`, with `out` (3,) as scratch."""
-    inputs[0], out[0], out[1], out[2] = max(s, _TINY), 0.0, 0.0, 0.0
+    inputs[0], out[0], out[1], out[2] = s, 0.0, 0.0, 0.0
     _call(address, inputs, out)
     return out[0], out[1], out[2]
 
@@ -121,7 +133,7 @@ def invert(
         after = z - np.sign(miss) * change
         if not low < after < high or change > 0.5 * last:
             if low == 0 and (growth == 2 or attempt > 20):
-                at_zero, threshold, _ = evaluate(address, inputs, out, 0.0)
+                at_zero, threshold, _ = evaluate(address, inputs, out, TINY)
                 if r <= threshold:
                     return 0.0, at_zero, 0.0
             after = (
@@ -146,7 +158,8 @@ def _tabulate(law: Compiled, s: np.ndarray, places: np.ndarray, values: np.ndarr
             )
 
 
-def _address(comm: MPI.Comm, expression: Any) -> int:
+def _address(comm: MPI.Comm, components: list[Any]) -> int:
+    expression = ufl.as_vector(components)
     options = {"scalar_type": np.float64}
     compiled, module, _ = jit.ffcx_jit(comm, (expression, np.zeros((1, 1))), options, JIT_OPTIONS)
     return int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))

@@ -20,22 +20,26 @@ class Fluxes:
 
 
 def second_order(
-    medium: Medium, gradient: np.ndarray, fluxes: Fluxes
+    medium: Medium, gradient: np.ndarray, fluxes: Fluxes, epsilon: float, scales: list[float]
 ) -> tuple[float, float, float]:
     """The gaps that each difference between two fluxes would cause alone. Collective.
 
-    Each is (2∫G(∇u, −A + ρ))^½, for ρ = σ + Aᵏ, A − A_ε and A_ε − Aᵏ.
+    They are (2∫G(∇u, t))^½ for t = σ + Aᵏ − A and for t = −A_ε, and the same with the
+    regularized G_ε for t = −Aᵏ. The last is the gap of the discrete, regularized problem.
     """
+    degree = degree_of(medium.cells.dim, gradient.shape[1]) + 1
+    constant = degree == 1 and not any(material.pointwise.varies for material in medium.nonlinear)
 
-    def part(change: np.ndarray) -> float:
-        degree = 2 * degree_of(medium.cells.dim, change.shape[1])
-        return medium.integral(medium.means(gradient, change, degree, relative=True)) ** 0.5
+    def relative(law: Medium, change: np.ndarray) -> float:
+        means = law.means(gradient, change, 0 if constant else 2 * degree, relative=True)
+        return medium.integral(means) ** 0.5
 
-    unregularized = fluxes.exact is fluxes.regularized
+    flux = _sum(fluxes.equilibrated, fluxes.linearized - fluxes.exact)
+    anchored = medium.regularized(epsilon, scales, anchor_only=True)
     return (
-        part(_sum(fluxes.equilibrated, fluxes.linearized)),
-        0.0 if unregularized else part(fluxes.exact - fluxes.regularized),
-        part(fluxes.regularized - fluxes.linearized),
+        medium.integral(medium.means(gradient, flux, 2 * degree + 2)) ** 0.5,
+        relative(anchored, 0 * gradient) if epsilon else 0.0,
+        relative(medium.regularized(epsilon, scales), fluxes.regularized - fluxes.linearized),
     )
 
 

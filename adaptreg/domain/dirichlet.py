@@ -13,8 +13,8 @@ from adaptreg.parallel import accumulate, largest, together
 
 # The degree that the boundary values are resolved to, beyond the solution's, by dimension.
 _EXTRA_DEGREES = (0, 0, 5, 3)
-# Where each edge is sampled in search of a jump. The end intervals catch one at a vertex.
-_ALONG_EDGE = np.concatenate([[0.0, 1e-9], np.arange(1, 32) / 32, [1 - 1e-9, 1.0]])
+# Where each edge is sampled in search of a jump. Short end intervals catch one at a vertex.
+_ALONG_EDGE = np.concatenate([[0, 1e-5, 1e-3], np.arange(1, 32) / 32, [1 - 1e-3, 1 - 1e-5, 1]])
 
 
 class Dirichlet:
@@ -89,10 +89,9 @@ class Dirichlet:
         steps = np.nan_to_num(np.abs(np.diff(values, axis=2)))
         beside = np.pad(steps, ((0, 0), (0, 0), (1, 1)))
         beside = np.maximum(beside[..., :-2], beside[..., 2:])
-        beside[..., [0, -1]] = 0.0
-        # Next to a vertex there is one neighbour only, so a kink can look like a jump.
-        beside[..., [1, -2]] += 1e-3 * (top - bottom)
-        least = 1e-4 * (top - bottom) + 1e-12 * max(abs(top), abs(bottom))
+        # Where one neighbour is much shorter, a kink can look like a jump.
+        beside[..., [2, -3]] += 1e-3 * (top - bottom)
+        least = 1e-6 * (top - bottom) + 1e-12 * max(abs(top), abs(bottom))
         rows, edges, places = np.nonzero(steps > 8 * beside + least)
         corners = cells.mesh.geometry.x[cells.nodes[self.touching[rows]]]
         found = np.einsum("kv,kvx->kx", barycentric(points)[edges * len(along) + places], corners)

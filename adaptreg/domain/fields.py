@@ -151,8 +151,9 @@ def as_field(datum: Any, name: str, cells: Cells, shapes: tuple[_Shape, ...] = (
         if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
             flat = [s for s in shapes if int(np.prod(s)) == int(np.prod(shape))]
             return Field(name, cells, datum, _check_shape(name, flat[0] if flat else shape, shapes))
-    if isinstance(datum, ufl.classes.ScalarValue | ufl.classes.Zero):
-        datum = np.full(datum.ufl_shape, datum.value() if datum else 0.0)
+    if isinstance(datum, ufl.core.expr.Expr) and not ufl.domain.extract_domains(datum):
+        entries = [float(datum((), None, index)) for index in np.ndindex(datum.ufl_shape)]
+        datum = np.reshape(entries, datum.ufl_shape)
     if isinstance(datum, ufl.core.expr.Expr):
         if ufl.algorithms.extract_arguments(datum):
             raise InputError(f"{name} must not contain a test or trial function.")

@@ -16,7 +16,7 @@ from adaptreg.parallel import anywhere, largest, together
 _EXTRA_DEGREES, _POLYNOMIAL_LIMIT = 3, 8
 # A cell is sampled again, more finely, if its polynomial misses this share of the datum.
 _ROUGH = 1e-3
-_DIVISIONS = (1, 64, 8, 3)
+_DIVISIONS = (1, 512, 8, 3)
 
 
 @dataclass(frozen=True)

@@ -90,8 +90,8 @@ class ModalSpace:
         modes /= self._factor * self._cells.volumes[:, None, None]
         return modes
 
-    def function(self, cells: np.ndarray, modes: np.ndarray) -> fem.Function:
-        """A function with these `modes` on some `cells`."""
-        function = fem.Function(self.space)
+    def fill(
+        self, function: fem.Function, modes: np.ndarray, cells: np.ndarray | slice = slice(None)
+    ) -> None:
+        """Give a function of this space these `modes` on some `cells`."""
         function.x.array.reshape(-1, self._shape[2])[self._rows[cells]] = modes / self._factor
-        return function

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from adaptreg.errors import InputError, check_number
 from adaptreg.laws._law import Law, ramp
@@ -153,13 +154,14 @@ class Potential(Law):
             raise InputError(
                 f"Potential: phi(x, s, eps) must return a UFL expression ({error})."
             ) from error
-        if phi.ufl_shape or ufl.algorithms.extract_coefficients(phi):
+        functions = ufl.algorithms.extract_coefficients(phi)
+        if phi.ufl_shape or any(isinstance(function, fem.Function) for function in functions):
             raise InputError("Potential: phi must be a scalar without any Function. Use regions.")
         own = ufl.algorithms.analysis.extract_constants(phi)
         values = {
             c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c.value)
             for c in own
-            if hasattr(c, "value")
+            if isinstance(c, fem.Constant)
         }
         return ufl.replace(phi, values)
 
