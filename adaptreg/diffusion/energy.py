@@ -24,6 +24,7 @@ class Energy:
         self._vectors = ModalSpace(cells, space.degree - 1, cells.dim)
         self._tensors = ModalSpace(cells, 0, cells.dim**2)
         self._excess = fem.Function(self._vectors.space)
+        self._extra = fem.Function(self._tensors.space)
         self._numbers: list[tuple[Nonlinear, fem.Constant]] = []
         arguments = {
             "residual": [plain],
@@ -38,6 +39,7 @@ class Energy:
                 own.u: self._u,
                 own.step: self._step,
                 own.excess: self._excess,
+                own.extra: self._extra,
             }
             if isinstance(material, Nonlinear):
                 self._numbers.append((material, values[material.numbers]))
@@ -59,10 +61,13 @@ class Energy:
         self._sum.scatter_reverse(la.InsertMode.add)
         return self._sum.array[: self._space.owned].copy()
 
-    def linearize(self, u: np.ndarray, predicted: np.ndarray | None) -> None:
-        """Fill `matrix` at u, without boundary conditions, given the last linearized flux."""
-        if predicted is not None:
-            self._vectors.fill(self._excess, self.flux(u) - predicted)
+    def restrain(self, excess: np.ndarray, extra: np.ndarray) -> None:
+        """Set the `excess` (modes) and the `extra` stiffness (n, dim, dim) of the forms."""
+        self._vectors.fill(self._excess, excess)
+        self._tensors.fill(self._extra, extra.reshape(len(extra), 1, self._space.cells.dim**2))
+
+    def linearize(self, u: np.ndarray) -> None:
+        """Fill `matrix` at u, without boundary conditions."""
         self._u.x.array[:] = u
         self.matrix.zeroEntries()
         for form in self._forms["matrix"]:

@@ -18,6 +18,7 @@ class Forms:
 
     Attributes:
         excess: By how much A_ε(∇u) exceeds the flux that the last step predicted.
+        extra: A stiffness that is added to the tangent, constant on each cell.
         residual: ∫ A_ε(∇u)·∇v.
         matrix: ∫ W∇w·∇v, with W the tangent of the linearization.
         flux: The moments of A_ε(∇u).
@@ -28,6 +29,7 @@ class Forms:
     u: ufl.Coefficient
     step: ufl.Coefficient
     excess: ufl.Coefficient
+    extra: ufl.Coefficient
     residual: Template
     matrix: Template
     flux: Template
@@ -48,12 +50,14 @@ def derive_forms(comm: MPI.Comm, material: Material, degree: int) -> Forms:
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
     vectors = ufl.FunctionSpace(mesh, modal_element(dim, degree - 1, dim))
     moments, excess = ufl.TestFunction(vectors), ufl.Coefficient(vectors)
-    means = ufl.TestFunction(ufl.FunctionSpace(mesh, modal_element(dim, 0, dim * dim)))
+    tensors = ufl.FunctionSpace(mesh, modal_element(dim, 0, dim * dim))
+    means, extra = ufl.TestFunction(tensors), ufl.Coefficient(tensors)
 
     gradient = ufl.variable(ufl.grad(u))
     flux = ufl.diff(material.density(gradient, degree), gradient)
     tangent = ufl.diff(flux, gradient)
     if isinstance(material, Nonlinear):
+        tangent += ufl.as_matrix([[extra[i * dim + j] for j in range(dim)] for i in range(dim)])
         tangent += _restraint(gradient, flux, tangent, excess)
 
     entries = ufl.as_vector([tangent[i, j] for i in range(dim) for j in range(dim)])
@@ -64,7 +68,9 @@ def derive_forms(comm: MPI.Comm, material: Material, degree: int) -> Forms:
         ufl.dot(flux + tangent * ufl.grad(step), moments),
         ufl.dot(entries, means),
     )
-    return Forms(u, step, excess, *(Template(comm, integrand * dx) for integrand in integrands))
+    return Forms(
+        u, step, excess, extra, *(Template(comm, integrand * dx) for integrand in integrands)
+    )
 
 
 def _restraint(gradient: Any, flux: Any, tangent: Any, excess: Any) -> Any:

@@ -15,6 +15,7 @@ from adaptreg.diffusion.floating import Floating
 from adaptreg.diffusion.forms import Forms, derive_forms
 from adaptreg.diffusion.gap import ENERGY
 from adaptreg.diffusion.medium import Medium
+from adaptreg.diffusion.newton import Newton, Step
 from adaptreg.diffusion.sharpening import sharpen
 from adaptreg.domain.data import Conditions
 from adaptreg.domain.dirichlet import Dirichlet
@@ -24,9 +25,7 @@ from adaptreg.domain.parts import Domain, cells_of
 from adaptreg.domain.simplex import mode_count, padded
 from adaptreg.domain.transfer import Ancestry, Transfer
 from adaptreg.equilibration.fluxes import ROUND_OFF, PatchFluxes, Polynomials
-from adaptreg.linear.direct import DirectSolver
-from adaptreg.linear.line_search import minimize_along
-from adaptreg.parallel import anywhere, largest, total, with_ghosts
+from adaptreg.parallel import anywhere, largest, total
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,8 @@ class State:
 
     Attributes:
         level: Its mesh.
-        values: Its unknowns, less the level's offset.
-        linearized: The modes of its linearized flux.
+        step: The step that led to it. Its values are the unknowns less the level's offset.
         coefficients: Its equilibrated flux.
-        tangents: The weights that the flux was equilibrated with.
         certificate: Its bound.
         errors: The parts of that.
         scales: The gradients that its ε was relative to.
@@ -46,10 +43,8 @@ class State:
     """
 
     level: "Level"
-    values: np.ndarray
-    linearized: np.ndarray
+    step: Step
     coefficients: np.ndarray
-    tangents: np.ndarray
     certificate: Certificate
     errors: Errors
     scales: list[float]
@@ -92,6 +87,7 @@ class Level:
     ) -> None:
         self.domain, self.space, self.heritage = domain, space, heritage
         self.ancestry: Ancestry | None = None
+        self._predicted: np.ndarray | None = None
         self._medium, self._conditions = medium, conditions
         self._cells = cells = cells_of(domain)
         self.dofs: int = space.index_map.size_global
@@ -100,27 +96,23 @@ class Level:
         self._dirichlet = dirichlet = Dirichlet(cells, conditions.dirichlet)
         source = expand_sources(cells, conditions.sources, degree)
         inflow = expand_inflows(cells, conditions.inflows, sides, degree)
-        self._fixed, values = dirichlet.at_nodes(space)
+        fixed, values = dirichlet.at_nodes(space)
         top, bottom = largest(cells.comm, values, -np.inf), -largest(cells.comm, -values, -np.inf)
         if heritage.offset is None:
             heritage.offset = (top + bottom) / 2 if top >= bottom else 0.0
-        self.offset, self._wanted = heritage.offset, values - heritage.offset
+        self.offset, wanted = heritage.offset, values - heritage.offset
         rigid = any(material.law._rounds_origin for material in medium.nonlinear)
-        self._may_rest = rigid and not anywhere(cells.comm, self._wanted)
+        self._may_rest = rigid and not anywhere(cells.comm, wanted)
         self._floating = Floating(space, dirichlet.sides) if heritage.floats else None
-        self._held = self._fixed
         if self._floating and self._floating.exists:
             self._floating.balance(source, sides, inflow)
-            self._held = np.union1d(self._fixed, self._floating.anchors)
         else:
             self._floating, heritage.floats = None, False
-        self._load = (space.load(source.modes) + space.side_load(sides, inflow.modes))[
-            : space.owned
-        ]
+        load = (space.load(source.modes) + space.side_load(sides, inflow.modes))[: space.owned]
         if heritage.scales is None:
-            load, drop = total(cells.comm, np.abs(self._load)), max(top - bottom, 0.0)
+            force, drop = total(cells.comm, np.abs(load)), max(top - bottom, 0.0)
             heritage.scales = [
-                scales.from_data(material, load, drop) for material in medium.nonlinear
+                scales.from_data(material, force, drop) for material in medium.nonlinear
             ]
         if heritage.forms is None:
             heritage.forms = [
@@ -128,21 +120,21 @@ class Level:
             ]
         self._scales = heritage.scales
         self._energy = Energy(space, medium, heritage.forms)
-        self._solver = DirectSolver(self._energy.matrix)
+        anchors = self._floating.anchors if self._floating else fixed[:0]
+        self._newton = Newton(space, self._energy, load, (fixed, wanted), anchors)
         self.fluxes = PatchFluxes(cells, degree, dirichlet.sides)
         self._source = Polynomials.of_modes(cells.dim, source.up_to(degree))
         self._inflow = sides, padded(inflow.modes, mode_count(cells.dim - 1, degree))
         self.bound = Bound(medium, degree, source, sides, inflow, dirichlet.jumps())
         self.start = np.zeros(space.owned + space.index_map.num_ghosts)
-        self.start[self._fixed] = self._wanted
+        self.start[fixed] = wanted
         self.lifting = dirichlet.lifting(space, self.start + self.offset)
-        self.start[self._fixed] = 0.0
+        self.start[fixed] = 0.0
 
     def step(self, state: State | None, epsilon: float) -> Iterator[State]:
         """One damped Newton step."""
-        energy, index_map = self._energy, self.space.index_map
         u, relative_to = (
-            (self.start, self._scales) if state is None else (state.values, state.scales)
+            (self.start, self._scales) if state is None else (state.step.values, state.scales)
         )
         if state is not None and state.epsilon != epsilon:
             gradient = self.space.gradients(u)
@@ -150,32 +142,21 @@ class Level:
                 scales.from_iterate(material, gradient, scale)
                 for material, scale in zip(self._medium.nonlinear, relative_to, strict=True)
             ]
-        energy.regularize(epsilon, relative_to)
-        safeguards = self.heritage.criteria.safeguards
-        energy.linearize(u, state.linearized if state and safeguards else None)
-        lift = np.zeros_like(u)
-        lift[self._fixed] = self._wanted - u[self._fixed]
-        pull = self._times_matrix(lift) if anywhere(self._cells.comm, lift) else None
-        energy.matrix.zeroRowsColumnsLocal(
-            self._held[self._held < self.space.owned].astype(np.int32)
+        self._energy.regularize(epsilon, relative_to)
+        guarded = self._medium.nonlinear and self.heritage.criteria.safeguards
+        law = self._medium.regularized(epsilon, relative_to) if guarded else None
+        step = self._newton.step(
+            u, law, self._predicted if state is None else state.step.linearized
         )
-        if pull is not None:
-            lift -= with_ghosts(index_map, self._solver.solve(self._free(pull)))
-        direction = with_ghosts(
-            index_map, self._solver.solve(self._free(self._load - energy.residual(u)))
-        )
-        linearized, tangents = energy.flux(u, lift + direction), energy.tangents(u)
-        length = self._step_length(u + lift, direction)
-        values = u + lift + length * direction
-        yield self._assess(values, linearized, tangents, epsilon, relative_to)
+        yield self._assess(step, epsilon, relative_to)
 
     def tighten(self, state: State) -> State:
         """The same iterate, with a sharpened flux and sharp data terms."""
-        gradient, errors = self.space.gradients(state.values), state.errors
+        gradient, errors = self.space.gradients(state.step.values), state.errors
         coefficients = state.coefficients
         if errors.gap > errors.noise:
             coefficients = sharpen(
-                self._medium, self.fluxes, gradient, coefficients, state.tangents
+                self._medium, self.fluxes, gradient, coefficients, state.step.tangents
             )
         certificate = self.bound.certify(
             gradient, self.fluxes.modes(coefficients), self.lifting, careful=True
@@ -193,7 +174,7 @@ class Level:
     def solution(self, state: State) -> fem.Function:
         """The iterate as a DOLFINx function."""
         u = fem.Function(self.space.space, name="u")
-        u.x.array[:] = state.values + self.offset
+        u.x.array[:] = state.step.values + self.offset
         if self._floating:
             u.x.array[:] = self._floating.centred(u.x.array)
         return u
@@ -209,7 +190,7 @@ class Level:
             return near
         # Wrong boundary values are mended best by going all the way to the solver's own iterate.
         where, own = self.lifting
-        lift = padded(space.gradients(state.values) - gradient, own.shape[1])
+        lift = padded(space.gradients(state.step.values) - gradient, own.shape[1])
         lift[where] += own
         far = self.bound.certify(gradient, flux, (np.arange(len(lift)), lift), careful=True)
         return min(near, far, key=lambda certificate: certificate.bound)
@@ -221,47 +202,19 @@ class Level:
         finer = Level(transfer.domain, medium, conditions, space, self.heritage)
         own = transfer.ancestry
         finer.ancestry = own if self.ancestry is None else self.ancestry.then(own)
-        finer.start = transfer.values(self.space.space, state.values, space.space)
+        finer.start = transfer.values(self.space.space, state.step.values, space.space)
+        if medium.nonlinear:
+            flux = self.fluxes.modes(state.coefficients)
+            finer._predicted = -transfer.modes(flux, space.degree - 1)
         return finer
 
     def release(self) -> None:
         """Free the matrix and its factors. No step can follow."""
-        self._solver.destroy()
-        self._energy.matrix.destroy()
+        self._newton.release()
 
-    def _free(self, load: np.ndarray) -> np.ndarray:
-        load[self._held[self._held < self.space.owned]] = 0.0
-        return load
-
-    def _times_matrix(self, values: np.ndarray) -> np.ndarray:
-        vector, product = self._energy.matrix.createVecs()
-        vector.array[:] = values[: self.space.owned]
-        self._energy.matrix.mult(vector, product)
-        result = product.array.copy()
-        vector.destroy()
-        product.destroy()
-        return result
-
-    def _step_length(self, u: np.ndarray, direction: np.ndarray) -> float:
-        if not (self._medium.nonlinear and self.heritage.criteria.safeguards):
-            return 1.0
-
-        def slope(length: float) -> float:
-            with np.errstate(all="ignore"):
-                residual = self._energy.residual(u + length * direction) - self._load
-                return total(self._cells.comm, residual @ direction[: self.space.owned])
-
-        return minimize_along(slope, slope(0.0))
-
-    def _assess(
-        self,
-        values: np.ndarray,
-        linearized: np.ndarray,
-        tangents: np.ndarray,
-        epsilon: float,
-        relative_to: list[float],
-    ) -> State:
+    def _assess(self, step: Step, epsilon: float, relative_to: list[float]) -> State:
         cells, medium, energy = self._cells, self._medium, self._energy
+        values, linearized, tangents = step.values, step.linearized, step.tangents
         flux = self.fluxes.equilibrate(
             Polynomials.of_modes(cells.dim, -linearized), self._source, self._inflow, tangents
         )
@@ -301,10 +254,8 @@ class Level:
         )
         return State(
             self,
-            values,
-            linearized,
+            replace(step, values=values),
             flux.coefficients,
-            tangents,
             certificate,
             errors,
             relative_to,

@@ -117,8 +117,10 @@ def invert(
     """Solve φ′(z) = r by Newton's method inside a bracket.
 
     Returns:
-        z, φ(z), and how much the conjugate φ*(r) can exceed r z − φ(z).
+        z, φ(z) unless z = 0, and how much the conjugate φ*(r) can exceed r z − φ(z).
     """
+    if r == 0:
+        return 0.0, 0.0, 0.0
     low, high, z, last, growth = 0.0, np.inf, max(guess, 1e-30), np.inf, 2.0
     for attempt in range(200):
         value, slope, curvature = evaluate(address, inputs, out, z)
@@ -131,11 +133,10 @@ def invert(
         if miss == 0 or change <= 1e-11 * z or high - low <= 1e-14 * z:
             return z, value, abs(miss) * min(2 * change, high - low)
         after = z - np.sign(miss) * change
-        if not low < after < high or change > 0.5 * last:
+        if not low < after < high or change > 0.4 * last:
             if low == 0 and (growth == 2 or attempt > 20):
-                at_zero, threshold, _ = evaluate(address, inputs, out, TINY)
-                if r <= threshold:
-                    return 0.0, at_zero, 0.0
+                if r <= evaluate(address, inputs, out, TINY)[1]:
+                    return 0.0, 0.0, 0.0
             after = (
                 z * growth if high == np.inf else z / growth if low == 0 else np.sqrt(low * high)
             )

@@ -14,7 +14,7 @@ from ufl.algorithms.analysis import extract_type
 from adaptreg.compiled import multiply_by_kind
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.parts import Domain, cells_of, parts_of
-from adaptreg.domain.simplex import barycentric
+from adaptreg.domain.simplex import barycentric, degree_of, polynomials, quadrature
 from adaptreg.parallel import with_ghosts
 
 
@@ -99,10 +99,7 @@ class Transfer:
         self, space: fem.FunctionSpace, values: np.ndarray, fine: fem.FunctionSpace
     ) -> np.ndarray:
         """The unknowns in the `fine` nodal space of the function with `values` in `space`."""
-        shapes, kinds = self._shapes or (
-            positions_in(self._coarse, self._fine, self._parents),
-            np.arange(self._fine.count),
-        )
+        shapes, kinds = self._positions()
         element, index_map = space.element.basix_element, fine.dofmap.index_map
         points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
         matrices = element.tabulate(0, points).reshape(-1, element.dim, element.dim)
@@ -111,6 +108,18 @@ class Transfer:
             matrices, kinds, values[space.dofmap.list[self._parents]]
         )
         return with_ghosts(index_map, result[: index_map.size_local])
+
+    def modes(self, modes: np.ndarray, degree: int) -> np.ndarray:
+        """The projection onto `degree`, on the fine cells, of a vector field with these `modes`."""
+        (shapes, kinds), dim = self._positions(), self._fine.dim
+        own = degree_of(dim, modes.shape[1])
+        rule = quadrature(dim, own + degree)
+        table = polynomials(own, (barycentric(rule.points) @ shapes).reshape(-1, dim))
+        matrices = rule.projector(degree) @ table.reshape(-1, len(rule.weights), table.shape[1])
+        components = [
+            multiply_by_kind(matrices, kinds, modes[self._parents, :, i]) for i in range(dim)
+        ]
+        return np.stack(components, axis=2)
 
     def expression(self, coarse: Any) -> Any:
         """The same UFL expression on the fine mesh."""
@@ -124,6 +133,10 @@ class Transfer:
         for quantity in extract_type(coarse, ufl.geometry.GeometricQuantity):
             self._carried[quantity] = type(quantity)(mesh)
         return ufl.replace(coarse, self._carried)
+
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
+        coarse, fine = self._coarse, self._fine
+        return self._shapes or (positions_in(coarse, fine, self._parents), np.arange(fine.count))
 
 
 def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
