@@ -1,8 +1,11 @@
 """How forms, expressions and array kernels are compiled, and how kernels share the cores."""
 
 import os
+import re
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,8 +15,8 @@ from mpi4py import MPI
 import numba
 import numpy as np
 
-# DOLFINx waits 10 s for another job's compiler, which a long law can outlast.
-JIT_OPTIONS = {"timeout": 600}
+# A compilation that another job began this many seconds ago was interrupted.
+_ABANDONED = 60
 
 kernel: Callable[[Any], Any] = numba.njit(
     cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
@@ -22,6 +25,25 @@ kernel: Callable[[Any], Any] = numba.njit(
 
 step: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"})
 """Compile a function that only kernels call."""
+
+
+def patiently[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
+    """Run FFCx through `build`, past another job that compiles the same or was killed at it.
+
+    FFCx takes its source file as a lock, and by itself gives up on one after 10 s. Collective.
+    """
+    while True:
+        try:
+            return build()
+        except (TimeoutError, RuntimeError) as error:
+            found = re.search(r"timed out.*remove (.*\.c)\)", comm.bcast(str(error)))
+            if found is None:
+                raise
+            if comm.rank == 0:
+                lock = Path(found[1])
+                with suppress(FileNotFoundError):
+                    if time.time() - lock.stat().st_mtime > _ABANDONED:
+                        lock.unlink()
 
 
 def thread_count() -> int:

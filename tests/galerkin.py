@@ -10,7 +10,7 @@ _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": 
 
 
 def solve(domain, degree, source, *, held=None, inflow=0.0, weight=1.0, dx=ufl.dx, options=_DIRECT):
-    """u_h for −div(weight ∇u) = source, zero on the parts `held` or by default on all the boundary."""
+    """u_h for −div(weight ∇u) = source, zero on the parts `held` (default: all)."""
     mesh, dim = domain.mesh, domain.mesh.topology.dim
     space = fem.functionspace(mesh, ("P", degree))
     mesh.topology.create_connectivity(dim - 1, dim)

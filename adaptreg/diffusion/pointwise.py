@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from adaptreg.compiled import JIT_OPTIONS, kernel, step
+from adaptreg.compiled import kernel, patiently, step
 from adaptreg.domain.templates import abstract_mesh
 from adaptreg.laws._law import Law
 
@@ -134,9 +134,9 @@ def invert(
             return z, value, abs(miss) * min(2 * change, high - low)
         after = z - np.sign(miss) * change
         if not low < after < high or change > 0.4 * last:
-            if low == 0 and (growth == 2 or attempt > 20):
-                if r <= evaluate(address, inputs, out, TINY)[1]:
-                    return 0.0, 0.0, 0.0
+            may_be_rigid = low == 0 and (growth == 2 or attempt > 20)
+            if may_be_rigid and r <= evaluate(address, inputs, out, TINY)[1]:
+                return 0.0, 0.0, 0.0
             after = (
                 z * growth if high == np.inf else z / growth if low == 0 else np.sqrt(low * high)
             )
@@ -162,5 +162,7 @@ def _tabulate(law: Compiled, s: np.ndarray, places: np.ndarray, values: np.ndarr
 def _address(comm: MPI.Comm, components: list[Any]) -> int:
     expression = ufl.as_vector(components)
     options = {"scalar_type": np.float64}
-    compiled, module, _ = jit.ffcx_jit(comm, (expression, np.zeros((1, 1))), options, JIT_OPTIONS)
+    compiled, module, _ = patiently(
+        comm, lambda: jit.ffcx_jit(comm, (expression, np.zeros((1, 1))), options)
+    )
     return int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from adaptreg.compiled import JIT_OPTIONS
+from adaptreg.compiled import patiently
 from adaptreg.domain.cells import Cells, describe_point
 from adaptreg.domain.parts import cells_of
 from adaptreg.domain.simplex import on_side
@@ -126,7 +126,9 @@ class Field:
     def _ufl_sampler(self, value: Any, points: np.ndarray) -> Sampler:
         mesh, key = self.cells.mesh, points.tobytes()
         if key not in self._compiled:
-            self._compiled[key] = fem.Expression(value, points, mesh.comm, jit_options=JIT_OPTIONS)
+            self._compiled[key] = patiently(
+                mesh.comm, lambda: fem.Expression(value, points, mesh.comm)
+            )
         compiled, shape = self._compiled[key], (-1, len(points), *self.shape)
         return lambda cells: compiled.eval(mesh, cells.astype(np.int32, copy=False)).reshape(shape)
 

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import cpp, fem
 from petsc4py import PETSc
 
-from adaptreg.compiled import JIT_OPTIONS
+from adaptreg.compiled import patiently
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.simplex import CELL_TYPES, Rule, mode_count
 
@@ -52,7 +52,7 @@ class Template:
     """A form on the abstract mesh. Building it is collective."""
 
     def __init__(self, comm: MPI.Comm, form: ufl.Form) -> None:
-        self._compiled = fem.compile_form(comm, form, jit_options=JIT_OPTIONS)
+        self._compiled = patiently(comm, lambda: fem.compile_form(comm, form))
 
     def bind(self, spaces: list[Any], cells: np.ndarray, values: dict[Any, Any]) -> fem.Form:
         """The form on some `cells`, with `values` for its coefficients and constants."""

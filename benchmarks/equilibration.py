@@ -1,0 +1,228 @@
+"""The speed and memory of `Equilibrator`, beside NGSolve's `PatchwiseSolve` and beside MUMPS.
+
+    python benchmarks/equilibration.py [ngsolve] [share] [parallel] [scaling]
+
+Every measurement runs in a process of its own, on one core unless it is about more. A time is
+the least of a few repeats, with the compilers' caches warm. The problem is Poisson's equation
+with u = sin 2πx sin 2πy (sin 2πz) on a mesh whose inner vertices are moved at random.
+"""
+
+import gc
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+# Dimension, degree, and cells along an edge: enough for NGSolve to take a few seconds.
+COMPARED = [(2, 1, 256), (2, 2, 160), (2, 3, 112), (3, 1, 14), (3, 2, 9)]
+
+
+def timed(work, repeats=1):
+    """The least time of `work`, and what it returns."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        value = work()
+        times.append(time.perf_counter() - start)
+    return min(times), value
+
+
+class Poisson:
+    def __init__(self, dim, degree, n):
+        from mpi4py import MPI
+
+        import ufl
+        from dolfinx import fem, mesh
+
+        self.degree = degree
+        self.mesh = (mesh.create_unit_square, mesh.create_unit_cube)[dim - 2](
+            MPI.COMM_WORLD, *[n] * dim
+        )
+        x = self.mesh.geometry.x[:, :dim]
+        # A function of the position, so that all ranks move a vertex alike.
+        x += (
+            np.sin(1e4 * x @ np.random.default_rng(0).random((dim, dim)))
+            * (0.4 / dim / n)
+            * (np.abs(x - 0.5) < 0.5 - 1e-9)
+        )
+        self.space = fem.functionspace(self.mesh, ("P", degree))
+        self.u = fem.Function(self.space)
+        waves = [ufl.sin(2 * np.pi * xi) for xi in ufl.SpatialCoordinate(self.mesh)]
+        self.source, self.flux = 4 * dim * np.pi**2 * ufl.product(waves), -ufl.grad(self.u)
+        self.cells = self.mesh.topology.index_map(dim).size_global
+
+    def solve(self):
+        """The time of assembly and MUMPS's Cholesky solve."""
+        import ufl
+        from dolfinx import fem
+        from dolfinx.fem.petsc import LinearProblem
+
+        v, w = ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
+        fixed = fem.locate_dofs_geometrical(
+            self.space,
+            lambda x: (np.abs(x[: self.mesh.topology.dim] - 0.5) > 0.5 - 1e-9).any(axis=0),
+        )
+        problem = LinearProblem(
+            ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx,
+            self.source * v * ufl.dx,
+            u=self.u,
+            bcs=[fem.dirichletbc(0.0, fixed, self.space)],
+            petsc_options_prefix="poisson_",
+            petsc_options={
+                "ksp_type": "preonly",
+                "pc_type": "cholesky",
+                "pc_factor_mat_solver_type": "mumps",
+            },
+        )
+        return timed(problem.solve)[0]
+
+
+def ours(dim, degree, n, arrays=None):
+    import adaptreg as ar
+
+    small = Poisson(dim, degree, 8)
+    small.solve()
+    ar.Equilibrator(small.mesh, degree)(small.flux, small.source)
+    import ufl
+    from dolfinx import fem
+
+    poisson = Poisson(dim, degree, n)
+    solve, comm = poisson.solve(), poisson.mesh.comm
+    gc.collect()
+    before = resident_bytes()
+    setup, equilibrator = timed(lambda: ar.Equilibrator(poisson.mesh, degree))
+    first = timed(lambda: equilibrator(poisson.flux, poisson.source))[0]
+    repeated, sigma = timed(
+        lambda: (equilibrator(poisson.flux, poisson.source), comm.barrier())[0], 9
+    )
+    held = resident_bytes() - before
+    gap = comm.allreduce(fem.assemble_scalar(fem.form((sigma - poisson.flux) ** 2 * ufl.dx))) ** 0.5
+    if arrays:
+        np.savez(arrays, points=poisson.mesh.geometry.x, cells=poisson.mesh.geometry.dofmaps[0])
+    measured = {"solve": solve, "first": setup + first, "repeated": repeated, "held": held}
+    return {"cells": poisson.cells, "gap": gap, **measured} if comm.rank == 0 else None
+
+
+def theirs(dim, degree, arrays):
+    """The hybridized Raviart–Thomas patch problems of NGSolve's tutorial."""
+    import netgen.meshing
+    import ngsolve as ng
+
+    ng.SetNumThreads(1)
+    points, cells = (np.load(arrays)[name] for name in ("points", "cells"))
+    sides = np.sort(np.vstack([np.delete(cells, i, axis=1) for i in range(dim + 1)]), axis=1)
+    facets, counts = np.unique(sides, axis=0, return_counts=True)
+    built = netgen.meshing.Mesh(dim=dim)
+    built.AddPoints(points)
+    for own_dim, rows in ((dim, cells), (dim - 1, facets[counts == 1])):
+        built.AddElements(
+            dim=own_dim,
+            index=built.AddRegion("all", dim=own_dim),
+            data=rows.astype(np.int32),
+            base=0,
+        )
+    mesh = ng.Mesh(built)
+    source = (
+        4 * dim * np.pi**2 * np.prod([ng.sin(2 * np.pi * xi) for xi in (ng.x, ng.y, ng.z)[:dim]])
+    )
+    space = ng.H1(mesh, order=degree, dirichlet="all")
+    (w, v), u = space.TnT(), ng.GridFunction(space)
+    matrix = ng.BilinearForm(ng.grad(w) * ng.grad(v) * ng.dx).Assemble().mat
+    u.vec.data = matrix.Inverse(space.FreeDofs()) * ng.LinearForm(source * v * ng.dx).Assemble().vec
+    flux = ng.GridFunction(ng.Discontinuous(ng.HDiv(mesh, order=degree, RT=True)))
+
+    def set_up():
+        mixed = (
+            flux.space
+            * ng.L2(mesh, order=degree)
+            * ng.FacetFESpace(mesh, order=degree, dirichlet="all")
+        )
+        (sigma, p, trace), (tau, q, test) = mixed.TnT()
+        normal, ds = ng.specialcf.normal(dim), ng.dx(element_boundary=True)
+        form = (sigma * tau + ng.div(sigma) * q + ng.div(tau) * p - 1e-10 * p * q) * ng.dx
+        form -= (sigma * normal * test + tau * normal * trace) * ds
+        load = (source - ng.div(flux)) * q * ng.dx + flux * normal * test * ds
+        return form, load, ng.GridFunction(mixed)
+
+    flux.Set(-ng.grad(u))
+    setup, (form, load, correction) = timed(set_up)
+    call = timed(lambda: ng.PatchwiseSolve(form, load, correction), 2)[0]
+    gap = ng.Integrate(correction.components[0] ** 2, mesh, order=2 * degree + 2) ** 0.5
+    return {"first": setup + call, "repeated": call, "gap": gap}
+
+
+def resident_bytes():
+    import ctypes
+
+    ctypes.CDLL(None).malloc_trim(0)
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def measure(function, *arguments, ranks=1, threads=1):
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
+    command = [*launcher, sys.executable, __file__, json.dumps([function.__name__, *arguments])]
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.run(
+        command, env=environment, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def ngsolve():
+    print(
+        "| dim | degree | cells | NGSolve, µs a cell | ours, repeated | ratio | ours, first | ratio | gaps, ours ÷ theirs |"
+    )
+    for dim, degree, n in COMPARED:
+        with tempfile.TemporaryDirectory() as folder:
+            a = measure(ours, dim, degree, n, f"{folder}/mesh.npz")
+            b = measure(theirs, dim, degree, f"{folder}/mesh.npz")
+        unit = 1e6 / a["cells"]
+        print(
+            f"| {dim} | {degree} | {a['cells']:,} | {b['repeated'] * unit:.0f} "
+            f"| {a['repeated'] * unit:.2f} | {b['repeated'] / a['repeated']:.0f} "
+            f"| {a['first'] * unit:.2f} | {b['first'] / a['first']:.0f} | {a['gap'] / b['gap']:.4f} |"
+        )
+
+
+def share():
+    print("| degree | assembly and MUMPS, s | flux, s | share | share of a first call |")
+    for degree in (1, 2, 3, 4):
+        a = measure(ours, 2, degree, round(1117 / degree))
+        shares = [f"{a[call] / (a[call] + a['solve']):.1%}" for call in ("repeated", "first")]
+        print(f"| {degree} | {a['solve']:.1f} | {a['repeated']:.2f} | {' | '.join(shares)} |")
+
+
+def parallel():
+    print("| dim | degree | 2 ranks | 2 threads |")
+    for case in ((2, 1, 512), (2, 3, 200), (3, 1, 24)):
+        alone = measure(ours, *case)["repeated"]
+        gains = [
+            alone / measure(ours, *case, **{kind: 2})["repeated"] for kind in ("ranks", "threads")
+        ]
+        print(f"| {case[0]} | {case[1]} | {gains[0]:.2f} | {gains[1]:.2f} |")
+
+
+def scaling():
+    print("| cells | µs a cell | bytes held a cell |")
+    for n in (224, 1000):
+        a = measure(ours, 2, 1, n)
+        print(
+            f"| {a['cells']:,} | {a['repeated'] / a['cells'] * 1e6:.3f} | {a['held'] / a['cells']:.0f} |"
+        )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] and sys.argv[1].startswith("["):
+        name, *arguments = json.loads(sys.argv[1])
+        if figures := {"ours": ours, "theirs": theirs}[name](*arguments):
+            print(json.dumps(figures))
+    else:
+        for table in (ngsolve, share, parallel, scaling):
+            if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                table()
+                print(flush=True)
