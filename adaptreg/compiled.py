@@ -23,8 +23,8 @@ kernel: Callable[[Any], Any] = numba.njit(
 )
 """Compile a function of plain arrays once, and keep it on disk."""
 
-step: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"})
-"""Compile a function that only kernels call."""
+step: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, _nrt=False)
+"""Compile a function that only kernels call. It cannot allocate, and so counts no references."""
 
 
 def patiently[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
@@ -63,28 +63,47 @@ def chunks(count: int, size: int = 8192) -> list[slice]:
 
 def in_chunks(work: Callable[[slice], Any], count: int, size: int = 8192) -> None:
     """Call `work` on each of the `chunks`, in threads if cores are free."""
-    threads = thread_count() if count > size else 1
+    threads = thread_count() if count > size // 4 else 1
+    if threads > 1:
+        # Several chunks for each thread, so that none waits long for the last.
+        size = max(size // 8, min(size, count // (8 * threads)) // 8 * 8)
     list((map if threads == 1 else _pool(threads, os.getpid()).map)(work, chunks(count, size)))
 
 
 def multiply_by_kind(matrices: np.ndarray, kinds: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """`matrices[kinds[c]] @ vectors[c]` for every c, without a copy of a matrix for each."""
-    products = np.zeros((len(kinds), matrices.shape[1]))
-    columns = np.ascontiguousarray(matrices.transpose(0, 2, 1))
-    _multiply(columns, kinds.astype(np.int32), np.ascontiguousarray(vectors), products)
+    products = np.empty((len(kinds), matrices.shape[1]))
+    places = np.arange(products.size, dtype=np.int32).reshape(products.shape)
+    scatter_products(matrices, kinds, vectors, places, products.ravel())
     return products
+
+
+def scatter_products(
+    matrices: np.ndarray,
+    kinds: np.ndarray,
+    vectors: np.ndarray,
+    places: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Put the products of `multiply_by_kind` into `out[places]`."""
+    columns = np.array(matrices.transpose(0, 2, 1), order="C")
+    kinds, places = (np.require(array, np.int32, ["C", "W"]) for array in (kinds, places))
+    _multiply(columns, kinds, np.ascontiguousarray(vectors), places, out)
 
 
 @kernel
 def _multiply(
-    columns: np.ndarray, kinds: np.ndarray, vectors: np.ndarray, products: np.ndarray
+    columns: np.ndarray, kinds: np.ndarray, vectors: np.ndarray, places: np.ndarray, out: np.ndarray
 ) -> None:
+    product = np.zeros(columns.shape[2])
     for c in range(len(kinds)):
         kind = kinds[c]
         for j in range(columns.shape[1]):
             factor = vectors[c, j]
-            for i in range(columns.shape[2]):
-                products[c, i] += columns[kind, j, i] * factor
+            for i in range(len(product)):
+                product[i] += columns[kind, j, i] * factor
+        for i in range(len(product)):
+            out[places[c, i]], product[i] = product[i], 0.0
 
 
 @cache

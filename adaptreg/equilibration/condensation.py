@@ -11,6 +11,7 @@ import numpy as np
 from adaptreg.compiled import kernel, step
 from adaptreg.equilibration.lanes import (
     WIDTH,
+    cursor,
     eliminate,
     entry,
     load,
@@ -154,16 +155,17 @@ def _gather_modes(
     samples: Samples, kinds: np.ndarray, first: int, lanes: int, modes: np.ndarray, start: int
 ) -> None:
     values, projectors = samples
-    components = values.shape[2]
+    (_, count, points), components = projectors.shape, values.shape[2]
     for lane in range(lanes):
-        c = first + lane
-        kind = kinds[c]
-        for m in range(projectors.shape[1]):
+        given = cursor(values, (first + lane) * points * components)
+        out = cursor(modes, start * WIDTH + lane)
+        for m in range(count):
+            row = cursor(projectors, (kinds[first + lane] * count + m) * points)
             for i in range(components):
                 value = 0.0
-                for q in range(values.shape[1]):
-                    value += projectors[kind, m, q] * values[c, q, i]
-                modes[start + m * components + i, lane] = value
+                for q in range(points):
+                    value += row[q] * given[q * components + i]
+                out[WIDTH * (m * components + i)] = value
 
 
 @step
@@ -263,18 +265,32 @@ def _scatter(
 ) -> None:
     dim, bubbles, _, facets, divergence = sizes
     blocks, vertex_loads, couplings, inner = out
-    width, last = vertex_loads.shape[2], (dim + 2) * (facets + divergence + 1)
-    for lane in range(lanes):
-        c = first + lane
-        for f in range(facets):
-            row = row_start(bubbles + f)
-            for k in range(f + 1):
-                blocks[c, row_start(f) + k] = mass[row + bubbles + k, lane]
-            for b in range(bubbles):
-                couplings[c, f * bubbles + b] = mass[row + b, lane]
-        for a in range(dim + 1):
-            for k in range(width):
-                vertex_loads[c, a, k] = loads[a * width + k, lane]
-        for k in range(bubbles + divergence):
-            inner[c, k] = aims[last + k, lane]
-        inner[c, bubbles + divergence] = aims[last - 1, lane]
+    last = (dim + 2) * (facets + divergence + 1)
+    for f in range(facets):
+        row = row_start(bubbles + f)
+        _copy_out(mass, row + bubbles, f + 1, blocks, row_start(f), first, lanes)
+        _copy_out(mass, row, bubbles, couplings, f * bubbles, first, lanes)
+    _copy_out(loads, 0, len(loads), vertex_loads, 0, first, lanes)
+    _copy_out(aims, last, bubbles + divergence, inner, 0, first, lanes)
+    _copy_out(aims, last - 1, 1, inner, bubbles + divergence, first, lanes)
+
+
+@step
+def _copy_out(
+    source: np.ndarray,
+    start: int,
+    count: int,
+    target: np.ndarray,
+    column: int,
+    first: int,
+    lanes: int,
+) -> None:
+    """Copy `count` entries of each lane into that cell's row of `target`, from `column` on."""
+    stride = target.strides[0] // 8
+    for k in range(count):
+        values, out = (
+            cursor(source, (start + k) * WIDTH),
+            cursor(target, first * stride + column + k),
+        )
+        for lane in range(lanes):
+            out[lane * stride] = values[lane]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.compiled import in_chunks, multiply_by_kind
+from adaptreg.compiled import in_chunks, multiply_by_kind, scatter_products
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.simplex import degree_of
 from adaptreg.equilibration import frames
@@ -164,7 +164,7 @@ class PatchFluxes:
         values, unknowns, kinds = flux.x.array, self._space.dofmap.list, self._frames.signed_kinds
 
         def convert(chunk: slice) -> None:
-            values[unknowns[chunk]] = multiply_by_kind(matrices, kinds[chunk], coefficients[chunk])
+            scatter_products(matrices, kinds[chunk], coefficients[chunk], unknowns[chunk], values)
 
         in_chunks(convert, self.cells.count)
         flux.x.scatter_forward()

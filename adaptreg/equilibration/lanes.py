@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from adaptreg.compiled import step
+from adaptreg.compiled import kernel, step
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -64,6 +64,17 @@ def store(typing: Any, workspace: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def cursor(typing: Any, array: Any, offset: Any) -> Any:
+    """A pointer into a contiguous array. Indexing it skips the test for negative indices."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.gep(data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), build
+
+
+@intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """One number in every lane."""
 
@@ -109,7 +120,7 @@ for _name in ("add", "sub", "mul"):
     _define(getattr(operator, "i" + _name), "f" + _name)
 
 
-@step
+@kernel
 def workspace(entries: int) -> np.ndarray:
     """Zeros (entries, WIDTH), with each entry on one cache line."""
     raw = np.zeros((entries + 1) * WIDTH)

@@ -15,6 +15,7 @@ import numpy as np
 from adaptreg.compiled import kernel, step
 from adaptreg.equilibration.lanes import (
     WIDTH,
+    cursor,
     eliminate,
     entry,
     load,
@@ -42,9 +43,9 @@ def solve_patches(sizes: Sizes, patches: Patches, blocks: np.ndarray, loads: np.
     """Overwrite the `loads` of `Condensed` with each corner's facet coefficients."""
     table, count = patches.table, len(patches.table)
     most = _layout(sizes, table, 0, count)
-    matrix = workspace(row_start(most.load + 1 + most.facets))
-    paths, spare = workspace(most.facets * (most.cycles + 1)), workspace(most.facets)
-    rows = np.empty((2, sizes.dim * sizes.per_facet), dtype=np.int64)
+    matrix = workspace(row_start(most.load + 2 + most.facets + sizes.per_facet))
+    paths, spare = workspace(most.facets * (most.cycles + 1)), workspace(most.facets + 1)
+    rows = np.empty((3, sizes.dim * sizes.per_facet), dtype=np.int64)
     signs = np.empty(sizes.dim * sizes.per_facet)
     for first in range(0, count, WIDTH):
         lanes = min(WIDTH, count - first)
@@ -115,25 +116,32 @@ def _assemble(
     matrix: np.ndarray,
 ) -> None:
     corners, slots, table = patches
-    per_facet = sizes.per_facet
+    dim, per_facet, width = sizes.dim, sizes.per_facet, rows.shape[1]
+    # For each open unknown of a corner: its row in the patch, where that begins, and in the cell.
+    row, begin, local = cursor(rows, 0), cursor(rows, width), cursor(rows, 2 * width)
+    sign, last = cursor(signs, 0), row_start(layout.load)
     for lane in range(lanes):
-        start = table[first + lane, 0]
+        start, out = table[first + lane, 0], cursor(matrix, lane)
         for i in range(start, start + table[first + lane, 1]):
             cell, vertex = corners[i] >> 2, corners[i] & 3
+            own = cursor(loads, (cell * (dim + 1) + vertex) * (width + 1))
             used = 0
-            for slot in range(sizes.dim):
-                facet, sign = abs(slots[i, slot]) - 1, float(np.sign(slots[i, slot]))
+            for slot in range(dim):
+                facet, facing = abs(slots[i, slot]) - 1, 1.0 if slots[i, slot] > 0 else -1.0
                 for k in range(per_facet if facet >= 0 else 0):
-                    row = facet * (per_facet - 1) + k - 1 if k else layout.load + 1 + facet
-                    local = (slot + (slot >= vertex)) * per_facet + k
-                    rows[0, used], rows[1, used], signs[used] = row, local, sign
+                    r = facet * (per_facet - 1) + k - 1 if k else layout.load + 1 + facet
+                    c, b = (slot + (slot >= vertex)) * per_facet + k, row_start(r)
+                    row[used], begin[used], local[used], sign[used] = r, b, c, facing
                     used += 1
-                    matrix[entry(row, layout.load), lane] += (
-                        sign * loads[cell, vertex, slot * per_facet + k]
+                    out[WIDTH * (last + r if k else b + layout.load)] += (
+                        facing * own[slot * per_facet + k]
                     )
+                    block = cursor(blocks, cell * blocks.shape[1] + row_start(c))
                     for j in range(used):
-                        value = sign * signs[j] * blocks[cell, row_start(local) + rows[1, j]]
-                        matrix[entry(row, rows[0, j]), lane] += value
+                        # Of the two places of a symmetric entry, the lower one comes later.
+                        out[WIDTH * max(b + row[j], begin[j] + r)] += (
+                            facing * sign[j] * block[local[j]]
+                        )
 
 
 @step
@@ -185,14 +193,15 @@ def _hand_back(
     corners, slots, table = patches
     per_facet, solution = sizes.per_facet, row_start(layout.load)
     for lane in range(lanes):
-        start = table[first + lane, 0]
+        start, moments = table[first + lane, 0], cursor(matrix, solution * WIDTH + lane)
         for i in range(start, start + table[first + lane, 1]):
             cell, vertex = corners[i] >> 2, corners[i] & 3
+            own = cursor(loads, (cell * loads.shape[1] + vertex) * loads.shape[2])
             for slot in range(sizes.dim):
-                facet, sign = abs(slots[i, slot]) - 1, np.sign(slots[i, slot])
-                for k in range(per_facet):
-                    value = 0.0
-                    if facet >= 0:
-                        moment = solution + facet * (per_facet - 1) + k - 1
-                        value = sign * (matrix[moment, lane] if k else net[facet, lane])
-                    loads[cell, vertex, slot * per_facet + k] = value
+                # A closed slot has the sign 0, and reads any facet.
+                facet, sign = max(abs(slots[i, slot]) - 1, 0), float(np.sign(slots[i, slot]))
+                own[slot * per_facet] = sign * net[facet, lane]
+                for k in range(1, per_facet):
+                    own[slot * per_facet + k] = (
+                        sign * moments[WIDTH * (facet * (per_facet - 1) + k - 1)]
+                    )

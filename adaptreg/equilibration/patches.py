@@ -72,7 +72,7 @@ def _search(
     return corners, slots, table[:found].copy()
 
 
-@step
+@kernel
 def _group(vertices: np.ndarray, vertex_count: int) -> tuple[np.ndarray, np.ndarray]:
     """Sort the corners by vertex, by counting."""
     starts = np.zeros(vertex_count + 2, dtype=np.int64)

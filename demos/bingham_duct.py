@@ -1,0 +1,29 @@
+# %% [markdown]
+# # Bingham flow along a square duct
+#
+# A paste flows only where its shear stress exceeds the yield stress. The axial velocity minimizes
+# ∫ μ|∇u|²/2 + τ|∇u| − f u, whose flux jumps at ∇u = 0. A rigid plug moves down the middle, and
+# the corners stand still.
+
+# %%
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+
+import adaptreg as ar
+
+duct = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+paste = ar.laws.Bingham(viscosity=1.0, yield_stress=1.5)
+result = ar.solve(ar.Diffusion(duct, paste, source=10.0, dirichlet=0.0), rtol=0.03)
+print(result)
+ar.plot.summary(result, "output/bingham_duct.png")
+
+# %% [markdown]
+# The flux is the shear stress, so it tells where the paste is rigid.
+
+# %%
+is_rigid = ufl.conditional(ufl.dot(result.flux, result.flux) < paste.yield_stress**2, 1.0, 0.0)
+rigid = duct.comm.allreduce(fem.assemble_scalar(fem.form(is_rigid * result.domain.dx())))
+if duct.comm.rank == 0:
+    print(f"{rigid:.0%} of the cross-section is rigid.")

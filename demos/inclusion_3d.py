@@ -1,0 +1,33 @@
+# %% [markdown]
+# # A nonlinear block in a layered cube
+#
+# Heat enters through the top of a cube and leaves through its bottom. The cube conducts ten times
+# better along its layers than across them, and one corner is filled with a power-law material.
+
+# %%
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+import adaptreg as ar
+
+
+def block(x):
+    return (x > 0.5).all(axis=0)
+
+
+domain = ar.Domain(
+    mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4),
+    regions={"block": block, "layers": lambda x: ~block(x)},
+    boundaries={"top": lambda x: np.isclose(x[2], 1), "bottom": lambda x: np.isclose(x[2], 0)},
+)
+problem = ar.Diffusion(
+    domain,
+    law={"block": ar.laws.Power(4), "layers": ar.laws.Linear(np.diag([10.0, 10.0, 1.0]))},
+    dirichlet={"bottom": 0.0},
+    neumann={"top": 5.0},
+)
+result = ar.solve(problem, rtol=0.04)
+print(result)
+result.write("output/inclusion_3d.pvd")

@@ -1,0 +1,39 @@
+"""The manual's examples run, and imports point one way."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+LAYERS = [
+    *("errors", "parallel", "compiled", "domain", "linear", "equilibration", "control", "laws"),
+    *("diffusion", "paraview", "progress", "result", "solving", "plot", "gallery", "__init__"),
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+    assert "result" not in names or names["result"].converged
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = [node.module] if isinstance(node, ast.ImportFrom) else []
+            yield from (".".join([*prefix, alias.name]).split(".") for alias in node.names)
+
+
+def test_imports_point_down_the_layers():
+    for path in (ROOT / "adaptreg").rglob("*.py"):
+        layer = path.relative_to(ROOT / "adaptreg").with_suffix("").parts[0]
+        for package, *inner in imports(path):
+            if package == "adaptreg":
+                assert LAYERS.index(inner[0]) <= LAYERS.index(layer), f"{path.name} imports {inner[0]}"
+            if layer == "control":
+                assert package not in ("ufl", "petsc4py", "dolfinx"), path.name
