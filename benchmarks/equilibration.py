@@ -33,7 +33,7 @@ def timed(work, repeats=1):
 
 
 class Poisson:
-    def __init__(self, dim, degree, n):
+    def __init__(self, dim, degree, n, alone=False):
         from mpi4py import MPI
 
         import ufl
@@ -41,7 +41,7 @@ class Poisson:
 
         self.degree = degree
         self.mesh = (mesh.create_unit_square, mesh.create_unit_cube)[dim - 2](
-            MPI.COMM_WORLD, *[n] * dim
+            MPI.COMM_SELF if alone else MPI.COMM_WORLD, *[n] * dim
         )
         x = self.mesh.geometry.x[:, :dim]
         # A function of the position, so that all ranks move a vertex alike.
@@ -108,6 +108,57 @@ def ours(dim, degree, n, arrays=None):
     return {"cells": poisson.cells, "gap": gap, **measured} if comm.rank == 0 else None
 
 
+def caller(*case, alone=False):
+    """A function that equilibrates once more, and the number of cells."""
+    import adaptreg as ar
+
+    poisson = Poisson(*case, alone)
+    poisson.solve()
+    equilibrator = ar.Equilibrator(poisson.mesh, poisson.degree)
+    return lambda: equilibrator(poisson.flux, poisson.source), poisson.cells
+
+
+def paired(first, second):
+    """The median ratio of two times taken in turns, since a shared machine's speed drifts."""
+    return float(np.median([first() / second() for _ in range(21)]))
+
+
+def two_threads(*case):
+    call = caller(*case)[0]
+
+    def with_threads(count):
+        os.environ["OMP_NUM_THREADS"] = str(count)
+        return timed(call)[0]
+
+    return paired(lambda: with_threads(1), lambda: with_threads(2))
+
+
+def two_ranks(*case):
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    shared, alone = caller(*case)[0], caller(*case, alone=True)[0]
+
+    def on_rank_0():
+        elapsed, request = timed(alone if comm.rank == 0 else int)[0], comm.Ibarrier()
+        # A blocking barrier would spin, and take from the rank that works.
+        while not request.Test():
+            time.sleep(1e-3)
+        comm.barrier()
+        return elapsed
+
+    ratio = paired(on_rank_0, lambda: timed(lambda: (shared(), comm.barrier()))[0])
+    return ratio if comm.rank == 0 else None
+
+
+def growth():
+    (large, many), (small, few) = caller(2, 1, 1000), caller(2, 1, 224)
+    return paired(
+        lambda: timed(large)[0] / many,
+        lambda: timed(lambda: [small() for _ in range(20)])[0] / (20 * few),
+    )
+
+
 def theirs(dim, degree, arrays):
     """The hybridized Raviart–Thomas patch problems of NGSolve's tutorial."""
     import netgen.meshing
@@ -163,10 +214,10 @@ def resident_bytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def measure(function, *arguments, ranks=1, threads=1):
+def measure(function, *arguments, ranks=1):
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
     command = [*launcher, sys.executable, __file__, json.dumps([function.__name__, *arguments])]
-    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     output = subprocess.run(
         command, env=environment, check=True, stdout=subprocess.PIPE, text=True
     ).stdout
@@ -199,27 +250,21 @@ def share():
 
 def parallel():
     print("| dim | degree | 2 ranks | 2 threads |")
-    for case in ((2, 1, 512), (2, 3, 200), (3, 1, 24)):
-        alone = measure(ours, *case)["repeated"]
-        gains = [
-            alone / measure(ours, *case, **{kind: 2})["repeated"] for kind in ("ranks", "threads")
-        ]
-        print(f"| {case[0]} | {case[1]} | {gains[0]:.2f} | {gains[1]:.2f} |")
+    for case in ((2, 1, 400), (2, 3, 200), (3, 1, 20)):
+        ranks, threads = measure(two_ranks, *case, ranks=2), measure(two_threads, *case)
+        print(f"| {case[0]} | {case[1]} | {ranks:.2f} | {threads:.2f} |")
 
 
 def scaling():
-    print("| cells | µs a cell | bytes held a cell |")
-    for n in (224, 1000):
-        a = measure(ours, 2, 1, n)
-        print(
-            f"| {a['cells']:,} | {a['repeated'] / a['cells'] * 1e6:.3f} | {a['held'] / a['cells']:.0f} |"
-        )
+    print(f"Time a cell at 2,000,000 cells ÷ at 100,352: {measure(growth):.2f}")
+    a = measure(ours, 2, 1, 400)
+    print(f"Bytes held a triangle: {a['held'] / a['cells']:.0f}")
 
 
 if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1].startswith("["):
         name, *arguments = json.loads(sys.argv[1])
-        if figures := {"ours": ours, "theirs": theirs}[name](*arguments):
+        if figures := globals()[name](*arguments):
             print(json.dumps(figures))
     else:
         for table in (ngsolve, share, parallel, scaling):

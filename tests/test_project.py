@@ -7,7 +7,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
 LAYERS = [
     *("errors", "parallel", "compiled", "domain", "linear", "equilibration", "control", "laws"),
     *("diffusion", "paraview", "progress", "result", "solving", "plot", "gallery", "__init__"),
@@ -34,6 +38,8 @@ def test_imports_point_down_the_layers():
         layer = path.relative_to(ROOT / "adaptreg").with_suffix("").parts[0]
         for package, *inner in imports(path):
             if package == "adaptreg":
-                assert LAYERS.index(inner[0]) <= LAYERS.index(layer), f"{path.name} imports {inner[0]}"
+                assert LAYERS.index(inner[0]) <= LAYERS.index(layer), (
+                    f"{path.name} imports {inner[0]}"
+                )
             if layer == "control":
                 assert package not in ("ufl", "petsc4py", "dolfinx"), path.name

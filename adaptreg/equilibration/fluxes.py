@@ -100,7 +100,7 @@ class PatchFluxes:
             weights: (n, dim, dim), the W of the norm ‖W^-½ ·‖ in which to stay near.
         """
         cells = self._condense(flux, source, weights, split=True)
-        coefficients = np.zeros((self.cells.count, len(self._tables.basis)))
+        coefficients = self._zeros()
         if inflow is not None and len(inflow[0]):
             self._impose(*inflow, cells, coefficients)
         defects, sizes = self._solve(cells, coefficients).T
@@ -112,7 +112,7 @@ class PatchFluxes:
         dim = self.cells.dim
         nothing = Polynomials.of_modes(dim, np.zeros((len(aim), 1)))
         cells = self._condense(Polynomials.of_modes(dim, aim), nothing, weights, split=False)
-        coefficients = np.zeros((len(aim), len(self._tables.basis)))
+        coefficients = self._zeros()
         self._solve(cells, coefficients)
         return coefficients
 
@@ -139,7 +139,7 @@ class PatchFluxes:
 
     def _lowest_order(self, outflows: np.ndarray) -> np.ndarray:
         """The coefficients of the lowest-order field with these `outflows` (n, dim + 1)."""
-        coefficients = np.zeros((self.cells.count, len(self._tables.basis)))
+        coefficients = self._zeros()
         net = coefficients[:, self._tables.facet_range][:, :: self._tables.sizes.per_facet]
         net[:] = self._frames.sort(outflows)
         return coefficients
@@ -178,6 +178,12 @@ class PatchFluxes:
     def _norm_weights(self) -> np.ndarray:
         """What turns a cell's outflow into the L² norm of a field that carries it."""
         return self.cells.volumes ** (1 / self.cells.dim - 0.5)
+
+    def _zeros(self) -> np.ndarray:
+        # Pages from np.zeros fault twice when they are read before they are written.
+        coefficients = np.empty((self.cells.count, len(self._tables.basis)))
+        in_chunks(lambda chunk: coefficients[chunk].fill(0.0), self.cells.count, 2**16)
+        return coefficients
 
     def _flux_norm(self, outflows: np.ndarray) -> float:
         weighted = outflows * self._norm_weights
