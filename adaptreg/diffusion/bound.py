@@ -176,7 +176,7 @@ class Bound:
         linear = np.array([isinstance(material, Quadratic) for material in medium.materials])
         if not anywhere(comm, ~linear[medium.numbers[where]]):
             additive = squares.copy()
-            energies = self._means(lift, 0 * flux, where, careful=False)[:, ENERGY]
+            energies = self._means(lift, 0 * flux, where, careful)[:, GAP]
             additive[where] += 2 * self._cells.volumes[where] * energies
             if total(comm, additive) <= 1.2 * whole:
                 return additive

@@ -53,9 +53,8 @@ def derive_forms(comm: MPI.Comm, material: Material, degree: int) -> Forms:
     tensors = ufl.FunctionSpace(mesh, modal_element(dim, 0, dim * dim))
     means, extra = ufl.TestFunction(tensors), ufl.Coefficient(tensors)
 
-    gradient = ufl.variable(ufl.grad(u))
-    flux = ufl.diff(material.density(gradient, degree), gradient)
-    tangent = ufl.diff(flux, gradient)
+    gradient = ufl.grad(u)
+    flux, tangent = material.response(gradient, degree)
     if isinstance(material, Nonlinear):
         tangent += ufl.as_matrix([[extra[i * dim + j] for j in range(dim)] for i in range(dim)])
         tangent += _restraint(gradient, flux, tangent, excess)

@@ -90,7 +90,9 @@ def integrate(
             lengths = phi - (phi_z if z > 0 else at_zero) - r * (s - z)
             if lengths < _CANCELLED * (abs(phi) + abs(phi_z)):
                 middle = evaluate(potential, inputs, out, max((s + z) / 2, TINY))[1]
-                lengths = abs((s - z) * (4 * (middle - r) + slope - r)) / 6
+                # Simpson's rule and its distance to the trapezoid rule, which covers a kink.
+                middle, end = middle - r, slope - r
+                lengths = abs(s - z) * (abs(4 * middle + end) / 6 + abs(2 * middle - end) / 3)
             secant = z / r if r > 0 else 0.0
             turn = apart = 0.0
             for i in range(3):

@@ -128,7 +128,7 @@ class Level:
         self.bound = Bound(medium, degree, source, sides, inflow, dirichlet.jumps())
         self.start = np.zeros(space.owned + space.index_map.num_ghosts)
         self.start[fixed] = wanted
-        self.lifting = dirichlet.lifting(space, self.start + self.offset)
+        self.lifting = dirichlet.lifting(space, self.start, self.offset)
         self.start[fixed] = 0.0
 
     def step(self, state: State | None, epsilon: float) -> Iterator[State]:
@@ -183,9 +183,8 @@ class Level:
         """Bound the error of any function with these unknowns, through the `state`'s flux."""
         space, flux = self.space, self.fluxes.modes(state.coefficients)
         gradient = space.gradients(values)
-        near = self.bound.certify(
-            gradient, flux, self._dirichlet.lifting(space, values), careful=True
-        )
+        lifting = self._dirichlet.lifting(space, values - self.offset, self.offset)
+        near = self.bound.certify(gradient, flux, lifting, careful=True)
         if near.data <= 0.2 * near.gap:
             return near
         # Wrong boundary values are mended best by going all the way to the solver's own iterate.

@@ -34,14 +34,14 @@ class Material(Protocol):
     def exponent(self) -> float:
         """The exponent of the norms in `integrate` and `excess`."""
 
-    def density(self, gradient: Any, degree: int) -> Any:
-        """The regularized energy density in UFL, on the abstract mesh."""
+    def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
+        """The first and second derivative of the regularized energy density, in UFL."""
 
     def rule(self, degree: int) -> Rule:
         """The quadrature of the forms."""
 
     def coefficients(self, degree: int) -> dict[Any, Any]:
-        """The values of the placeholders in `density`. Collective."""
+        """The values of the placeholders in `response`. Collective."""
 
     def integrate(
         self,
@@ -79,13 +79,14 @@ class Nonlinear:
         """The placeholder of ε, of the least length of a gradient, and of the parameters."""
         return _numbers(self.cells.dim, 2 + len(self.law._parameters()))
 
-    def density(self, gradient: Any, degree: int) -> Any:
-        eps, floor, *parameters = self.numbers
+    def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
+        (eps, floor, *parameters), dim = self.numbers, self.cells.dim
         # The floor keeps A(g) = φ′(s) g/s defined at g = 0.
         s = ufl.sqrt(ufl.dot(gradient, gradient) + floor**2)
-        return self.law._potential(
-            ufl.SpatialCoordinate(abstract_mesh(self.cells.dim)), s, eps, parameters
-        )
+        x = ufl.SpatialCoordinate(abstract_mesh(dim))
+        slope, curvature = self.law._derivatives(x, s, eps, parameters)
+        along = ufl.outer(gradient / s, gradient / s)
+        return slope / s * gradient, slope / s * (ufl.Identity(dim) - along) + curvature * along
 
     def values(self, epsilon: float, scale: float) -> list[float]:
         """The values of `numbers`, for an `epsilon` relative to the gradient `scale`."""
@@ -153,13 +154,13 @@ class Quadratic:
                 )
         self._inverses = inverted(self._tensors)
 
-    def density(self, gradient: Any, degree: int) -> Any:
+    def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
         dim = self._cells.dim
         entries = _conductivity(dim, (2 * degree - 2) * self.varies)
         conductivity = ufl.as_matrix(
             [[entries[i * dim + j] for j in range(dim)] for i in range(dim)]
         )
-        return ufl.dot(conductivity * gradient, gradient) / 2
+        return conductivity * gradient, conductivity
 
     def rule(self, degree: int) -> Rule:
         return quadrature(self._cells.dim, (2 * degree - 2) * (1 + self.varies))

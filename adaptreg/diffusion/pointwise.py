@@ -63,17 +63,19 @@ class Pointwise:
 def compile_law(comm: MPI.Comm, law: Law, dim: int) -> Pointwise:
     """Collective."""
     values = np.concatenate([np.zeros(_FIRST_NUMBER + 2), law._parameters()])
-    argument, *inputs = ufl.Constant(abstract_mesh(1), values.shape)
+    s, *inputs = ufl.Constant(abstract_mesh(1), values.shape)
     x, (eps, floor, *parameters) = ufl.as_vector(inputs[:dim]), inputs[_FIRST_NUMBER - 1 :]
-    s = ufl.variable(argument)
-
-    def with_derivatives(phi: Any) -> int:
-        return _address(comm, [phi, ufl.diff(phi, s), ufl.diff(ufl.diff(phi, s), s)])
-
-    potential = smoothed = with_derivatives(law._potential(x, s, None, parameters))
+    exact = [law._potential(x, s, None, parameters), *law._derivatives(x, s, None, parameters)]
+    potential = smoothed = _address(comm, exact)
     if not law._is_smooth:
-        smoothed = with_derivatives(law._potential(x, ufl.sqrt(s**2 + floor**2), eps, parameters))
-    z = law._inverse(argument, parameters)
+        rounded = ufl.sqrt(s**2 + floor**2)
+        slope, curvature = law._derivatives(x, rounded, eps, parameters)
+        share = s / rounded
+        bend = curvature * share**2 + slope / rounded * (floor / rounded) ** 2
+        smoothed = _address(
+            comm, [law._potential(x, rounded, eps, parameters), slope * share, bend]
+        )
+    z = law._inverse(s, parameters)
     inverse = 0 if z is None else _address(comm, [z, law._potential(x, z, None, parameters)])
     somewhere = law._potential(ufl.SpatialCoordinate(abstract_mesh(dim)), s, None, parameters)
     varies = bool(ufl.algorithms.analysis.extract_type(somewhere, ufl.SpatialCoordinate))

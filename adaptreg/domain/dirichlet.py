@@ -4,6 +4,7 @@ from functools import cache
 
 import basix
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.data import Entry
@@ -14,7 +15,7 @@ from adaptreg.parallel import accumulate, largest, together
 # The degree that the boundary values are resolved to, beyond the solution's, by dimension.
 _EXTRA_DEGREES = (0, 0, 5, 3)
 # Where each edge is sampled in search of a jump. Short end intervals catch one at a vertex.
-_ALONG_EDGE = np.concatenate([[0, 1e-5, 1e-3], np.arange(1, 32) / 32, [1 - 1e-3, 1 - 1e-5, 1]])
+_ALONG_EDGE = np.concatenate([[0, 1e-5, 1e-3], np.arange(1, 31) / 31, [1 - 1e-3, 1 - 1e-5, 1]])
 
 
 class Dirichlet:
@@ -50,20 +51,22 @@ class Dirichlet:
         rest = accumulate(space.index_map, unknowns, values[known] - first[unknowns])
         return fixed, first[fixed] + rest[fixed] / counts[fixed]
 
-    def lifting(self, space: Lagrange, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A continuous w that makes up what the function with these unknowns misses.
+    def lifting(
+        self, space: Lagrange, values: np.ndarray, offset: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A continuous w that makes up what `offset` + the function with these unknowns misses.
 
         Returns:
             The cells where w is not zero, and the modes of its gradient there.
         """
         cells, degree = self._cells, space.degree + _EXTRA_DEGREES[self._cells.dim]
         points = lagrange_element(cells.dim, degree).basix_element.points
-        wanted = self._sample(points)
+        wanted = self._sample(points) - offset
         known = ~np.isnan(wanted)
         missed = (
             wanted - values[space.unknowns[self.touching]] @ basis_values(space.degree, points).T
         )
-        noise = 1e-13 * largest(cells.comm, np.abs(wanted[known]))
+        noise = 1e-13 * largest(cells.comm, np.abs(wanted[known])) + 4 * np.spacing(abs(offset))
         missed = np.where(np.abs(missed) > noise, missed, 0.0)
         rows = np.flatnonzero(missed.any(axis=1))
         missed, known, blend = missed[rows], known[rows], _blending(cells.dim, degree)
@@ -86,16 +89,18 @@ class Dirichlet:
         values = self._sample(points).reshape(len(self.touching), len(ends), len(along))
         known = values[~np.isnan(values)]
         top, bottom = largest(cells.comm, known, -np.inf), -largest(cells.comm, -known, -np.inf)
-        steps = np.nan_to_num(np.abs(np.diff(values, axis=2)))
-        beside = np.pad(steps, ((0, 0), (0, 0), (1, 1)))
-        beside = np.maximum(beside[..., :-2], beside[..., 2:])
-        # Where one neighbour is much shorter, a kink can look like a jump.
-        beside[..., [2, -3]] += 1e-3 * (top - bottom)
-        least = 1e-6 * (top - bottom) + 1e-12 * max(abs(top), abs(bottom))
-        rows, edges, places = np.nonzero(steps > 8 * beside + least)
+        least = 1e-6 * (top - bottom) + 1e-14 * max(abs(top), abs(bottom))
+        found = _breaks(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
+        # A discontinuous function can also differ between the cells around a vertex.
+        vertices = cells.entities(0)[self.touching][:, ends]
+        at_ends, vertex_map = values[..., [0, -1]] - bottom, cells.mesh.topology.index_map(0)
+        held = ~np.isnan(at_ends)
+        sums, counts = (accumulate(vertex_map, vertices[held], v) for v in (at_ends[held], None))
+        found[..., [0, -1]] |= np.abs(at_ends - (sums / np.maximum(counts, 1))[vertices]) > least
+        rows, edges, places = np.nonzero(found)
         corners = cells.mesh.geometry.x[cells.nodes[self.touching[rows]]]
-        found = np.einsum("kv,kvx->kx", barycentric(points)[edges * len(along) + places], corners)
-        return np.vstack(cells.comm.allgather(found))
+        where = np.einsum("kv,kvx->kx", barycentric(points)[edges * len(along) + places], corners)
+        return np.vstack(cells.comm.allgather(where))
 
     def _flags(self, sides: np.ndarray, dim: int) -> np.ndarray:
         """Which local entities of this dimension lie on the `sides` of any rank."""
@@ -118,6 +123,24 @@ class Dirichlet:
                 entry.field.check_finite(found, self.touching[rows])
             values[holds] = found[holds[rows]]
         return values
+
+
+def _breaks(steps: np.ndarray, extent: float, least: float) -> np.ndarray:
+    """Which of the `steps` (..., intervals) between the samples on an edge are jumps."""
+    sizes = np.abs(steps)
+    beside = np.pad(sizes, ((0, 0), (0, 0), (1, 1)))
+    beside = np.maximum(beside[..., :-2], beside[..., 2:])
+    # Where one neighbour is much shorter, a kink can look like a jump.
+    beside[..., [2, -3]] += 1e-3 * extent
+    # The end intervals are a hundredth of the next, and even a cube root gains less there.
+    beside[..., [0, -1]] /= 16
+    found = sizes > 8 * beside + least
+    # On a slope, a small jump shows in the third differences as the pattern 0, 1, -2, 1, 0.
+    windows = sliding_window_view(np.diff(steps[..., 3:-3], 2), 5, axis=2)
+    height = windows[..., 2] / -2
+    misfit = np.abs(windows - height[..., None] * [0, 1, -2, 1, 0]).max(axis=3)
+    found[..., 6:-6] |= np.abs(height) > 20 * misfit + least
+    return found
 
 
 def _entities_of(points: np.ndarray) -> np.ndarray:

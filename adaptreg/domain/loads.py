@@ -9,7 +9,15 @@ import numpy as np
 from adaptreg.compiled import chunks
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.data import Entry
-from adaptreg.domain.simplex import Rule, composite, degree_of, mode_count, polynomials, quadrature
+from adaptreg.domain.simplex import (
+    Rule,
+    composite,
+    degree_of,
+    mode_count,
+    polynomials,
+    quadrature,
+    to_bernstein,
+)
 from adaptreg.parallel import anywhere, largest, together
 
 # Data are resolved this many degrees past the solution, and known polynomials up to the limit.
@@ -49,10 +57,10 @@ class Expansion:
         cut = mode_count(self.dim, degree)
         dropped = self.modes[:, cut:]
         rms = np.hypot(self.rms, np.linalg.norm(dropped, axis=1))
-        if np.all(exponent <= 2):
+        if np.all(exponent <= 2) or self.dim == 0:
             return rms
-        table = polynomials(self.degree, _probed(quadrature(self.dim, 2 * self.degree + 2)).points)
-        peak = self.peak + np.abs(dropped) @ np.abs(table).max(axis=0)[cut:]
+        # A polynomial lies between its least and its largest Bernstein coefficient.
+        peak = self.peak + np.abs(dropped @ to_bernstein(self.dim, self.degree)[cut:]).max(axis=1)
         share = np.minimum(1.0, 2 / exponent)
         return rms**share * peak ** (1 - share)
 

@@ -107,6 +107,15 @@ def polynomial_gradients(degree: int, points: np.ndarray) -> np.ndarray:
     return np.transpose(table[1:], (0, 2, 1)) / sqrt(factorial(dim))
 
 
+@cache
+def to_bernstein(dim: int, degree: int) -> np.ndarray:
+    """(modes, coefficients): each orthonormal polynomial in the Bernstein basis."""
+    rule = quadrature(dim, 2 * degree)
+    kind = basix.PolynomialType.bernstein
+    table = basix.tabulate_polynomials(kind, CELL_TYPES[dim], degree, rule.points)
+    return np.linalg.inv(table @ rule.projector(degree).T)
+
+
 def barycentric(points: np.ndarray) -> np.ndarray:
     """The barycentric coordinates (q, dim + 1) of reference `points`."""
     return np.hstack([1 - points.sum(axis=1, keepdims=True), points])

@@ -27,6 +27,12 @@ class Law(ABC):
     def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
         """φ_ε(s) in UFL. `eps` is a gradient, or None for the law itself."""
 
+    def _derivatives(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> tuple[Any, Any]:
+        """φ′_ε(s) and φ″_ε(s) in UFL."""
+        s = ufl.variable(s)
+        slope = ufl.diff(self._potential(x, s, eps, parameters), s)
+        return slope, ufl.diff(slope, s)
+
     def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
         """The s with φ′(s) = r in UFL, or None to have it found numerically."""
         return None

@@ -33,28 +33,27 @@ class _PiecewiseLinear(Law):
         return (*kinks, *slopes)
 
     def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
-        kinks, slopes = parameters[: len(parameters) // 2], parameters[len(parameters) // 2 :]
+        kinks, slopes = _halves(parameters)
         # Segment by segment, all terms are positive, so that no digits are lost.
-        phi = slopes[-1] * ramp(s - kinks[-1]) ** 2 / 2
-        for (start, end), slope in zip(pairwise([0.0, *kinks]), slopes, strict=False):
-            inside = ufl.conditional(s > end, end - start, ramp(s - start))
-            phi += slope * inside * (s - start - inside / 2)
-        for kink, (before, after) in zip(kinks, pairwise(slopes), strict=True):
-            if eps is not None:
-                width = eps * kink / kinks[0]
-                offset = width**2 / (2 * (ufl.sqrt(kink**2 + width**2) + kink))
-                phi += (after - before) * (_rounding(s - kink, width) - offset * s)
-        return phi
+        terms = [
+            slope * inside * (s - start - inside / 2)
+            for slope, start, inside in zip(slopes, [0.0, *kinks], _segments(s, kinks), strict=True)
+        ]
+        for kink, rise, width in _roundings(parameters, eps):
+            sign, _, reach = _distances(s - kink, width)
+            # The integral of (z + √(z² + ε²))/2 − max(z, 0), less its slope at s = 0.
+            rounding = ((s - kink) / reach + sign * ufl.ln(reach / width)) / 2
+            terms.append(rise * width**2 / 2 * (rounding - s / _distances(-kink, width)[2]))
+        return _sum(terms)
 
     def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
-        kinks, slopes = parameters[: len(parameters) // 2], parameters[len(parameters) // 2 :]
-        s, flux = r / slopes[0], 0.0
-        for (start, end), (before, after) in zip(
-            pairwise([0.0, *kinks]), pairwise(slopes), strict=True
-        ):
-            flux += before * (end - start)
-            s = ufl.conditional(r > flux, end + (r - flux) / after, s)
-        return s
+        kinks, slopes = _halves(parameters)
+        rises = [
+            k * (end - start)
+            for k, (start, end) in zip(slopes, pairwise([0.0, *kinks]), strict=False)
+        ]
+        fluxes = [_sum(rises[: i + 1]) for i in range(len(rises))]
+        return _sum([inside / k for k, inside in zip(slopes, _segments(r, fluxes), strict=True)])
 
     def _convexity(self) -> list[tuple[float, float]]:
         kinks, slopes = self._table()
@@ -112,12 +111,46 @@ class Tabulated(_PiecewiseLinear):
         # A single point is a kink with the same slope on both sides.
         return (gradients[1:-1].tolist(), slopes) if slopes[1:] else ([gradients[1]], 2 * slopes)
 
+    def _derivatives(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> tuple[Any, Any]:
+        # Written out, because UFL takes minutes to differentiate a long table twice.
+        kinks, slopes = _halves(parameters)
+        first = [k * inside for k, inside in zip(slopes, _segments(s, kinks), strict=True)]
+        past = [1.0, *(ufl.conditional(s > kink, 1.0, 0.0) for kink in kinks), 0.0]
+        second = [k * (a - b) for k, (a, b) in zip(slopes, pairwise(past), strict=True)]
+        for kink, rise, width in _roundings(parameters, eps):
+            (sign, root, reach), height = _distances(s - kink, width), rise * width**2 / 2
+            first.append(height * (1 / reach - 1 / _distances(-kink, width)[2]))
+            second.append(-height * sign / (root * reach))
+        return _sum(first), _sum(second)
 
-def _rounding(z: Any, width: Any) -> Any:
-    """The integral of (z + √(z² + ε²))/2 − max(z, 0), written without cancellation."""
-    sign = ufl.conditional(z > 0, 1.0, -1.0)
-    reach = sign * z + ufl.sqrt(z**2 + width**2)
-    return width**2 / 4 * (z / reach + sign * ufl.ln(reach / width))
+
+def _halves(parameters: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+    return parameters[: len(parameters) // 2], parameters[len(parameters) // 2 :]
+
+
+def _segments(s: Any, kinks: Sequence[Any]) -> list[Any]:
+    """How much of [0, s] lies before, between and after the `kinks`."""
+    inner = [ufl.conditional(s > b, b - a, ramp(s - a)) for a, b in pairwise([0.0, *kinks])]
+    return [*inner, ramp(s - kinks[-1])]
+
+
+def _roundings(parameters: Sequence[Any], eps: Any) -> list[tuple[Any, Any, Any]]:
+    """Each kink's gradient, change of slope and width, or nothing if `eps` is None."""
+    kinks, slopes = _halves(parameters)
+    rises = [] if eps is None else [after - before for before, after in pairwise(slopes)]
+    return [(kink, rise, eps * kink / kinks[0]) for kink, rise in zip(kinks, rises, strict=False)]
+
+
+def _distances(z: Any, width: Any) -> tuple[Any, Any, Any]:
+    """The sign of z, √(z² + ε²), and |z| plus that."""
+    sign, root = ufl.conditional(z > 0, 1.0, -1.0), ufl.sqrt(z * z + width * width)
+    return sign, root, sign * z + root
+
+
+def _sum(terms: list[Any]) -> Any:
+    """A balanced sum, since UFL recurses through a long chain."""
+    half = 1 << (len(terms) - 1).bit_length() >> 1
+    return _sum(terms[:half]) + _sum(terms[half:]) if half else terms[0]
 
 
 def _column(name: str, values: Any) -> tuple[float, ...]:

@@ -69,8 +69,13 @@ def test_refinement_reduces_the_data_terms():
 
 @pytest.mark.parametrize(
     "dirichlet",
-    [{"x0": 0, "y0": 1}, {"y0": lambda x: np.where(x[0] < 0.37, 0, 1)}],
-    ids=["corner", "edge"],
+    [
+        {"x0": 0, "y0": 1},
+        {"y0": lambda x: np.where(x[0] < 0.37, 0, 1)},
+        {"y0": lambda x: np.sin(x[0]) + 1e-3 * (x[0] > 0.4)},
+        {"y0": lambda x: np.sign(x[0] - 0.125)},
+    ],
+    ids=["corner", "edge", "small", "through a sample"],
 )
 def test_values_that_jump_are_solved_without_a_guarantee(dirichlet):
     result = ar.solve(ar.Diffusion(meshes.box(2, 4), LAWS[0], dirichlet=dirichlet), rtol=0.05)
@@ -137,3 +142,37 @@ def test_a_foreign_function_gets_a_sharp_bound(law, fault):
     miss = oracles.norm(ufl.grad(u - exact(ufl.SpatialCoordinate(problem.domain.mesh))))
     assert miss <= estimate.bound <= 1.5 * miss
     assert np.array_equal(u.x.array, before)
+
+
+def test_a_discontinuous_function_jumps_between_cells():
+    domain = meshes.box(2, 4)
+    values = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    values.interpolate(lambda x: x[0] > 0.5)
+    assert not ar.solve(
+        ar.Diffusion(domain, LAWS[0], dirichlet=values), refine=None
+    ).estimate.guaranteed
+
+
+def test_a_large_offset_hides_no_boundary_error():
+    domain = meshes.box(2, 4)
+    plain, shifted = (
+        ar.solve(
+            ar.Diffusion(
+                domain, LAWS[0], dirichlet=lambda x, c=c: c + x[0] + 5e-5 * np.sin(4 * np.pi * x[0])
+            ),
+            refine=None,
+        ).estimate
+        for c in (0.0, 1e9)
+    )
+    assert shifted.bound == pytest.approx(plain.bound, rel=0.05)
+
+
+def test_a_tiny_error_across_a_kink_is_not_lost_to_cancellation():
+    d, domain = 1e-5, meshes.box(1, 2)
+    u = fem.Function(fem.functionspace(domain.mesh, ("P", 1)))
+    u.interpolate(lambda x: np.interp(x[0], [0, 0.5, 1], [0, (1 + d) / 2, 1 - d]))
+    bound = ar.estimate(
+        ar.Diffusion(domain, ar.laws.Kink(1, 10), dirichlet=lambda x: (1 - 1e-5) * x[0]), u
+    ).bound
+    # Both halves miss the slope by 2d, and the first spends half of that past the kink.
+    assert 1 <= bound / ((8 + 9) * d**2 / 2) ** 0.5 <= 2

@@ -134,3 +134,15 @@ def test_a_potential_without_convexity_is_guaranteed_for_polynomial_sources_only
 def test_a_bad_law_is_refused_with_the_place(make, message):
     with pytest.raises(ar.InputError, match=message):
         ar.Diffusion(meshes.box(2, 2), make())
+
+
+def test_a_table_with_its_written_derivatives_iterates_like_the_same_kink():
+    domain = meshes.box(2, 4, seed=0)
+    kink, table = (
+        [
+            row.bound
+            for row in ar.solve(ar.Diffusion(domain, law, source=9, dirichlet=0), rtol=0.2).history
+        ]
+        for law in (laws.Kink(1, 100), laws.Tabulated([1, 2], [1, 101]))
+    )
+    assert table == pytest.approx(kink, rel=1e-6)
