@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -17,6 +17,7 @@ import numpy as np
 
 # A compilation that another job began this many seconds ago was interrupted.
 _ABANDONED = 60
+_BUILT: dict[Hashable, Any] = {}
 
 kernel: Callable[[Any], Any] = numba.njit(
     cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
@@ -44,6 +45,17 @@ def patiently[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
                 with suppress(FileNotFoundError):
                     if time.time() - lock.stat().st_mtime > _ABANDONED:
                         lock.unlink()
+
+
+def remembered[T](comm: MPI.Comm, key: Hashable | None, build: Callable[[], T]) -> T:
+    """What the collective `build` gives, made once for each `key` other than None."""
+    # Some ranks may have built it on a smaller communicator.
+    if key is not None and comm.allreduce(key in _BUILT, MPI.LAND):
+        return _BUILT[key]
+    built = build()
+    if key is not None:
+        _BUILT[key] = built
+    return built
 
 
 def thread_count() -> int:

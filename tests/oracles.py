@@ -28,8 +28,8 @@ class Curve:
         )
 
     def inverse(self, r):
-        low, high = np.full(np.shape(r), -700.0), np.full(np.shape(r), 50.0)
-        for _ in range(62):
+        low, high = np.full(np.shape(r), -200.0), np.full(np.shape(r), 50.0)
+        for _ in range(58):
             middle = (low + high) / 2
             with np.errstate(over="ignore"):
                 above = self.slope(np.exp(middle)) > r

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import ufl
 
+from adaptreg.compiled import remembered
 from adaptreg.diffusion.materials import Material, Nonlinear
 from adaptreg.domain.lagrange import lagrange_element
 from adaptreg.domain.templates import Template, abstract_mesh, measure, modal_element
@@ -42,6 +43,11 @@ def derive_forms(comm: MPI.Comm, material: Material, degree: int) -> Forms:
 
     All share one quadrature, so that the linearized flux is exactly Galerkin-orthogonal.
     """
+    key = material.formula and ("forms", material.formula, degree)
+    return remembered(comm, key, lambda: _derive(comm, material, degree))
+
+
+def _derive(comm: MPI.Comm, material: Material, degree: int) -> Forms:
     rule = material.rule(degree)
     dim, dx = rule.points.shape[1], measure(rule)
     mesh = abstract_mesh(dim)

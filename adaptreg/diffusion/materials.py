@@ -1,5 +1,6 @@
 """A law on its cells: its energy for the solver, and its gap for the bound."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Protocol
@@ -33,6 +34,10 @@ class Material(Protocol):
     @property
     def exponent(self) -> float:
         """The exponent of the norms in `integrate` and `excess`."""
+
+    @property
+    def formula(self) -> Hashable | None:
+        """Equal for materials with the same forms, or None if that is unknown."""
 
     def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
         """The first and second derivative of the regularized energy density, in UFL."""
@@ -73,6 +78,10 @@ class Nonlinear:
     @property
     def exponent(self) -> float:
         return self.law._exponent
+
+    @property
+    def formula(self) -> Hashable | None:
+        return self.law._formula() and (self.law._formula(), self.cells.dim)
 
     @property
     def numbers(self) -> ufl.Constant:
@@ -143,6 +152,7 @@ class Quadratic:
         self.where = np.sort(np.concatenate([entry.where for entry in entries]))
         self.varies = entries[0].field.degree != 0
         dim = cells.dim
+        self.formula = ("quadratic", dim, self.varies)
         self._tensors = np.empty((0 if self.varies else len(self.where), 1, dim, dim))
         self._least = np.empty((len(self._tensors), 1))
         for entry in [] if self.varies else entries:

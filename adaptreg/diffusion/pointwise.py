@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from adaptreg.compiled import kernel, patiently, step
+from adaptreg.compiled import kernel, patiently, remembered, step
 from adaptreg.domain.templates import abstract_mesh
 from adaptreg.laws._law import Law
 
@@ -63,6 +63,12 @@ class Pointwise:
 def compile_law(comm: MPI.Comm, law: Law, dim: int) -> Pointwise:
     """Collective."""
     values = np.concatenate([np.zeros(_FIRST_NUMBER + 2), law._parameters()])
+    key = law._formula() and ("pointwise", law._formula(), dim)
+    shared = remembered(comm, key, lambda: _compile(comm, law, dim, values))
+    return replace(shared, compiled=shared.compiled._replace(inputs=values))
+
+
+def _compile(comm: MPI.Comm, law: Law, dim: int, values: np.ndarray) -> Pointwise:
     s, *inputs = ufl.Constant(abstract_mesh(1), values.shape)
     x, (eps, floor, *parameters) = ufl.as_vector(inputs[:dim]), inputs[_FIRST_NUMBER - 1 :]
     exact = [law._potential(x, s, None, parameters), *law._derivatives(x, s, None, parameters)]

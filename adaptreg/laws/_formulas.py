@@ -146,6 +146,9 @@ class Potential(Law):
         if self.convexity is not None:
             check_number("Potential: convexity", self.convexity, at_least=0)
 
+    def _formula(self) -> None:
+        return None
+
     def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
         try:
             # Not quite zero, since phi may divide by eps.

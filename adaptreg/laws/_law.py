@@ -1,7 +1,7 @@
 """What a nonlinear law has to state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ class Law(ABC):
     def _parameters(self) -> Sequence[float]:
         """The numbers that `_potential` gets as UFL constants."""
         return ()
+
+    def _formula(self) -> Hashable | None:
+        """Equal for laws that differ only in their `_parameters`, or None if that is unknown."""
+        return type(self), len(self._parameters())
 
     @abstractmethod
     def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:

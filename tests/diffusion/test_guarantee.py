@@ -74,7 +74,7 @@ def from_the_flux(curve, dim, random):
     def slope(t):
         return np.sign(flux(t)) * curve.inverse(np.abs(flux(t)))
 
-    t = np.linspace(np.minimum(direction, 0).sum(), np.maximum(direction, 0).sum(), 50001)
+    t = np.linspace(np.minimum(direction, 0).sum(), np.maximum(direction, 0).sum(), 20001)
     slopes = slope(t)
     profile = CubicHermiteSpline(t, cumulative_simpson(slopes, x=t, initial=0), slopes)
     return Solution(

@@ -1,7 +1,5 @@
 """The gallery's problems give the figures that are known for them."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 import ufl
@@ -60,29 +58,24 @@ def test_a_unit_load_has_a_sharp_bound_and_the_l_shape_the_best_rate(
         assert oracles.rate(result.history, 2) == pytest.approx(-0.5, abs=0.03)
 
 
+def test_uniform_refinement_of_the_kink_l_shape_is_held_back_by_the_corner():
+    problem = ar.gallery.kink_l_shape(32).problem
+    history = ar.solve(problem, refine="uniform", rtol=1e-6, max_dofs=50_000).history
+    # The smooth part of the error falls faster, and has not yet died out.
+    assert -0.4 < oracles.rate(history, -2) < -1 / 3 + 0.02
+
+
 @pytest.mark.parametrize(
-    ("degree", "slope", "refine", "rate"),
-    [
-        (1, 1e4, "uniform", -1 / 3),
-        (1, 1e4, "adaptive", -1 / 2),
-        (2, 1e3, "adaptive", -1),
-        (3, 1e3, "adaptive", -3 / 2),
-    ],
+    ("degree", "slope", "dofs"), [(1, 1e4, 25_000), (2, 1e3, 15_000), (3, 1e3, 15_000)]
 )
-def test_the_kink_l_shape_converges_at_its_rate(degree, slope, refine, rate):
+def test_adaptivity_gives_the_kink_l_shape_the_best_rate(degree, slope, dofs):
     problem = ar.gallery.kink_l_shape(slope=slope).problem
-    history = ar.solve(problem, degree=degree, refine=refine, rtol=1e-6, max_dofs=15_000).history
-    first = history[-1].level // 2
-    assert oracles.rate(history, first) == pytest.approx(rate, rel=0.15)
-    if (degree, refine) == (1, "adaptive"):
-        costs = np.cumsum([row.dofs for row in history])
-        ends = [
-            i
-            for i, (row, after) in enumerate(pairwise(history))
-            if first <= row.level < after.level
-        ]
-        fit = np.polyfit(np.log(costs[ends]), np.log([history[i].bound for i in ends]), 1)
-        assert fit[0] == pytest.approx(rate, rel=0.15)
+    history = ar.solve(problem, degree=degree, rtol=1e-6, max_dofs=dofs).history
+    assert oracles.rate(history, -6) == pytest.approx(-degree / 2, rel=0.15)
+    costs = np.cumsum([row.dofs for row in history])
+    ends = list({row.level: i for i, row in enumerate(history)}.values())[-6:]
+    fit = np.polyfit(np.log(costs[ends]), np.log([history[i].bound for i in ends]), 1)
+    assert fit[0] == pytest.approx(-degree / 2, rel=0.15)
 
 
 @pytest.mark.parametrize("dofs", [25, 300, 12_000])
