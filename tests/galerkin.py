@@ -26,7 +26,7 @@ def solve(domain, degree, source, *, held=None, inflow=0.0, weight=1.0, dx=ufl.d
         fixed = fem.locate_dofs_geometrical(space, lambda x: np.abs(x).sum(axis=0) < 1e-12)
     return LinearProblem(
         ufl.dot(weight * ufl.grad(w), ufl.grad(v)) * ufl.dx,
-        source * v * dx + inflow * v * ufl.ds(mesh),
+        source * v * dx + inflow * v * domain.ds(),
         bcs=[fem.dirichletbc(0.0, fixed, space)],
         petsc_options_prefix=f"galerkin_{options['pc_type']}_",
         petsc_options=options,

@@ -59,6 +59,7 @@ class Heritage:
         offset: The middle of the Dirichlet values. The solver works with u less this, which
             keeps the digits of small differences between large values.
         floats: Whether some piece of the mesh has no Dirichlet value.
+        noise: The round-off of the first iterate, which is a floor for a solution that vanishes.
     """
 
     degree: int
@@ -67,6 +68,7 @@ class Heritage:
     offset: float | None = None
     scales: list[float] | None = None
     floats: bool = True
+    noise: float = 0.0
 
 
 class Level:
@@ -221,7 +223,9 @@ class Level:
             flux = self.fluxes.repair(flux, tangents)
         gradient, modes = self.space.gradients(values), self.fluxes.modes(flux.coefficients)
         certificate = self.bound.certify(gradient, modes, self.lifting, careful=False)
-        noise, at_rest = self._noise(values), False
+        noise, at_rest = max(self._noise(values), self.heritage.noise), False
+        if not self.heritage.noise and self.heritage.criteria.safeguards and np.isfinite(noise):
+            self.heritage.noise = noise
         if self._may_rest and certificate.bound > 0.5 * certificate.size:
             # Below its yield stress nothing moves, which no regularized solution ever shows.
             still = self.bound.certify(0 * gradient, modes, self.lifting, careful=False)

@@ -92,8 +92,11 @@ class Domain:
     def ds(self, part: Part | None = None) -> ufl.Measure:
         """The UFL measure of a part of the boundary, or of all of it."""
         if "ds" not in self._subdomains:
-            self._subdomains["ds"] = list(enumerate(map(self._pairs, self._boundaries.values())))
-        return self._measure("ds", self._boundaries, "boundary", part)
+            # On intervals, DOLFINx's own ds includes the cuts between ranks.
+            parts = [*self._boundaries.values(), self._cells.exterior]
+            self._subdomains["ds"] = list(enumerate(map(self._pairs, parts)))
+        measure = self._measure("ds", self._boundaries, "boundary", part)
+        return measure(len(self._boundaries)) if part is None else measure
 
     def __repr__(self) -> str:
         topology = self.mesh.topology

@@ -41,7 +41,7 @@ class Setting:
         ramp = 1 + ufl.dot(fem.Constant(self.mesh, self.tilt), ufl.SpatialCoordinate(self.mesh))
         self.source, self.inflow = ramp**degree + self.shift, ramp
         if held == []:
-            net = oracles.assembled(self.source * ufl.dx + self.inflow * ufl.ds)
+            net = oracles.assembled(self.source * ufl.dx + self.inflow * domain.ds())
             self.shift.value = -net
         self.u = galerkin.solve(
             domain, degree, self.source, held=held, inflow=self.inflow, weight=self.weight
