@@ -136,10 +136,3 @@ def assembled(form):
 
 def norm(expression, measure=ufl.dx):
     return assembled(ufl.inner(expression, expression) * measure) ** 0.5
-
-
-def rate(history, first=0):
-    """The slope of the bound against the unknowns, over the meshes from `first` on."""
-    last = {row.level: row for row in history}
-    rows = list(last.values())[first:]
-    return np.polyfit(*np.log([[row.dofs, row.bound] for row in rows]).T, 1)[0]

@@ -10,12 +10,13 @@ from adaptreg.domain.cells import Cells
 from adaptreg.domain.data import Entry
 from adaptreg.domain.lagrange import Lagrange, basis_values, gradients, lagrange_element
 from adaptreg.domain.simplex import CELL_TYPES, barycentric
-from adaptreg.parallel import accumulate, largest, together
+from adaptreg.parallel import accumulate, anywhere, largest, together
 
 # The degree that the boundary values are resolved to, beyond the solution's, by dimension.
 _EXTRA_DEGREES = (0, 0, 5, 3)
-# Where each edge is sampled in search of a jump. Short end intervals catch one at a vertex.
-_ALONG_EDGE = np.concatenate([[0, 1e-5, 1e-3], np.arange(1, 31) / 31, [1 - 1e-3, 1 - 1e-5, 1]])
+# Each edge is searched for a jump on these intervals, and a suspect one again on the finer.
+# Their numbers are prime, so that no sample hits a jump at a round coordinate.
+_INTERVALS = (31, 1021)
 
 
 class Dirichlet:
@@ -83,24 +84,36 @@ class Dirichlet:
         if cells.dim == 1 or not self._entries:
             return np.zeros((0, 3))
         ends = np.array(basix.topology(CELL_TYPES[cells.dim])[1])
-        hats = np.eye(cells.dim + 1)[ends]
-        along = _ALONG_EDGE[:, None]
-        points = (hats[:, :1] * (1 - along) + hats[:, 1:] * along)[..., 1:].reshape(-1, cells.dim)
-        values = self._sample(points).reshape(len(self.touching), len(ends), len(along))
-        known = values[~np.isnan(values)]
-        top, bottom = largest(cells.comm, known, -np.inf), -largest(cells.comm, -known, -np.inf)
-        least = 1e-6 * (top - bottom) + 1e-14 * max(abs(top), abs(bottom))
-        found = _breaks(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
-        # A discontinuous function can also differ between the cells around a vertex.
-        vertices = cells.entities(0)[self.touching][:, ends]
-        at_ends, vertex_map = values[..., [0, -1]] - bottom, cells.mesh.topology.index_map(0)
-        held = ~np.isnan(at_ends)
-        sums, counts = (accumulate(vertex_map, vertices[held], v) for v in (at_ends[held], None))
-        found[..., [0, -1]] |= np.abs(at_ends - (sums / np.maximum(counts, 1))[vertices]) > least
-        rows, edges, places = np.nonzero(found)
-        corners = cells.mesh.geometry.x[cells.nodes[self.touching[rows]]]
-        where = np.einsum("kv,kvx->kx", barycentric(points)[edges * len(along) + places], corners)
-        return np.vstack(cells.comm.allgather(where))
+        hats, suspects = np.eye(cells.dim + 1)[ends], np.arange(len(self.touching))
+        for intervals in _INTERVALS:
+            # Short end intervals catch a jump at a vertex.
+            near = np.array([0, 3e-4, 3e-2]) / intervals
+            along = np.concatenate([near, np.arange(1, intervals) / intervals, 1 - near[::-1]])
+            places = hats[:, :1] * (1 - along[:, None]) + hats[:, 1:] * along[:, None]
+            values = self._sample(places[..., 1:].reshape(-1, cells.dim), suspects)
+            values = values.reshape(len(suspects), *places.shape[:2])
+            if intervals == _INTERVALS[0]:
+                known = values[~np.isnan(values)]
+                top, bottom = (s * largest(cells.comm, s * known, -np.inf) for s in (1, -1))
+                least = 1e-6 * (top - bottom) + 1e-14 * max(abs(top), abs(bottom))
+                torn = self._disagree(values[..., [0, -1]] - bottom, ends, least)
+            found = _breaks(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
+            found[..., [0, -1]] |= torn[suspects]
+            rows, edges, spots = np.nonzero(found)
+            corners = cells.mesh.geometry.x[cells.nodes[self.touching[suspects[rows]]]]
+            suspects = np.unique(suspects[rows])
+            if not anywhere(cells.comm, len(suspects)):
+                break
+        return np.vstack(
+            cells.comm.allgather(np.einsum("kv,kvx->kx", places[edges, spots], corners))
+        )
+
+    def _disagree(self, values: np.ndarray, ends: np.ndarray, least: float) -> np.ndarray:
+        """Which `values` (cells, edges, 2) differ from other cells' at the same vertex."""
+        vertices = self._cells.entities(0)[self.touching][:, ends]
+        vertex_map, held = self._cells.mesh.topology.index_map(0), ~np.isnan(values)
+        sums, counts = (accumulate(vertex_map, vertices[held], v) for v in (values[held], None))
+        return np.abs(values - (sums / np.maximum(counts, 1))[vertices]) > least
 
     def _flags(self, sides: np.ndarray, dim: int) -> np.ndarray:
         """Which local entities of this dimension lie on the `sides` of any rank."""
@@ -111,16 +124,19 @@ class Dirichlet:
         entities = cells.entities(dim)[owners][on_side[places]]
         return accumulate(cells.mesh.topology.index_map(dim), entities) > 0
 
-    def _sample(self, points: np.ndarray) -> np.ndarray:
-        """The values (touching cells, q) at reference `points`, NaN off the Dirichlet boundary."""
-        rulings = self._rulings[:, _entities_of(points)]
+    def _sample(self, points: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The values (cells, q) at reference `points`, NaN off the Dirichlet boundary.
+
+        The cells are these rows of `touching`.
+        """
+        rulings, cells = self._rulings[among][:, _entities_of(points)], self.touching[among]
         values = np.full(rulings.shape, np.nan)
         for number, entry in enumerate(self._entries):
             sample, holds = entry.field.sampler(points), rulings == number
             rows = np.flatnonzero(holds.any(axis=1))
             with together(self._cells.comm):
-                found = np.where(holds[rows], sample(self.touching[rows]), 0.0)
-                entry.field.check_finite(found, self.touching[rows])
+                found = np.where(holds[rows], sample(cells[rows]), 0.0)
+                entry.field.check_finite(found, cells[rows])
             values[holds] = found[holds[rows]]
         return values
 

@@ -49,6 +49,7 @@ def test_on_a_strip_each_law_converges_quickly_to_a_sharp_bound(name):
 
     error = (2 * oracles.integrate(result.u, density)) ** 0.5
     solves = np.bincount([row.level for row in result.history])
+    print(f"{name}: solves {solves}, bound/E {result.estimate.bound / error:.3f}")
     assert result.estimate.guaranteed
     assert error <= result.estimate.bound <= effectivity * error
     assert solves[0] <= 30
