@@ -6,9 +6,10 @@ READY := .venv/ready
 demo: $(READY)
 	$(BIN)/python demos/cable.py
 
-# The suite starts mpiexec itself, for 2 and for 3 ranks.
+# The second run starts mpiexec itself, for 2 and for 3 ranks, and needs the cores alone.
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --ignore tests/test_ranks.py
+	$(BIN)/python -m pytest tests/test_ranks.py
 
 check: $(READY)
 	$(BIN)/python -m ruff check .
@@ -21,7 +22,7 @@ format: $(READY)
 
 # The bound against independently computed errors, on thousands of random problems.
 stress: $(READY)
-	ADAPTREG_CASES=3000 $(BIN)/python -m pytest --timeout=0 tests/diffusion/test_guarantee.py
+	ADAPTREG_CASES=3000 $(BIN)/python -m pytest --numprocesses 2 tests/diffusion/test_guarantee.py
 
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --requirement benchmarks/requirements.txt

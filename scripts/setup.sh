@@ -36,7 +36,7 @@ if [ -n "$python" ]; then
         ln -s "$launcher" .venv/bin/mpiexec
     fi
     # Its NumPy and MPI packages were built together with it, so they stay as they are.
-    grep -E '^(hypothesis|meshio|mypy|pytest|pytest-timeout|ruff)==' constraints.txt >.venv/constraints.txt
+    grep -E '^(hypothesis|meshio|mypy|pytest|pytest-timeout|pytest-xdist|ruff)==' constraints.txt >.venv/constraints.txt
     .venv/bin/python -m pip install --quiet --constraint .venv/constraints.txt --editable '.[test]'
     exit
 fi

@@ -1,7 +1,8 @@
-"""The manual's examples run, and imports point one way."""
+"""The manual's examples and the demos run, and imports point one way."""
 
 import ast
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,13 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
     assert "result" not in names or names["result"].converged
+
+
+@pytest.mark.parametrize("demo", sorted(ROOT.glob("demos/*.py")), ids=lambda demo: demo.name)
+def test_a_demo_ends_with_a_guarantee(demo, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(demo)
+    assert "Guaranteed" in capsys.readouterr().out
 
 
 def imports(path):

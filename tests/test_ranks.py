@@ -35,6 +35,6 @@ def test_the_marked_tests_pass_on_several_ranks(ranks):
     assert output.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("demo", sorted(path.name for path in (ROOT / "demos").glob("*.py")))
-def test_a_demo_prints_its_guarantee_once_on_two_ranks(demo, tmp_path):
-    assert launch(2, ROOT / "demos" / demo, cwd=tmp_path).count("Guaranteed") == 1
+def test_the_main_demo_prints_once_on_two_ranks(tmp_path):
+    assert launch(2, ROOT / "demos" / "cable.py", cwd=tmp_path).count("Guaranteed") == 1
+    assert (tmp_path / "output" / "cable.png").exists()

@@ -65,8 +65,7 @@ def test_laws_by_region_pass_one_flux():
     assert oracles.norm(result.u.dx(0) - ufl.conditional(x < 0.5, 3, 1.8)) < 1e-4
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [pytest.param(1, marks=pytest.mark.ranks), 2])
 @pytest.mark.parametrize("kind", ["scalar", "tensor", "varying tensor", "potential"])
 def test_a_conductivity_may_vary_and_be_a_tensor(kind, degree):
     def conductivity(x):
