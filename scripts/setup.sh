@@ -28,9 +28,14 @@ python=$(first_that_runs "import mpi4py.MPI, dolfinx; assert dolfinx.__version__
 if [ -n "$python" ]; then
     echo "Using the DOLFINx that $python has."
     "$python" -m venv --clear --system-site-packages .venv
-    # If that Python is itself a virtual environment, its packages are not inherited.
-    "$python" -c "import site; [print(f'import site; site.addsitedir({p!r})') for p in site.getsitepackages()]" \
-        >"$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/dolfinx-host.pth"
+    # If that Python is itself a virtual environment, its packages and its MPI are not inherited.
+    "$python" - >"$(echo .venv/lib/python3*/site-packages)/dolfinx-host.pth" <<'PYTHON'
+import glob, site, sys
+for folder in site.getsitepackages():
+    print(f"import site; site.addsitedir({folder!r})")
+for library in sorted(glob.glob(f"{sys.prefix}/lib/libmpi.so.*"))[:1]:
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!r})")
+PYTHON
     launcher=$("$python" -c "import sys; print(sys.prefix)")/bin/mpiexec
     if [ -x "$launcher" ]; then
         ln -s "$launcher" .venv/bin/mpiexec
