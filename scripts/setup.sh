@@ -38,7 +38,9 @@ for library in sorted(glob.glob(f"{sys.prefix}/lib/libmpi.so.*"))[:1]:
 PYTHON
     launcher=$("$python" -c "import sys; print(sys.prefix)")/bin/mpiexec
     if [ -x "$launcher" ]; then
-        ln -s "$launcher" .venv/bin/mpiexec
+        # Not a link, since mpiexec looks for its helpers beside the name that it was called by.
+        printf '#!/bin/sh\nexec "%s" "$@"\n' "$launcher" >.venv/bin/mpiexec
+        chmod +x .venv/bin/mpiexec
     fi
     # Its NumPy and MPI packages were built together with it, so they stay as they are.
     grep -E '^(hypothesis|meshio|mypy|pytest|pytest-timeout|pytest-xdist|ruff)==' constraints.txt >.venv/constraints.txt
