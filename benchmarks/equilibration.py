@@ -3,8 +3,8 @@
     python benchmarks/equilibration.py [ngsolve] [share] [parallel] [scaling]
 
 Every measurement runs in a process of its own, on one core unless it is about more. A time is
-taken with warm compiler caches, and a repeated call is the least of 15. The problem is Poisson's equation
-with u = sin 2πx sin 2πy (sin 2πz) on a mesh whose inner vertices are moved at random.
+taken with warm compiler caches, and a repeated call is the least of 15. The problem is Poisson's
+equation with u = sin 2πx sin 2πy (sin 2πz) on a mesh whose inner vertices are moved at random.
 """
 
 import gc
@@ -225,9 +225,7 @@ def measure(function, *arguments, ranks=1):
 
 
 def ngsolve():
-    print(
-        "| dim | degree | cells | NGSolve, µs a cell | ours, repeated | ratio | ours, first | ratio | gaps, ours ÷ theirs |"
-    )
+    print("| dim | p | cells | NGSolve, µs/cell | repeated | ratio | first | ratio | gap ratio |")
     for dim, degree, n in COMPARED:
         with tempfile.TemporaryDirectory() as folder:
             a = measure(ours, dim, degree, n, f"{folder}/mesh.npz")
@@ -236,7 +234,8 @@ def ngsolve():
         print(
             f"| {dim} | {degree} | {a['cells']:,} | {b['repeated'] * unit:.0f} "
             f"| {a['repeated'] * unit:.2f} | {b['repeated'] / a['repeated']:.0f} "
-            f"| {a['first'] * unit:.2f} | {b['first'] / a['first']:.0f} | {a['gap'] / b['gap']:.4f} |"
+            f"| {a['first'] * unit:.2f} | {b['first'] / a['first']:.0f} "
+            f"| {a['gap'] / b['gap']:.4f} |"
         )
 
 
