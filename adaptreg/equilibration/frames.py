@@ -125,7 +125,11 @@ def to_unknowns(dim: int, degree: int) -> np.ndarray:
             # DOLFINx orients facets by global numbers too, so theirs need no transformation.
             rows = np.array(element.entity_dofs[dim - 1])
             matrices[-1][rows[order]] = matrices[0][rows]
-    cleaned = np.where(np.abs(matrices) > 1e-13, matrices, 0.0)
+    # Both cells at a facet write its unknowns. Equal sizes are made identical, so that it does not
+    # matter which thread is last.
+    sizes = np.where(np.abs(matrices) > 1e-12, np.abs(matrices), 0.0)
+    _, first, alike = np.unique(sizes.round(12), return_index=True, return_inverse=True)
+    cleaned = np.sign(matrices) * sizes.ravel()[first][alike].reshape(sizes.shape)
     return np.concatenate([cleaned, -cleaned])
 
 
