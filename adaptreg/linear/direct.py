@@ -7,6 +7,8 @@ _HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 # On several ranks MUMPS can underestimate its workspace. It then gets more, in percent.
 _FIRST_MARGIN, _LAST_MARGIN = 50, 10_000
 _OUT_OF_WORKSPACE = (-8, -9, -17, -20)
+# Up to this many unknowns PETSc's own LU is tried first: it is faster, but does not pivot.
+_SMALL = 10_000
 
 
 class LinearSolveError(ArithmeticError):
@@ -14,10 +16,13 @@ class LinearSolveError(ArithmeticError):
 
 
 class DirectSolver:
-    """Cholesky factors of a matrix, renewed whenever its entries change."""
+    """Cholesky or LU factors of a matrix, renewed whenever its entries change."""
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    def __init__(self, matrix: PETSc.Mat, *, symmetric: bool = True) -> None:
+        if symmetric:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        small = matrix.comm.size == 1 and matrix.size[0] <= _SMALL
+        self._symmetric, self._uses_mumps = symmetric, _HAS_MUMPS and (symmetric or not small)
         self._matrix, self._margin = matrix, _FIRST_MARGIN
         self._ksp: PETSc.KSP | None = None
         self._solution, self._load = matrix.createVecs()
@@ -32,13 +37,17 @@ class DirectSolver:
             reason = self._ksp.getConvergedReason()
             if reason >= 0 and np.isfinite(self._solution.norm(PETSc.NormType.N1)):
                 return self._solution.array.copy()
-            code = self._ksp.getPC().getFactorMatrix().getMumpsInfog(1) if _HAS_MUMPS else 0
-            if code not in _OUT_OF_WORKSPACE or self._margin > _LAST_MARGIN:
+            code = self._ksp.getPC().getFactorMatrix().getMumpsInfog(1) if self._uses_mumps else 0
+            self._ksp.destroy()
+            self._ksp = None
+            if _HAS_MUMPS and not self._uses_mumps:
+                self._uses_mumps = True
+            elif code in _OUT_OF_WORKSPACE and self._margin <= _LAST_MARGIN:
+                self._margin *= 4
+            else:
                 raise LinearSolveError(
                     f"the factorization failed (PETSc's reason: {reason}, MUMPS's: {code})"
                 )
-            self._ksp.destroy()
-            self._ksp, self._margin = None, 4 * self._margin
 
     def destroy(self) -> None:
         """Free the factors. Collective."""
@@ -51,8 +60,8 @@ class DirectSolver:
         ksp.setOperators(self._matrix)
         ksp.setType("preonly")
         preconditioner = ksp.getPC()
-        preconditioner.setType("cholesky")
-        if _HAS_MUMPS:
+        preconditioner.setType("cholesky" if self._symmetric else "lu")
+        if self._uses_mumps:
             preconditioner.setFactorSolverType("mumps")
             preconditioner.setFactorSetUpSolverType()
             preconditioner.getFactorMatrix().setMumpsIcntl(14, self._margin)
