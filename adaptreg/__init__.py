@@ -16,14 +16,18 @@ if find_spec("dolfinx") is None:
 # The binary wheel of DOLFINx finds its MPI library only once mpi4py has loaded it.
 import_module("mpi4py.MPI")
 
-from adaptreg import gallery, laws
+from adaptreg import gallery, laws, schemes, soils
 from adaptreg.control.criteria import Criteria
 from adaptreg.diffusion.problem import Diffusion
 from adaptreg.domain.parts import Domain
 from adaptreg.domain.reading import read_mesh
+from adaptreg.domain.timed import TimeSeries
 from adaptreg.equilibration.equilibrator import Equilibrator
 from adaptreg.errors import ConvergenceError, InputError
-from adaptreg.result import Estimate, Result
+from adaptreg.estimates import Estimate
+from adaptreg.evolving import evolve
+from adaptreg.result import Result
+from adaptreg.richards.problem import Richards
 from adaptreg.solving import estimate, solve
 
 __version__ = "0.1.0"
@@ -37,10 +41,15 @@ __all__ = [
     "Estimate",
     "InputError",
     "Result",
+    "Richards",
+    "TimeSeries",
     "estimate",
+    "evolve",
     "gallery",
     "laws",
     "read_mesh",
+    "schemes",
+    "soils",
     "solve",
 ]
 

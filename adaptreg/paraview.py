@@ -1,5 +1,6 @@
 """Files for ParaView."""
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -10,10 +11,11 @@ from adaptreg.parallel import together
 
 
 def write_pvd(
-    path: str | PathLike[str], u: fem.Function, flux: fem.Function, indicators: fem.Function
+    path: str | PathLike[str],
+    frames: Mapping[float, tuple[fem.Function, Sequence[fem.Function | None]]],
 ) -> None:
-    """Write `u` at its own degree, and the others with one value for each cell. Collective."""
-    mesh, target = u.function_space.mesh, Path(path)
+    """For each time, write u at its own degree and others with one value a cell. Collective."""
+    mesh, target = next(iter(frames.values()))[0].function_space.mesh, Path(path)
     target = target if target.suffix else target.with_suffix(".pvd")
     with together(mesh.comm):
         if target.suffix != ".pvd":
@@ -26,7 +28,13 @@ def write_pvd(
                 target.touch()
         except OSError as error:
             raise InputError(f"path: cannot write {str(target)!r} ({error}).") from error
-    at_midpoints = fem.Function(fem.functionspace(mesh, ("DG", 0, flux.ufl_shape)), name="flux")
-    at_midpoints.interpolate(flux)
     with io.VTKFile(mesh.comm, target, "w") as file:
-        file.write_function([u, at_midpoints, indicators])
+        for time, (u, others) in sorted(frames.items()):
+            file.write_function([u, *(_at_midpoints(f) for f in others if f is not None)], time)
+
+
+def _at_midpoints(function: fem.Function) -> fem.Function:
+    space = fem.functionspace(function.function_space.mesh, ("DG", 0, function.ufl_shape))
+    cellwise = fem.Function(space, name=function.name)
+    cellwise.interpolate(function)
+    return cellwise

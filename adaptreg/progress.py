@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,7 +16,7 @@ _PATIENCE = 3.0
 
 
 def reporter(
-    comm: MPI.Comm, progress: bool | None, callback: Callable[[Row], object] | None
+    comm: MPI.Comm, progress: bool | None, callback: Callable[[Any], object] | None
 ) -> Callable[[Row], None]:
     """What to do with each row: pass it to the `callback`, log it, and perhaps print it."""
     started = time.monotonic()

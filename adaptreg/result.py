@@ -2,43 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, Context
 from itertools import groupby
 from os import PathLike
+from typing import Any
 
 from dolfinx import fem
 
-from adaptreg.control.history import Parts, Row
+from adaptreg.control.history import Row
 from adaptreg.domain.parts import Domain
+from adaptreg.estimates import Estimate
 from adaptreg.paraview import write_pvd
+from adaptreg.richards.balance import Balance
 
+_MOST_LINES = 10
 _COLUMNS = ("bound", "discretization", "data", "regularization", "linearization", "algebraic")
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Estimate(Parts):
-    """A `bound` on the error, with its parts.
+@dataclass(frozen=True)
+class Snapshot:
+    """The solution `u` at one `time`, and from `Richards` the water content and the balance."""
 
-    Attributes:
-        norm: What is bounded, in words.
-        guaranteed: Whether a proof covers the case. If not, `caveat` says why.
-        indicators: A cellwise constant function, whose squares add up to bound².
-    """
-
-    norm: str
-    guaranteed: bool
-    caveat: str
-    indicators: fem.Function
-
-    def __repr__(self) -> str:
-        if self.guaranteed:
-            return f"Guaranteed: {self.norm} is at most {_rounded_up(self.bound)}."
-        return (
-            f"Not guaranteed, because {self.caveat}: {self.norm} is estimated at {self.bound:.3g}."
-        )
-
-    def __str__(self) -> str:
-        return repr(self) if self.indicators.function_space.mesh.comm.rank == 0 else ""
+    time: float
+    u: fem.Function
+    water_content: fem.Function | None = None
+    balance: Balance | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -51,7 +38,11 @@ class Result:
         domain: The mesh that they live on, with the problem's named parts.
         estimate: The bound on the error of `u`.
         history: One row for each linearized solve.
-        converged: Whether the tolerance was met.
+        converged: Whether the tolerance was met, or the run has reached its end.
+        time: From `evolve`, the time of `u`.
+        snapshots: From `evolve`, one for each of its `times`.
+        water_content: From `Richards`, θ.
+        balance: From `Richards`, where the water has come from.
     """
 
     u: fem.Function
@@ -60,16 +51,20 @@ class Result:
     estimate: Estimate
     history: Sequence[Row]
     converged: bool
+    time: float | None = None
+    snapshots: Sequence[Snapshot] = ()
+    water_content: fem.Function | None = None
+    balance: Balance | None = None
 
     def __repr__(self) -> str:
-        rows: list[tuple[str, ...]] = [("mesh", "unknowns", "solves", "epsilon", *_COLUMNS)]
-        for level, group in groupby(self.history, lambda row: row.level):
-            *earlier, last = group
-            numbers = (f"{getattr(last, name):.2e}" for name in ("epsilon", *_COLUMNS))
-            rows.append((str(level), f"{last.dofs:,}", str(len(earlier) + 1), *numbers))
+        rows = _by_mesh(self.history) if self.time is None else _by_time(self.history)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
         verdict = "Converged" if self.converged else "NOT converged"
+        if self.time is not None:
+            verdict = f"{'Reached' if self.converged else 'STOPPED at'} t = {self.time:g}"
+        if self.balance is not None:
+            table.append(self.balance._summary())
         return "\n".join([*table, f"{verdict} after {len(self.history)} solves. {self.estimate!r}"])
 
     def __str__(self) -> str:
@@ -78,12 +73,35 @@ class Result:
     def write(self, path: str | PathLike[str]) -> None:
         """Write the solution, the flux and the indicators for ParaView, to a ".pvd" file.
 
+        The snapshots and the water content go with them.
+
         Note:
             Collective.
         """
-        write_pvd(path, self.u, self.flux, self.estimate.indicators)
+        end = self.time or 0.0
+        frames = {s.time: (s.u, [s.water_content]) for s in self.snapshots if s.time < end}
+        frames[end] = self.u, [self.water_content, self.flux, self.estimate.indicators]
+        write_pvd(path, frames)
 
 
-def _rounded_up(bound: float) -> str:
-    """Three digits that are still a bound."""
-    return f"{float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(bound))):.3g}"
+def _by_mesh(history: Sequence[Row]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("mesh", "unknowns", "solves", "epsilon", *_COLUMNS)]
+    for level, group in groupby(history, lambda row: row.level):
+        *earlier, last = group
+        numbers = (f"{getattr(last, name):.2e}" for name in ("epsilon", *_COLUMNS))
+        rows.append((str(level), f"{last.dofs:,}", str(len(earlier) + 1), *numbers))
+    return rows
+
+
+def _by_time(history: Sequence[Any]) -> list[tuple[str, ...]]:
+    """Some evenly spaced steps, with the counts of steps and solves up to each."""
+    names = ("dt", "epsilon", "discretization", "regularization", "linearization")
+    steps = list({row.time: (n, row) for n, row in enumerate(history, 1) if row.accepted}.values())
+    rows: list[tuple[str, ...]] = [("time", "steps", "solves", "unknowns", *names)]
+    for count in sorted(
+        {-(-line * len(steps) // _MOST_LINES) for line in range(1, _MOST_LINES + 1)} - {0}
+    ):
+        solves, row = steps[count - 1]
+        numbers = (f"{getattr(row, name):.2e}" for name in names)
+        rows.append((f"{row.time:.4g}", str(count), str(solves), f"{row.dofs:,}", *numbers))
+    return rows

@@ -14,8 +14,19 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 LAYERS = [
-    *("errors", "parallel", "compiled", "domain", "linear", "equilibration", "control", "laws"),
-    *("diffusion", "paraview", "progress", "result", "solving", "plot", "gallery", "__init__"),
+    *("errors", "parallel", "compiled", "domain", "linear", "equilibration", "control", "schemes"),
+    *(
+        "laws",
+        "soils",
+        "diffusion",
+        "richards",
+        "paraview",
+        "progress",
+        "estimates",
+        "result",
+        "solving",
+    ),
+    *("evolving", "plot", "gallery", "__init__"),
 ]
 
 

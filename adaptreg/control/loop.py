@@ -67,14 +67,22 @@ class Outcome[T]:
 class Loop[T: Iterate]:
     """One run of the nested loop.
 
+    An iterate that `admits` refuses has not converged, however small its errors are.
+
     Attributes:
         history: A row for each linearized solve so far.
         best: The iterate with the least bound so far, which may not have been tightened.
     """
 
     def __init__(
-        self, criteria: Criteria, goal: Goal, report: Callable[[Row], object] = lambda row: None
+        self,
+        criteria: Criteria,
+        goal: Goal,
+        report: Callable[[Row], object] = lambda row: None,
+        *,
+        admits: Callable[[T], bool] = lambda iterate: True,
     ) -> None:
+        self._admits = admits
         self._criteria, self._goal, self._report = criteria, goal, report
         self.schedule = Schedule[T](criteria)
         self.history: list[Row] = []
@@ -99,14 +107,14 @@ class Loop[T: Iterate]:
                 return Outcome(best, finer)
             problem, self._level = finer, self._level + 1
 
-    def settle(self, problem: Discretization[T]) -> T:
+    def settle(self, problem: Discretization[T], most_steps: int = _MOST_STEPS) -> T:
         """Iterate on one mesh until the goal is met or the discretization error dominates."""
         schedule, iterate = self.schedule, None
         schedule.forget()
-        for _ in range(_MOST_STEPS):
+        for _ in range(most_steps):
             epsilon = schedule.epsilon * problem.is_regularized
             iterate = self._solve_linearized(problem, iterate, epsilon)
-            if self._is_done(iterate.errors, epsilon):
+            if self._admits(iterate) and self._is_done(iterate.errors, epsilon):
                 iterate = problem.tighten(iterate)
                 if self._is_done(iterate.errors, epsilon):
                     self._record(problem, iterate, epsilon)
@@ -120,8 +128,9 @@ class Loop[T: Iterate]:
                 raise Breakdown("the iterates are no longer finite")
             elif self._is_linearized(errors, epsilon):
                 allowed = allowed_regularization(self._criteria, self._goal, errors)
-                schedule.advance(iterate, allowed / errors.regularization)
-        raise Breakdown(f"the linearization did not converge in {_MOST_STEPS} steps on one mesh")
+                if errors.regularization > allowed:
+                    schedule.advance(iterate, allowed / errors.regularization)
+        raise Breakdown(f"the linearization did not converge in {most_steps} steps on one mesh")
 
     def _solve_linearized(self, problem: Discretization[T], start: T | None, epsilon: float) -> T:
         try:

@@ -12,9 +12,14 @@ _GROWTH = 2.0
 
 
 class Schedule[T]:
-    """The current `epsilon`, and the last iterate that had converged at a larger one."""
+    """The current `epsilon`, and the last iterate that had converged at a larger one.
+
+    Attributes:
+        least: Below this, ε drops to 0.
+    """
 
     def __init__(self, criteria: Criteria) -> None:
+        self.least = 0.0
         self._criteria, self.epsilon = criteria, criteria.epsilon
         self.forget()
 
@@ -34,6 +39,7 @@ class Schedule[T]:
                 self._factor = min(self._factor**0.5, usual)
         self._safe, self._steps, self._first = (iterate, self.epsilon), 0, inf
         self.epsilon *= max(self._factor, min(wanted**2, usual))
+        self.epsilon *= self.epsilon >= self.least
 
     def retreat(self, errors: Errors) -> T | None:
         """Note a step that has not converged. If its error grew, go back and return the iterate."""
@@ -45,7 +51,7 @@ class Schedule[T]:
             return None
         iterate, safe_epsilon = self._safe
         factor = (self.epsilon / safe_epsilon) ** 0.5
-        if factor > _MOST_TIMID:
+        if not 0 < factor <= _MOST_TIMID:
             return None
         self._factor, self.epsilon, self._steps = factor, factor * safe_epsilon, 0
         return iterate

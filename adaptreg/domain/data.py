@@ -1,16 +1,21 @@
 """Data by part: which entry holds where."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from adaptreg.domain.cells import Cells
 from adaptreg.domain.fields import Field, as_field
 from adaptreg.domain.parts import Domain, boundary, cells_of, list_parts, parts_of, region
 from adaptreg.domain.transfer import Transfer
 from adaptreg.errors import InputError
 from adaptreg.parallel import anywhere, together, total
+
+Reader = Callable[[Any, str, Cells], Field]
+"""What makes a field of a datum and its name."""
 
 
 @dataclass(frozen=True)
@@ -28,14 +33,19 @@ class Entry:
 
 
 def on_regions(
-    domain: Domain, datum: Any, name: str, shapes: tuple[tuple[int, ...], ...] = ((),)
+    domain: Domain,
+    datum: Any,
+    name: str,
+    shapes: tuple[tuple[int, ...], ...] = ((),),
+    *,
+    read: Reader | None = None,
 ) -> list[Entry]:
     """The entries of a datum that is given everywhere or by region."""
-    cells = cells_of(domain)
+    cells, read = cells_of(domain), read or partial(as_field, shapes=shapes)
     if not isinstance(datum, Mapping):
-        return [Entry(as_field(datum, name, cells, shapes), np.arange(cells.count, dtype=np.int32))]
+        return [Entry(read(datum, name, cells), np.arange(cells.count, dtype=np.int32))]
     return [
-        Entry(as_field(value, f"{name}[{part!r}]", cells, shapes), region(domain, part, name))
+        Entry(read(value, f"{name}[{part!r}]", cells), region(domain, part, name))
         for part, value in datum.items()
     ]
 

@@ -146,10 +146,17 @@ class Field:
         return np.moveaxis(values, -1, 0).reshape(*places.shape[1:], *self.shape)
 
 
-def as_field(datum: Any, name: str, cells: Cells, shapes: tuple[_Shape, ...] = ((),)) -> Field:
+def as_field(
+    datum: Any,
+    name: str,
+    cells: Cells,
+    shapes: tuple[_Shape, ...] = ((),),
+    *,
+    arguments: str = "x alone",
+) -> Field:
     """Recognize a number, an array, a UFL expression or a function of x, of one of the `shapes`."""
     if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
-        datum, shape = _try_function(datum, name, cells)
+        datum, shape = _try_function(datum, f"{name} must be a function of {arguments}", cells)
         if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
             flat = [s for s in shapes if int(np.prod(s)) == int(np.prod(shape))]
             return Field(name, cells, datum, _check_shape(name, flat[0] if flat else shape, shapes))
@@ -194,7 +201,7 @@ def _keeps_polynomials(node: Any) -> bool:
     return True
 
 
-def _try_function(function: Callable[[Any], Any], name: str, cells: Cells) -> tuple[Any, _Shape]:
+def _try_function(function: Callable[[Any], Any], demand: str, cells: Cells) -> tuple[Any, _Shape]:
     """What `function` gives for a UFL coordinate, or else itself and its shape for NumPy."""
     symbolic, reason = None, "it returns no UFL expression"
     with warnings.catch_warnings():
@@ -216,7 +223,7 @@ def _try_function(function: Callable[[Any], Any], name: str, cells: Cells) -> tu
             if constant:
                 return symbolic, ()
             raise InputError(
-                f"{name} must be a function of x alone. It fails for a UFL coordinate ({reason}) "
+                f"{demand}. It fails for a UFL coordinate ({reason}) "
                 f"and for a (3, n) array ({type(error).__name__}: {error})."
             ) from error
     return (function, values.shape[:-1]) if values.shape[-1:] == (5,) else (values, values.shape)

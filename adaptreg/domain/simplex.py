@@ -116,6 +116,13 @@ def to_bernstein(dim: int, degree: int) -> np.ndarray:
     return np.linalg.inv(table @ rule.projector(degree).T)
 
 
+@cache
+def hat_modes(dim: int) -> np.ndarray:
+    """(modes, vertices): the modes of the barycentric coordinates."""
+    rule = quadrature(dim, 2)
+    return rule.projector(1) @ barycentric(rule.points)
+
+
 def barycentric(points: np.ndarray) -> np.ndarray:
     """The barycentric coordinates (q, dim + 1) of reference `points`."""
     return np.hstack([1 - points.sum(axis=1, keepdims=True), points])

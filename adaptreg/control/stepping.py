@@ -1,0 +1,170 @@
+"""The loop over time steps. It knows no equation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import ceil, floor, inf
+from typing import Protocol
+
+from adaptreg.control.criteria import Criteria, Goal
+from adaptreg.control.history import Row
+from adaptreg.control.loop import Breakdown, Discretization, Iterate, Loop
+
+# Times that differ by this share of the run are the same.
+_SAME = 1e-12
+_FIRST_STEP, _SHORTEST = 1e-6, 1e-13
+_MOST_GROWTH, _MOST_CUT, _SAFETY = 2.0, 0.1, 0.8
+# Below this ε is dropped, since the steps to smaller ones would cost more than they help.
+_LEAST_EPSILON = 5e-5
+# This many steps may fail before the run has advanced by this share.
+_MOST_FAILURES, _PROGRESS = 25, 1e-5
+# A step that is chosen freely is better shortened than iterated for long.
+_SOLVES_IF_FREE, _SOLVES_IF_FIXED = 15, 60
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeRow(Row):
+    """One linearized solve in the step of length `dt` that ends at `time`."""
+
+    time: float
+    dt: float
+
+
+class Impossible(Breakdown):
+    """A step has no solution, and a shorter one would only put that off."""
+
+
+class Evolution[T: Iterate](Protocol):
+    """A problem in time, and its current state."""
+
+    def pose(self, time: float, end: float) -> Discretization[T]:
+        """The step from the current state, which is at this `time`, to the time `end`."""
+
+    def admits(self, iterate: T) -> bool:
+        """Whether an iterate is good enough in the ways that its errors do not show."""
+
+    def time_error(self, iterate: T, share: float) -> float:
+        """The relative error of the posed step, which grows like dt².
+
+        It ends at this `share` of the next time that the user will look at.
+        """
+
+    def accept(self, iterate: T) -> None:
+        """Make the end of the posed step the current state."""
+
+    def explain(self) -> str:
+        """Why the posed step may have no solution, or ""."""
+
+
+class Stepper[T: Iterate]:
+    """Advances an evolution, by fixed steps or by steps of a given error.
+
+    Args:
+        dt: The length of fixed steps, or None.
+        tolerance: The `time_error` that other steps aim at.
+        patience: How many times Newton's number of solves a step may take.
+
+    Attributes:
+        time: How far it has come.
+        history: A row for each linearized solve so far.
+    """
+
+    def __init__(
+        self,
+        evolution: Evolution[T],
+        criteria: Criteria,
+        report: Callable[[TimeRow], object],
+        *,
+        dt: float | None,
+        tolerance: float,
+        patience: int = 1,
+    ) -> None:
+        self._evolution, self._criteria, self._report = evolution, criteria, report
+        self._fixed, self._tolerance, self._epsilon = dt, tolerance, criteria.epsilon
+        self.time, self._wanted, self._span = 0.0, dt or inf, inf
+        self._patience, self._failures, self._trouble = patience, 0, 0.0
+        self.history: list[TimeRow] = []
+
+    def run(
+        self, times: Sequence[float], breaks: Sequence[float], longest: float
+    ) -> Iterator[float]:
+        """Land on the sorted `times` and `breaks`, and yield each of the `times` on arrival.
+
+        Raises:
+            Breakdown: If even the shortest step fails.
+        """
+        self._span, pending = times[-1], sorted(breaks, reverse=True)
+        if self._fixed is None:
+            self._wanted = _FIRST_STEP * self._span
+        for goal in times:
+            while self.time < goal - _SAME * self._span:
+                while pending and pending[-1] <= self.time + _SAME * self._span:
+                    pending.pop()
+                soon = pending and pending[-1] < goal - _SAME * self._span
+                self._advance(self._next_time(pending[-1] if soon else goal, longest), goal)
+            yield goal
+
+    def _next_time(self, stop: float, longest: float) -> float:
+        if self._fixed is not None:
+            tick = (floor(self.time / self._fixed + 1e-6) + 1) * self._fixed
+            stop = tick if tick < stop - 1e-6 * self._fixed else stop
+        wanted = self._wanted if self._fixed else min(self._wanted, longest)
+        steps = ceil((stop - self.time) / wanted - 1e-3)
+        return (
+            stop if steps <= 1 else self.time + ((stop - self.time) / 2 if steps == 2 else wanted)
+        )
+
+    def _advance(self, end: float, goal: float) -> None:
+        """Try one step, and choose the length of the next."""
+        dt, rows = end - self.time, list[Row]()
+        try:
+            iterate = self._solve(self._evolution.pose(self.time, end), rows)
+        except Impossible:
+            raise
+        except Breakdown as error:
+            self._record(rows, end, accepted=False)
+            self._note_failure(dt, error)
+            self._wanted = dt / (2 if self._fixed else 4)
+            return
+        if self._fixed:
+            good, self._wanted = True, min(_MOST_GROWTH * self._wanted, self._fixed)
+        else:
+            excess = self._evolution.time_error(iterate, end / goal) / self._tolerance
+            good = excess <= 2 or dt < _SHORTEST * self._span
+            factor = max(_SAFETY / max(excess, 1e-12) ** 0.5, _MOST_CUT)
+            self._wanted = min(factor * dt, _MOST_GROWTH * self._wanted)
+        if good:
+            self._evolution.accept(iterate)
+        self._record(rows, end, accepted=good)
+        self.time = end if good else self.time
+
+    def _solve(self, problem: Discretization[T], rows: list[Row]) -> T:
+        """Solve one notch below the last step's ε, and if that fails, from the first ε down."""
+        criteria, failure = self._criteria, Breakdown()
+        for epsilon in dict.fromkeys([self._epsilon, criteria.epsilon]):
+            loop = Loop[T](criteria, Goal(), admits=self._evolution.admits)
+            loop.schedule.epsilon, loop.schedule.least = epsilon, _LEAST_EPSILON
+            solves = _SOLVES_IF_FIXED if self._fixed or epsilon else _SOLVES_IF_FREE
+            try:
+                iterate = loop.settle(problem, solves * self._patience)
+            except Breakdown as error:
+                rows += [replace(row, accepted=False) for row in loop.history]
+                failure = error
+                continue
+            rows += loop.history
+            lower = loop.schedule.epsilon * criteria.epsilon_factor
+            self._epsilon = lower * (lower >= _LEAST_EPSILON)
+            return iterate
+        raise failure
+
+    def _record(self, rows: list[Row], end: float, *, accepted: bool) -> None:
+        for row in rows:
+            fields = vars(row) | {"accepted": accepted and row.accepted}
+            self.history.append(TimeRow(**fields, time=end, dt=end - self.time))
+            self._report(self.history[-1])
+
+    def _note_failure(self, dt: float, error: Breakdown) -> None:
+        if self.time > self._trouble + _PROGRESS * self._span:
+            self._trouble, self._failures = self.time, 0
+        self._failures += 1
+        if self._failures > _MOST_FAILURES:
+            raise Breakdown(self._evolution.explain() or f"{error}, even with dt = {dt:.3g}")

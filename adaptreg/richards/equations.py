@@ -1,0 +1,160 @@
+"""The equations of one backward Euler step, and the ways to move toward their solution."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from adaptreg.richards import kernels
+from adaptreg.richards.forcing import Limits, Supply
+from adaptreg.richards.kernels import CAPACITY, KAPPA, RISE, SATURATION
+from adaptreg.richards.network import Network
+from adaptreg.richards.tables import Tables
+
+
+@dataclass(frozen=True)
+class Position:
+    """The nodal unknowns: the `head`, or the `excess` where the head is `held` at a limit."""
+
+    head: np.ndarray
+    excess: np.ndarray
+    held: np.ndarray
+
+
+@dataclass(frozen=True)
+class Point:
+    """A position, and what the equations make of it with one set of `tables`.
+
+    Attributes:
+        curves: (slots, 5), see `kernels`.
+        flows: (3, edges), see `kernels.flows_along`.
+        stored: (nodes,), the water above θ_r that goes with the head.
+        capacity: (nodes,), its derivative.
+        slope: (nodes,), dw/dh.
+        residual: (nodes,), the water that is missing in a unit of time.
+    """
+
+    position: Position
+    tables: Tables
+    curves: np.ndarray
+    flows: np.ndarray
+    stored: np.ndarray
+    capacity: np.ndarray
+    slope: np.ndarray
+    residual: np.ndarray
+
+
+def storage(
+    network: Network, tables: Tables, head: np.ndarray, saturation: np.ndarray
+) -> np.ndarray:
+    """The water above θ_r in each slot."""
+    water = network.pores * saturation
+    if network.elastic.any():
+        above = head[network.nodes] - tables.entries[network.slots.soils]
+        water += network.elastic * np.maximum(above, 0)
+    return water
+
+
+class Equations:
+    """(stored − water)/dt + outflows + drainage + excess = load, at every node.
+
+    The node's own part of the left side is nearly w(h) = a S + b κ + c Φ. As an unknown, w is the
+    saturation in dry soil, the conductivity in a clay that is nearly saturated, and the Kirchhoff
+    potential elsewhere (after Brenner and Cancès 2017). All methods are collective.
+
+    Args:
+        network: The mesh.
+        drains: (slots,), the free drainage for κ = 1.
+        supply: The load.
+        limits: The bounds on the head.
+        water: The water at the start of the step.
+        dt: Its length.
+        frozen: Whether derivatives hold the conductivity fixed.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        drains: np.ndarray,
+        supply: Supply,
+        limits: Limits,
+        water: np.ndarray,
+        dt: float,
+        *,
+        frozen: bool,
+    ) -> None:
+        self.network, self.drains, self.supply, self.limits = network, drains, supply, limits
+        self.water, self.dt, self.frozen = water, dt, frozen
+        self._weights = np.column_stack(
+            [
+                network.pores / dt,
+                network.descents + drains,
+                network.conductances,
+                network.elastic / dt,
+            ]
+        )
+
+    def admissible(self, position: Position) -> Position:
+        """The nearest position that keeps to this step's limits."""
+        limits, nodes = self.limits, self.limits.nodes
+        head, excess, held = position.head.copy(), position.excess.copy(), position.held.copy()
+        fixed = np.isinf(limits.demands)
+        head[nodes] = own = np.where(
+            fixed, limits.ceilings, np.minimum(head[nodes], limits.ceilings)
+        )
+        high, low = own == limits.ceilings, (own <= limits.floors) & (limits.demands < 0)
+        lowest = np.where(low, limits.demands, 0.0)
+        highest = np.where(high, np.inf, np.where(own < limits.floors, lowest, 0.0))
+        excess[nodes] = np.clip(excess[nodes], lowest, highest)
+        held[nodes] = high | (low & (own == limits.floors))
+        return Position(head, excess, held)
+
+    def at(self, position: Position, tables: Tables) -> Point:
+        """Evaluate everything."""
+        network, head, weights = self.network, position.head, self._weights
+        curves = kernels.curves_at(tables, network.slots, head)
+        flows = kernels.flows_along(tables, network.slots, network.edges, head, curves, self.frozen)
+        stored = network.by_node(storage(network, tables, head, curves[:, SATURATION]))
+        full = head[network.nodes] >= tables.entries[network.slots.soils]
+        capacity = network.by_node(network.pores * curves[:, CAPACITY] + network.elastic * full)
+        slope = capacity / self.dt
+        slope += network.by_node(weights[:, 1] * curves[:, RISE] + weights[:, 2] * curves[:, KAPPA])
+        residual = (stored - self.water) / self.dt + network.outflows(flows[0])
+        residual += (
+            network.by_node(self.drains * curves[:, KAPPA]) + position.excess - self.supply.load
+        )
+        return Point(position, tables, curves, flows, stored, capacity, slope, residual)
+
+    def moved(self, point: Point, changes: np.ndarray, *, curved: bool) -> Position:
+        """Where w + excess has changed by `changes`, with w itself or else with its tangent."""
+        network, tables, old, limits = self.network, point.tables, point.position, self.limits
+        nodes, changes = limits.nodes, changes.copy()
+        heads = np.array([old.head[nodes], limits.ceilings, limits.floors])
+        if curved:
+            w = kernels.weigh(
+                tables, network.slots, self._weights, np.tile(nodes, 3), heads.ravel()
+            )
+            to_ceiling, to_floor = w.reshape(3, -1)[1:] - w[: len(nodes)]
+        else:
+            to_ceiling, to_floor = point.slope[nodes] * (heads[1:] - heads[0])
+        wanted = old.excess[nodes] + changes[nodes]
+        high = wanted >= to_ceiling
+        refused = np.where(high, wanted - to_ceiling, np.clip(wanted - to_floor, limits.demands, 0))
+        low = ~high & (refused < 0) & (refused > limits.demands)
+        changes[nodes] = np.where(high | low, 0.0, wanted - refused)
+        if curved:
+            head = kernels.unweigh(
+                tables, network.slots, self._weights, old.head, point.slope, changes
+            )
+        else:
+            head = old.head + changes / point.slope
+        head[nodes] = np.where(high, limits.ceilings, np.where(low, limits.floors, head[nodes]))
+        excess, held = np.zeros_like(head), np.zeros(len(head), dtype=bool)
+        excess[nodes], held[nodes] = refused, high | low
+        return Position(head, excess, held)
+
+    def rebased(self, point: Point, tables: Tables) -> Point:
+        """The point for other `tables`. It keeps its κ, which can change much with a tiny head."""
+        position = point.position
+        head = kernels.rebased(point.tables, tables, self.network.slots, position.head)
+        head[position.held] = position.head[position.held]
+        return self.at(replace(position, head=head), tables)

@@ -1,0 +1,105 @@
+"""The state of a run: where it starts, and how it looks as finite element functions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.domain.data import Entry
+from adaptreg.parallel import together
+from adaptreg.richards import kernels
+from adaptreg.richards.equations import Position, storage
+from adaptreg.richards.kernels import SATURATION
+from adaptreg.richards.network import Network
+from adaptreg.richards.tables import Tables
+
+
+@dataclass(frozen=True)
+class Water:
+    """The water in the soil at one time.
+
+    The flows that each step really used advance the `amounts`. So water is conserved whatever ε is
+    and however early the iteration stops, and θ(h) only follows it closely.
+
+    Attributes:
+        network: The mesh.
+        position: The head.
+        tables: The curves that it belongs to.
+        amounts: (nodes,), the volume above θ_r.
+    """
+
+    network: Network
+    position: Position
+    tables: Tables
+    amounts: np.ndarray
+
+    @classmethod
+    def initial(cls, network: Network, entries: list[Entry]) -> "Water":
+        """The state with this head. Where it jumps, each cell keeps its own water. Collective."""
+        cells, unknowns, ground = network.space.cells, network.space.unknowns, network.ground
+        heads, tables = np.empty(unknowns.shape), ground.shapes.at(0.0)
+        for entry in entries:
+            sample = entry.field.sampler(np.eye(cells.dim + 1)[:, 1:].copy())
+            with together(cells.comm):
+                heads[entry.where] = sample(entry.where)
+                entry.field.check_finite(heads[entry.where], entry.where)
+        # Means over the cells are taken as corrections, so that equal values stay exact.
+        counts = network.into_nodes(unknowns, np.ones(heads.shape))
+        head = network.into_nodes(unknowns, heads) / counts
+        head += network.into_nodes(unknowns, heads - head[unknowns]) / counts
+        saturation = kernels.curves_at(tables, network.slots, head)[:, SATURATION]
+        each = kernels.Slots(np.arange(heads.size + 1), np.repeat(ground.numbers, cells.dim + 1))
+        own = kernels.curves_at(tables, each, heads.ravel())[:, SATURATION].reshape(heads.shape)
+        saturation += network.lump(own - saturation[network.corners]) / network.volumes
+        position = Position(head, np.zeros_like(head), np.zeros(len(head), dtype=bool))
+        return cls(
+            network, position, tables, network.by_node(storage(network, tables, head, saturation))
+        )
+
+    @cached_property
+    def curves(self) -> np.ndarray:
+        """(slots, 5), see `kernels`."""
+        return kernels.curves_at(self.tables, self.network.slots, self.position.head)
+
+    def by_slot(self) -> np.ndarray:
+        """The amounts, shared among the soils at each node without overfilling or emptying one."""
+        network, saturation = self.network, self.curves[:, SATURATION]
+        water = storage(network, self.tables, self.position.head, saturation)
+        surplus = (self.amounts - network.by_node(water))[network.nodes]
+        room = network.pores * (np.where(surplus > 0, 1 - saturation, saturation) + 1e-12)
+        return water + surplus * room / network.by_node(room)[network.nodes]
+
+
+class Views:
+    """Makes functions of states. Copies share one communicator, so there may be thousands."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, space = network, network.space
+        self._head = fem.Function(space.space, name="head")
+        # The water content jumps where soils meet.
+        self._broken = len(network.ground.shapes.soils) > 1
+        contents = fem.functionspace(space.cells.mesh, ("DG", 1)) if self._broken else space.space
+        self._content = fem.Function(contents, name="water_content")
+
+    def head(self, water: Water) -> fem.Function:
+        """The pressure head."""
+        head = self._head.copy()
+        head.x.array[:] = water.position.head
+        return head
+
+    def water_content(self, water: Water) -> fem.Function:
+        """θ, whose integral is the water in the pores. Collective."""
+        network, content = self._network, self._content.copy()
+        residual = np.array([soil.theta_r for soil in network.ground.shapes.soils])
+        above = np.where(
+            network.elastic > 0, np.minimum(water.by_slot(), network.pores), water.by_slot()
+        )
+        values = residual[network.slots.soils] + above / network.volumes
+        unknowns = content.function_space.dofmap.list[: len(network.corners)]
+        if self._broken:
+            content.x.array[unknowns] = values[network.corners]
+            content.x.scatter_forward()
+        else:
+            content.x.array[:] = values
+        return content

@@ -1,0 +1,81 @@
+"""Linearizations, with their parameters. Pass one as `linearization=`, or just its name.
+
+All replace a reaction or storage r(u) by r(uᵏ) + L (u − uᵏ), each with its own L. All but Newton's
+method freeze the conductivity at uᵏ, which keeps the linear problem symmetric.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from adaptreg.errors import InputError, check_number
+
+__all__ = ["LScheme", "MScheme", "Newton", "Picard"]
+
+
+@dataclass(frozen=True)
+class _Scheme:
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                check_number(f"{type(self).__name__}: {name}", value, above=0)
+
+    def _slope(self, tangent: Any, steepest: Any) -> Any:
+        """L, from r′(uᵏ) and the largest r′. They are arrays or UFL expressions."""
+        return tangent
+
+
+@dataclass(frozen=True)
+class Newton(_Scheme):
+    """Newton's method: "newton"."""
+
+
+@dataclass(frozen=True)
+class Picard(_Scheme):
+    """L = r′(uᵏ): "picard". This is Kačanov's method, and Celia's modified Picard method."""
+
+
+@dataclass(frozen=True)
+class LScheme(_Scheme):
+    """A constant L, by default the largest r′: "l-scheme". It needs L ≥ half of that."""
+
+    L: float | None = None
+
+    def _slope(self, tangent: Any, steepest: Any) -> Any:
+        return steepest if self.L is None else self.L
+
+
+@dataclass(frozen=True)
+class MScheme(_Scheme):
+    """L = r′(uᵏ) + M, by default with a tenth of the largest r′ as M: "m-scheme".
+
+    Mitra and Pop (2019) write Mτ for this M.
+    """
+
+    M: float | None = None
+
+    def _slope(self, tangent: Any, steepest: Any) -> Any:
+        return tangent + (0.1 * steepest if self.M is None else self.M)
+
+
+_NAMES: dict[str, type[_Scheme]] = {
+    "newton": Newton,
+    "picard": Picard,
+    "l-scheme": LScheme,
+    "m-scheme": MScheme,
+}
+
+
+def _choose(linearization: Any, problem: str, fitting: tuple[type[_Scheme], ...]) -> _Scheme:
+    """The scheme that an argument names, if it is among those `fitting` this kind of problem."""
+    names = ", ".join(repr(name) for name, kind in _NAMES.items() if kind in fitting)
+    scheme = linearization
+    if isinstance(linearization, str) and linearization in _NAMES:
+        scheme = _NAMES[linearization]()
+    if not isinstance(scheme, _Scheme):
+        raise InputError(
+            f"linearization must be one of {names}, or an object from schemes, not "
+            f"{linearization!r}."
+        )
+    if not isinstance(scheme, fitting):
+        raise InputError(f"linearization {linearization!r} does not fit {problem}. Use {names}.")
+    return scheme

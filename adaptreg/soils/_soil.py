@@ -1,0 +1,66 @@
+"""What a soil has to state."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from adaptreg.errors import InputError, check_number
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+class Soil(ABC):
+    """θ = θ_r + (θ_s − θ_r) S(h) and K = k_s κ(h), where S and κ rise from 0 to 1."""
+
+    theta_r: float
+    theta_s: float
+    k_s: Any
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        driest = check_number(f"{name}: theta_r", self.theta_r, at_least=0)
+        wettest = check_number(f"{name}: theta_s", self.theta_s, above=0, at_most=1)
+        if driest >= wettest:
+            raise InputError(
+                f"{name}: theta_r ({driest:g}) must be less than theta_s ({wettest:g}), since the "
+                "residual water content lies below the saturated one."
+            )
+        if isinstance(self.k_s, int | float | np.number):
+            check_number(f"{name}: k_s", self.k_s, above=0)
+
+    def water_content(self, head: ArrayLike) -> np.ndarray:
+        """θ at these pressure heads."""
+        return self.theta_r + (self.theta_s - self.theta_r) * self._at(head)[0]
+
+    def relative_conductivity(self, head: ArrayLike) -> np.ndarray:
+        """K/k_s at these pressure heads."""
+        return self._at(head)[1]
+
+    @property
+    def _entry_head(self) -> float:
+        """The head from which on the soil is saturated."""
+        return 0.0
+
+    @property
+    @abstractmethod
+    def _length(self) -> float:
+        """A suction at which it has begun to drain."""
+
+    @abstractmethod
+    def _unsaturated(self, suction: np.ndarray) -> Pair:
+        """S and κ at heads this far below `_entry_head`."""
+
+    def _rounded(self, suction: np.ndarray, epsilon: float) -> tuple[float, Pair]:
+        """The entry head of the curves rounded off by ε, and S and κ this far below it."""
+        return self._entry_head, self._unsaturated(suction)
+
+    def _at(self, head: ArrayLike) -> Pair:
+        suction = self._entry_head - np.asarray(head, dtype=float)
+        with np.errstate(all="ignore"):
+            curves = self._unsaturated(np.where(suction <= 0, self._length, suction).ravel())
+        saturation, conductivity = (
+            np.where(suction <= 0, 1.0, curve.reshape(suction.shape))[()] for curve in curves
+        )
+        return saturation, conductivity
