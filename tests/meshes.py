@@ -81,3 +81,25 @@ def two_boxes(dim, n, shift):
     both = np.round(np.vstack([points, points + shift]), 12)
     merged, numbers = np.unique(both, axis=0, return_inverse=True)
     return merged, numbers.ravel()[np.vstack([cells, cells + len(points)])]
+
+
+def column(height, n, split=0.5, comm=WORLD):
+    """A vertical line, whose layers meet at this share of its height."""
+    return ar.Domain(
+        mesh.create_interval(comm, n, [0, height]),
+        regions={
+            "lower": lambda x: x[0] < split * height,
+            "upper": lambda x: x[0] > split * height,
+        },
+        boundaries={"top": lambda x: x[0] > height / 2, "bottom": lambda x: x[0] < height / 2},
+    )
+
+
+def nodal(function):
+    """The points and values of a Lagrange function from all ranks, ordered by the last axis."""
+    space = function.function_space
+    owned, dim = space.dofmap.index_map.size_local, space.mesh.geometry.dim
+    rows = np.column_stack([space.tabulate_dof_coordinates()[:, :dim], function.x.array])[:owned]
+    rows = np.vstack(space.mesh.comm.allgather(rows))
+    rows = rows[np.lexsort(np.round(rows[:, :dim], 9).T)]
+    return rows[:, :dim], rows[:, dim]

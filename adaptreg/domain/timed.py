@@ -42,7 +42,7 @@ class TimeSeries:
 
     def __call__(self, time: float) -> float:
         """The value that holds at this time."""
-        return float(self.values[max(np.searchsorted(self.times, time, side="right") - 1, 0)])
+        return float(self.values[max(int(np.searchsorted(self.times, time, "right")) - 1, 0)])
 
     def __repr__(self) -> str:
         return f"TimeSeries({self.times!r}, {self.values!r})"
