@@ -30,6 +30,7 @@ class Point:
         stored: (nodes,), the water above θ_r that goes with the head.
         capacity: (nodes,), its derivative.
         slope: (nodes,), dw/dh.
+        wicking: (nodes,), the d in w.
         residual: (nodes,), the water that is missing in a unit of time.
     """
 
@@ -40,6 +41,7 @@ class Point:
     stored: np.ndarray
     capacity: np.ndarray
     slope: np.ndarray
+    wicking: np.ndarray
     residual: np.ndarray
 
 
@@ -57,9 +59,10 @@ def storage(
 class Equations:
     """(stored − water)/dt + outflows + drainage + excess = load, at every node.
 
-    The node's own part of the left side is nearly w(h) = a S + b κ + c Φ. As an unknown, w is the
-    saturation in dry soil, the conductivity in a clay that is nearly saturated, and the Kirchhoff
-    potential elsewhere (after Brenner and Cancès 2017). All methods are collective.
+    The node's own part of the left side is nearly w(h) = a S + b κ + c Φ + d h. As an unknown, w is
+    the saturation in dry soil, the conductivity in a clay that is nearly saturated, the head just
+    above a capillary fringe, and the Kirchhoff potential elsewhere (after Brenner and Cancès 2017).
+    All methods are collective.
 
     Args:
         network: The mesh.
@@ -90,6 +93,7 @@ class Equations:
                 network.descents + drains,
                 network.conductances,
                 network.elastic / dt,
+                np.zeros_like(drains),
             ]
         )
 
@@ -118,17 +122,21 @@ class Equations:
         capacity = network.by_node(network.pores * curves[:, CAPACITY] + network.elastic * full)
         slope = capacity / self.dt
         slope += network.by_node(weights[:, 1] * curves[:, RISE] + weights[:, 2] * curves[:, KAPPA])
+        diagonal = network.diagonal(flows[1:]) + capacity / self.dt
+        wicking = np.maximum(diagonal - slope, 0)
+        slope += wicking
         residual = (stored - self.water) / self.dt + network.outflows(flows[0])
         residual += (
             network.by_node(self.drains * curves[:, KAPPA]) + position.excess - self.supply.load
         )
-        return Point(position, tables, curves, flows, stored, capacity, slope, residual)
+        return Point(position, tables, curves, flows, stored, capacity, slope, wicking, residual)
 
     def moved(self, point: Point, changes: np.ndarray, *, curved: bool) -> Position:
         """Where w + excess has changed by `changes`, with w itself or else with its tangent."""
         network, tables, old, limits = self.network, point.tables, point.position, self.limits
         nodes, changes = limits.nodes, changes.copy()
         heads = np.array([old.head[nodes], limits.ceilings, limits.floors])
+        self._weights[network.slots.starts[:-1], 4] = point.wicking
         if curved:
             w = kernels.weigh(
                 tables, network.slots, self._weights, np.tile(nodes, 3), heads.ravel()

@@ -157,7 +157,8 @@ def weigh(
 ) -> np.ndarray:
     """w at these `nodes`, for `heads` (nodes,).
 
-    w sums S, κ, Φ and the head above the entry head over a node's slots, with `weights` (slots, 4).
+    w sums S, κ, Φ, the head above the entry head and the head over a node's slots, with `weights`
+    (slots, 5).
     """
     values = np.empty(len(nodes))
     for row in range(len(nodes)):
@@ -174,8 +175,9 @@ def _weigh(
         soil = slots.soils[slot]
         saturation, capacity, kappa, rise, potential = look_up(tables, soil, head)
         value += weights[slot, 0] * saturation + weights[slot, 1] * kappa
-        value += weights[slot, 2] * potential
+        value += weights[slot, 2] * potential + weights[slot, 4] * head
         slope += weights[slot, 0] * capacity + weights[slot, 1] * rise + weights[slot, 2] * kappa
+        slope += weights[slot, 4]
         if head >= tables.entries[soil]:
             value += weights[slot, 3] * (head - tables.entries[soil])
             slope += weights[slot, 3]

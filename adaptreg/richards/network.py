@@ -93,6 +93,10 @@ class Network:
         """What leaves each node, for `flows` (edges,) that are yet to be transmitted."""
         return self._shared(self._divergence @ flows)
 
+    def diagonal(self, slopes: np.ndarray) -> np.ndarray:
+        """The derivative of each node's outflow in its own head, from `slopes` (2, edges)."""
+        return self.into_nodes(self.edges.nodes.T, slopes * self._signed)
+
     def fluxes(self, flows: np.ndarray) -> np.ndarray:
         """The constant flux (n, dim) on each cell that moves the same water between its corners."""
         return (self._spread @ flows).reshape(-1, self.space.cells.dim)
@@ -131,6 +135,7 @@ class Network:
         )
         count, ends = len(first), ends[first]
         self.transmissibilities = own = np.bincount(edge_of, parts, count).astype(float)
+        self._signed = np.array([own, -own])
         whole = self._across_ranks(owners[first], places[first], own)
         drops = -spans[first] @ ground.up
         drops[np.abs(drops) < 1e-9 * np.linalg.norm(spans[first], axis=1)] = 0.0
@@ -139,7 +144,7 @@ class Network:
         self.conductances = self.into_slots(ends, positive * [1.0, 1.0])
         self.descents = self.into_slots(ends, positive * np.maximum(drops[:, None] * [1, -1], 0))
         places = self.edges.nodes.ravel(), np.repeat(np.arange(count), 2)
-        self._divergence = csr_array(((own[:, None] * [1, -1]).ravel(), places), (self.size, count))
+        self._divergence = csr_array((self._signed.T.ravel(), places), (self.size, count))
         places = (owners[:, None] * dim + np.arange(dim)).ravel(), np.repeat(edge_of, dim)
         entries = (parts / cells.volumes[owners])[:, None] * spans
         self._spread = csr_array((entries.ravel(), places), (cells.count * dim, count))
