@@ -72,7 +72,6 @@ def test_inflow_into_a_full_box_is_named_and_the_run_is_kept():
     assert result.balance.storage_change == pytest.approx(3.5)
 
 
-@pytest.mark.ranks
 def test_pumping_more_than_there_is_ends_with_the_run_so_far():
     with pytest.raises(ar.ConvergenceError, match="has dried out") as caught:
         ar.evolve(wet(neumann={"top": -5}), 10.0, rtol=0.1)

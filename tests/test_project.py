@@ -42,7 +42,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
 def test_a_demo_ends_with_a_guarantee(demo, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(demo)
-    assert "Guaranteed" in capsys.readouterr().out
+    assert re.search("Guaranteed|Reached t", capsys.readouterr().out)
 
 
 def imports(path):

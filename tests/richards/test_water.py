@@ -87,7 +87,6 @@ def test_evaporation_is_met_at_first_and_then_limited_by_the_soil():
     assert result.balance.runoff == 0
 
 
-@pytest.mark.ranks
 def test_a_dam_reaches_charnys_discharge_through_a_seepage_face():
     # A coarse soil, since the formula leaves out the capillary fringe.
     soil, high, low = ar.soils.VanGenuchten(0.05, 0.4, 200, 3, 1.0), 1.0, 0.25
