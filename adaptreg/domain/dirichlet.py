@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.data import Entry
 from adaptreg.domain.lagrange import Lagrange, basis_values, gradients, lagrange_element
-from adaptreg.domain.simplex import CELL_TYPES, barycentric
+from adaptreg.domain.simplex import CELL_TYPES, barycentric, on_side
 from adaptreg.parallel import accumulate, anywhere, largest, together
 
 # The degree that the boundary values are resolved to, beyond the solution's, by dimension.
@@ -51,6 +51,15 @@ class Dirichlet:
         first = accumulate(space.index_map, unknowns, values[known]) / np.maximum(counts, 1)
         rest = accumulate(space.index_map, unknowns, values[known] - first[unknowns])
         return fixed, first[fixed] + rest[fixed] / counts[fixed]
+
+    def on_sides(self, points: np.ndarray) -> np.ndarray:
+        """The values (sides, q) at inner `points` of the reference facet."""
+        width = self._cells.dim + 1
+        owners, places = self._cells.split(self.sides)
+        values = self._sample(np.vstack([on_side(points, place) for place in range(width)]))
+        return values.reshape(-1, width, len(points))[
+            np.searchsorted(self.touching, owners), places
+        ]
 
     def lifting(
         self, space: Lagrange, values: np.ndarray, offset: float
@@ -120,8 +129,8 @@ class Dirichlet:
         cells = self._cells
         owners, places = cells.split(sides)
         corners = basix.topology(CELL_TYPES[cells.dim])[dim]
-        on_side = np.array([[i not in entity for entity in corners] for i in range(cells.dim + 1)])
-        entities = cells.entities(dim)[owners][on_side[places]]
+        lies_on = np.array([[i not in entity for entity in corners] for i in range(cells.dim + 1)])
+        entities = cells.entities(dim)[owners][lies_on[places]]
         return accumulate(cells.mesh.topology.index_map(dim), entities) > 0
 
     def _sample(self, points: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:

@@ -15,45 +15,48 @@ from adaptreg.parallel import accumulate
 
 
 class Lagrange:
-    """Continuous polynomials of one degree.
+    """Continuous polynomials of one degree, or those of another `element` with point values.
 
     Attributes:
         unknowns: (n, nodes), the unknowns of each own cell.
         owned: How many unknowns this rank owns. Its ghosts follow them.
     """
 
-    def __init__(self, cells: Cells, degree: int) -> None:
+    def __init__(self, cells: Cells, degree: int, element: Any = None) -> None:
         self.cells, self.degree = cells, degree
-        self.space = fem.functionspace(cells.mesh, lagrange_element(cells.dim, degree))
+        self.element = lagrange_element(cells.dim, degree) if element is None else element
+        self.space = fem.functionspace(cells.mesh, self.element)
         self.index_map = self.space.dofmap.index_map
         self.unknowns = self.space.dofmap.list[: cells.count]
         self.owned: int = self.index_map.size_local
 
     def modes(self, values: np.ndarray) -> np.ndarray:
         """The modes (n, modes) of the function with these unknowns."""
-        return values[self.unknowns] @ _value_modes(self.cells.dim, self.degree).T
+        return values[self.unknowns] @ _value_modes(self.element).T
 
     def gradients(self, values: np.ndarray) -> np.ndarray:
         """The modes (n, modes, dim) of its gradient."""
         cells = self.cells
-        modes = np.empty((cells.count, *_gradient_modes(cells.dim, self.degree).shape[1:]))
+        modes = np.empty((cells.count, *gradient_modes(self.element).shape[1:]))
 
         def fill(chunk: slice) -> None:
-            modes[chunk] = gradients(values[self.unknowns[chunk]], cells.inverses[chunk])
+            modes[chunk] = gradients(
+                values[self.unknowns[chunk]], cells.inverses[chunk], self.element
+            )
 
         in_chunks(fill, cells.count)
         return modes
 
     def load(self, modes: np.ndarray) -> np.ndarray:
         """The integrals of a function with these `modes` against the basis. Collective."""
-        table = _value_modes(self.cells.dim, self.degree)[: modes.shape[1]]
+        table = _value_modes(self.element)[: modes.shape[1]]
         local = modes[:, : len(table)] @ table * self.cells.volumes[:, None]
         return accumulate(self.index_map, self.unknowns, local)
 
     def side_load(self, sides: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """Likewise for a function on some `sides`."""
         owners, places = self.cells.split(sides)
-        tables = side_value_modes(self.cells.dim, self.degree)[:, : modes.shape[1]]
+        tables = _side_value_modes(self.element)[:, : modes.shape[1]]
         local = np.einsum("sm,smi->si", modes[:, : tables.shape[1]], tables[places])
         return accumulate(
             self.index_map, self.unknowns[owners], local * self.cells.areas(sides)[:, None]
@@ -71,10 +74,12 @@ def lagrange_element(dim: int, degree: int) -> Any:
     return basix.ufl.element("Lagrange", CELL_TYPES[dim], degree)
 
 
-def gradients(nodal: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+def gradients(nodal: np.ndarray, inverses: np.ndarray, element: Any = None) -> np.ndarray:
     """The gradient's modes (n, modes, dim) from each cell's `nodal` values (n, nodes)."""
     dim = inverses.shape[1]
-    table = _gradient_modes(dim, degree_of(dim, nodal.shape[1]))
+    if element is None:
+        element = lagrange_element(dim, degree_of(dim, nodal.shape[1]))
+    table = gradient_modes(element)
     # Differences keep the digits of a gradient that is small beside the values.
     pulled = (nodal - nodal[:, :1]) @ table.reshape(len(table), -1)
     return pulled.reshape(len(nodal), *table.shape[1:]) @ inverses
@@ -82,31 +87,33 @@ def gradients(nodal: np.ndarray, inverses: np.ndarray) -> np.ndarray:
 
 def basis_values(degree: int, points: np.ndarray) -> np.ndarray:
     """The nodal basis at reference `points`, as (q, nodes)."""
-    element = lagrange_element(points.shape[1], degree).basix_element
-    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+    return _tabulated(lagrange_element(points.shape[1], degree), points)
 
 
 @cache
-def side_value_modes(dim: int, degree: int) -> np.ndarray:
-    """(sides, modes, nodes): the modes of the basis on each side."""
-    rule = quadrature(dim - 1, 2 * degree)
-    return np.array(
-        [
-            rule.projector(degree) @ basis_values(degree, on_side(rule.points, i))
-            for i in range(dim + 1)
-        ]
+def gradient_modes(element: Any) -> np.ndarray:
+    """(nodes, modes, dim): the modes of the basis's gradients on the reference cell."""
+    rule = quadrature(element.cell.topological_dimension, 2 * element.degree - 2)
+    slopes = element.basix_element.tabulate(1, rule.points)[1:, :, :, 0]
+    return np.ascontiguousarray(
+        apply(rule.projector(element.degree - 1), slopes.transpose(2, 1, 0))
     )
 
 
-@cache
-def _value_modes(dim: int, degree: int) -> np.ndarray:
-    rule = quadrature(dim, 2 * degree)
-    return rule.projector(degree) @ basis_values(degree, rule.points)
+def _tabulated(element: Any, points: np.ndarray) -> np.ndarray:
+    return element.basix_element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
 
 
 @cache
-def _gradient_modes(dim: int, degree: int) -> np.ndarray:
-    """(nodes, modes, dim)."""
-    rule = quadrature(dim, 2 * degree - 2)
-    slopes = lagrange_element(dim, degree).basix_element.tabulate(1, rule.points)[1:, :, :, 0]
-    return np.ascontiguousarray(apply(rule.projector(degree - 1), slopes.transpose(2, 1, 0)))
+def _side_value_modes(element: Any) -> np.ndarray:
+    """(sides, modes, nodes): the modes of the basis on each side."""
+    dim = element.cell.topological_dimension
+    rule = quadrature(dim - 1, 2 * element.degree)
+    values = [_tabulated(element, on_side(rule.points, i)) for i in range(dim + 1)]
+    return rule.projector(element.degree) @ np.array(values)
+
+
+@cache
+def _value_modes(element: Any) -> np.ndarray:
+    rule = quadrature(element.cell.topological_dimension, 2 * element.degree)
+    return rule.projector(element.degree) @ _tabulated(element, rule.points)

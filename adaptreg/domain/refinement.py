@@ -6,6 +6,7 @@ from dolfinx import cpp
 from dolfinx import mesh as dolfinx_mesh
 
 from adaptreg.domain.cells import Cells
+from adaptreg.domain.lineage import record
 from adaptreg.domain.parts import Domain, cells_of
 from adaptreg.domain.simplex import barycentric
 from adaptreg.domain.transfer import Ancestry, Transfer, positions_in
@@ -32,6 +33,8 @@ def refine(coarse: Domain, marked: np.ndarray | None = None) -> Transfer:
     outside = shapes.sum(axis=1, keepdims=True) - shapes == 0
     places = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
     ancestry = Ancestry(old.mesh.ufl_domain().ufl_id(), parents, places[kinds])
+    ends = np.stack([shapes.argmax(axis=2), old.dim - shapes[..., ::-1].argmax(axis=2)], axis=2)
+    record(old, cells_of(fine), parents, ends.astype(np.int8)[kinds])
     return Transfer(coarse, fine, ancestry, (shapes[:, :, 1:], kinds))
 
 

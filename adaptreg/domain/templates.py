@@ -60,6 +60,22 @@ class Template:
         return fem.create_form(self._compiled, spaces, spaces[0].mesh, parts, values, values)
 
 
+class LazyTemplate:
+    """A form that few runs need, and that is compiled when it is first bound."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._form = form
+        self._template: Template | None = None
+
+    def bind(self, spaces: list[Any], cells: np.ndarray, values: dict[Any, Any]) -> fem.Form:
+        """See `Template`. Collective."""
+        comm = spaces[0].mesh.comm
+        # Some ranks may have built it on a smaller communicator.
+        if comm.allreduce(self._template is None, MPI.LOR) or self._template is None:
+            self._template = Template(comm, self._form)
+        return self._template.bind(spaces, cells, values)
+
+
 def create_matrix(forms: list[fem.Form]) -> PETSc.Mat:
     """An empty matrix with room for the sum of the `forms`. Collective."""
     pattern = fem.create_sparsity_pattern(forms[0])

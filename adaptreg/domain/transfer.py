@@ -15,7 +15,7 @@ from adaptreg.compiled import multiply_by_kind
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.parts import Domain, cells_of, parts_of
 from adaptreg.domain.simplex import barycentric, degree_of, polynomials, quadrature
-from adaptreg.parallel import with_ghosts
+from adaptreg.parallel import accumulate, with_ghosts
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,14 @@ class Transfer:
         element, index_map = space.element.basix_element, fine.dofmap.index_map
         points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
         matrices = element.tabulate(0, points).reshape(-1, element.dim, element.dim)
+        unknowns = fine.dofmap.list[: self._fine.count]
+        nodal = multiply_by_kind(matrices, kinds, values[space.dofmap.list[self._parents]])
+        if element.family == basix.ElementFamily.CR:
+            # The two cells at a facet may disagree.
+            counts = np.maximum(accumulate(index_map, unknowns), 1)
+            return accumulate(index_map, unknowns, nodal) / counts
         result = np.zeros(index_map.size_local + index_map.num_ghosts)
-        result[fine.dofmap.list[: self._fine.count]] = multiply_by_kind(
-            matrices, kinds, values[space.dofmap.list[self._parents]]
-        )
+        result[unknowns] = nodal
         return with_ghosts(index_map, result[: index_map.size_local])
 
     def modes(self, modes: np.ndarray, degree: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.common import IndexMap
 
+from adaptreg.domain.halo import send_rows
 from adaptreg.equilibration.condensation import Condensed
 
 
@@ -32,7 +33,7 @@ class Exchange:
         self._lent = np.bincount(vertex_map.owners[ghosts], minlength=comm.size)
         self._borrowed = np.array(comm.alltoall(self._lent.tolist()))
         notes = np.column_stack([vertex_map.ghosts[ghosts], self._places, facets[self._cells]])
-        notes = self._send(notes, self._lent, self._borrowed)
+        notes = send_rows(self._comm, notes, self._lent, self._borrowed)
         self._rows, self._borrowed_places = self._own + np.arange(len(notes)), notes[:, 1].copy()
         self.vertices = np.vstack([vertices, np.full((len(notes), vertices.shape[1]), owned)])
         self.vertices[self._rows, self._borrowed_places] = notes[:, 0] - vertex_map.local_range[0]
@@ -42,7 +43,10 @@ class Exchange:
         """Fill the rows of the borrowed corners. Collective."""
         if self._comm.size > 1:
             rows = np.hstack([cells.blocks[self._cells], cells.loads[self._cells, self._places]])
-            rows, split = self._send(rows, self._lent, self._borrowed), cells.blocks.shape[1]
+            rows, split = (
+                send_rows(self._comm, rows, self._lent, self._borrowed),
+                cells.blocks.shape[1],
+            )
             cells.blocks[self._own :] = rows[:, :split]
             cells.loads[self._rows, self._borrowed_places] = rows[:, split:]
 
@@ -50,12 +54,6 @@ class Exchange:
         """Fetch the solutions of the lent corners. Collective."""
         if self._comm.size > 1:
             rows = cells.loads[self._rows, self._borrowed_places]
-            cells.loads[self._cells, self._places] = self._send(rows, self._borrowed, self._lent)
-
-    def _send(self, rows: np.ndarray, outgoing: np.ndarray, incoming: np.ndarray) -> np.ndarray:
-        width = rows.shape[1]
-        received = np.empty((incoming.sum(), width), dtype=rows.dtype)
-        self._comm.Alltoallv(
-            [np.ascontiguousarray(rows), outgoing * width], [received, incoming * width]
-        )
-        return received
+            cells.loads[self._cells, self._places] = send_rows(
+                self._comm, rows, self._borrowed, self._lent
+            )

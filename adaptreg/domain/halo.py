@@ -1,0 +1,71 @@
+"""Read and add to entries of a distributed array that are known by their global numbers.
+
+Unlike an `IndexMap`, this holds no communicator of its own, so a hierarchy can have hundreds.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+class Halo:
+    """The entries that other ranks own among some `numbers`. All methods are collective.
+
+    Args:
+        comm: The ranks, which own consecutive numbers in their order.
+        owned: How many this rank owns.
+        numbers: Global numbers, of any shape.
+
+    Attributes:
+        local: The place of each of the `numbers` among the owned entries followed by the others.
+        count: How many others there are.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, numbers: np.ndarray) -> None:
+        self.comm, self.local, self.count = comm, numbers, 0
+        if comm.size == 1:
+            return
+        starts = np.cumsum([0, *comm.allgather(owned)])
+        self.local = numbers - numbers.dtype.type(starts[comm.rank])
+        foreign = (self.local < 0) | (self.local >= owned)
+        wanted, places = np.unique(numbers[foreign], return_inverse=True)
+        self.local[foreign], self.count = owned + places, len(wanted)
+        self._asked = np.diff(np.searchsorted(wanted, starts))
+        self._given = np.array(comm.alltoall(self._asked.tolist()))
+        self._rows = send_rows(comm, wanted, self._asked, self._given) - starts[comm.rank]
+
+    def others(self, owned: np.ndarray) -> np.ndarray:
+        """The other ranks' entries of the array whose own part is `owned`."""
+        if self.comm.size == 1:
+            return owned[:0]
+        return send_rows(self.comm, owned[self._rows], self._given, self._asked)
+
+    def extended(self, owned: np.ndarray) -> np.ndarray:
+        """The array that `local` indexes."""
+        return owned if self.comm.size == 1 else np.concatenate([owned, self.others(owned)])
+
+    def add(self, others: np.ndarray, owned: np.ndarray) -> None:
+        """Add values for the other ranks' entries to their `owned` parts."""
+        if self.comm.size > 1:
+            np.add.at(owned, self._rows, send_rows(self.comm, others, self._asked, self._given))
+
+
+def fetch(comm: MPI.Comm, owned: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The entries with these global `numbers` of a distributed array. Collective."""
+    halo = Halo(comm, len(owned), numbers)
+    return halo.extended(owned)[halo.local]
+
+
+def first_number(comm: MPI.Comm, owned: int) -> int:
+    """The global number of this rank's first entry. Collective."""
+    return comm.scan(owned) - owned
+
+
+def send_rows(
+    comm: MPI.Comm, rows: np.ndarray, outgoing: np.ndarray, incoming: np.ndarray
+) -> np.ndarray:
+    """Send and receive so many `rows` to and from each rank. Collective."""
+    width = int(np.prod(rows.shape[1:]))
+    received = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    comm.Alltoallv([np.ascontiguousarray(rows), outgoing * width], [received, incoming * width])
+    return received
