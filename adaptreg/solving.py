@@ -1,31 +1,36 @@
 """Join a stationary problem to the controller."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from math import hypot
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
-from adaptreg.control.criteria import Criteria, Goal
-from adaptreg.control.history import Row, parts_of
+from adaptreg.control.criteria import Criteria, Goal, allowed_algebraic
+from adaptreg.control.history import Parts, Row, parts_of
 from adaptreg.control.loop import Breakdown, Loop
 from adaptreg.diffusion.bound import Certificate
-from adaptreg.diffusion.level import Heritage, Level, State
+from adaptreg.diffusion.discrete import Discrete, Heritage, State
+from adaptreg.diffusion.level import Level
+from adaptreg.diffusion.nonconforming import Nonconforming
 from adaptreg.diffusion.problem import Diffusion
 from adaptreg.diffusion.start import degree_of_function, first_level, unknowns_in
-from adaptreg.domain.lagrange import Lagrange
 from adaptreg.domain.marking import mark_bulk
 from adaptreg.domain.parts import cells_of
 from adaptreg.domain.refinement import is_divisible
 from adaptreg.domain.refinement import refine as cut
 from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count
+from adaptreg.estimates import Estimate, indicators_of
+from adaptreg.linear.solver import choose
 from adaptreg.parallel import total, warn
 from adaptreg.progress import reporter
-from adaptreg.result import Estimate, Result
+from adaptreg.result import Result
 
 _DEFAULT_CRITERIA = Criteria()
 _DEFAULT_RTOL = 0.01
+_CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
+_ELEMENTS: dict[str, type[Discrete]] = {"lagrange": Level, "crouzeix-raviart": Nonconforming}
 
 
 def solve(
@@ -38,7 +43,7 @@ def solve(
     refine: str | None = "adaptive",
     max_dofs: int = 2_000_000,
     linearization: str = "newton",
-    linear_solver: str = "auto",
+    linear_solver: str | Mapping[str, Any] = "auto",
     precision: str = "auto",
     criteria: Criteria = _DEFAULT_CRITERIA,
     start: Result | fem.Function | None = None,
@@ -50,15 +55,17 @@ def solve(
     Args:
         problem: What to solve.
         degree: The polynomial degree.
-        element: "lagrange".
+        element: "lagrange", or "crouzeix-raviart" with the error measure of Ern and Vohralík.
         tol: Stop when the bound is at most this.
         rtol: Stop when the bound is at most this times √(2∫φ(|∇u|)). Without either, 0.01.
         refine: "adaptive", "uniform", or None to stay on the mesh and stop when the
             discretization error dominates. With None there is no default tolerance.
         max_dofs: Rather than solve for more unknowns, warn and return the best result so far.
         linearization: "newton".
-        linear_solver: "auto" or "direct".
-        precision: "auto" or "double".
+        linear_solver: "auto", "direct", "multigrid", or PETSc's options for a Krylov method, such
+            as `{"pc_type": "jacobi"}`. Iterations stop when their error is small beside the others,
+            unless the options hold a `ksp_rtol` or `ksp_atol`.
+        precision: "auto", "double", or "mixed" for multigrid cycles in float32.
         criteria: When the inner loops stop.
         start: An earlier result of this problem's domain, to go on from its mesh, or a function.
         callback: Gets each row of the history, on every rank.
@@ -73,25 +80,24 @@ def solve(
     """
     _check_problem(problem)
     degree, max_dofs = check_count("degree", degree), check_count("max_dofs", max_dofs)
-    check_choice("element", element, ("lagrange",))
+    check_choice("element", element, _ELEMENTS)
     check_choice("refine", refine, ("adaptive", "uniform", None))
     check_choice("linearization", linearization, ("newton",))
-    check_choice("linear_solver", linear_solver, ("auto", "direct"))
-    check_choice("precision", precision, ("auto", "double"))
     if not isinstance(criteria, Criteria):
         raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
     goal = Goal(tol, _DEFAULT_RTOL if refine and tol is None and rtol is None else rtol)
     comm = problem.domain.mesh.comm
+    heritage = Heritage(degree, criteria, goal, choose(comm, linear_solver, precision))
     loop = Loop[State](criteria, goal, reporter(comm, progress, callback))
     guess = start.u if isinstance(start, Result) else start
     if guess is not None:
-        degree_of_function(guess, "start")
+        degree_of_function(guess, "start", may_jump=element != "lagrange")
     if isinstance(start, Result) and criteria.epsilon and start.history[-1].epsilon:
         loop.schedule.epsilon = start.history[-1].epsilon
     meshes = _Meshes(
-        first_level(problem, Heritage(degree, criteria), guess, "start"), refine, max_dofs, goal
+        first_level(_ELEMENTS[element], problem, heritage, guess, "start"), refine, max_dofs, goal
     )
     try:
         if meshes.level.dofs > max_dofs:
@@ -110,9 +116,12 @@ def solve(
         raise ConvergenceError(f"The solve broke down: {error}.{advice}", best) from error
     finally:
         meshes.level.release()
+    errors = outcome.iterate.errors
     converged = not outcome.shortfall or goal == Goal()
-    if not converged:
-        errors = outcome.iterate.errors
+    if goal == Goal() and _is_cut_short(criteria, outcome.iterate):
+        converged = False
+        warn(comm, f"The bound is {errors.bound:.3g}, but {_CUT_SHORT}.")
+    elif not converged:
         warn(
             comm,
             f"The bound {errors.bound:.3g} misses the tolerance {goal.target(errors):.3g}: "
@@ -133,7 +142,7 @@ def estimate(problem: Diffusion, u: fem.Function) -> Estimate:
     _check_problem(problem)
     # The flux should carry little error of its own, since `u` may be better than our iterate.
     criteria = Criteria(gamma_reg=0.2)
-    level = first_level(problem, Heritage(degree_of_function(u, "u"), criteria), u, "u")
+    level = first_level(Level, problem, Heritage(degree_of_function(u, "u"), criteria), u, "u")
     loop = Loop[State](criteria, Goal())
     try:
         state = loop.settle(level)
@@ -144,23 +153,28 @@ def estimate(problem: Diffusion, u: fem.Function) -> Estimate:
     finally:
         level.release()
     certificate = level.certify_foreign(unknowns_in(level.space, u), state)
-    parts = dict.fromkeys(parts_of(state.errors), 0.0) | {
-        "bound": certificate.bound,
-        "gap": certificate.gap,
-        "data": certificate.data,
-        "discretization": certificate.gap,
-    }
+    parts = Parts(
+        bound=certificate.bound,
+        gap=certificate.gap,
+        data=certificate.data,
+        discretization=certificate.gap,
+        regularization=0.0,
+        linearization=0.0,
+        algebraic=0.0,
+    )
     return _estimate(level, certificate, parts)
 
 
 class _Meshes:
     """Makes each mesh of a run from the indicators on the last."""
 
-    def __init__(self, level: Level, strategy: str | None, max_dofs: int, goal: Goal) -> None:
+    def __init__(self, level: Discrete, strategy: str | None, max_dofs: int, goal: Goal) -> None:
         self.level, self._strategy, self._max_dofs, self._goal = level, strategy, max_dofs, goal
 
-    def refine(self, state: State) -> Level | str:
+    def refine(self, state: State) -> Discrete | str:
         level, cells = self.level, cells_of(self.level.domain)
+        if _is_cut_short(level.heritage.criteria, state):
+            return _CUT_SHORT
         if self._strategy is None:
             return "refine=None keeps this mesh"
         squares, divisible = state.certificate.squares, is_divisible(cells)
@@ -173,12 +187,19 @@ class _Meshes:
                 cells.comm, squares * divisible, level.heritage.criteria.marking_fraction
             )
         transfer = cut(level.domain, marked)
-        space = Lagrange(cells_of(transfer.domain), level.space.degree)
+        space = level.space_type(cells_of(transfer.domain), level.space.degree)
         if (dofs := space.index_map.size_global) > self._max_dofs:
             return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
         level.release()
         self.level = level.refined(state, transfer, space)
         return self.level
+
+
+def _is_cut_short(criteria: Criteria, state: State) -> bool:
+    """Whether the linear solver has ended early, and left far more error than the mesh has."""
+    errors = state.errors
+    allowed = allowed_algebraic(criteria, Goal(), errors, state.epsilon)
+    return errors.algebraic > max(allowed, 3 * hypot(errors.discretization, errors.data))
 
 
 def _check_problem(problem: Any) -> None:
@@ -187,19 +208,13 @@ def _check_problem(problem: Any) -> None:
         raise InputError(f"problem must be a Diffusion, not {type(problem).__name__}.{hint}")
 
 
-def _estimate(level: Level, certificate: Certificate, parts: dict[str, float]) -> Estimate:
-    space = fem.functionspace(level.domain.mesh, ("DG", 0))
-    indicators = fem.Function(space, name="indicators")
-    indicators.x.array[space.dofmap.list[: len(certificate.squares), 0]] = np.sqrt(
-        certificate.squares
-    )
-    indicators.x.scatter_forward()
+def _estimate(level: Discrete, certificate: Certificate, parts: Parts) -> Estimate:
     return Estimate(
-        norm="the energy error",
+        norm=level.norm,
         guaranteed=not certificate.caveat,
         caveat=certificate.caveat,
-        indicators=indicators,
-        **parts,
+        indicators=indicators_of(level.domain.mesh, certificate.squares),
+        **parts_of(parts),
     )
 
 
@@ -209,9 +224,9 @@ def _result(state: State, history: list[Row], *, converged: bool) -> Result:
         ANCESTRIES[level.domain.mesh] = level.ancestry
     return Result(
         u=level.solution(state),
-        flux=level.fluxes.function(state.coefficients),
+        flux=level.flux(state),
         domain=level.domain,
-        estimate=_estimate(level, state.certificate, parts_of(state.errors)),
+        estimate=_estimate(level, state.certificate, state.errors),
         history=tuple(history),
         converged=converged,
     )

@@ -20,6 +20,8 @@ class Criteria:
         marking_fraction: The share of the squared bound that the refined cells hold.
         split: How the gap is split: "second-order" or "first-order", as in that thesis.
         safeguards: Whether to search along each step, and to adapt `epsilon_factor`.
+        local: Whether gamma_lin and gamma_alg must also hold on every cell, beside the largest
+            outer error there (Ern and Vohralík 2013, (3.10)).
     """
 
     gamma_reg: float = 0.6
@@ -30,6 +32,7 @@ class Criteria:
     marking_fraction: float = 0.5
     split: str = "second-order"
     safeguards: bool = True
+    local: bool = False
 
     def __post_init__(self) -> None:
         for name in ("gamma_reg", "gamma_lin", "gamma_alg"):
@@ -38,10 +41,9 @@ class Criteria:
         check_number("Criteria: epsilon_factor", self.epsilon_factor, above=0, below=1)
         check_number("Criteria: marking_fraction", self.marking_fraction, above=0, at_most=1)
         check_choice("Criteria: split", self.split, ("second-order", "first-order"))
-        if not isinstance(self.safeguards, bool):
-            raise InputError(
-                f"Criteria: safeguards must be True or False, not {self.safeguards!r}."
-            )
+        for name in ("safeguards", "local"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"Criteria: {name} must be True or False, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -82,13 +84,24 @@ def allowed_linearization(criteria: Criteria, goal: Goal, errors: Errors, epsilo
 
     A smooth law has no regularization error to compare with, so the allowed one is the floor.
     """
-    beside = max(
-        errors.regularization * (epsilon > 0), allowed_regularization(criteria, goal, errors)
-    )
-    return max(criteria.gamma_lin * beside, errors.noise)
+    allowed = _outer(criteria, goal, errors, epsilon)
+    if errors.worst_linearization:
+        allowed = min(allowed, errors.linearization / errors.worst_linearization)
+    return max(criteria.gamma_lin * allowed, errors.noise)
 
 
 def allowed_algebraic(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
     """The algebraic error at which another step pays more than another linear iteration."""
-    beside = max(errors.linearization, allowed_linearization(criteria, goal, errors, epsilon))
-    return max(criteria.gamma_alg * beside, errors.noise)
+    share = 1.0 if errors.is_flat else criteria.gamma_lin
+    allowed = max(errors.linearization, share * _outer(criteria, goal, errors, epsilon))
+    if errors.worst_algebraic:
+        allowed = min(allowed, errors.algebraic / errors.worst_algebraic)
+    return max(criteria.gamma_alg * allowed, errors.noise)
+
+
+def _outer(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
+    """The error that the linearization is compared with."""
+    floor = allowed_regularization(criteria, goal, errors)
+    if errors.is_flat:
+        floor /= criteria.gamma_reg
+    return max(errors.regularization * (epsilon > 0), floor)

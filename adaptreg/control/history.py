@@ -1,6 +1,7 @@
 """What is known about an iterate, and the record of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, cast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +15,15 @@ class Parts:
         discretization: The part that a finer mesh reduces.
         regularization: The part that a smaller ε reduces.
         linearization: The part that more Newton steps reduce.
-        algebraic: The part that more linear iterations reduce.
+        algebraic: The part that more linear iterations reduce. With Lagrange elements it bounds
+            the linear solve's error in the energy norm of its matrix.
+        algebraic_lower: With Lagrange elements, a lower bound on that error.
+        remainder: The part of `algebraic` that the solver's look ahead has left.
+        nonconformity: With Crouzeix–Raviart elements, the part for the jumps.
+        quadrature: With those, the part for a law that varies within cells.
+        oscillation: With those, the part for the data: bound = gap + oscillation.
+        float32_iterations: How many iterations of the linear solve had a float32 cycle.
+        float32_failed: Whether the run has gone back to float64, since those did not contract.
     """
 
     bound: float
@@ -24,6 +33,13 @@ class Parts:
     regularization: float
     linearization: float
     algebraic: float
+    algebraic_lower: float = 0.0
+    remainder: float = 0.0
+    nonconformity: float = 0.0
+    quadrature: float = 0.0
+    oscillation: float = 0.0
+    float32_iterations: int = 0
+    float32_failed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,11 +50,18 @@ class Errors(Parts):
         size: The size of the iterate.
         noise: The error that round-off alone would cause.
         linear_iterations: What its linear solve has taken.
+        worst_linearization: The largest ratio on a cell of that part to the outer ones, or 0.
+        worst_algebraic: Likewise.
+        is_flat: Whether each part is to be compared with the largest outer one, as Ern and
+            Vohralík (2013) do, rather than with what is allowed of the next.
     """
 
     size: float
     noise: float
     linear_iterations: int = 1
+    worst_linearization: float = 0.0
+    worst_algebraic: float = 0.0
+    is_flat: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +86,6 @@ class Row(Parts, _Place):
     """
 
 
-def parts_of(errors: Parts) -> dict[str, float]:
+def parts_of(errors: Parts) -> dict[str, Any]:
     """The bound and its parts by name, as plain numbers."""
-    return {name: float(getattr(errors, name)) for name in Parts.__dataclass_fields__}
+    return {part.name: cast(type, part.type)(getattr(errors, part.name)) for part in fields(Parts)}

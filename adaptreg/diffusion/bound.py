@@ -47,6 +47,15 @@ class Certificate:
     caveat: str
 
 
+def describe_jump(jumps: np.ndarray, dim: int) -> str:
+    """Why nothing is guaranteed if the Dirichlet values jump at these points, or ""."""
+    if not len(jumps):
+        return ""
+    return (
+        f"the Dirichlet values jump at {describe_point(jumps[0, :dim])}, so the energy is infinite"
+    )
+
+
 class Bound:
     """Bounds the error of functions on one mesh. All methods are collective.
 
@@ -106,8 +115,7 @@ class Bound:
         if anywhere(comm, not covered):
             caveat = "the data are not polynomials, and the Potential was given no convexity"
         if len(self._jumps):
-            place = describe_point(self._jumps[0, : self._cells.dim])
-            caveat = f"the Dirichlet values jump at {place}, so the energy is infinite"
+            caveat = describe_jump(self._jumps, self._cells.dim)
             squares, gaps = squares * self._focus, gaps * self._focus
         bound, gap = total(comm, squares), total(comm, gaps)
         # Enrichment can lower the gap itself.

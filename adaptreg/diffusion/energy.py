@@ -1,11 +1,15 @@
 """The discrete, regularized energy of a medium: its residual, its matrix and its fluxes."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from adaptreg.diffusion.forms import Forms
+from adaptreg.diffusion.gap import GAP
 from adaptreg.diffusion.materials import Nonlinear
 from adaptreg.diffusion.medium import Medium
 from adaptreg.domain.lagrange import Lagrange
@@ -26,6 +30,8 @@ class Energy:
         self._excess = fem.Function(self._vectors.space)
         self._extra = fem.Function(self._tensors.space)
         self._numbers: list[tuple[Nonlinear, fem.Constant]] = []
+        self._medium = medium
+        self._unbound: list[tuple[Forms, np.ndarray, dict[Any, Any]]] = []
         arguments = {
             "residual": [plain],
             "matrix": [plain, plain],
@@ -43,6 +49,7 @@ class Energy:
             }
             if isinstance(material, Nonlinear):
                 self._numbers.append((material, values[material.numbers]))
+                self._unbound.append((own, material.where, values))
             for name, spaces in arguments.items():
                 self._forms[name].append(getattr(own, name).bind(spaces, material.where, values))
         self._sum = la.vector(space.index_map)
@@ -86,3 +93,40 @@ class Energy:
         self._u.x.array[:] = u
         dim = self._space.cells.dim
         return self._tensors.project(self._forms["tangent"]).reshape(-1, dim, dim)
+
+    def dual_squares(self, u: np.ndarray, field: np.ndarray, softness: np.ndarray) -> np.ndarray:
+        """∫ τ·W⁻¹τ on each cell, in the quadrature of the matrix at u.
+
+        Args:
+            u: The unknowns.
+            field: The modes of τ.
+            softness: The inverses of `tangents`.
+        """
+        cells, degree = self._space.cells, self._space.degree
+        squares = weighted_squares(field, softness, cells.volumes)
+        for material in self._medium.materials if degree > 1 else []:
+            if material.varies and not isinstance(material, Nonlinear):
+                means = Medium(cells, [material]).means(0 * field, field, 4 * degree)
+                where = material.where
+                squares[where] = 2 * means[where, GAP] * cells.volumes[where]
+        if degree > 1 and self._unbound:
+            function, forms = self._dual
+            self._u.x.array[:] = u
+            self._vectors.fill(function, field)
+            own = self._tensors.project(forms)[:, 0, 0] * cells.volumes
+            for material in self._medium.nonlinear:
+                squares[material.where] = own[material.where]
+        return np.abs(squares)
+
+    @cached_property
+    def _dual(self) -> tuple[fem.Function, list[fem.Form]]:
+        function = fem.Function(self._vectors.space)
+        return function, [
+            own.dual.bind([self._tensors.space], where, values | {own.field: function})
+            for own, where, values in self._unbound
+        ]
+
+
+def weighted_squares(field: np.ndarray, weights: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    """∫ τ·Wτ on each cell, for the modes `field` and one matrix of `weights` a cell."""
+    return np.einsum("cmi,cij,cmj->c", field, weights, field) * volumes

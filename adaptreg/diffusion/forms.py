@@ -9,8 +9,7 @@ import ufl
 
 from adaptreg.compiled import remembered
 from adaptreg.diffusion.materials import Material, Nonlinear
-from adaptreg.domain.lagrange import lagrange_element
-from adaptreg.domain.templates import Template, abstract_mesh, measure, modal_element
+from adaptreg.domain.templates import LazyTemplate, Template, abstract_mesh, measure, modal_element
 
 
 @dataclass(frozen=True)
@@ -20,38 +19,43 @@ class Forms:
     Attributes:
         excess: By how much A_ε(∇u) exceeds the flux that the last step predicted.
         extra: A stiffness that is added to the tangent, constant on each cell.
+        field: Any vector field of the gradients' degree.
         residual: ∫ A_ε(∇u)·∇v.
         matrix: ∫ W∇w·∇v, with W the tangent of the linearization.
         flux: The moments of A_ε(∇u).
         linearized: The moments of A_ε(∇u) + W∇step.
         tangent: The mean of W.
+        dual: The mean of `field`·W⁻¹`field`, as a tensor's first entry.
     """
 
     u: ufl.Coefficient
     step: ufl.Coefficient
     excess: ufl.Coefficient
     extra: ufl.Coefficient
+    field: ufl.Coefficient
     residual: Template
     matrix: Template
     flux: Template
     linearized: Template
     tangent: Template
+    dual: LazyTemplate
 
 
-def derive_forms(comm: MPI.Comm, material: Material, degree: int) -> Forms:
+def derive_forms(comm: MPI.Comm, material: Material, element: Any) -> Forms:
     """The forms of the material's energy. Collective.
 
     All share one quadrature, so that the linearized flux is exactly Galerkin-orthogonal.
     """
-    key = material.formula and ("forms", material.formula, degree)
-    return remembered(comm, key, lambda: _derive(comm, material, degree))
+    key = material.formula and ("forms", material.formula, element)
+    return remembered(comm, key, lambda: _derive(comm, material, element))
 
 
-def _derive(comm: MPI.Comm, material: Material, degree: int) -> Forms:
+def _derive(comm: MPI.Comm, material: Material, element: Any) -> Forms:
+    degree = element.degree
     rule = material.rule(degree)
     dim, dx = rule.points.shape[1], measure(rule)
     mesh = abstract_mesh(dim)
-    space = ufl.FunctionSpace(mesh, lagrange_element(dim, degree))
+    space = ufl.FunctionSpace(mesh, element)
     u, step = ufl.Coefficient(space), ufl.Coefficient(space)
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
     vectors = ufl.FunctionSpace(mesh, modal_element(dim, degree - 1, dim))
@@ -73,9 +77,10 @@ def _derive(comm: MPI.Comm, material: Material, degree: int) -> Forms:
         ufl.dot(flux + tangent * ufl.grad(step), moments),
         ufl.dot(entries, means),
     )
-    return Forms(
-        u, step, excess, extra, *(Template(comm, integrand * dx) for integrand in integrands)
-    )
+    field = ufl.Coefficient(vectors)
+    dual = LazyTemplate(ufl.dot(field, ufl.inv(tangent) * field) * means[0] * dx)
+    templates = (Template(comm, integrand * dx) for integrand in integrands)
+    return Forms(u, step, excess, extra, field, *templates, dual=dual)
 
 
 def _restraint(gradient: Any, flux: Any, tangent: Any, excess: Any) -> Any:

@@ -39,6 +39,13 @@ class Material(Protocol):
     def formula(self) -> Hashable | None:
         """Equal for materials with the same forms, or None if that is unknown."""
 
+    @property
+    def varies(self) -> bool:
+        """Whether the law changes within a cell."""
+
+    def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
+        """A(g) as (where, q, dim), for one `gradient` on each of its cells. Collective."""
+
     def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
         """The first and second derivative of the regularized energy density, in UFL."""
 
@@ -82,6 +89,15 @@ class Nonlinear:
     @property
     def formula(self) -> Hashable | None:
         return self.law._formula() and (self.law._formula(), self.cells.dim)
+
+    @property
+    def varies(self) -> bool:
+        return self.pointwise.varies
+
+    def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
+        places = self.cells.place(rule.points, self.where)
+        secants = self.pointwise.secants(np.linalg.norm(gradient, axis=1), places)
+        return secants[:, :, None] * gradient[:, None]
 
     @property
     def numbers(self) -> ufl.Constant:
@@ -163,6 +179,14 @@ class Quadratic:
                     entry.field, values, entry.where
                 )
         self._inverses = inverted(self._tensors)
+
+    def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
+        tensors, field = self._tensors, self._entries[0].field
+        if self.varies:
+            sample = field.sampler(rule.points)
+            with together(self._cells.comm):
+                tensors = positive_tensors(field, sample(self.where), self.where)[0]
+        return np.einsum("cqij,cj->cqi", tensors, gradient)
 
     def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
         dim = self._cells.dim

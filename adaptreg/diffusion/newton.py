@@ -8,9 +8,29 @@ from adaptreg.diffusion.energy import Energy
 from adaptreg.diffusion.gap import Slopes
 from adaptreg.diffusion.medium import Medium
 from adaptreg.domain.lagrange import Lagrange
-from adaptreg.linear.direct import DirectSolver
+from adaptreg.linear.krylov import times
 from adaptreg.linear.line_search import minimize_along
+from adaptreg.linear.solver import Method, Solver
 from adaptreg.parallel import anywhere, total, with_ghosts
+
+
+@dataclass(frozen=True)
+class System:
+    """The linear problem of one step, whose matrix is the energy's.
+
+    Attributes:
+        u: The unknowns at which it is linearized.
+        lift: The part of the step that sets the boundary values. It is never damped.
+        load: The owned right side for the rest of the step.
+        tangents: (n, dim, dim), the mean tangent.
+        is_damped: Whether to search along the step.
+    """
+
+    u: np.ndarray
+    lift: np.ndarray
+    load: np.ndarray
+    tangents: np.ndarray
+    is_damped: bool
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,10 @@ class Newton:
         load: The owned entries of the load vector.
         fixed: The local Dirichlet unknowns, and their values.
         anchors: Further unknowns that stay as they are.
+        method: How to solve linear systems.
+
+    Attributes:
+        held: The owned unknowns that no linear solve changes.
     """
 
     def __init__(
@@ -46,39 +70,56 @@ class Newton:
         load: np.ndarray,
         fixed: tuple[np.ndarray, np.ndarray],
         anchors: np.ndarray,
+        method: Method,
     ) -> None:
         self._space, self._energy, self._load, self._fixed = space, energy, load, fixed
         held = np.union1d(fixed[0], anchors)
-        self._held = held[held < space.owned].astype(np.int32)
-        self._solver = DirectSolver(energy.matrix)
+        self.held = held[held < space.owned].astype(np.int32)
+        self.solver = Solver(method, space, energy.matrix, self.held)
 
-    def step(self, u: np.ndarray, law: Medium | None, predicted: np.ndarray | None) -> Step:
-        """Step from u.
+    def linearize(self, u: np.ndarray, law: Medium | None, predicted: np.ndarray | None) -> System:
+        """Set up the step from u.
 
         Args:
             u: The unknowns.
             law: The regularized medium, or None for a plain, full step.
             predicted: The modes of the flux that the last step or the last mesh asks for.
         """
-        energy = self._energy
+        energy, space = self._energy, self._space
         if law is not None and predicted is not None:
             self._restrain(u, law, predicted)
         energy.linearize(u)
-        # The part of the step that sets the boundary values is never damped.
         lift, (fixed, wanted) = np.zeros_like(u), self._fixed
         lift[fixed] = wanted - u[fixed]
-        pull = self._times_matrix(lift) if anywhere(self._space.cells.comm, lift) else None
-        energy.matrix.zeroRowsColumnsLocal(self._held)
-        if pull is not None:
-            lift -= self._solve(pull)
-        direction = self._solve(self._load - energy.residual(u))
-        linearized, tangents = energy.flux(u, lift + direction), energy.tangents(u)
-        length = 1.0 if law is None else self._step_length(u + lift, direction)
-        return Step(u + lift + length * direction, linearized, tangents)
+        moves = anywhere(space.cells.comm, lift)
+        pull = times(energy.matrix, lift[: space.owned]) if moves else np.zeros(space.owned)
+        pull[self.held] = 0.0
+        energy.matrix.zeroRowsColumnsLocal(self.held)
+        # Damping must not leave a layer at the boundary. After a refinement that is too thin to be
+        # worth a second iteration.
+        if moves and law is not None and (self.solver.is_direct or predicted is None):
+            extension = self.solver.roughly(pull)
+            lift -= with_ghosts(space.index_map, extension)
+            pull -= times(energy.matrix, extension)
+        load = self._load - energy.residual(u) - pull
+        load[self.held] = 0.0
+        return System(u, lift, load, energy.tangents(u), law is not None)
+
+    def advance(self, system: System, direction: np.ndarray) -> Step:
+        """The step along the owned `direction`, which solves the `system` more or less."""
+        u, linearized = system.u + system.lift, self.flux(system, direction)
+        direction = with_ghosts(self._space.index_map, direction)
+        length = self._step_length(u, direction) if system.is_damped else 1.0
+        return Step(u + length * direction, linearized, system.tangents)
+
+    def flux(self, system: System, direction: np.ndarray) -> np.ndarray:
+        """The modes of the linearized flux after a full step along the owned `direction`."""
+        step = system.lift + with_ghosts(self._space.index_map, direction)
+        return self._energy.flux(system.u, step)
 
     def release(self) -> None:
-        """Free the matrix and its factors. No step can follow."""
-        self._solver.destroy()
+        """Free the matrix and its solver. No step can follow."""
+        self.solver.destroy()
         self._energy.matrix.destroy()
 
     def _restrain(self, u: np.ndarray, law: Medium, predicted: np.ndarray) -> None:
@@ -106,19 +147,6 @@ class Newton:
                 (secant > tangent) & (tangent > 0), (1 - tangent / secant) / secant, 0
             )
         energy.restrain(excess, factors[:, None, None] * excess.transpose(0, 2, 1) @ excess)
-
-    def _solve(self, load: np.ndarray) -> np.ndarray:
-        load[self._held] = 0.0
-        return with_ghosts(self._space.index_map, self._solver.solve(load))
-
-    def _times_matrix(self, values: np.ndarray) -> np.ndarray:
-        vector, product = self._energy.matrix.createVecs()
-        vector.array[:] = values[: self._space.owned]
-        self._energy.matrix.mult(vector, product)
-        result = product.array.copy()
-        vector.destroy()
-        product.destroy()
-        return result
 
     def _step_length(self, u: np.ndarray, direction: np.ndarray) -> float:
         def slope(length: float) -> float:

@@ -51,6 +51,10 @@ class Pointwise:
         _tabulate(self.compiled, s, np.ascontiguousarray(places), values)
         return np.moveaxis(values, 2, 0)
 
+    def secants(self, s: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """φ′(s)/s as (n, q), for one length in each row of `places` (3, n, q). It is 0 at s = 0."""
+        return _secants(self.compiled, s, np.ascontiguousarray(places))
+
     def regularized(self, numbers: list[float], *, anchor_only: bool) -> "Pointwise":
         """The law with these values of ε, floor and parameters, or only its anchor so."""
         inputs = np.concatenate([np.zeros(_FIRST_NUMBER), numbers])
@@ -165,6 +169,17 @@ def _tabulate(law: Compiled, s: np.ndarray, places: np.ndarray, values: np.ndarr
             values[p, k, 0], values[p, k, 1], values[p, k, 2] = evaluate(
                 law.potential, inputs, out, s[k]
             )
+
+
+@kernel
+def _secants(law: Compiled, s: np.ndarray, places: np.ndarray) -> np.ndarray:
+    inputs, out, values = law.inputs.copy(), np.empty(3), np.zeros(places.shape[1:])
+    for c in range(len(s)):
+        for q in range(places.shape[2] if s[c] > TINY else 0):
+            for i in range(3):
+                inputs[1 + i] = places[i, c, q]
+            values[c, q] = evaluate(law.potential, inputs, out, s[c])[1] / s[c]
+    return values
 
 
 def _address(comm: MPI.Comm, components: list[Any]) -> int:

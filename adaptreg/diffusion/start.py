@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.diffusion.level import Heritage, Level
+from adaptreg.diffusion.discrete import Discrete, Heritage
 from adaptreg.diffusion.medium import fill
 from adaptreg.diffusion.problem import Diffusion
 from adaptreg.domain.lagrange import Lagrange
@@ -16,7 +16,9 @@ from adaptreg.errors import InputError
 from adaptreg.parallel import anywhere
 
 
-def first_level(problem: Diffusion, heritage: Heritage, u: fem.Function | None, name: str) -> Level:
+def first_level[T: Discrete](
+    kind: type[T], problem: Diffusion, heritage: Heritage, u: fem.Function | None, name: str
+) -> T:
     """The problem on its own mesh, or on that of `u` if a solve cut that from it. Collective."""
     domain, conditions, ancestry = problem.domain, problem._conditions, None
     medium = fill(domain, problem._law)
@@ -29,17 +31,23 @@ def first_level(problem: Diffusion, heritage: Heritage, u: fem.Function | None, 
             )
         medium, conditions = medium.refined(transfer), conditions.refined(transfer)
         domain, ancestry = transfer.domain, transfer.ancestry
-    level = Level(domain, medium, conditions, Lagrange(cells_of(domain), heritage.degree), heritage)
+    level = kind(
+        domain, medium, conditions, kind.space_type(cells_of(domain), heritage.degree), heritage
+    )
     level.ancestry = ancestry
     return level
 
 
-def degree_of_function(u: Any, name: str) -> int:
-    """The degree of `u`, which must be a finite, scalar Lagrange function. Collective."""
+def degree_of_function(u: Any, name: str, *, may_jump: bool = False) -> int:
+    """The degree of `u`, which must be a finite, scalar Lagrange function. Collective.
+
+    If it `may_jump`, a Crouzeix–Raviart function will do too.
+    """
     if not isinstance(u, fem.Function):
         raise InputError(f"{name} must be a DOLFINx Function, not {type(u).__name__}.")
     element = u.ufl_element()
-    if u.ufl_shape or element.element_family != basix.ElementFamily.P or element.discontinuous:
+    families = (basix.ElementFamily.P, basix.ElementFamily.CR)[: 1 + may_jump]
+    if u.ufl_shape or element.element_family not in families or element.discontinuous:
         raise InputError(
             f"{name} must be a scalar, continuous Lagrange function. Interpolate it into one."
         )

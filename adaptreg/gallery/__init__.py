@@ -12,6 +12,7 @@ from adaptreg.gallery._diffusion import (
     p_laplacian_l_shape,
     p_laplacian_square,
     sine,
+    skyscraper,
     stiff_cable,
     unit_load,
 )
@@ -46,6 +47,7 @@ __all__ = [
     "p_laplacian_square",
     "perched_water",
     "sine",
+    "skyscraper",
     "stiff_cable",
     "strictly_unsaturated",
     "tracy",

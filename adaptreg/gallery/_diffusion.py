@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from adaptreg import laws
 from adaptreg.diffusion.problem import Diffusion
@@ -76,6 +76,22 @@ def kellogg(n: int = 2, *, comm: MPI.Comm = _WORLD) -> Case:
     )
     law = {"odd": laws.Linear(161.4476387975881), "even": laws.Linear()}
     return Case(Diffusion(domain, law, dirichlet=exact), exact)
+
+
+def skyscraper(n: int = 18, contrast: float = 1e7, *, comm: MPI.Comm = _WORLD) -> Case:
+    """Stiff blocks on a 9 × 9 board, with f = 1 and u = √x around it (Rappaport 2024, §5.2).
+
+    A cell has the conductivity of its midpoint, so the blocks are exact if 9 divides `n`.
+    """
+    square = mesh.create_unit_square(comm, n, n)
+    conductivity = fem.Function(fem.functionspace(square, ("DG", 0)))
+    conductivity.interpolate(
+        lambda x: np.where(
+            (np.floor(9 * x[:2]) % 2 == 0).all(axis=0), contrast * np.floor(9 * x[0] + 1), 1.0
+        )
+    )
+    law = laws.Linear(conductivity)
+    return Case(Diffusion(square, law, source=1, dirichlet=lambda x: ufl.sqrt(abs(x[0]))))
 
 
 def kink_square(n: int = 64, slope: float = 1e4, *, comm: MPI.Comm = _WORLD) -> Case:

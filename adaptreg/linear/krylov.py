@@ -1,0 +1,122 @@
+"""A PETSc Krylov solve that runs until its caller has seen enough."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from adaptreg.linear.direct import LinearSolveError
+from adaptreg.linear.multigrid import Multigrid
+from adaptreg.linear.options import Options, cause
+from adaptreg.parallel import anywhere
+
+Watch = Callable[[np.ndarray, np.ndarray], bool]
+"""Gets the owned parts of an iterate and of its residual, and says whether to stop."""
+
+_REASONS = PETSc.KSP.ConvergedReason
+# The watch is called whenever the iterations have grown by this factor.
+_STRIDE = 1.2
+
+
+class Krylov:
+    """The solver of one matrix, whose entries may change. All methods are collective.
+
+    Args:
+        matrix: The matrix.
+        options: If they hold a tolerance, PETSc's own test replaces the watch.
+        multigrid: The preconditioner, unless the options name one.
+
+    Attributes:
+        iterations: Those of all runs together.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, options: Options, multigrid: Multigrid | None = None
+    ) -> None:
+        self.matrix, self.iterations = matrix, 0
+        self._options, self._multigrid = options, multigrid
+        self._is_watched = not {"ksp_rtol", "ksp_atol"} & options.values.keys()
+        with options.applied():
+            self._ksp = options.create(matrix)
+        if multigrid is not None:
+            self._ksp.getPC().setType("python")
+            self._ksp.getPC().setPythonContext(multigrid)
+        self._solution, self._load = matrix.createVecs()
+        self._iterate = matrix.createVecRight()
+
+    def run(self, load: np.ndarray, watch: Watch, start: np.ndarray | None = None) -> np.ndarray:
+        """The last iterate, from `start` or from zero.
+
+        Raises:
+            LinearSolveError: If the method or its preconditioner breaks down.
+        """
+        self._load.array[:] = load if start is None else load - times(self.matrix, start)
+        origin = np.zeros_like(load) if start is None else start
+        if not anywhere(self.matrix.comm.tompi4py(), self._load.array_r):
+            return origin
+        due = 1
+
+        def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+            nonlocal due
+            if iteration < due:
+                return _REASONS.ITERATING if np.isfinite(norm) else _REASONS.DIVERGED_NANORINF
+            due = max(iteration + 1, int(_STRIDE * iteration))
+            if not np.isfinite(ksp.buildSolution(self._iterate).norm(PETSc.NormType.N1)):
+                return _REASONS.DIVERGED_NANORINF
+            x = origin + self._iterate.array_r
+            stopped = watch(x, load - times(self.matrix, x))
+            return _REASONS.CONVERGED_RTOL if stopped else _REASONS.ITERATING
+
+        if self._multigrid is not None:
+            self._multigrid.guard.restart()
+        try:
+            if self._is_watched:
+                self._ksp.setConvergenceTest(test)
+            with self._options.applied():
+                self._ksp.solve(self._load, self._solution)
+        except PETSc.Error as error:
+            raise LinearSolveError(f"the linear solver failed ({cause(error)})") from error
+        finally:
+            if self._is_watched:
+                self._ksp.setConvergenceTest(None)
+        self.iterations += self._ksp.getIterationNumber()
+        reason = self._ksp.getConvergedReason()
+        finite = np.isfinite(self._solution.norm(PETSc.NormType.N1))
+        if not finite or (reason < 0 and reason != _REASONS.DIVERGED_MAX_IT):
+            names = [name for name, value in vars(_REASONS).items() if value == reason]
+            raise LinearSolveError(f"the linear solver failed (PETSc's reason: {names[0]})")
+        return origin + self._solution.array_r
+
+    def destroy(self) -> None:
+        """Free the solver and its preconditioner, but not the matrix."""
+        if self._multigrid is not None:
+            self._multigrid.release()
+        for held in (self._ksp, self._solution, self._load, self._iterate):
+            held.destroy()
+
+
+def with_multigrid(matrix: PETSc.Mat, multigrid: Multigrid, most: int) -> Krylov:
+    """Flexible conjugate gradients, with at `most` so many cycles in a run. Collective."""
+    options = {
+        "ksp_type": "fcg",
+        "ksp_fcg_mmax": 4,
+        "ksp_fcg_nprealloc": 4,
+        "ksp_fcg_truncation_type": "standard",
+        # Any norm would cost a cycle after the last iteration.
+        "ksp_norm_type": "none",
+        "ksp_max_it": most,
+    }
+    return Krylov(matrix, Options(options, "adaptreg_multigrid_"), multigrid)
+
+
+def times(matrix: PETSc.Mat, owned: np.ndarray) -> np.ndarray:
+    """The product of a square matrix with a vector, on the owned entries. Collective."""
+    product = np.empty(len(owned))
+    vectors = [
+        PETSc.Vec().createWithArray(array, matrix.getSizes()[0], comm=matrix.comm)
+        for array in (owned, product)
+    ]
+    matrix.mult(*vectors)
+    for vector in vectors:
+        vector.destroy()
+    return product

@@ -1,0 +1,140 @@
+"""Geometric multigrid as a PETSc preconditioner, in float64 or in guarded float32."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from adaptreg.domain.lagrange import Lagrange
+from adaptreg.linear.coarse import CoarseSolver
+from adaptreg.linear.cycle import Cycle, Grid, Levels
+from adaptreg.linear.hierarchy import Hierarchy, galerkin
+from adaptreg.linear.nesting import nest
+from adaptreg.linear.sparse import Prolongation, Rows, UnitDiagonal
+
+_SMOOTHING_STEPS = 3
+# The N_b and γ of the safeguard.
+_FLOAT32_RUN, _LEAST_CONTRACTION = 4, 0.6
+
+
+class Guard:
+    """Picks each cycle's precision (Rappaport 2024, Algorithm 11).
+
+    The first cycle of a solve and every fifth after it are in float64. If their estimates show
+    that the cycles between them did not contract, all further ones are.
+
+    Attributes:
+        float32_cycles: How many there have been.
+        has_failed: Whether float32 was given up.
+    """
+
+    def __init__(self, *, mixed: bool) -> None:
+        self._mixed, self.float32_cycles, self.has_failed = mixed, 0, False
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin a new solve."""
+        self._cycles, self._trusted = 0, np.inf
+
+    @property
+    def dtype(self) -> type:
+        """The precision of the next cycle."""
+        is_check = self._cycles % (_FLOAT32_RUN + 1) == 0
+        return np.float32 if self._mixed and not (self.has_failed or is_check) else np.float64
+
+    def note(self, estimate: float) -> None:
+        """Take the lower bound of the cycle that has just run."""
+        if self.dtype == np.float32:
+            self.float32_cycles += 1
+            self.has_failed = not np.isfinite(estimate)
+        elif self._mixed:
+            self.has_failed |= estimate > _LEAST_CONTRACTION ** (_FLOAT32_RUN + 1) * self._trusted
+            self._trusted = estimate
+        self._cycles += 1
+
+
+class Multigrid:
+    """The context of a PETSc preconditioner of type "python". All methods are collective.
+
+    PETSc sets it up again only when the matrix's entries have changed. It is not linear, so the
+    Krylov method must be a flexible one.
+
+    Args:
+        space: The unknowns.
+        held: The owned unknowns whose rows and columns are the identity's.
+        guard: Picks the precision.
+
+    Attributes:
+        lower_bound: What the last cycle proved of the energy error that it started from.
+    """
+
+    def __init__(self, space: Lagrange, held: np.ndarray, guard: Guard) -> None:
+        self._comm, self._space, self.guard = space.cells.comm, space, guard
+        self._nesting, self.lower_bound = nest(space, held), 0.0
+        self._hierarchy: Hierarchy | None = None
+        self._coarse: CoarseSolver | None = None
+        self._cycles: dict[type, Cycle] = {}
+
+    def setUp(self, preconditioner: PETSc.PC) -> None:
+        """Called by PETSc."""
+        self.update(preconditioner.getOperators()[1])
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """Called by PETSc."""
+        for _attempt in range(2):
+            self.lower_bound = self.cycle(self.guard.dtype)(residual.array_r, correction.array_w)
+            self.guard.note(self.lower_bound)
+            if np.isfinite(self.lower_bound):
+                break
+
+    def cycle(self, dtype: type) -> Cycle:
+        """The cycle in one precision."""
+        if dtype not in self._cycles:
+            self._cycles[dtype] = Cycle(self._comm, self._levels, dtype)
+        return self._cycles[dtype]
+
+    def update(self, matrix: PETSc.Mat) -> None:
+        """Build the levels of this `matrix`."""
+        self.release()
+        comm, embedding = self._comm, self._nesting.embedding
+        scales, linear, top = _scales(matrix), matrix, None
+        if embedding is not None:
+            linear = galerkin(comm, matrix, embedding, len(self._nesting.held))
+            # Jacobi's method smooths less with each degree.
+            steps = _SMOOTHING_STEPS + 2 * (self._space.degree - 1)
+            smoother = UnitDiagonal.scaled(comm, Rows(*matrix.getValuesCSR()), scales, scales)
+            prolongation = Prolongation.scaled(comm, embedding, 1 / scales, _scales(linear))
+            top = Grid(smoother, np.zeros(0, dtype=int), prolongation, steps)
+        rows = Rows(*linear.getValuesCSR())
+        self._hierarchy = hierarchy = self._hierarchy or Hierarchy(comm, self._nesting, rows)
+        matrices, grids = hierarchy.matrices(linear, rows.values), []
+        level = next(matrices)
+        own = _scales(level)
+        for layer in hierarchy.layers[:-1]:
+            assert layer.prolongation is not None
+            entries = rows if level is linear else Rows(*level.getValuesCSR())
+            smoother = UnitDiagonal.scaled(comm, entries, own * layer.smoothed, own)
+            level = next(matrices)
+            finer, own = own, _scales(level)
+            prolongation = Prolongation.scaled(comm, layer.prolongation, 1 / finer, own)
+            grids.append(
+                Grid(smoother, np.flatnonzero(~layer.smoothed), prolongation, _SMOOTHING_STEPS)
+            )
+        self._coarse = coarse = CoarseSolver(level, self._space.cells.dim, matrix.size[0])
+        for made in {id(m): m for m in (level, linear) if m is not matrix}.values():
+            made.destroy()
+        self._levels = Levels(
+            scales, top, grids, hierarchy.slots, len(own), lambda b: coarse.solve(b / own) / own
+        )
+
+    def release(self) -> None:
+        """Free the levels."""
+        if self._coarse is not None:
+            self._coarse.destroy()
+        self._coarse, self._cycles = None, {}
+
+
+def _scales(matrix: PETSc.Mat) -> np.ndarray:
+    """The inverse roots of the diagonal, and 1 where that is not positive."""
+    vector = matrix.getDiagonal()
+    diagonal = np.where(vector.array_r > 0, vector.array_r, 1.0)
+    vector.destroy()
+    return 1 / np.sqrt(diagonal)
