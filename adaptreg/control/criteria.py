@@ -70,6 +70,8 @@ class Goal:
 
 def allowed_regularization(criteria: Criteria, goal: Goal, errors: Errors) -> float:
     """The regularization error at which a finer mesh pays more than a smaller ε."""
+    if errors.yardstick is not None:
+        return max(criteria.gamma_reg * errors.yardstick, errors.noise)
     # The data terms are pessimistic, so they count only when they are all there is.
     allowed = criteria.gamma_reg * max(errors.discretization, 0.1 * errors.data)
     # If this mesh is fine enough, the other errors get what it leaves of the target.
@@ -92,7 +94,7 @@ def allowed_linearization(criteria: Criteria, goal: Goal, errors: Errors, epsilo
 
 def allowed_algebraic(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
     """The algebraic error at which another step pays more than another linear iteration."""
-    share = 1.0 if errors.is_flat else criteria.gamma_lin
+    share = criteria.gamma_lin if errors.yardstick is None else 1.0
     allowed = max(errors.linearization, share * _outer(criteria, goal, errors, epsilon))
     if errors.worst_algebraic:
         allowed = min(allowed, errors.algebraic / errors.worst_algebraic)
@@ -101,7 +103,5 @@ def allowed_algebraic(criteria: Criteria, goal: Goal, errors: Errors, epsilon: f
 
 def _outer(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
     """The error that the linearization is compared with."""
-    floor = allowed_regularization(criteria, goal, errors)
-    if errors.is_flat:
-        floor /= criteria.gamma_reg
+    floor = errors.yardstick or allowed_regularization(criteria, goal, errors)
     return max(errors.regularization * (epsilon > 0), floor)

@@ -52,8 +52,8 @@ class Errors(Parts):
         linear_iterations: What its linear solve has taken.
         worst_linearization: The largest ratio on a cell of that part to the outer ones, or 0.
         worst_algebraic: Likewise.
-        is_flat: Whether each part is to be compared with the largest outer one, as Ern and
-            Vohralík (2013) do, rather than with what is allowed of the next.
+        yardstick: If given, each inner part is compared with the largest of this and the parts
+            outside it, as Ern and Vohralík (2013) do, not with what is allowed of the next.
     """
 
     size: float
@@ -61,7 +61,7 @@ class Errors(Parts):
     linear_iterations: int = 1
     worst_linearization: float = 0.0
     worst_algebraic: float = 0.0
-    is_flat: bool = False
+    yardstick: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -104,14 +104,22 @@ class FluxBound:
         parts = {name: self._root(own) for name, own in powers.items()}
         # A finer mesh is the only cure for quadrature, too.
         parts["discretization"] += quadrature_error
+        # Where the law is soft, an unconverged iterate has large jumps that no flux shows. They
+        # must not excuse the errors that cause them, so they count only by the flux they drive.
+        slopes, forces = (np.linalg.norm(field[:, 0], axis=1) for field in (gradient, exact))
+        secants = np.divide(forces, slopes, out=np.ones_like(slopes), where=forces < slopes)
+        yardsticks = np.max(
+            [self._spread_powers, secants**q * jumps, varying, 0.1**q * self._oscillation], axis=0
+        )
         parts |= {
+            "yardstick": self._root(yardsticks),
             "nonconformity": nonconformity,
             "quadrature": quadrature_error,
             "oscillation": oscillation,
             "remainder": self.norm(fluxes.remainder),
         }
         if local:
-            powers["discretization"] = powers["discretization"] + varying + self._oscillation
+            powers["discretization"] = yardsticks
             parts |= local_excesses(comm, *powers.values(), exponent=q)
         squares = shares * (bound**2 / (total(comm, shares) or 1.0))
         data, size = (bound**2 - gap**2) ** 0.5, max(self.norm(exact), self.norm(gradient))

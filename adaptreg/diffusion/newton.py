@@ -13,6 +13,10 @@ from adaptreg.linear.line_search import minimize_along
 from adaptreg.linear.solver import Method, Solver
 from adaptreg.parallel import anywhere, total, with_ghosts
 
+# How well an iterative solver extends the boundary values: from zero, and into a given start,
+# whose inner values are worth keeping.
+_SPREAD, _BLUNTED = 0.01, 0.3
+
 
 @dataclass(frozen=True)
 class System:
@@ -98,7 +102,9 @@ class Newton:
         # Damping must not leave a layer at the boundary. After a refinement that is too thin to be
         # worth a second iteration.
         if moves and law is not None and (self.solver.is_direct or predicted is None):
-            extension = self.solver.roughly(pull)
+            extension = self.solver.roughly(
+                pull, _BLUNTED if anywhere(space.cells.comm, u) else _SPREAD
+            )
             lift -= with_ghosts(space.index_map, extension)
             pull -= times(energy.matrix, extension)
         load = self._load - energy.residual(u) - pull

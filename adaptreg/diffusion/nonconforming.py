@@ -22,6 +22,9 @@ from adaptreg.linear.krylov import Krylov, times
 from adaptreg.linear.look_ahead import Progress
 from adaptreg.parallel import accumulate
 
+# No assessment pays while the remainder alone is this many times the error last allowed.
+_FAR = 2.0
+
 
 class Nonconforming(Discrete):
     """The flux error and the jumps are bounded in L^q. All methods are collective."""
@@ -77,7 +80,7 @@ class Nonconforming(Discrete):
         self, krylov: Krylov, system: System, epsilon: float, scales: list[float]
     ) -> State:
         """Assess each iterate that the solver shows by looking ahead to the next."""
-        heritage, progress = self.heritage, Progress(krylov, system.load)
+        heritage, progress = self.heritage, Progress(krylov.matrix, system.load)
         earlier: np.ndarray | None = None
         found: State | None = None
         allowed = np.inf
@@ -86,18 +89,29 @@ class Nonconforming(Discrete):
             nonlocal earlier, found, allowed
             if progress.has_stalled(x, residual):
                 return True
-            change = self._newton.flux(system, x) - self._newton.flux(system, x if earlier is None else earlier)
-            if earlier is not None and not self._bound.norm(change) > 5 * allowed:
-                state = self._assess(system, earlier, (x, residual), epsilon, scales)
-                allowed = allowed_algebraic(heritage.criteria, heritage.goal, state.errors, epsilon)
-                if not state.errors.algebraic > allowed:
-                    found = state
-            earlier = x
+            before, earlier = earlier, x
+            if (
+                before is None
+                or self._bound.norm(remainder := self._lift(residual)) > _FAR * allowed
+            ):
+                return False
+            state = self._assess(system, before, (x, remainder), epsilon, scales)
+            allowed = allowed_algebraic(heritage.criteria, heritage.goal, state.errors, epsilon)
+            if not state.errors.algebraic > allowed:
+                found = state
             return found is not None
 
         x = krylov.run(system.load, watch)
-        residual = system.load - times(krylov.matrix, x)
-        return found or self._assess(system, x, (x, residual), epsilon, scales)
+        if found is not None:
+            return found
+        remainder = self._lift(system.load - times(krylov.matrix, x))
+        return self._assess(system, x, (x, remainder), epsilon, scales)
+
+    def _lift(self, residual: np.ndarray) -> np.ndarray:
+        if self._lifting is None:
+            unweighted = np.tile(np.eye(self._cells.dim), (self._cells.count, 1, 1))
+            self._lifting = Lifting(self.space, self._newton.held, unweighted)
+        return self._lifting(residual)
 
     def _assess(
         self,
@@ -107,14 +121,11 @@ class Nonconforming(Discrete):
         epsilon: float,
         scales: list[float],
     ) -> State:
-        """The iterate in this `direction`, given a `later` one with its residual."""
-        cells, step = self._cells, self._newton.advance(system, direction)
+        """The iterate in this `direction`, given a `later` one with its residual's lifting."""
+        step = self._newton.advance(system, direction)
         ahead, remainder = step.linearized, 0 * step.linearized
         if later is not None:
-            if self._lifting is None:
-                unweighted = np.tile(np.eye(cells.dim), (cells.count, 1, 1))
-                self._lifting = Lifting(self.space, self._newton.held, unweighted)
-            ahead, remainder = self._newton.flux(system, later[0]), self._lifting(later[1])
+            ahead, remainder = self._newton.flux(system, later[0]), later[1]
         fluxes = ConstantFluxes(self._energy.flux(step.values), step.linearized, ahead, remainder)
         with np.errstate(over="ignore", invalid="ignore"):
             certificate, parts = self._bound.certify(
@@ -128,7 +139,6 @@ class Nonconforming(Discrete):
             data=certificate.data,
             size=certificate.size,
             noise=self._floored(noise),
-            is_flat=True,
             **parts,
             **self._work(),
         )

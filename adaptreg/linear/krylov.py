@@ -96,7 +96,7 @@ class Krylov:
 
 
 def with_multigrid(matrix: PETSc.Mat, multigrid: Multigrid, most: int) -> Krylov:
-    """Flexible conjugate gradients, with at `most` so many cycles in a run. Collective."""
+    """Flexible CG or GMRES, with at `most` so many cycles in a run. Collective."""
     options = {
         "ksp_type": "fcg",
         "ksp_fcg_mmax": 4,
@@ -104,8 +104,10 @@ def with_multigrid(matrix: PETSc.Mat, multigrid: Multigrid, most: int) -> Krylov
         "ksp_fcg_truncation_type": "standard",
         # Any norm would cost a cycle after the last iteration.
         "ksp_norm_type": "none",
-        "ksp_max_it": most,
     }
+    if not multigrid.symmetric:
+        options = {"ksp_type": "fgmres"}
+    options["ksp_max_it"] = most
     return Krylov(matrix, Options(options, "adaptreg_multigrid_"), multigrid)
 
 

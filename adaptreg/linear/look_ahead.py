@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from adaptreg.linear.krylov import Krylov, times
 from adaptreg.parallel import total
@@ -70,7 +71,7 @@ class LookAhead:
     ) -> None:
         self._krylov, self._load, self._lift = krylov, load, lift
         self._comm = krylov.matrix.comm.tompi4py()
-        self._progress = Progress(krylov, load)
+        self._progress = Progress(krylov.matrix, load)
 
     def approach(
         self, tolerance: Callable[[float], float], start: np.ndarray | None = None
@@ -124,10 +125,10 @@ class Progress:
         gain: The fall of the squared error between the last two iterates.
     """
 
-    def __init__(self, krylov: Krylov, load: np.ndarray) -> None:
-        self._comm, self._load = krylov.matrix.comm.tompi4py(), load
+    def __init__(self, matrix: PETSc.Mat, load: np.ndarray) -> None:
+        self._comm, self._load = matrix.comm.tompi4py(), load
         self._last, self.size, self.gain = (np.zeros_like(load), load), 0.0, np.inf
-        diagonal = krylov.matrix.getDiagonal()
+        diagonal = matrix.getDiagonal()
         self._diagonal = diagonal.array.copy()
         diagonal.destroy()
 

@@ -22,12 +22,13 @@ class Guard:
     that the cycles between them did not contract, all further ones are.
 
     Attributes:
-        float32_cycles: How many there have been.
+        is_mixed: Whether float32 was asked for.
+        float32_cycles: How many cycles have used it.
         has_failed: Whether float32 was given up.
     """
 
     def __init__(self, *, mixed: bool) -> None:
-        self._mixed, self.float32_cycles, self.has_failed = mixed, 0, False
+        self.is_mixed, self.float32_cycles, self.has_failed = mixed, 0, False
         self.restart()
 
     def restart(self) -> None:
@@ -38,14 +39,14 @@ class Guard:
     def dtype(self) -> type:
         """The precision of the next cycle."""
         is_check = self._cycles % (_FLOAT32_RUN + 1) == 0
-        return np.float32 if self._mixed and not (self.has_failed or is_check) else np.float64
+        return np.float32 if self.is_mixed and not (self.has_failed or is_check) else np.float64
 
     def note(self, estimate: float) -> None:
         """Take the lower bound of the cycle that has just run."""
         if self.dtype == np.float32:
             self.float32_cycles += 1
             self.has_failed = not np.isfinite(estimate)
-        elif self._mixed:
+        elif self.is_mixed:
             self.has_failed |= estimate > _LEAST_CONTRACTION ** (_FLOAT32_RUN + 1) * self._trusted
             self._trusted = estimate
         self._cycles += 1
@@ -61,24 +62,40 @@ class Multigrid:
         space: The unknowns.
         held: The owned unknowns whose rows and columns are the identity's.
         guard: Picks the precision.
+        symmetric: Whether the matrix is. If not, the levels are those of its symmetric part.
 
     Attributes:
         lower_bound: What the last cycle proved of the energy error that it started from.
     """
 
-    def __init__(self, space: Lagrange, held: np.ndarray, guard: Guard) -> None:
+    def __init__(
+        self, space: Lagrange, held: np.ndarray, guard: Guard, *, symmetric: bool = True
+    ) -> None:
         self._comm, self._space, self.guard = space.cells.comm, space, guard
-        self._nesting, self.lower_bound = nest(space, held), 0.0
+        self._nesting, self.lower_bound, self.symmetric = nest(space, held), 0.0, symmetric
         self._hierarchy: Hierarchy | None = None
         self._coarse: CoarseSolver | None = None
         self._cycles: dict[type, Cycle] = {}
 
     def setUp(self, preconditioner: PETSc.PC) -> None:
         """Called by PETSc."""
-        self.update(preconditioner.getOperators()[1])
+        matrix = preconditioner.getOperators()[1]
+        if self.symmetric:
+            self.update(matrix)
+            return
+        part = matrix.transpose(PETSc.Mat())
+        part.axpy(1.0, matrix)
+        part.scale(0.5)
+        self.update(part)
+        part.destroy()
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Called by PETSc."""
+        if self._levels.top is None and not self._levels.grids:
+            # The coarse solver is all there is, and it has no float32.
+            self.lower_bound = self.cycle(np.float64)(residual.array_r, correction.array_w)
+            return
+        # A float32 cycle that is not finite is repeated in float64.
         for _attempt in range(2):
             self.lower_bound = self.cycle(self.guard.dtype)(residual.array_r, correction.array_w)
             self.guard.note(self.lower_bound)

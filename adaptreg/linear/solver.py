@@ -14,19 +14,17 @@ from adaptreg.domain.lineage import lineage_of
 from adaptreg.errors import InputError, check_choice
 from adaptreg.linear.coarse import is_factored
 from adaptreg.linear.direct import DirectSolver, LinearSolveError
-from adaptreg.linear.krylov import Krylov, with_multigrid
+from adaptreg.linear.krylov import Krylov, Watch, with_multigrid
 from adaptreg.linear.look_ahead import Approximation, LookAhead, Progress, Remainder
 from adaptreg.linear.multigrid import Guard, Multigrid
 from adaptreg.linear.options import Options, parse_options
-from adaptreg.parallel import anywhere
+from adaptreg.parallel import anywhere, warn
 
 _NAMES = ("auto", "direct", "multigrid")
 # By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.
-_CROSSOVER = (None, (np.inf, np.inf), (10_000, 100_000), (3_000, 10_000))
+_CROSSOVER = {1: (np.inf, np.inf), 2: (10_000, 100_000), 3: (3_000, 10_000)}
 # After so many cycles in one solve "auto" turns to the direct solver, and "multigrid" gives up.
 _MOST_CYCLES = {"auto": 100, "multigrid": 1000}
-# A rough solve ends when its last iterations have added this share to the solution's norm.
-_ROUGH = 0.003
 
 
 @dataclass
@@ -35,26 +33,33 @@ class Method:
 
     solver: str | Options = "auto"
     guard: Guard = field(default_factory=lambda: Guard(mixed=False))
+    symmetric: bool = True
 
 
-def choose(comm: MPI.Comm, linear_solver: Any, precision: Any) -> Method:
-    """Check these arguments of `solve`. Collective."""
+def choose(comm: MPI.Comm, linear_solver: Any, precision: Any, *, symmetric: bool = True) -> Method:
+    """Check these arguments of `solve`, for matrices that are `symmetric` or not. Collective."""
     check_choice("precision", precision, ("auto", "mixed", "double"))
-    guard = Guard(mixed=precision == "mixed")
+    solver: str | Options
     if isinstance(linear_solver, Mapping):
-        return Method(parse_options(comm, linear_solver), guard)
-    if not isinstance(linear_solver, str) or linear_solver not in _NAMES:
+        solver = parse_options(comm, linear_solver, symmetric=symmetric)
+    elif isinstance(linear_solver, str) and linear_solver in _NAMES:
+        solver = linear_solver
+    else:
         raise InputError(
             f"linear_solver must be one of {', '.join(map(repr, _NAMES))} or a dict of PETSc "
             f"options, not {linear_solver!r}."
         )
-    return Method(linear_solver, guard)
+    is_mixed = precision == "mixed" and solver in _MOST_CYCLES
+    if precision == "mixed" and not is_mixed:
+        warn(comm, "precision='mixed' applies to linear_solver='multigrid'. This run is in double.")
+    return Method(solver, Guard(mixed=is_mixed), symmetric)
 
 
 class Solver:
-    """Solves with one positive definite matrix, whose entries may change.
+    """Solves with one matrix, whose entries may change.
 
-    Factors and levels are renewed only when they have. All methods are collective.
+    Factors and levels are renewed only when they have. `roughly` and `approach` need a symmetric,
+    positive definite matrix. All methods are collective.
 
     Args:
         method: How.
@@ -70,18 +75,13 @@ class Solver:
         self, method: Method, space: Lagrange, matrix: PETSc.Mat, held: np.ndarray
     ) -> None:
         self._method, self._space, self._matrix, self._held = method, space, matrix, held
-        self._direct, self.iterations = DirectSolver(matrix), 0
+        self._direct, self.iterations = DirectSolver(matrix, symmetric=method.symmetric), 0
         self._krylov: Krylov | None = None
         self._multigrid: Krylov | None = None
         self._is_refined = anywhere(space.cells.comm, lineage_of(space.cells).generations)
-        unknowns, dim = space.index_map.size_global, space.cells.dim
         if isinstance(method.solver, Options):
             self._krylov = Krylov(matrix, method.solver)
-        elif method.solver == "multigrid":
-            is_one_level = not self._is_refined and unknowns == _vertex_count(space)
-            if not (is_one_level and is_factored(unknowns, dim)):
-                self._krylov = self._cycles()
-        elif method.solver == "auto" and unknowns >= _CROSSOVER[dim][not self._is_refined]:
+        elif method.solver != "direct" and self._should_cycle():
             self._krylov = self._cycles()
 
     @property
@@ -93,21 +93,21 @@ class Solver:
         """The direct solve."""
         return self._direct.solve(load)
 
-    def roughly(self, load: np.ndarray) -> np.ndarray:
-        """A solution that need not be accurate."""
-
-        def work(krylov: Krylov) -> np.ndarray:
-            progress = Progress(krylov, load)
-            return krylov.run(
-                load,
-                lambda x, r: (
-                    progress.has_stalled(x, r)
-                    or abs(progress.gain) <= (_ROUGH * progress.size) ** 2
-                ),
-            )
-
-        found = self.iterate(work)
+    def until(self, load: np.ndarray, watch: Watch) -> np.ndarray:
+        """The first iterate that the `watch` accepts, or the exact solution."""
+        found = self.iterate(lambda krylov: krylov.run(load, watch))
         return self.exactly(load) if found is None else found
+
+    def roughly(self, load: np.ndarray, share: float) -> np.ndarray:
+        """A solution whose last iterations have changed it by this `share` of its energy norm."""
+        progress = Progress(self._matrix, load)
+        return self.until(
+            load,
+            lambda x, residual: (
+                progress.has_stalled(x, residual)
+                or abs(progress.gain) <= (share * progress.size) ** 2
+            ),
+        )
 
     def approach(
         self,
@@ -148,15 +148,19 @@ class Solver:
             if solver is not None:
                 solver.destroy()
 
+    def _should_cycle(self) -> bool:
+        space, method = self._space, self._method
+        unknowns, dim = space.index_map.size_global, space.cells.dim
+        if method.solver == "auto" and not method.guard.is_mixed:
+            return unknowns >= _CROSSOVER[dim][not self._is_refined]
+        # With one level only, the cycle would be a direct solve.
+        vertices = space.cells.mesh.topology.index_map(0).size_global
+        return self._is_refined or unknowns != vertices or not is_factored(unknowns, dim)
+
     def _cycles(self) -> Krylov:
         if self._multigrid is None:
-            own = self._method.solver in _MOST_CYCLES
-            guard = self._method.guard if own else Guard(mixed=False)
-            most = _MOST_CYCLES["multigrid" if self._method.solver == "multigrid" else "auto"]
-            multigrid = Multigrid(self._space, self._held, guard)
+            method = self._method
+            most = _MOST_CYCLES["multigrid" if method.solver == "multigrid" else "auto"]
+            multigrid = Multigrid(self._space, self._held, method.guard, symmetric=method.symmetric)
             self._multigrid = with_multigrid(self._matrix, multigrid, most)
         return self._multigrid
-
-
-def _vertex_count(space: Lagrange) -> int:
-    return space.cells.mesh.topology.index_map(0).size_global
