@@ -1,7 +1,6 @@
 """What is known about an iterate, and the record of a run."""
 
 from dataclasses import dataclass, fields
-from typing import Any, cast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,8 +21,6 @@ class Parts:
         nonconformity: With Crouzeix–Raviart elements, the part for the jumps.
         quadrature: With those, the part for a law that varies within cells.
         oscillation: With those, the part for the data: bound = gap + oscillation.
-        float32_iterations: How many iterations of the linear solve had a float32 cycle.
-        float32_failed: Whether the run has gone back to float64, since those did not contract.
     """
 
     bound: float
@@ -38,8 +35,6 @@ class Parts:
     nonconformity: float = 0.0
     quadrature: float = 0.0
     oscillation: float = 0.0
-    float32_iterations: int = 0
-    float32_failed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +45,8 @@ class Errors(Parts):
         size: The size of the iterate.
         noise: The error that round-off alone would cause.
         linear_iterations: What its linear solve has taken.
+        float32_iterations: See `Row`.
+        float32_failed: See `Row`.
         worst_linearization: The largest ratio on a cell of that part to the outer ones, or 0.
         worst_algebraic: Likewise.
         yardstick: If given, each inner part is compared with the largest of this and the parts
@@ -59,6 +56,8 @@ class Errors(Parts):
     size: float
     noise: float
     linear_iterations: int = 1
+    float32_iterations: int = 0
+    float32_failed: bool = False
     worst_linearization: float = 0.0
     worst_algebraic: float = 0.0
     yardstick: float | None = None
@@ -83,9 +82,14 @@ class Row(Parts, _Place):
         epsilon: The regularization, relative to the law's scale.
         linear_iterations: 1 for a direct solve.
         accepted: False if the solver went back from this iterate.
+        float32_iterations: How many iterations of the linear solve had a float32 cycle.
+        float32_failed: Whether the run has gone back to float64, since those did not contract.
     """
 
+    float32_iterations: int = 0
+    float32_failed: bool = False
 
-def parts_of(errors: Parts) -> dict[str, Any]:
+
+def parts_of(errors: Parts) -> dict[str, float]:
     """The bound and its parts by name, as plain numbers."""
-    return {part.name: cast(type, part.type)(getattr(errors, part.name)) for part in fields(Parts)}
+    return {part.name: float(getattr(errors, part.name)) for part in fields(Parts)}

@@ -167,6 +167,8 @@ class Loop[T: Iterate]:
             epsilon=epsilon,
             linear_iterations=errors.linear_iterations,
             accepted=accepted,
+            float32_iterations=errors.float32_iterations,
+            float32_failed=errors.float32_failed,
             **parts_of(errors),
         )
         self.history.append(row)
