@@ -20,6 +20,8 @@ class Criteria:
         marking_fraction: The share of the squared bound that the refined cells hold.
         split: How the gap is split: "second-order" or "first-order", as in that thesis.
         safeguards: Whether to search along each step, and to adapt `epsilon_factor`.
+        local: Whether gamma_lin and gamma_alg must also hold on every cell, beside the largest
+            outer error there (Ern and Vohralík 2013, (3.10)).
     """
 
     gamma_reg: float = 0.6
@@ -30,6 +32,7 @@ class Criteria:
     marking_fraction: float = 0.5
     split: str = "second-order"
     safeguards: bool = True
+    local: bool = False
 
     def __post_init__(self) -> None:
         for name in ("gamma_reg", "gamma_lin", "gamma_alg"):
@@ -38,10 +41,9 @@ class Criteria:
         check_number("Criteria: epsilon_factor", self.epsilon_factor, above=0, below=1)
         check_number("Criteria: marking_fraction", self.marking_fraction, above=0, at_most=1)
         check_choice("Criteria: split", self.split, ("second-order", "first-order"))
-        if not isinstance(self.safeguards, bool):
-            raise InputError(
-                f"Criteria: safeguards must be True or False, not {self.safeguards!r}."
-            )
+        for name in ("safeguards", "local"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"Criteria: {name} must be True or False, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Goal:
 
 def allowed_regularization(criteria: Criteria, goal: Goal, errors: Errors) -> float:
     """The regularization error at which a finer mesh pays more than a smaller ε."""
+    if errors.yardstick is not None:
+        return max(criteria.gamma_reg * errors.yardstick, errors.noise)
     # The data terms are pessimistic, so they count only when they are all there is.
     allowed = criteria.gamma_reg * max(errors.discretization, 0.1 * errors.data)
     # If this mesh is fine enough, the other errors get what it leaves of the target.
@@ -82,13 +86,22 @@ def allowed_linearization(criteria: Criteria, goal: Goal, errors: Errors, epsilo
 
     A smooth law has no regularization error to compare with, so the allowed one is the floor.
     """
-    beside = max(
-        errors.regularization * (epsilon > 0), allowed_regularization(criteria, goal, errors)
-    )
-    return max(criteria.gamma_lin * beside, errors.noise)
+    allowed = _outer(criteria, goal, errors, epsilon)
+    if errors.worst_linearization:
+        allowed = min(allowed, errors.linearization / errors.worst_linearization)
+    return max(criteria.gamma_lin * allowed, errors.noise)
 
 
 def allowed_algebraic(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
     """The algebraic error at which another step pays more than another linear iteration."""
-    beside = max(errors.linearization, allowed_linearization(criteria, goal, errors, epsilon))
-    return max(criteria.gamma_alg * beside, errors.noise)
+    share = criteria.gamma_lin if errors.yardstick is None else 1.0
+    allowed = max(errors.linearization, share * _outer(criteria, goal, errors, epsilon))
+    if errors.worst_algebraic:
+        allowed = min(allowed, errors.algebraic / errors.worst_algebraic)
+    return max(criteria.gamma_alg * allowed, errors.noise)
+
+
+def _outer(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
+    """The error that the linearization is compared with."""
+    floor = errors.yardstick or allowed_regularization(criteria, goal, errors)
+    return max(errors.regularization * (epsilon > 0), floor)
