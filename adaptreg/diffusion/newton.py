@@ -16,6 +16,10 @@ from adaptreg.parallel import anywhere, total, with_ghosts
 # How well an iterative solver extends the boundary values: from zero, and into a given start,
 # whose inner values are worth keeping.
 _SPREAD, _BLUNTED = 0.01, 0.3
+# Below this share of the flux, an excess gives a secant that is mostly round-off.
+_CLEAR = 1e-6
+# Stiffness in one direction alone stalls iterative solvers, so the others get this share of it.
+_ACROSS = 0.1
 
 
 @dataclass(frozen=True)
@@ -136,7 +140,8 @@ class Newton:
         the multiple of y yᵀ that makes d·W d = d·y. It vanishes as Newton's method converges.
         """
         energy, degree = self._energy, self._space.degree
-        excess = energy.flux(u) - predicted
+        flux = energy.flux(u)
+        excess = flux - predicted
         slopes = Slopes(np.zeros_like(excess), np.zeros((len(excess), *2 * excess.shape[2:])))
         energy.restrain(0 * excess, slopes.second)
         tangents, change = energy.tangents(u), slopes.first
@@ -148,11 +153,15 @@ class Newton:
             slopes=slopes,
         )
         secant, tangent = (np.einsum("cmi,cmi->c", y, change) for y in (excess, change @ tangents))
+        is_clear = np.abs(excess).max(axis=(1, 2)) > _CLEAR * np.abs(flux).max(axis=(1, 2))
         with np.errstate(all="ignore"):
             factors = np.where(
-                (secant > tangent) & (tangent > 0), (1 - tangent / secant) / secant, 0
+                is_clear & (secant > tangent) & (tangent > 0), (1 - tangent / secant) / secant, 0
             )
-        energy.restrain(excess, factors[:, None, None] * excess.transpose(0, 2, 1) @ excess)
+        extra = factors[:, None, None] * excess.transpose(0, 2, 1) @ excess
+        if not self.solver.is_direct:
+            extra += _ACROSS * np.einsum("cii->c", extra)[:, None, None] * np.eye(extra.shape[1])
+        energy.restrain(excess, extra)
 
     def _step_length(self, u: np.ndarray, direction: np.ndarray) -> float:
         def slope(length: float) -> float:
