@@ -26,6 +26,7 @@ from adaptreg.equilibration.equilibrator import Equilibrator
 from adaptreg.errors import ConvergenceError, InputError
 from adaptreg.estimates import Estimate
 from adaptreg.evolving import evolve
+from adaptreg.reaction.problem import ReactionDiffusion
 from adaptreg.result import Result
 from adaptreg.richards.problem import Richards
 from adaptreg.solving import estimate, solve
@@ -40,6 +41,7 @@ __all__ = [
     "Equilibrator",
     "Estimate",
     "InputError",
+    "ReactionDiffusion",
     "Result",
     "Richards",
     "TimeSeries",

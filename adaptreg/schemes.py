@@ -1,47 +1,72 @@
 """Linearizations, with their parameters. Pass one as `linearization=`, or just its name.
 
 All replace a reaction or storage r(u) by r(uᵏ) + L (u − uᵏ), each with its own L. All but Newton's
-method freeze the conductivity at uᵏ, which keeps the linear problem symmetric.
+method freeze the conductivity, which keeps the linear problem symmetric.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from adaptreg.errors import InputError, check_number
 
-__all__ = ["LScheme", "MScheme", "Newton", "Picard"]
+__all__ = ["JagerKacur", "LScheme", "MScheme", "Newton", "Picard", "Zarantonello"]
 
 
 @dataclass(frozen=True)
 class _Scheme:
+    _title: ClassVar[str]
+
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None:
                 check_number(f"{type(self).__name__}: {name}", value, above=0)
 
-    def _slope(self, tangent: Any, steepest: Any) -> Any:
-        """L, from r′(uᵏ) and the largest r′. They are arrays or UFL expressions."""
-        return tangent
+    def _slope(self, slopes: Any) -> Any:
+        """L, from the reaction's `tangent` r′(uᵏ), its `steepest` one, and its steepest `chord`."""
+        return slopes.tangent
 
 
 @dataclass(frozen=True)
 class Newton(_Scheme):
     """Newton's method: "newton"."""
 
+    _title = "Newton's linearization"
+
 
 @dataclass(frozen=True)
 class Picard(_Scheme):
     """L = r′(uᵏ): "picard". This is Kačanov's method, and Celia's modified Picard method."""
+
+    _title = "Picard's linearization"
+
+
+@dataclass(frozen=True)
+class Zarantonello(_Scheme):
+    """One constant `conductivity` in place of the law's, for all steps: "zarantonello"."""
+
+    _title = "Zarantonello's linearization"
+    conductivity: float | None = None
+
+
+@dataclass(frozen=True)
+class JagerKacur(_Scheme):
+    """L is the steepest chord of r from uᵏ: "jager-kacur"."""
+
+    _title = "Jäger and Kačur's linearization"
+
+    def _slope(self, slopes: Any) -> Any:
+        return slopes.chord
 
 
 @dataclass(frozen=True)
 class LScheme(_Scheme):
     """A constant L, by default the largest r′: "l-scheme". It needs L ≥ half of that."""
 
+    _title = "the L-scheme"
     L: float | None = None
 
-    def _slope(self, tangent: Any, steepest: Any) -> Any:
-        return steepest if self.L is None else self.L
+    def _slope(self, slopes: Any) -> Any:
+        return slopes.steepest if self.L is None else self.L
 
 
 @dataclass(frozen=True)
@@ -51,15 +76,18 @@ class MScheme(_Scheme):
     Mitra and Pop (2019) write Mτ for this M.
     """
 
+    _title = "the M-scheme"
     M: float | None = None
 
-    def _slope(self, tangent: Any, steepest: Any) -> Any:
-        return tangent + (0.1 * steepest if self.M is None else self.M)
+    def _slope(self, slopes: Any) -> Any:
+        return slopes.tangent + (0.1 * slopes.steepest if self.M is None else self.M)
 
 
 _NAMES: dict[str, type[_Scheme]] = {
     "newton": Newton,
     "picard": Picard,
+    "zarantonello": Zarantonello,
+    "jager-kacur": JagerKacur,
     "l-scheme": LScheme,
     "m-scheme": MScheme,
 }

@@ -6,6 +6,7 @@ from typing import Any
 
 from dolfinx import fem
 
+from adaptreg import schemes
 from adaptreg.control.criteria import Criteria, Goal, allowed_algebraic
 from adaptreg.control.history import Parts, Row, parts_of
 from adaptreg.control.loop import Breakdown, Loop
@@ -25,16 +26,28 @@ from adaptreg.estimates import Estimate, indicators_of
 from adaptreg.linear.solver import choose
 from adaptreg.parallel import total, warn
 from adaptreg.progress import reporter
+from adaptreg.reaction import level as reaction
+from adaptreg.reaction.problem import ReactionDiffusion
 from adaptreg.result import Result
 
 _DEFAULT_CRITERIA = Criteria()
 _DEFAULT_RTOL = 0.01
 _CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
 _ELEMENTS: dict[str, type[Discrete]] = {"lagrange": Level, "crouzeix-raviart": Nonconforming}
+_REACTION_SCHEMES = (
+    schemes.Newton,
+    schemes.Picard,
+    schemes.JagerKacur,
+    schemes.LScheme,
+    schemes.MScheme,
+)
+
+type _Level = Discrete | reaction.Level
+type _State = State | reaction.State
 
 
 def solve(
-    problem: Diffusion,
+    problem: Diffusion | ReactionDiffusion,
     *,
     degree: int = 1,
     element: str = "lagrange",
@@ -42,7 +55,7 @@ def solve(
     rtol: float | None = None,
     refine: str | None = "adaptive",
     max_dofs: int = 2_000_000,
-    linearization: str = "newton",
+    linearization: Any = "newton",
     linear_solver: str | Mapping[str, Any] = "auto",
     precision: str = "auto",
     criteria: Criteria = _DEFAULT_CRITERIA,
@@ -57,11 +70,12 @@ def solve(
         degree: The polynomial degree.
         element: "lagrange", or "crouzeix-raviart" with the error measure of Ern and Vohralík.
         tol: Stop when the bound is at most this.
-        rtol: Stop when the bound is at most this times √(2∫φ(|∇u|)). Without either, 0.01.
+        rtol: Stop when the bound is at most this times the size of the solution, which is
+            √(2∫φ(|∇u|)), or for `ReactionDiffusion` its norm. Without either, 0.01.
         refine: "adaptive", "uniform", or None to stay on the mesh and stop when the
             discretization error dominates. With None there is no default tolerance.
         max_dofs: Rather than solve for more unknowns, warn and return the best result so far.
-        linearization: "newton".
+        linearization: "newton", the name of another scheme, or an object from `schemes`.
         linear_solver: "auto", "direct", "multigrid", or PETSc's options for a Krylov method, such
             as `{"pc_type": "jacobi"}`. Iterations stop when their error is small beside the others,
             unless the options hold a `ksp_rtol` or `ksp_atol`.
@@ -82,23 +96,30 @@ def solve(
     degree, max_dofs = check_count("degree", degree), check_count("max_dofs", max_dofs)
     check_choice("element", element, _ELEMENTS)
     check_choice("refine", refine, ("adaptive", "uniform", None))
-    check_choice("linearization", linearization, ("newton",))
+    if isinstance(problem, ReactionDiffusion):
+        check_choice("element, for ReactionDiffusion,", element, ("lagrange",))
+        scheme = schemes._choose(linearization, "ReactionDiffusion", _REACTION_SCHEMES)
+    else:
+        scheme = schemes._choose(linearization, "Diffusion", (schemes.Newton,))
     if not isinstance(criteria, Criteria):
         raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
     goal = Goal(tol, _DEFAULT_RTOL if refine and tol is None and rtol is None else rtol)
     comm = problem.domain.mesh.comm
-    heritage = Heritage(degree, criteria, goal, choose(comm, linear_solver, precision))
-    loop = Loop[State](criteria, goal, reporter(comm, progress, callback))
+    heritage = Heritage(degree, criteria, goal, choose(comm, linear_solver, precision), scheme)
+    loop = Loop[Any](criteria, goal, reporter(comm, progress, callback))
     guess = start.u if isinstance(start, Result) else start
     if guess is not None:
         degree_of_function(guess, "start", may_jump=element != "lagrange")
     if isinstance(start, Result) and criteria.epsilon and start.history[-1].epsilon:
         loop.schedule.epsilon = start.history[-1].epsilon
-    meshes = _Meshes(
-        first_level(_ELEMENTS[element], problem, heritage, guess, "start"), refine, max_dofs, goal
+    level: _Level = (
+        reaction.Level.first(problem, heritage, guess, "start")
+        if isinstance(problem, ReactionDiffusion)
+        else first_level(_ELEMENTS[element], problem, heritage, guess, "start")
     )
+    meshes = _Meshes(level, refine, max_dofs, goal)
     try:
         if meshes.level.dofs > max_dofs:
             raise InputError(
@@ -130,7 +151,7 @@ def solve(
     return _result(outcome.iterate, loop.history, converged=converged)
 
 
-def estimate(problem: Diffusion, u: fem.Function) -> Estimate:
+def estimate(problem: Diffusion | ReactionDiffusion, u: fem.Function) -> Estimate:
     """The guaranteed bound on the error of any continuous Lagrange function.
 
     `u` may come from another solver, be unconverged or have wrong boundary values. The flux that
@@ -140,6 +161,8 @@ def estimate(problem: Diffusion, u: fem.Function) -> Estimate:
         Collective.
     """
     _check_problem(problem)
+    if isinstance(problem, ReactionDiffusion):
+        return _estimate_residual(problem, u)
     # The flux should carry little error of its own, since `u` may be better than our iterate.
     criteria = Criteria(gamma_reg=0.2)
     level = first_level(Level, problem, Heritage(degree_of_function(u, "u"), criteria), u, "u")
@@ -165,13 +188,23 @@ def estimate(problem: Diffusion, u: fem.Function) -> Estimate:
     return _estimate(level, certificate, parts)
 
 
+def _estimate_residual(problem: ReactionDiffusion, u: fem.Function) -> Estimate:
+    heritage = Heritage(degree_of_function(u, "u"), _DEFAULT_CRITERIA)
+    level = reaction.Level.first(problem, heritage, u, "u")
+    try:
+        state = level.measure(unknowns_in(level.space, u))
+    finally:
+        level.release()
+    return _estimate(level, state.certificate, state.errors)
+
+
 class _Meshes:
     """Makes each mesh of a run from the indicators on the last."""
 
-    def __init__(self, level: Discrete, strategy: str | None, max_dofs: int, goal: Goal) -> None:
+    def __init__(self, level: _Level, strategy: str | None, max_dofs: int, goal: Goal) -> None:
         self.level, self._strategy, self._max_dofs, self._goal = level, strategy, max_dofs, goal
 
-    def refine(self, state: State) -> Discrete | str:
+    def refine(self, state: Any) -> _Level | str:
         level, cells = self.level, cells_of(self.level.domain)
         if _is_cut_short(level.heritage.criteria, state):
             return _CUT_SHORT
@@ -195,7 +228,7 @@ class _Meshes:
         return self.level
 
 
-def _is_cut_short(criteria: Criteria, state: State) -> bool:
+def _is_cut_short(criteria: Criteria, state: _State) -> bool:
     """Whether the linear solver has ended early, and left far more error than the mesh has."""
     errors = state.errors
     allowed = allowed_algebraic(criteria, Goal(), errors, state.epsilon)
@@ -203,12 +236,16 @@ def _is_cut_short(criteria: Criteria, state: State) -> bool:
 
 
 def _check_problem(problem: Any) -> None:
-    if not isinstance(problem, Diffusion):
-        hint = " Pass the case's .problem." if hasattr(problem, "problem") else ""
-        raise InputError(f"problem must be a Diffusion, not {type(problem).__name__}.{hint}")
+    if not isinstance(problem, Diffusion | ReactionDiffusion):
+        hint = " Pass the case's .problem." * hasattr(problem, "problem")
+        hint += " Use evolve for a problem in time." * hasattr(problem, "_clock")
+        raise InputError(
+            "problem must be a Diffusion or a ReactionDiffusion, not "
+            f"{type(problem).__name__}.{hint}"
+        )
 
 
-def _estimate(level: Discrete, certificate: Certificate, parts: Parts) -> Estimate:
+def _estimate(level: _Level, certificate: Certificate, parts: Parts) -> Estimate:
     return Estimate(
         norm=level.norm,
         guaranteed=not certificate.caveat,
@@ -218,7 +255,7 @@ def _estimate(level: Discrete, certificate: Certificate, parts: Parts) -> Estima
     )
 
 
-def _result(state: State, history: list[Row], *, converged: bool) -> Result:
+def _result(state: Any, history: list[Row], *, converged: bool) -> Result:
     level = state.level
     if level.ancestry is not None:
         ANCESTRIES[level.domain.mesh] = level.ancestry

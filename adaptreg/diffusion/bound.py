@@ -13,7 +13,7 @@ from adaptreg.compiled import chunks
 from adaptreg.diffusion.gap import ENERGY, GAP, MISMATCH, REACH
 from adaptreg.diffusion.materials import Quadratic
 from adaptreg.diffusion.medium import Medium
-from adaptreg.domain.cells import describe_point
+from adaptreg.domain.cells import Cells, describe_point
 from adaptreg.domain.loads import Expansion
 from adaptreg.domain.poincare import missing_flux
 from adaptreg.domain.simplex import degree_of, padded
@@ -56,6 +56,12 @@ def describe_jump(jumps: np.ndarray, dim: int) -> str:
     )
 
 
+def away_from(jumps: np.ndarray, cells: Cells) -> np.ndarray:
+    """Weights that fade toward the jumps, so that the rest can reach a tolerance. Collective."""
+    distances = KDTree(jumps).query(cells.midpoints())[0]
+    return np.minimum(1.0, distances / (0.25 * largest(cells.comm, distances))) ** 2
+
+
 class Bound:
     """Bounds the error of functions on one mesh. All methods are collective.
 
@@ -86,7 +92,7 @@ class Bound:
         }
         self._last_odds = len(_ODDS) // 2
         self._everywhere = np.arange(medium.cells.count)
-        self._focus = self._away_from_jumps() if len(jumps) else 1.0
+        self._focus = away_from(jumps, medium.cells) if len(jumps) else 1.0
 
     def certify(
         self,
@@ -207,10 +213,3 @@ class Bound:
                 choice += stride
         self._last_odds = choice
         return additive if total(comm, additive) < shifted(choice)[0] else shifted(choice)[1]
-
-    def _away_from_jumps(self) -> np.ndarray:
-        """Weights that fade toward the jumps, so that what is left can reach a tolerance."""
-        cells = self._cells
-        midpoints = cells.midpoints()
-        distances = KDTree(self._jumps).query(midpoints)[0]
-        return np.minimum(1.0, distances / (0.25 * largest(cells.comm, distances))) ** 2

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
+from adaptreg import schemes
 from adaptreg.control.criteria import Criteria, Goal
 from adaptreg.control.forecast import Forecast
 from adaptreg.control.history import Errors
@@ -66,6 +67,7 @@ class Heritage:
     criteria: Criteria
     goal: Goal = field(default_factory=Goal)
     method: Method = field(default_factory=Method)
+    scheme: schemes._Scheme = field(default_factory=schemes.Newton)
     forms: list[Forms] | None = None
     offset: float | None = None
     scales: list[float] | None = None

@@ -55,6 +55,11 @@ class Pointwise:
         """φ′(s)/s as (n, q), for one length in each row of `places` (3, n, q). It is 0 at s = 0."""
         return _secants(self.compiled, s, np.ascontiguousarray(places))
 
+    def along(self, s: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """(φ, φ′, φ″) as (3, *s.shape), for one length at each of the `places` (3, *s.shape)."""
+        values = _along(self.compiled, s.ravel(), np.ascontiguousarray(places.reshape(3, -1)))
+        return values.reshape(3, *s.shape)
+
     def regularized(self, numbers: list[float], *, anchor_only: bool) -> "Pointwise":
         """The law with these values of ε, floor and parameters, or only its anchor so."""
         inputs = np.concatenate([np.zeros(_FIRST_NUMBER), numbers])
@@ -179,6 +184,16 @@ def _secants(law: Compiled, s: np.ndarray, places: np.ndarray) -> np.ndarray:
             for i in range(3):
                 inputs[1 + i] = places[i, c, q]
             values[c, q] = evaluate(law.potential, inputs, out, s[c])[1] / s[c]
+    return values
+
+
+@kernel
+def _along(law: Compiled, s: np.ndarray, places: np.ndarray) -> np.ndarray:
+    inputs, out, values = law.inputs.copy(), np.empty(3), np.empty((3, len(s)))
+    for k in range(len(s)):
+        for i in range(3):
+            inputs[1 + i] = places[i, k]
+        values[0, k], values[1, k], values[2, k] = evaluate(law.potential, inputs, out, s[k])
     return values
 
 

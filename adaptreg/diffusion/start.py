@@ -10,8 +10,8 @@ from adaptreg.diffusion.discrete import Discrete, Heritage
 from adaptreg.diffusion.medium import fill
 from adaptreg.diffusion.problem import Diffusion
 from adaptreg.domain.lagrange import Lagrange
-from adaptreg.domain.parts import cells_of
-from adaptreg.domain.transfer import transfer_to
+from adaptreg.domain.parts import Domain, cells_of
+from adaptreg.domain.transfer import Transfer, transfer_to
 from adaptreg.errors import InputError
 from adaptreg.parallel import anywhere
 
@@ -22,13 +22,7 @@ def first_level[T: Discrete](
     """The problem on its own mesh, or on that of `u` if a solve cut that from it. Collective."""
     domain, conditions, ancestry = problem.domain, problem._conditions, None
     medium = fill(domain, problem._law)
-    if u is not None and u.function_space.mesh is not domain.mesh:
-        transfer = transfer_to(domain, u.function_space.mesh)
-        if transfer is None:
-            raise InputError(
-                f"{name} lives on another mesh than the problem. State the problem on "
-                f"{name}.function_space.mesh."
-            )
+    if transfer := way_to(domain, u, name):
         medium, conditions = medium.refined(transfer), conditions.refined(transfer)
         domain, ancestry = transfer.domain, transfer.ancestry
     level = kind(
@@ -36,6 +30,19 @@ def first_level[T: Discrete](
     )
     level.ancestry = ancestry
     return level
+
+
+def way_to(domain: Domain, u: fem.Function | None, name: str) -> Transfer | None:
+    """The way from a problem's domain to the mesh of `u`, or None if they are the same."""
+    if u is None or u.function_space.mesh is domain.mesh:
+        return None
+    transfer = transfer_to(domain, u.function_space.mesh)
+    if transfer is None:
+        raise InputError(
+            f"{name} lives on another mesh than the problem. State the problem on "
+            f"{name}.function_space.mesh."
+        )
+    return transfer
 
 
 def degree_of_function(u: Any, name: str, *, may_jump: bool = False) -> int:

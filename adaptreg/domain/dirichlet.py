@@ -1,5 +1,6 @@
 """Dirichlet values: which entry holds where, and what a discrete function misses of them."""
 
+from collections.abc import Callable
 from functools import cache
 
 import basix
@@ -69,23 +70,36 @@ class Dirichlet:
         Returns:
             The cells where w is not zero, and the modes of its gradient there.
         """
-        cells, degree = self._cells, space.degree + _EXTRA_DEGREES[self._cells.dim]
-        points = lagrange_element(cells.dim, degree).basix_element.points
+        nodal = self.missed(space.degree, values[space.unknowns[self.touching]], offset)
+        rows = np.flatnonzero(nodal.any(axis=1))
+        lifted = self.touching[rows]
+        return lifted, gradients(nodal[rows], self._cells.inverses[lifted])
+
+    def missed(
+        self,
+        degree: int,
+        nodal: np.ndarray,
+        offset: float = 0.0,
+        transform: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """That w at the nodes of a higher degree, for a function with these `nodal` values.
+
+        Both are arrays (touching, nodes). A `transform` is applied to the Dirichlet values.
+        """
+        cells, higher = self._cells, degree + _EXTRA_DEGREES[self._cells.dim]
+        points = lagrange_element(cells.dim, higher).basix_element.points
         wanted = self._sample(points) - offset
-        known = ~np.isnan(wanted)
-        missed = (
-            wanted - values[space.unknowns[self.touching]] @ basis_values(space.degree, points).T
-        )
-        noise = 1e-13 * largest(cells.comm, np.abs(wanted[known])) + 4 * np.spacing(abs(offset))
+        wanted = wanted if transform is None else transform(wanted)
+        known, blend = ~np.isnan(wanted), _blending(cells.dim, higher)
+        missed = wanted - nodal @ basis_values(degree, points).T
+        sizes = np.concatenate([wanted[known], 0.01 * nodal.ravel()])
+        noise = 1e-13 * largest(cells.comm, np.abs(sizes)) + 4 * np.spacing(abs(offset))
         missed = np.where(np.abs(missed) > noise, missed, 0.0)
-        rows = np.flatnonzero(missed.any(axis=1))
-        missed, known, blend = missed[rows], known[rows], _blending(cells.dim, degree)
         # Vertices first, then edges, then faces: each adds what the ones before have left.
         surplus = np.zeros_like(missed)
-        for _ in range(cells.dim):
+        for _ in range(cells.dim * bool(missed.any())):
             surplus += known * (missed - surplus @ blend.T)
-        lifted = self.touching[rows]
-        return lifted, gradients(surplus @ blend.T, cells.inverses[lifted])
+        return surplus @ blend.T
 
     def jumps(self) -> np.ndarray:
         """The points (k, 3) on all ranks where the values jump along the boundary."""

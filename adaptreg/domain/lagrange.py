@@ -50,7 +50,10 @@ class Lagrange:
     def load(self, modes: np.ndarray) -> np.ndarray:
         """The integrals of a function with these `modes` against the basis. Collective."""
         table = _value_modes(self.element)[: modes.shape[1]]
-        local = modes[:, : len(table)] @ table * self.cells.volumes[:, None]
+        return self.assemble(modes[:, : len(table)] @ table * self.cells.volumes[:, None])
+
+    def assemble(self, local: np.ndarray) -> np.ndarray:
+        """The sums over all cells of their `local` values (n, nodes). Collective."""
         return accumulate(self.index_map, self.unknowns, local)
 
     def side_load(self, sides: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -83,6 +86,11 @@ def gradients(nodal: np.ndarray, inverses: np.ndarray, element: Any = None) -> n
     # Differences keep the digits of a gradient that is small beside the values.
     pulled = (nodal - nodal[:, :1]) @ table.reshape(len(table), -1)
     return pulled.reshape(len(nodal), *table.shape[1:]) @ inverses
+
+
+def nodal_modes(dim: int, nodal: np.ndarray) -> np.ndarray:
+    """The modes (n, modes) from each cell's `nodal` values (n, nodes)."""
+    return nodal @ _value_modes(lagrange_element(dim, degree_of(dim, nodal.shape[1]))).T
 
 
 def basis_values(degree: int, points: np.ndarray) -> np.ndarray:

@@ -43,6 +43,11 @@ class Expansion:
     rms: np.ndarray
     peak: np.ndarray
 
+    @classmethod
+    def exact(cls, dim: int, modes: np.ndarray) -> "Expansion":
+        """The polynomials with these `modes`."""
+        return cls(dim, modes, *np.zeros((2, len(modes))))
+
     @property
     def degree(self) -> int:
         """The degree of the modes."""
@@ -146,7 +151,7 @@ def _sample(entry: Entry, where: np.ndarray, rule: Rule, degree: int) -> Expansi
 
 
 def _zeros(dim: int, count: int, degree: int) -> Expansion:
-    return Expansion(dim, np.zeros((count, mode_count(dim, degree))), *np.zeros((2, count)))
+    return Expansion.exact(dim, np.zeros((count, mode_count(dim, degree))))
 
 
 @cache

@@ -72,7 +72,7 @@ class Clock:
             field = as_field(datum(0.0), name, cells)
             self._series.append((datum, field.value))
             return field
-        if not _takes_time(datum):
+        if not takes_two(datum, ("t", "time")):
             return as_field(datum, name, cells)
         self.flows = True
         return as_field(self._at_present(datum), name, cells, arguments="(x, t)")
@@ -107,7 +107,8 @@ class _Time(fem.Constant):
         raise TypeError("t is symbolic")
 
 
-def _takes_time(datum: Any) -> bool:
+def takes_two(datum: Any, names: tuple[str, ...]) -> bool:
+    """Whether a datum is a function with a second argument, which may have one of these `names`."""
     if not callable(datum) or isinstance(datum, ufl.core.expr.Expr):
         return False
     try:
@@ -117,7 +118,7 @@ def _takes_time(datum: Any) -> bool:
     if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
         return True
     # A second argument with a default is most often a captured value.
-    return any(p.default is p.empty or p.name in ("t", "time") for p in parameters[1:2])
+    return any(p.default is p.empty or p.name in names for p in parameters[1:2])
 
 
 def _numbers(name: str, given: ArrayLike) -> np.ndarray:

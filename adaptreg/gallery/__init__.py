@@ -16,6 +16,7 @@ from adaptreg.gallery._diffusion import (
     stiff_cable,
     unit_load,
 )
+from adaptreg.gallery._reaction import porous_medium_step, richards_step, semilinear
 from adaptreg.gallery._richards import (
     TimeCase,
     celia,
@@ -46,6 +47,9 @@ __all__ = [
     "p_laplacian_l_shape",
     "p_laplacian_square",
     "perched_water",
+    "porous_medium_step",
+    "richards_step",
+    "semilinear",
     "sine",
     "skyscraper",
     "stiff_cable",

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import hypot
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -119,7 +120,10 @@ class Step:
         held, rise = point.position.held, point.curves[:, RISE] * (not equations.frozen)
         yielding = np.where(held, 0.0, 1 / point.slope)
         volumes = network.by_node(network.volumes)
-        own = tools.scheme._slope(point.capacity / volumes, tools.steepest / volumes) * volumes / dt
+        capacities = SimpleNamespace(
+            tangent=point.capacity / volumes, steepest=tools.steepest / volumes
+        )
+        own = tools.scheme._slope(capacities) * volumes / dt
         own = (own + network.by_node(equations.drains * rise)) * yielding + held + _SHIFT
         slopes = point.flows[1:] * yielding[network.edges.nodes.T]
         changes = tools.jacobian.solve(slopes, own, -point.residual)

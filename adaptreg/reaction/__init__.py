@@ -1,0 +1,1 @@
+"""Reaction, diffusion and drift that depend on the solution."""

@@ -1,0 +1,1 @@
+"""The guaranteed dual norm of a residual. It knows no equation."""

@@ -1,0 +1,48 @@
+"""What a function misses of the Dirichlet values between its nodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaptreg.domain.dirichlet import Dirichlet
+from adaptreg.domain.lagrange import Lagrange, gradients, nodal_modes
+from adaptreg.residual.weights import Weights
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """A continuous function w that is zero but on the cells `where`, where it has these modes."""
+
+    where: np.ndarray
+    values: np.ndarray
+    gradients: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        dirichlet: Dirichlet,
+        space: Lagrange,
+        nodal: np.ndarray,
+        transform: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> "Lifting":
+        """The w that gives a function the Dirichlet values, or their `transform`. Collective.
+
+        The function has the values `nodal` (n, nodes) on each cell.
+        """
+        where = dirichlet.touching
+        nodal = dirichlet.missed(space.degree, nodal[where], transform=transform)
+        return cls(
+            where,
+            nodal_modes(space.cells.dim, nodal),
+            gradients(nodal, space.cells.inverses[where]),
+        )
+
+    def squares(self, weights: Weights) -> np.ndarray:
+        """(n,), a bound on |||w|||² on each cell."""
+        where, volumes = self.where, weights.samples.cells.volumes
+        squares = np.zeros(len(volumes))
+        squares[where] = weights.most_diffusion[where] * (self.gradients**2).sum(axis=(1, 2))
+        if weights.reaction is not None:
+            squares[where] += weights.reaction[where].max(axis=1) * (self.values**2).sum(axis=1)
+        return squares * volumes

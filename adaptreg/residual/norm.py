@@ -1,0 +1,205 @@
+"""A guaranteed bound on sup R(v)/|||v|||, over all v in H¹ that vanish on the Dirichlet boundary.
+
+docs/residuals.md has the proof.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.domain.loads import Expansion
+from adaptreg.domain.pieces import Pieces
+from adaptreg.domain.poincare import missing_flux, poincare_factor
+from adaptreg.domain.simplex import hat_modes, mode_count, padded
+from adaptreg.equilibration.fluxes import ROUND_OFF, Flux, PatchFluxes, Polynomials
+from adaptreg.linear.solver import Method
+from adaptreg.parallel import accumulate, anywhere, total
+from adaptreg.residual.layers import layer_bounds
+from adaptreg.residual.operator import Operator
+from adaptreg.residual.samples import Functional, Samples
+from adaptreg.residual.weights import Weights
+
+# Reaction takes half of a cell's residual where L h² is this many times p² A.
+_BALANCE = 40.0
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The squared norm of a functional, in two orthogonal parts.
+
+    Attributes:
+        discrete: (n,), the part that the space sees: the squared norm of its Riesz function there.
+        beyond: (n,), a bound on the rest.
+        drift: For a norm without L, the functional's value for the constant 1 on each floating
+            piece of the mesh, over the root of the piece's volume. It is left out of the rest.
+    """
+
+    discrete: np.ndarray
+    beyond: np.ndarray
+    drift: np.ndarray
+
+
+class DualNorm:
+    """Measures functionals on one mesh. All methods are collective.
+
+    Args:
+        samples: The space and its quadrature.
+        fixed: The local Dirichlet unknowns.
+        open_sides: The Dirichlet boundary.
+        method: How to solve linear systems.
+        reactive: Whether the norm will have an L, positive somewhere on each floating piece.
+
+    Attributes:
+        weights: The norm, once it is `set`.
+        operator: Its matrix.
+        floats: Which of the `pieces` have no Dirichlet boundary.
+        caveat: Why the bounds so far are not guaranteed, or "".
+    """
+
+    weights: Weights
+
+    def __init__(
+        self,
+        samples: Samples,
+        fixed: np.ndarray,
+        open_sides: np.ndarray,
+        method: Method,
+        *,
+        reactive: bool,
+    ) -> None:
+        self.samples, self.caveat, space = samples, "", samples.space
+        self._cells = cells = samples.cells
+        self.pieces, owners = (
+            Pieces(cells.comm, space.index_map, space.unknowns),
+            cells.split(open_sides),
+        )
+        self.floats = self.pieces.totals(np.ones(len(open_sides)), owners[0]) == 0
+        self._drifts = not reactive and bool(self.floats.any())
+        held = np.union1d(fixed, self.pieces.anchors(self.floats)) if self._drifts else fixed
+        self.operator = Operator(samples, held, method)
+        self._fluxes = PatchFluxes(cells, space.degree, open_sides)
+        self._vertices, self._vertex_map = cells.entities(0), cells.mesh.topology.index_map(0)
+        on_side = np.arange(cells.dim + 1) != owners[1][:, None]
+        self._closed = accumulate(self._vertex_map, self._vertices[owners[0]][on_side]) == 0
+
+    def set(self, weights: Weights) -> None:
+        """Take this norm. If it is the last one, the factors are kept."""
+        if anywhere(
+            self._cells.comm, not (hasattr(self, "weights") and weights.equals(self.weights))
+        ):
+            self.weights = weights
+            self.operator.set(weights.reaction, weights.diffusion)
+
+    def riesz(self, functional: Functional) -> np.ndarray:
+        """The function in the space that represents the functional there."""
+        return self.operator.solve(self.samples.load(functional))
+
+    def measure(self, functional: Functional, riesz: np.ndarray | None = None) -> Measure:
+        """Bound its norm. Any function that is zero at the fixed unknowns will do as `riesz`."""
+        weights, cells, owned = self.weights, self._cells, slice(self.samples.space.owned)
+        functional, drift = self._without_drift(functional)
+        load = self.samples.load(functional)
+        z = self.operator.solve(load) if riesz is None else riesz
+        discrete = weights.squares(z)
+        square = total(cells.comm, discrete)
+        # This is 1 unless z is inexact.
+        discrete *= (
+            max(2 * total(cells.comm, load[owned] @ z[owned]) / square - 1, 1) if square else 1
+        )
+        return Measure(discrete, self._beyond(functional.less(*weights.image(z))), drift)
+
+    def conservative(self, functional: Functional) -> fem.Function:
+        """A Raviart–Thomas field near minus its flux, which carries its source and inflow."""
+        source = self.samples.modes(functional.source, self.samples.space.degree)
+        flux = self._equilibrate(functional, source)
+        if flux.imbalance > ROUND_OFF:
+            flux = self._fluxes.repair(flux, self.weights.means)
+        return self._fluxes.function(flux.coefficients)
+
+    def _without_drift(self, functional: Functional) -> tuple[Functional, np.ndarray]:
+        if not self._drifts:
+            return functional, np.zeros(0)
+        cells, pieces, sides = self._cells, self.pieces, functional.sides
+        net = pieces.totals(self.samples.integrals(functional.source))
+        net += pieces.totals(
+            functional.inflow.modes[:, 0] * cells.areas(sides), cells.split(sides)[0]
+        )
+        volumes = pieces.totals(cells.volumes)
+        means = (self.floats * net / volumes)[pieces.of_cells, None]
+        return functional.less(means, 0.0), (net / np.sqrt(volumes))[self.floats]
+
+    def _beyond(self, residual: Functional) -> np.ndarray:
+        """Squared bounds by cell, for a functional that vanishes on the space."""
+        samples, weights, cells = self.samples, self.weights, self._cells
+        degree, roots = samples.space.degree, np.sqrt(cells.volumes / weights.least_diffusion)
+        stiffness = weights.least_reaction * cells.diameters**2
+        shares = stiffness / (stiffness + _BALANCE * degree**2 * weights.least_diffusion)
+        source = samples.modes(residual.source, degree)
+        shed = (
+            np.zeros_like(source)
+            if weights.reaction is None
+            else self._shed(residual, source, shares)
+        )
+        flux = self._equilibrate(residual, source - shed)
+        if not anywhere(cells.comm, shares < 1e-3):
+            shed[:, 0] += flux.defects / cells.volumes
+        elif flux.imbalance > ROUND_OFF:
+            flux = self._fluxes.repair(flux, weights.means)
+            if flux.imbalance > 1e-6 and self._fluxes.is_pinched():
+                self.caveat = "a part of the mesh hangs on a single vertex or edge"
+        sigma = self._fluxes.modes(flux.coefficients)
+
+        nothing, twos = (
+            Expansion.exact(cells.dim, np.zeros((cells.count, 1))),
+            np.full(cells.count, 2.0),
+        )
+        slack = residual.flux_rest + roots * missing_flux(
+            cells, degree, twos, nothing, residual.sides, residual.inflow
+        )
+        mismatch = slack + np.sqrt(weights.flux_squares(residual.flux + samples.of(sigma)))
+        source[:, 1:] -= shed[:, 1:]
+        wavy = residual.source - samples.of(source)
+        by_diffusion = np.sqrt(wavy**2 @ samples.rule.weights) + residual.source_rest
+        by_diffusion *= poincare_factor(cells.dim) * cells.diameters * roots
+        squares = (mismatch + by_diffusion) ** 2
+        if weights.reaction is not None:
+            where = np.flatnonzero(shares > 0)
+            e, x, wavy = mismatch[where], by_diffusion[where], wavy[where]
+            rest = (residual.source_rest * np.sqrt(cells.volumes))[where] / np.sqrt(
+                weights.least_reaction[where]
+            )
+            y = np.sqrt(weights.source_squares(wavy, where)) + rest
+            # Reaction takes the mean of what the flux does not carry, and this share of the rest.
+            with np.errstate(all="ignore"):
+                share = np.nan_to_num(x * (x + e) / (x**2 + y**2)).clip(0, 1)
+            taken = weights.source_squares(share[:, None] * wavy + shed[where, :1], where)
+            squares[where] = (e + (1 - share) * x) ** 2 + (np.sqrt(taken) + share * rest) ** 2
+            where, layered = layer_bounds(weights, residual, sigma, slack)
+            squares[where] = np.minimum(squares[where], layered)
+        return squares
+
+    def _shed(self, residual: Functional, source: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """These `shares` of the strong residual, changed so as to keep each patch in balance."""
+        samples, cells, vertices = self.samples, self._cells, self._vertices
+        flux = samples.modes(residual.flux, samples.space.degree + 1)
+        shed = shares[:, None] * (source + samples.divergence(flux))
+        hats, linear = hat_modes(cells.dim), slice(mode_count(cells.dim, 1))
+        moments = shed[:, linear] @ hats
+        sums, rooms = (
+            accumulate(self._vertex_map, vertices, values * cells.volumes[:, None])
+            for values in (moments, np.broadcast_to(shares[:, None], moments.shape))
+        )
+        moments -= shares[:, None] * (self._closed * sums / np.where(rooms > 0, rooms, 1))[vertices]
+        shed[:, linear] = moments @ np.linalg.inv(hats)
+        return shed
+
+    def _equilibrate(self, functional: Functional, source: np.ndarray) -> Flux:
+        dim, degree = self._cells.dim, self.samples.space.degree
+        inflow = padded(functional.inflow.modes, mode_count(dim - 1, degree))
+        return self._fluxes.equilibrate(
+            Polynomials.of_modes(dim, -self.samples.modes(functional.flux, degree)),
+            Polynomials.of_modes(dim, source),
+            (functional.sides, inflow),
+            self.weights.means,
+        )
