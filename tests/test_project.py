@@ -14,19 +14,10 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 LAYERS = [
-    *("errors", "parallel", "compiled", "domain", "linear", "equilibration", "control", "schemes"),
-    *(
-        "laws",
-        "soils",
-        "diffusion",
-        "richards",
-        "paraview",
-        "progress",
-        "estimates",
-        "result",
-        "solving",
-    ),
-    *("evolving", "plot", "gallery", "__init__"),
+    *("errors", "files", "parallel", "compiled", "domain", "linear", "equilibration", "control"),
+    *("schemes", "laws", "soils", "diffusion", "richards"),
+    *("paraview", "progress", "estimates", "result", "storage", "solving", "evolving"),
+    *("plot", "gallery", "__init__"),
 ]
 
 
