@@ -29,6 +29,7 @@ from adaptreg.evolving import evolve
 from adaptreg.result import Result
 from adaptreg.richards.problem import Richards
 from adaptreg.solving import estimate, solve
+from adaptreg.storage.results import load, save
 
 __version__ = "0.1.0"
 
@@ -47,7 +48,9 @@ __all__ = [
     "evolve",
     "gallery",
     "laws",
+    "load",
     "read_mesh",
+    "save",
     "schemes",
     "soils",
     "solve",

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 
+import basix
 from dolfinx import fem, io
 
 from adaptreg.errors import InputError
+from adaptreg.files import as_path
 from adaptreg.parallel import together
 
 
@@ -14,8 +15,11 @@ def write_pvd(
     path: str | PathLike[str],
     frames: Mapping[float, tuple[fem.Function, Sequence[fem.Function | None]]],
 ) -> None:
-    """For each time, write u at its own degree and others with one value a cell. Collective."""
-    mesh, target = next(iter(frames.values()))[0].function_space.mesh, Path(path)
+    """For each time, write u at its own degree and others with one value a cell. Collective.
+
+    Each time may have its own mesh.
+    """
+    mesh, target = next(iter(frames.values()))[0].function_space.mesh, as_path(path)
     target = target if target.suffix else target.with_suffix(".pvd")
     with together(mesh.comm):
         if target.suffix != ".pvd":
@@ -25,16 +29,22 @@ def write_pvd(
         try:
             if mesh.comm.rank == 0:
                 target.parent.mkdir(parents=True, exist_ok=True)
-                target.touch()
+                target.open("a").close()
         except OSError as error:
             raise InputError(f"path: cannot write {str(target)!r} ({error}).") from error
     with io.VTKFile(mesh.comm, target, "w") as file:
         for time, (u, others) in sorted(frames.items()):
-            file.write_function([u, *(_at_midpoints(f) for f in others if f is not None)], time)
+            cellwise = [_broken(other, 0) for other in others if other is not None]
+            # VTK has Lagrange cells only.
+            element = u.function_space.element.basix_element
+            nodal = u if element.family == basix.ElementFamily.P else _broken(u, element.degree)
+            file.write_function([nodal, *cellwise], time)
+    mesh.comm.barrier()
 
 
-def _at_midpoints(function: fem.Function) -> fem.Function:
-    space = fem.functionspace(function.function_space.mesh, ("DG", 0, function.ufl_shape))
-    cellwise = fem.Function(space, name=function.name)
-    cellwise.interpolate(function)
-    return cellwise
+def _broken(function: fem.Function, degree: int) -> fem.Function:
+    space = fem.functionspace(function.function_space.mesh, ("DG", degree, function.ufl_shape))
+    broken = fem.Function(space, name=function.name)
+    broken.interpolate(function)
+    broken.x.scatter_forward()
+    return broken

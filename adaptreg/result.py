@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
 from itertools import groupby
 from os import PathLike
 from typing import Any
@@ -57,31 +58,54 @@ class Result:
     balance: Balance | None = None
 
     def __repr__(self) -> str:
-        rows = _by_mesh(self.history) if self.time is None else _by_time(self.history)
+        rows = self._table()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        verdict = "Converged" if self.converged else "NOT converged"
-        if self.time is not None:
-            verdict = f"{'Reached' if self.converged else 'STOPPED at'} t = {self.time:g}"
-        if self.balance is not None:
-            table.append(self.balance._summary())
-        return "\n".join([*table, f"{verdict} after {len(self.history)} solves. {self.estimate!r}"])
+        return "\n".join([*("  ".join(map(str.rjust, r, widths)) for r in rows), *self._remarks()])
 
     def __str__(self) -> str:
         return repr(self) if self.domain.mesh.comm.rank == 0 else ""
 
+    def _repr_html_(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        head, *rows = self._table()
+        body = "".join(line(row, "td") for row in rows)
+        remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
+        # The classes keep MathJax from taking dollar signs in names for formulas.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><table><thead>{line(head, "th")}</thead>'
+            f"<tbody>{body}</tbody></table>{remarks}</div>"
+        )
+
     def write(self, path: str | PathLike[str]) -> None:
         """Write the solution, the flux and the indicators for ParaView, to a ".pvd" file.
 
-        The snapshots and the water content go with them.
+        The water content goes with them, and the snapshots become a time series.
 
         Note:
             Collective.
         """
-        end = self.time or 0.0
-        frames = {s.time: (s.u, [s.water_content]) for s in self.snapshots if s.time < end}
-        frames[end] = self.u, [self.water_content, self.flux, self.estimate.indicators]
+        frames = {frame.time: (frame.u, [frame.water_content]) for frame in frames_of(self)}
+        frames[max(frames)][1].extend([self.flux, self.estimate.indicators])
         write_pvd(path, frames)
+
+    def _table(self) -> list[tuple[str, ...]]:
+        return _by_mesh(self.history) if self.time is None else _by_time(self.history)
+
+    def _remarks(self) -> list[str]:
+        verdict = "Converged" if self.converged else "NOT converged"
+        if self.time is not None:
+            verdict = f"{'Reached' if self.converged else 'STOPPED at'} t = {self.time:g}"
+        balance = [] if self.balance is None else [self.balance._summary()]
+        return [*balance, f"{verdict} after {len(self.history)} solves. {self.estimate!r}"]
+
+
+def frames_of(result: Result) -> list[Snapshot]:
+    """The snapshots and the end of a run, once for each time and in order."""
+    last = Snapshot(result.time or 0.0, result.u, result.water_content, result.balance)
+    earlier = {frame.time: frame for frame in result.snapshots if frame.time < last.time}
+    return [*(earlier[time] for time in sorted(earlier)), last]
 
 
 def _by_mesh(history: Sequence[Row]) -> list[tuple[str, ...]]:

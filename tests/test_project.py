@@ -14,8 +14,8 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 LAYERS = [
-    *("errors", "files", "parallel", "compiled", "domain", "linear", "equilibration", "control"),
-    *("schemes", "laws", "soils", "diffusion", "richards"),
+    *("errors", "files", "parallel", "gathering", "compiled", "domain", "linear"),
+    *("equilibration", "control", "schemes", "laws", "soils", "diffusion", "richards"),
     *("paraview", "progress", "estimates", "result", "storage", "solving", "evolving"),
     *("plot", "gallery", "__init__"),
 ]

@@ -54,7 +54,7 @@ def contents_of(listing: Listing) -> Contents:
     if cells.min() < 0 or cells.max() >= len(listing.points):
         raise Refusal("has cells on nodes that it does not define. Export it again.")
     # Some formats repeat a cell for each group that it is in.
-    cells = cells[np.sort(_distinct(cells)[0])]
+    cells = cells[np.sort(distinct(cells)[0])]
     used = np.unique(cells)
     numbers = np.full(len(listing.points), -1, dtype=np.int64)
     numbers[used] = np.arange(len(used))
@@ -81,7 +81,7 @@ def contents_of(listing: Listing) -> Contents:
     return Contents(points, cells, regions, boundaries, listing.remarks + [_CURVED] * straightened)
 
 
-def _distinct(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row with each set of corners, and how many rows have it."""
     corners = np.sort(simplices, axis=1)
     order = np.lexsort(corners.T)
@@ -120,7 +120,7 @@ def _outer_facets(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The corners of the facets that have one cell. None may have three."""
     dim = cells.shape[1] - 1
     facets = cells[:, list(combinations(range(dim + 1), dim))].reshape(-1, dim)
-    first, counts = _distinct(facets)
+    first, counts = distinct(facets)
     if counts.max() > 2:
         place = describe_point(points[facets[first[counts.argmax()]]].mean(axis=0))
         raise Refusal(f"has cells that overlap or branch at {place}. Mesh the domain again.")

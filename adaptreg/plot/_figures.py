@@ -1,0 +1,63 @@
+"""Make a picture on rank 0, and what all matplotlib figures share."""
+
+import io
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import Any
+
+from mpi4py import MPI
+
+from matplotlib import figure
+
+from adaptreg.errors import InputError
+from adaptreg.files import as_path, replacing
+from adaptreg.parallel import together
+from adaptreg.result import Result
+
+Target = str | PathLike[str] | None
+
+
+class Figure(figure.Figure):
+    """A figure that notebooks show without pyplot, which would keep it alive."""
+
+    def __init__(self, width: float = 6.4, height: float = 4.4) -> None:
+        super().__init__(figsize=(width, height), layout="constrained")
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png")
+        return stream.getvalue()
+
+
+def published[T](comm: MPI.Comm, draw: Callable[[], T], path: Target) -> T | None:
+    """What `draw` makes on rank 0, saved if there is a `path`. Collective."""
+    picture: Any = None
+    with together(comm):
+        if comm.rank == 0:
+            picture = draw()
+            if path is not None:
+                target = as_path(path)
+                with replacing(target if target.suffix else target.with_suffix(".png")) as draft:
+                    if isinstance(picture, Figure):
+                        picture.savefig(draft, dpi=150)
+                    else:
+                        picture.save(draft)
+    return picture
+
+
+def comm_of(result: Result) -> MPI.Comm:
+    """The ranks of an argument that must be a result."""
+    if not isinstance(result, Result):
+        raise InputError(f"result must be a Result, not {type(result).__name__}.")
+    return result.domain.mesh.comm
+
+
+def plain(text: object) -> str:
+    """A user's name, so that matplotlib does not take it for a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def add_legend(axes: Any, lines: Mapping[str, Any], **options: Any) -> None:
+    """A legend that also lists names that begin with an underscore."""
+    legend = axes.legend(list(lines.values()), ["name"] * len(lines), **options)
+    for text, name in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(plain(name))

@@ -1,0 +1,91 @@
+"""How a run went."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from adaptreg.plot._figures import Figure, Target, comm_of, published
+from adaptreg.result import Result
+
+_PARTS = ("discretization", "data", "regularization", "linearization", "algebraic")
+_MOST_MARKERS = 100
+
+
+def history(result: Result, path: Target = None) -> Figure | None:
+    """The bound and its parts after each linearized solve, or in time after each step."""
+    return chart(draw_history, result, path)
+
+
+def convergence(result: Result, path: Target = None) -> Figure | None:
+    """The last bound on each mesh against its unknowns, with the slope that they have."""
+    return chart(draw_convergence, result, path)
+
+
+def chart(draw: Callable[[Any, Result], None], result: Result, path: Target) -> Figure | None:
+    """A figure with one pair of axes, on which rank 0 draws."""
+
+    def framed() -> Figure:
+        figure = Figure()
+        draw(figure.subplots(), result)
+        return figure
+
+    return published(comm_of(result), framed, path)
+
+
+def draw_history(axes: Any, result: Result) -> None:
+    """See `history`."""
+    if result.time is None:
+        rows, places = list(result.history), list(range(1, len(result.history) + 1))
+        axes.set(xlabel="linearized solve", title=f"the {_word(result)} and its parts")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        rows = _steps(result)
+        places = [row.time for row in rows]
+        axes.set(xlabel="time", title=f"each step's {_word(result)} and its parts")
+    bounds, marker = np.array([row.bound for row in rows]), "." * (len(rows) <= _MOST_MARKERS)
+    axes.plot(places, bounds, f"k{marker}-", label=_word(result))
+    for colour, name in enumerate(_PARTS):
+        values = np.array([getattr(row, name) for row in rows])
+        if (visible := values > 1e-5 * bounds).any():
+            shown = np.where(visible, values, np.nan)
+            axes.plot(places, shown, f"{marker}--", color=f"C{colour}", label=name)
+    axes.set(yscale="log" if np.any(bounds > 0) else "linear")
+    axes.legend()
+
+
+def draw_convergence(axes: Any, result: Result) -> None:
+    """See `convergence`."""
+    last = {row.level: row for row in result.history if row.accepted}.values()
+    dofs, bounds = np.array([(row.dofs, row.bound) for row in last]).reshape(-1, 2).T
+    axes.plot(dofs, bounds, "k.-")
+    axes.set(title=f"the {_word(result)} on each mesh", xlabel="unknowns")
+    if np.any(bounds > 0):
+        axes.set(xscale="log", yscale="log")
+        axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+    later = slice(len(dofs) // 2, None)
+    if result.time is None and len(dofs) > 2 and np.all(bounds > 0):
+        slope, offset = np.polyfit(np.log(dofs[later]), np.log(bounds[later]), 1)
+        fitted = 0.8 * np.exp(offset) * dofs[later] ** slope
+        axes.plot(dofs[later], fitted, ":", color="gray", label=f"slope {slope:.2f}")
+        axes.legend()
+
+
+def draw_steps(axes: Any, result: Result) -> None:
+    """The length of each step in time."""
+    rows = _steps(result)
+    axes.stairs(
+        [row.dt for row in rows], [0, *(row.time for row in rows)], baseline=None, color="k"
+    )
+    axes.set(title="the length of the steps", xlabel="time", yscale="log" if rows else "linear")
+
+
+def _steps(result: Result) -> list[Any]:
+    rows: Any = result.history
+    return list({row.time: row for row in rows if row.accepted}.values())
+
+
+def _word(result: Result) -> str:
+    return "bound" if result.estimate.guaranteed else "estimate"

@@ -1,0 +1,109 @@
+"""Profiles and the water balance of a run in time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from adaptreg.errors import InputError
+from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, plain, published
+from adaptreg.plot._history import chart
+from adaptreg.plot._samples import Polynomials, gathered
+from adaptreg.result import Result, frames_of
+
+_MOST_LABELS = 10
+
+
+def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure | None:
+    """The solution and any water content against the height, for each snapshot and the end.
+
+    The height is the last coordinate. In two and three dimensions `at` gives the others, which
+    are by default those of the mesh's middle.
+    """
+    comm, frames = comm_of(result), frames_of(result)
+    columns = [[gathered(f) for f in (s.u, s.water_content) if f is not None] for s in frames]
+
+    def draw() -> Figure:
+        place = _place(at, columns[0][0].corners)
+        figure = Figure(1.5 + 3.5 * len(columns[0]), 5)
+        panels = figure.subplots(1, len(columns[0]), sharey=True, squeeze=False)[0]
+        colours, lines = colormaps["viridis"](np.linspace(0, 0.85, len(frames))[::-1]), {}
+        labelled = np.linspace(0, len(frames) - 1, _MOST_LABELS).round()
+        for number, functions in enumerate(columns):
+            for axes, function in zip(panels, functions, strict=True):
+                (line,) = axes.plot(*_along_vertical(function, place), color=colours[number])
+                axes.set(xlabel=plain(function.name))
+            if number in labelled:
+                lines[f"t = {frames[number].time:g}"] = line
+        panels[0].set(ylabel="height")
+        if len(place):
+            figure.suptitle(
+                ", ".join(f"{axis} = {x:g}" for axis, x in zip("xy", place, strict=False))
+            )
+        if result.time is not None:
+            add_legend(panels[-1], lines, loc="upper left", bbox_to_anchor=(1, 1))
+        return figure
+
+    return published(comm, draw, path)
+
+
+def balance(result: Result, path: Target = None) -> Figure | None:
+    """The water that the soil has gained, and where it has come from, against time."""
+    return chart(_draw_balance, result, path)
+
+
+def _draw_balance(axes: Any, result: Result) -> None:
+    if result.balance is None:
+        raise InputError("result has no water balance. Only a run of Richards has one.")
+    steps = result.balance.history
+    times = [step.time for step in steps]
+    terms = {
+        f"in through {name}": [s.inflow[name] for s in steps] for name in result.balance.inflow
+    }
+    terms |= {"from sources": [s.source for s in steps], "runoff": [s.runoff for s in steps]}
+    gained = axes.plot(times, [s.storage_change for s in steps], color="0.75", linewidth=5)
+    lines = {name: axes.plot(times, amounts)[0] for name, amounts in terms.items() if any(amounts)}
+    add_legend(axes, {"gained by the soil": gained[0]} | lines)
+    title = f"water balance, with {max(abs(s.error) for s in steps):.0e} unaccounted for"
+    axes.set(title=title, xlabel="time", ylabel="water since time 0")
+    axes.grid(alpha=0.3)
+
+
+def _place(at: Any, corners: np.ndarray) -> np.ndarray:
+    across = corners[..., :-1]
+    if at is None:
+        return (across.min(axis=(0, 1)) + across.max(axis=(0, 1))) / 2
+    try:
+        return np.array(at, dtype=float).reshape(across.shape[2])
+    except (TypeError, ValueError):
+        wanted = ("None on intervals", "a number x", "a pair (x, y)")[across.shape[2]]
+        raise InputError(f"at must be {wanted}, not {at!r}.") from None
+
+
+def _along_vertical(function: Polynomials, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the heights on the line through `place`, with a gap where it leaves."""
+    corners = function.corners
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    # On the line, a cell's barycentric coordinates are start + rate (z − z of its first corner).
+    start = np.einsum("ci,cij->cj", place - corners[:, 0, :-1], inverses[:, :-1])
+    start = np.column_stack([1 - start.sum(axis=1), start])
+    rate = np.column_stack([-inverses[:, -1].sum(axis=1), inverses[:, -1]])
+    heights = np.ptp(corners[..., -1], axis=1)
+    upright = np.abs(rate) * heights[:, None] < 1e-9
+    crossings = -start / np.where(upright, 1, rate)
+    low = np.where(~upright & (rate > 0), crossings, -np.inf).max(axis=1)
+    high = np.where(~upright & (rate < 0), crossings, np.inf).min(axis=1)
+    cut = np.flatnonzero((high - low > 1e-6 * heights) & (~upright | (start > -1e-9)).all(axis=1))
+    if len(cut) == 0:
+        raise InputError(f"at: the vertical line through {place.tolist()} misses the mesh.")
+    cut = cut[np.argsort(low[cut] + corners[cut, 0, -1])]
+    rises = np.linspace(low[cut], high[cut], max(4 * function.element.degree - 2, 2), axis=1)
+    points = start[cut, None, 1:] + rises[..., None] * rate[cut, None, 1:]
+    basis = function.basis(points.reshape(-1, function.dim)).reshape(*rises.shape, -1)
+    values = np.einsum("cqi,ci->cq", basis, function.coefficients[cut, :, 0])
+    z, slack = rises + corners[cut, :1, -1], 1e-6 * heights[cut]
+    # A line along a facet is in the cells on both sides, of which one will do.
+    ahead = z[:, -1] > np.append(-np.inf, np.maximum.accumulate(z[:-1, -1])) + slack
+    values, z, slack = values[ahead], z[ahead], slack[ahead]
+    gaps = (1 + np.flatnonzero(z[1:, 0] > z[:-1, -1] + slack[1:])) * z.shape[1]
+    return np.insert(values.ravel(), gaps, np.nan), np.insert(z.ravel(), gaps, np.nan)

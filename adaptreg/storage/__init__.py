@@ -1,0 +1,1 @@
+"""Results and the states of runs in one file, whatever the number of ranks."""
