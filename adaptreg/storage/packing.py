@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
 from mpi4py import MPI
@@ -16,7 +15,7 @@ from adaptreg.errors import InputError
 from adaptreg.storage.container import Bundle
 from adaptreg.storage.layout import Gathering
 from adaptreg.storage.spaces import SpaceGathering, describe_element, orientations
-from adaptreg.storage.values import Cellwise, records
+from adaptreg.storage.values import Cellwise, records, stored_fields
 
 
 def pack(value: Any, comm: MPI.Comm) -> Bundle:
@@ -42,9 +41,7 @@ class _Packer:
         if value is None or isinstance(value, str | int | float):
             return value
         if type(value) is (kind := self._records.get(type(value).__name__, False)):
-            # Private fields hold what is computed on demand.
-            names = [f.name for f in fields(kind) if f.init and not f.name.startswith("_")]
-            stored = {name: self.encode(getattr(value, name)) for name in names}
+            stored = {name: self.encode(getattr(value, name)) for name in stored_fields(kind)}
             return {"type": "record", "class": type(value).__name__, "fields": stored}
         if isinstance(value, list):
             return list(map(self.encode, value))

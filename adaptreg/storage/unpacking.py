@@ -1,6 +1,5 @@
 """From an index and rank 0's arrays back to a nested value on all ranks."""
 
-from dataclasses import fields
 from typing import Any
 from weakref import WeakSet
 
@@ -18,7 +17,7 @@ from adaptreg.storage.container import Bundle
 from adaptreg.storage.layout import Scattering, on_root
 from adaptreg.storage.nesting import nested
 from adaptreg.storage.spaces import SpaceScattering
-from adaptreg.storage.values import Cellwise, records
+from adaptreg.storage.values import Cellwise, records, stored_fields
 
 LOADED: WeakSet[Mesh] = WeakSet()
 """The meshes that have come from files."""
@@ -59,7 +58,7 @@ class _Unpacker:
                 return dict(map(self.decode, node["items"]))
             case "record":
                 kind, stored = self._records[node["class"]], node["fields"]
-                known = {field.name for field in fields(kind)}
+                known = set(stored_fields(kind))
                 self.unknown |= {f"{kind.__name__}.{name}" for name in stored.keys() - known}
                 return kind(**{name: self.decode(stored[name]) for name in stored if name in known})
             case "array":

@@ -1,16 +1,12 @@
 """What can be stored beside numbers, text, arrays, functions and domains."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import Field, dataclass, fields, is_dataclass
+from typing import Any, get_args
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from adaptreg.control.history import Row
-from adaptreg.estimates import Estimate
-from adaptreg.result import Result, Snapshot
-from adaptreg.richards.balance import Balance
+from adaptreg.result import Result
 
 
 @dataclass(frozen=True)
@@ -24,14 +20,28 @@ class Cellwise:
 def records() -> dict[str, Any]:
     """The dataclasses that files may hold, by name. A file can make nothing else.
 
-    Old files must still open, so a class keeps its name and a new field needs a default.
+    They are `Result`, the library's dataclasses that the types of its fields name, and so on, with
+    their subclasses. Old files must still open, so a class keeps its name and a new field needs a
+    default.
     """
+    found: dict[str, Any] = {}
+    waiting: list[Any] = [Result]
+    while waiting:
+        kind = waiting.pop()
+        waiting += get_args(kind)
+        ours = isinstance(kind, type) and kind.__module__.startswith("adaptreg.")
+        if ours and is_dataclass(kind) and kind not in found.values():
+            if found.setdefault(kind.__name__, kind) is not kind:
+                raise TypeError(f"Two classes that are saved have the name {kind.__name__}.")
+            waiting += [*kind.__subclasses__(), *(field.type for field in _stored(kind))]
+    return found
 
-    def family(kind: Any) -> Iterator[Any]:
-        if kind.__module__.startswith("adaptreg."):
-            yield kind
-        for child in kind.__subclasses__():
-            yield from family(child)
 
-    roots = (Result, Snapshot, Estimate, Balance, Row)
-    return {kind.__name__: kind for root in roots for kind in family(root)}
+def stored_fields(kind: Any) -> list[str]:
+    """The names of what is saved of a record."""
+    return [field.name for field in _stored(kind)]
+
+
+def _stored(kind: Any) -> list[Field]:
+    # Private fields hold what is computed on demand.
+    return [field for field in fields(kind) if field.init and not field.name.startswith("_")]

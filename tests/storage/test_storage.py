@@ -245,6 +245,18 @@ def test_fields_of_other_releases_are_defaulted_or_named(folder, warns):
         assert ar.load(rewritten(folder / "other", change)).snapshots == ()
 
 
+def test_new_kinds_of_rows_and_of_fields_need_no_code_to_be_saved(folder):
+    ours = {"frozen": True, "kw_only": True, "module": "adaptreg.later"}
+    cost = dataclasses.make_dataclass("Cost", [("seconds", float)], **ours)
+    result = ar.load(VERSION_1 / "solve.npz")
+    first = result.history[0]
+    row = dataclasses.make_dataclass(
+        "CostRow", [("costs", tuple[cost, ...] | None, None)], bases=(type(first),), **ours
+    )(**vars(first), costs=(cost(seconds=np.inf),))
+    ar.save(dataclasses.replace(result, history=(row,)), folder / "later")
+    assert ar.load(folder / "later").history == (row,)
+
+
 def test_a_failed_save_leaves_the_old_file_and_nothing_else(folder, monkeypatch):
     result = ar.load(VERSION_1 / "evolve.npz")
     ar.save(result, folder / "new" / "run")
