@@ -32,13 +32,17 @@ def write_pvd(
                 target.open("a").close()
         except OSError as error:
             raise InputError(f"path: cannot write {str(target)!r} ({error}).") from error
-    with io.VTKFile(mesh.comm, target, "w") as file:
+    # DOLFINx cuts the names of the pieces at their last dot, so that all times would share one.
+    written = target.with_stem(target.stem.replace(".", "-dot-"))
+    with io.VTKFile(mesh.comm, written, "w") as file:
         for time, (u, others) in sorted(frames.items()):
             cellwise = [_broken(other, 0) for other in others if other is not None]
             # VTK has Lagrange cells only.
             element = u.function_space.element.basix_element
             nodal = u if element.family == basix.ElementFamily.P else _broken(u, element.degree)
             file.write_function([nodal, *cellwise], time)
+    if mesh.comm.rank == 0:
+        written.replace(target)
     mesh.comm.barrier()
 
 

@@ -8,7 +8,7 @@
 # %%
 import adaptreg as ar
 
-# Any Gmsh file with these physical groups will do: ar.read_mesh("cable.msh").
+# Any mesh file with these names will do: ar.read_mesh("cable.msh").
 domain = ar.gallery.cable().problem.domain
 
 problem = ar.Diffusion(
@@ -17,7 +17,8 @@ problem = ar.Diffusion(
     source={"wire": 50.0},
     dirichlet={"convection": 0.0},
 )
-result = ar.solve(problem, rtol=0.02)
+rtol = 0.02  # quick: 0.1
+result = ar.solve(problem, rtol=rtol)
 print(result)
 
 # %% [markdown]

@@ -28,6 +28,7 @@ problem = ar.Diffusion(
     dirichlet={"bottom": 0.0},
     neumann={"top": 5.0},
 )
-result = ar.solve(problem, rtol=0.04)
+rtol = 0.04  # quick: 0.15
+result = ar.solve(problem, rtol=rtol)
 print(result)
 result.write("output/inclusion_3d.pvd")

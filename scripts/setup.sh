@@ -43,7 +43,7 @@ PYTHON
         chmod +x .venv/bin/mpiexec
     fi
     # Its NumPy and MPI packages were built together with it, so they stay as they are.
-    grep -E '^(hypothesis|meshio|mypy|pytest|pytest-timeout|pytest-xdist|ruff)==' constraints.txt >.venv/constraints.txt
+    grep -E '^(hypothesis|meshio|mypy|pytest|pytest-timeout|pytest-xdist|ruff|uv)==' constraints.txt >.venv/constraints.txt
     .venv/bin/python -m pip install --quiet --constraint .venv/constraints.txt --editable '.[test]'
     exit
 fi
@@ -61,4 +61,7 @@ if [ "$(uname -sm)" != "Linux x86_64" ]; then
 fi
 echo "Installing DOLFINx and the other dependencies for $python into .venv."
 "$python" -m venv --clear .venv
-.venv/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[binary,test]'
+.venv/bin/python -m pip install --quiet --constraint constraints.txt uv
+# uv takes a fraction of pip's time, but does not read pip's settings, such as a mirror.
+set -- install --quiet --constraint constraints.txt --editable '.[binary,test]'
+.venv/bin/uv pip "$@" --python .venv/bin/python || .venv/bin/python -m pip "$@"

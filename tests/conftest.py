@@ -1,3 +1,4 @@
+import os
 import sys
 from contextlib import nullcontext
 from pathlib import Path
@@ -6,6 +7,9 @@ from mpi4py import MPI
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Idle BLAS threads spin, on the cores that the other processes of the tests need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded",

@@ -17,7 +17,7 @@ from adaptreg.plot import _rendering
 import meshes
 import runs
 
-pytestmark = pytest.mark.ranks
+pytestmark = pytest.mark.two_ranks
 IS_FIRST = MPI.COMM_WORLD.rank == 0
 rainy = cache(runs.rainy)
 

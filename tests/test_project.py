@@ -1,39 +1,15 @@
-"""The manual's examples and the demos run, and imports point one way."""
+"""Imports point one way."""
 
 import ast
-import re
-import runpy
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
-]
 LAYERS = [
     *("errors", "files", "parallel", "gathering", "compiled", "domain", "linear"),
     *("equilibration", "control", "schemes", "laws", "soils", "diffusion", "richards"),
     *("paraview", "progress", "estimates", "result", "storage", "solving", "evolving"),
     *("plot", "gallery", "__init__"),
 ]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
-    assert "result" not in names or names["result"].converged
-
-
-@pytest.mark.parametrize("demo", sorted(ROOT.glob("demos/*.py")), ids=lambda demo: demo.name)
-def test_a_demo_ends_with_a_guarantee(demo, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(demo)
-    assert "Guaranteed" in capsys.readouterr().out
 
 
 def imports(path):

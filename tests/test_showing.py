@@ -18,7 +18,7 @@ from adaptreg.result import Snapshot
 
 import runs
 
-pytestmark = pytest.mark.ranks
+pytestmark = pytest.mark.two_ranks
 IS_FIRST = MPI.COMM_WORLD.rank == 0
 
 

@@ -13,6 +13,13 @@ _PARTS = ("discretization", "data", "regularization", "linearization", "algebrai
 _MOST_MARKERS = 100
 
 
+class _Counts(LogFormatter):
+    """Whole numbers, at those ticks that have room for a label."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:,.0f}"
+
+
 def history(result: Result, path: Target = None) -> Figure | None:
     """The bound and its parts after each linearized solve, or in time after each step."""
     return chart(draw_history, result, path)
@@ -63,8 +70,8 @@ def draw_convergence(axes: Any, result: Result) -> None:
     axes.set(title=f"the {_word(result)} on each mesh", xlabel="unknowns")
     if np.any(bounds > 0):
         axes.set(xscale="log", yscale="log")
-        axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
-        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_minor_formatter(_Counts(minor_thresholds=(1, 0.4)))
+        axes.xaxis.set_major_formatter(_Counts())
     later = slice(len(dofs) // 2, None)
     if result.time is None and len(dofs) > 2 and np.all(bounds > 0):
         slope, offset = np.polyfit(np.log(dofs[later]), np.log(bounds[later]), 1)
@@ -76,10 +83,11 @@ def draw_convergence(axes: Any, result: Result) -> None:
 def draw_steps(axes: Any, result: Result) -> None:
     """The length of each step in time."""
     rows = _steps(result)
-    axes.stairs(
-        [row.dt for row in rows], [0, *(row.time for row in rows)], baseline=None, color="k"
-    )
-    axes.set(title="the length of the steps", xlabel="time", yscale="log" if rows else "linear")
+    axes.set(title="the length of the steps", xlabel="time")
+    if lengths := [row.dt for row in rows]:
+        axes.set(yscale="log", ylim=(min(lengths) / 2, 2 * max(lengths)))
+        times = [rows[0].time - lengths[0], *(row.time for row in rows)]
+        axes.stairs(lengths, times, baseline=None, color="k")
 
 
 def _steps(result: Result) -> list[Any]:

@@ -142,7 +142,7 @@ def _coloured(grid: Any, field: Polynomials, limits: Any, **options: Any) -> Sce
             scene.add_mesh(creases, color="gray")
     limits = np.array(limits or grid.get_data_range("values"))
     if "log_scale" not in options:
-        limits[np.abs(limits) < 1e-12 * np.abs(limits).max()] = 0
+        limits[np.abs(limits) < 1e-5 * np.ptp(limits)] = 0
     bar = _BAR | {"title": _plain(field.name) + "\n ", "title_font_size": 18, "label_font_size": 16}
     if shown.n_cells:
         scene.add_mesh(

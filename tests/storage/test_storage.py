@@ -25,7 +25,7 @@ import meshes
 import oracles
 import runs
 
-pytestmark = pytest.mark.ranks
+pytestmark = pytest.mark.two_ranks
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 VERSION_1 = Path(__file__).parent / "version_1"
 
@@ -113,6 +113,7 @@ def test_a_run_in_time_comes_back_whole_with_snapshots_on_other_meshes(folder):
     assert [s.u.function_space.mesh is back.domain.mesh for s in back.snapshots] == [1, 1, 1, 0]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("dim", [2, 3])
 def test_functions_arrays_and_plain_values_come_back_onto_another_partition(folder, dim):
     points, cells = meshes.box_arrays(dim, 2, seed=1)
@@ -181,6 +182,7 @@ def test_a_mesh_that_was_not_cut_from_the_problems_is_refused():
             archive.adopted(loaded, ar.Domain(meshes.build(*arrays)), "start")
 
 
+@pytest.mark.ranks
 def test_files_of_version_1_still_open():
     solved, evolved = (ar.load(VERSION_1 / name) for name in ("solve.npz", "evolve.npz"))
     assert solved.estimate.guaranteed

@@ -1,0 +1,32 @@
+# %% [markdown]
+# # From a mesh file to pictures
+#
+# A wall of brick has a layer of insulation on its inside, which a steel tie pierces. The Gmsh file
+# names these three regions and the wall's two faces. Units are SI.
+
+# %%
+from pathlib import Path
+
+import adaptreg as ar
+
+# A notebook has no __file__, and runs in its own folder.
+folder = Path(globals().get("__file__", "notebook")).parent
+domain = ar.read_mesh(folder / "wall.msh")
+ar.plot.mesh(domain, "output/wall_mesh.png")
+
+# %%
+conductivities = {"brick": 0.8, "insulation": 0.04, "tie": 50.0}
+problem = ar.Diffusion(
+    domain,
+    law={name: ar.laws.Linear(k) for name, k in conductivities.items()},
+    dirichlet={"inside": 20.0, "outside": -5.0},
+)
+rtol = 0.02  # quick: 0.2
+result = ar.solve(problem, rtol=rtol)
+print(result)
+
+# %% [markdown]
+# The tie carries the warmth through the insulation and into the brick.
+
+# %%
+ar.plot.solution(result, "output/wall_temperature.png")

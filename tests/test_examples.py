@@ -1,0 +1,89 @@
+"""The manual's examples, the demos and the notebook run.
+
+The blocks of a page share their names and run in order. One that opens with "```python fragment"
+is only compiled, and one with "```python long" runs only in `make long`.
+
+In a demo, a line `name = value  # quick: other` takes the other value, except in `make long`.
+"""
+
+import base64
+import io
+import re
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from launching import IS_LONG, ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```python *(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+QUICK = re.compile(r"^(\w[\w, ]* = ).*  # quick: (.+)$", re.MULTILINE)
+
+
+def assert_converged(names):
+    assert "result" not in names or names["result"].converged
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        kind, before = block[1], "\n" * text.count("\n", 0, block.start(2))
+        assert kind in ("", "fragment", "long")
+        code = compile(before + block[2], str(page), "exec")
+        if kind == "" or (kind == "long" and IS_LONG):
+            exec(code, names)
+    assert_converged(names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_of_a_page_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    for target in re.findall(r"\]\((?!https?:)([^)#\s]+)", prose):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_is_that_of_the_code(tmp_path):
+    run(sys.executable, ROOT / "scripts" / "reference.py", "fresh.md", cwd=tmp_path)
+    kept = (ROOT / "docs" / "reference.md").read_text()
+    assert kept == (tmp_path / "fresh.md").read_text(), "Run make reference."
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("demo", sorted(ROOT.glob("demos/*.py")), ids=lambda demo: demo.name)
+def test_a_demo_converges_prints_on_rank_0_and_writes_its_files(demo, folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    text, names = demo.read_text(), {"__name__": "__main__", "__file__": str(demo)}
+    assert "# %% [markdown]\n# # " in text, "A demo is a jupytext script with a title."
+    assert text.count("# quick:") == len(QUICK.findall(text))
+    exec(compile(text if IS_LONG else QUICK.sub(r"\1\2", text), str(demo), "exec"), names)
+    assert_converged(names)
+    assert bool(capsys.readouterr().out.strip()) == (MPI.COMM_WORLD.rank == 0)
+    MPI.COMM_WORLD.barrier()
+    for name in re.findall(r'"(output/[\w.]+)"', text):
+        assert (folder / name).stat().st_size > 0
+
+
+def test_the_notebook_shows_a_table_and_pictures(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "demos" / "tour.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    shown = {
+        cell.source.splitlines()[-1]: cell.outputs[-1].get("data", {})
+        for cell in notebook.cells
+        if cell.get("outputs")
+    }
+    assert "<table>" in shown["result"]["text/html"]
+    assert "Guaranteed" in shown["result"]["text/html"]
+    picture = Image.open(io.BytesIO(base64.b64decode(shown["ar.plot.flux(result)"]["image/png"])))
+    assert np.mean(np.ptp(np.asarray(picture.convert("RGB")), axis=2) > 30) > 0.1
+    assert "image/png" in shown["ar.plot.history(result)"]
