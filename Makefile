@@ -7,6 +7,9 @@ DEMO := demos/cable.py
 CONTAINER := docker run --rm --init --shm-size 1g --user "$$(id -u):$$(id -g)" \
 	--volume "$(CURDIR)/output:/home/user/output"
 
+# uv leaves it to Python to compile what is imported. Without the files, each start takes 5 s more.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo lab test long check format kernels stress bench reference lock
 .PHONY: docker docker-demo docker-lab
 

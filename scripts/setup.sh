@@ -65,3 +65,5 @@ echo "Installing DOLFINx and the other dependencies for $python into .venv."
 # uv takes a fraction of pip's time, but does not read pip's settings, such as a mirror.
 set -- install --quiet --constraint constraints.txt --editable '.[binary,test]'
 .venv/bin/uv pip "$@" --python .venv/bin/python || .venv/bin/python -m pip "$@"
+# This shows that the libraries load, and compiles their bytecode, which uv does not.
+PYTHONDONTWRITEBYTECODE='' .venv/bin/python -c 'import adaptreg.plot'

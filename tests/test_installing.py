@@ -7,7 +7,9 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from http.client import HTTPConnection
 
 import pytest
@@ -15,7 +17,7 @@ import pytest
 from launching import ROOT, run
 
 UV = (sys.executable, "-m", "uv", "--quiet")
-CLEAN = {"PYTHONPATH": None, "MPI4PY_LIBMPI": None, "NUMBA_CACHE_DIR": None}
+CLEAN = dict.fromkeys(["PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "MPI4PY_LIBMPI", "NUMBA_CACHE_DIR"])
 has_binary = pytest.mark.skipif(
     (sys.platform, platform.machine()) != ("linux", "x86_64"),
     reason="DOLFINx has a wheel for Linux x86-64 only",
@@ -89,12 +91,17 @@ def statuses_of_the_lab(home, path):
         try:
             address = re.compile(r"http://127\.0\.0\.1:(\d+)/lab(\S*)")
             port, query = next(filter(None, map(address.search, lab.stdout))).groups()
-            statuses = {}
-            for who, token in (("stranger", ""), ("owner", query)):
-                connection = HTTPConnection("127.0.0.1", int(port), timeout=60)
-                connection.request("GET", f"/api/contents/demos/tour.ipynb{token}")
-                statuses[who] = connection.getresponse().status
-                connection.close()
-            return statuses
+            return {"stranger": status(int(port), ""), "owner": status(int(port), query)}
         finally:
             lab.kill()
+
+
+def status(port, query):
+    # The server prints its address just before it listens.
+    for _ in range(300):
+        connection = HTTPConnection("127.0.0.1", port, timeout=60)
+        with closing(connection), suppress(ConnectionRefusedError):
+            connection.request("GET", f"/api/contents/demos/tour.ipynb{query}")
+            return connection.getresponse().status
+        time.sleep(0.1)
+    raise TimeoutError("JupyterLab does not listen.")
