@@ -87,7 +87,7 @@ def _intervals(corners: np.ndarray, parts: dict[str, np.ndarray]) -> Figure:
         if marked.ndim == 1:
             lines[name] = cells(corners[marked, :, 0], color=f"C{number}", linewidth=8, alpha=0.5)
         else:
-            upright = {"transform": axes.get_xaxis_transform(), "color": f"C{number}"}
+            upright: Any = {"transform": axes.get_xaxis_transform(), "color": f"C{number}"}
             lines[name] = axes.vlines(sides_of(corners)[marked].ravel(), 0, 1, ls="--", **upright)
     cells(corners[..., 0], color="k")
     axes.plot(corners[..., 0].ravel(), np.ptp(corners, axis=1).repeat(2), "k|")

@@ -44,7 +44,8 @@ def chart(draw: Callable[[Any, Result], None], result: Result, path: Target) -> 
 def draw_history(axes: Any, result: Result) -> None:
     """See `history`."""
     if result.time is None:
-        rows, places = list(result.history), list(range(1, len(result.history) + 1))
+        rows: list[Any] = list(result.history)
+        places = list(range(1, len(rows) + 1))
         axes.set(xlabel="linearized solve", title=f"the {_word(result)} and its parts")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:

@@ -31,6 +31,8 @@ _ARROWS_ACROSS = {2: 24, 3: 8}
 class Scene(pyvista.Plotter):
     """A plotter that notebooks show as a picture, and that `show` still opens in a window."""
 
+    off_screen: bool
+
     def __init__(self) -> None:
         super().__init__(window_size=[960, 720])
 

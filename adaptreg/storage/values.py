@@ -1,6 +1,6 @@
 """What can be stored beside numbers, text, arrays, functions and domains."""
 
-from dataclasses import Field, dataclass, fields, is_dataclass
+from dataclasses import Field, dataclass, fields
 from typing import Any, get_args
 
 import numpy as np
@@ -30,7 +30,7 @@ def records() -> dict[str, Any]:
         kind = waiting.pop()
         waiting += get_args(kind)
         ours = isinstance(kind, type) and kind.__module__.startswith("adaptreg.")
-        if ours and is_dataclass(kind) and kind not in found.values():
+        if ours and hasattr(kind, "__dataclass_fields__") and kind not in found.values():
             if found.setdefault(kind.__name__, kind) is not kind:
                 raise TypeError(f"Two classes that are saved have the name {kind.__name__}.")
             waiting += [*kind.__subclasses__(), *(field.type for field in _stored(kind))]
