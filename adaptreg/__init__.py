@@ -30,6 +30,7 @@ from adaptreg.reaction.problem import ReactionDiffusion
 from adaptreg.result import Result
 from adaptreg.richards.problem import Richards
 from adaptreg.solving import estimate, solve
+from adaptreg.storage.results import load, save
 
 __version__ = "0.1.0"
 
@@ -49,7 +50,9 @@ __all__ = [
     "evolve",
     "gallery",
     "laws",
+    "load",
     "read_mesh",
+    "save",
     "schemes",
     "soils",
     "solve",

@@ -32,6 +32,15 @@ problem = ar.Richards(
 # The steps choose themselves. The last lines say where the water has gone.
 
 # %%
-result = ar.evolve(problem, 5.0, times=[0.05, 0.15, 0.25, 1.0, 5.0])
+times = [0.05, 0.15, 0.25, 1.0, 5.0]  # quick: [0.05, 0.3]
+result = ar.evolve(problem, times[-1], times=times)
 print(result)
+
+# %% [markdown]
+# Each of the `times` gives a profile, a frame of the film and a time step for ParaView.
+
+# %%
+ar.plot.profiles(result, "output/storm_profiles.png")
+ar.plot.balance(result, "output/storm_balance.png")
+ar.plot.animation(result, "output/storm.gif", field="water_content", fps=1)
 result.write("output/storm.pvd")
