@@ -26,6 +26,7 @@ from adaptreg.equilibration.equilibrator import Equilibrator
 from adaptreg.errors import ConvergenceError, InputError
 from adaptreg.estimates import Estimate
 from adaptreg.evolving import evolve
+from adaptreg.heat.problem import Heat
 from adaptreg.reaction.problem import ReactionDiffusion
 from adaptreg.result import Result
 from adaptreg.richards.problem import Richards
@@ -41,6 +42,7 @@ __all__ = [
     "Domain",
     "Equilibrator",
     "Estimate",
+    "Heat",
     "InputError",
     "ReactionDiffusion",
     "Result",

@@ -20,6 +20,8 @@ class Estimate(Parts):
         indicators: A cellwise constant function, whose squares add up to bound².
         spatial: From `evolve`, the part of `discretization` that a finer mesh reduces.
         temporal: From `evolve`, the part of it that shorter steps reduce.
+        solution_bound: From a certified `Richards`, where its constants are known, a bound on the
+            error in the water content and the Kirchhoff potential.
     """
 
     norm: str
@@ -28,6 +30,7 @@ class Estimate(Parts):
     indicators: fem.Function
     spatial: float | None = None
     temporal: float | None = None
+    solution_bound: float | None = None
 
     def __repr__(self) -> str:
         if self.guaranteed:

@@ -1,28 +1,45 @@
 """Join a problem in time to the controller."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from adaptreg import schemes
-from adaptreg.control.criteria import Criteria
+from adaptreg.control.budget import Budget
+from adaptreg.control.criteria import Criteria, Goal
 from adaptreg.control.loop import Breakdown
-from adaptreg.control.stepping import Impossible, Stepper, TimeRow
+from adaptreg.control.stepping import Impossible, TimeRow
+from adaptreg.domain.transfer import Transfer
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count, check_number
-from adaptreg.estimates import Estimate, indicators_of
+from adaptreg.heat.conduction import Conduction
+from adaptreg.heat.problem import Heat
+from adaptreg.interrupts import Interrupts
+from adaptreg.linear.solver import choose
+from adaptreg.parallel import warn
 from adaptreg.progress import reporter
-from adaptreg.result import Result, Snapshot
+from adaptreg.result import Result
 from adaptreg.richards.flow import Flow
 from adaptreg.richards.problem import Richards
-from adaptreg.richards.water import Views
+from adaptreg.runs.checkpoints import Checkpoint, differences
+from adaptreg.runs.course import Aim
+from adaptreg.runs.run import Plan, Run
+from adaptreg.runs.stage import Stage
+from adaptreg.storage.archive import adopted
 
 # The parameters of Rappaport (2024), Section 3.6.
 _DEFAULT_CRITERIA = Criteria(gamma_reg=0.2, gamma_lin=0.3, epsilon=0.1, epsilon_factor=0.1)
 _SCHEMES = (schemes.Newton, schemes.Picard, schemes.LScheme, schemes.MScheme)
-# A function of time is sampled at least this often.
-_FEWEST_STEPS = 50
+_DEFAULT_RTOL, _ADAPTIVE_RTOL = 0.01, 0.05
+# A function of time is sampled at least this often. A pilot run takes fewer steps.
+_FEWEST_STEPS, _PILOT_STEPS = 50, 10
+# The steps spend this share of the squared tolerance. A run that misses it is repeated.
+_SPENT, _MOST_RUNS = 0.85, 3
+# What a run must share with the one that it goes on from.
+_BINDING = ("kind of problem", "degree", "certify", "soil", "diffusivity")
 
 
 class _NoSolution(InputError, ConvergenceError):
@@ -34,39 +51,50 @@ class _NoSolution(InputError, ConvergenceError):
 
 
 def evolve(
-    problem: Richards,
+    problem: Heat | Richards,
     t_end: float,
     *,
     dt: float | None = None,
     times: Iterable[float] = (),
     certify: bool | None = None,
     degree: int = 1,
+    tol: float | None = None,
     rtol: float | None = None,
     refine: str | None = None,
+    max_dofs: int = 2_000_000,
     linearization: Any = "newton",
-    linear_solver: str = "auto",
+    linear_solver: str | Mapping[str, Any] = "auto",
+    precision: str = "auto",
     criteria: Criteria = _DEFAULT_CRITERIA,
+    start: Result | None = None,
+    checkpoint: str | PathLike[str] | None = None,
     callback: Callable[[TimeRow], object] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Advance a problem from time 0 to `t_end` by backward Euler steps.
 
     Steps land exactly on `t_end`, on `times`, and wherever a `TimeSeries` changes. A step that
-    fails is tried again with regularization, and then in parts.
+    fails is tried again with regularization, and then in parts. Ctrl-C returns the run so far.
 
     Args:
         problem: What to solve.
         t_end: When to stop.
         dt: The length of the steps. Without it they follow an estimate of their error.
         times: When to keep a snapshot.
-        certify: None or False. The estimate steers, and is no bound.
-        degree: 1.
-        rtol: Without `dt`, the share of the moved water that the steps aim to misplace at most.
-            By default 0.01.
-        refine: None, which keeps the mesh.
+        certify: Whether the estimate is a guaranteed bound. By default it is for `Heat` only.
+        degree: The polynomial degree, which is 1 for `Richards`.
+        tol: What the estimate may be. It counts only the parts that `dt` and `refine` leave free.
+        rtol: The same, relative to the size of the solution. By default 0.01, or 0.05 with
+            `refine`. For `Richards` without `refine` and `tol` it is the share of the moved water
+            that the steps aim to misplace at most.
+        refine: "adaptive" for meshes that follow the estimate, or None to keep the mesh.
+        max_dofs: The most unknowns of such a mesh.
         linearization: "newton", "picard", "l-scheme", "m-scheme", or an object from `schemes`.
-        linear_solver: "auto" or "direct".
+        linear_solver: As for `solve`. Iterations go on until they have converged.
+        precision: As for `solve`.
         criteria: When the inner loops stop.
+        start: An earlier result of `evolve`, to go on from its time. The data may have changed.
+        checkpoint: A file in which the run keeps itself. If it is there, the run goes on from it.
         callback: Gets each row of the history once its step is decided, on every rank.
         progress: Whether to print a line for each solve. By default long runs in a terminal do.
 
@@ -77,80 +105,192 @@ def evolve(
     Note:
         Collective.
     """
-    if not isinstance(problem, Richards):
-        hint = (
-            " Pass the case's .problem."
-            if hasattr(problem, "problem")
-            else " Use solve for a stationary one."
-        )
-        raise InputError(f"problem must be a Richards, not {type(problem).__name__}.{hint}")
+    degree, certify = check_count("degree", degree), _check_problem(problem, degree, certify)
     t_end, times = check_number("t_end", t_end, above=0), _check_times(times, t_end)
     dt = None if dt is None else check_number("dt", dt, above=0)
-    rtol = check_number("rtol", 0.01 if rtol is None else rtol, above=0)
-    if check_count("degree", degree) != 1:
-        raise InputError("degree must be 1 for Richards: at higher degrees fronts oscillate.")
-    if certify:
-        raise InputError("certify must be None or False: there is no bound for Richards.")
-    check_choice("refine", refine, (None,))
-    check_choice("linear_solver", linear_solver, ("auto", "direct"))
-    scheme = schemes._choose(linearization, "Richards", _SCHEMES)
+    check_choice("refine", refine, ("adaptive", None))
+    goal = Goal(
+        tol, (_ADAPTIVE_RTOL if refine else _DEFAULT_RTOL) if tol is None and rtol is None else rtol
+    )
+    max_dofs, scheme = (
+        check_count("max_dofs", max_dofs),
+        schemes._choose(linearization, type(problem).__name__, _SCHEMES),
+    )
     if not isinstance(criteria, Criteria):
         raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
-
-    flow, clock = Flow(problem, scheme, safeguards=criteria.safeguards), problem._clock
-    views = Views(flow.water.network)
-    stepper = Stepper(
-        flow,
-        criteria,
-        reporter(problem.domain.mesh.comm, progress, callback),
-        dt=dt,
-        # The error of a run goes with the root of a step's.
-        tolerance=10 * rtol**2,
-        patience=1 if isinstance(scheme, schemes.Newton) else 10,
+    comm, is_heat = problem.domain.mesh.comm, isinstance(problem, Heat)
+    method, certify = (
+        choose(comm, linear_solver, precision, symmetric=is_heat),
+        certify or (is_heat and bool(refine)),
     )
-    snapshots: dict[float, Snapshot] = {}
 
-    def snapshot(time: float) -> Snapshot:
-        return Snapshot(
-            time, views.head(flow.water), views.water_content(flow.water), flow.balances[-1]
-        )
+    def build(transfer: Transfer | None) -> Stage:
+        here = problem if transfer is None else problem._refined(transfer)
+        if isinstance(here, Heat):
+            return Conduction(here, degree, method, certify=certify)
+        return Flow(here, scheme, method, safeguards=criteria.safeguards, horizon=t_end * certify)
 
-    def result(time: float) -> Result:
-        last = snapshot(time)
-        estimate = Estimate(
-            norm="the error of the flux in space and time",
-            guaranteed=False,
-            caveat="it comes from an averaged flux, which bounds nothing",
-            indicators=indicators_of(problem.domain.mesh, flow.tally.squares),
-            **flow.tally.parts(),
-        )
-        return Result(
-            u=last.u,
-            flux=flow.flux(),
-            domain=problem.domain,
-            estimate=estimate,
-            history=tuple(stepper.history),
-            converged=time == t_end,
-            time=time,
-            snapshots=tuple(snapshots[time] for time in times if time in snapshots),
-            water_content=last.water_content,
-            balance=replace(flow.balances[-1], history=tuple(flow.balances)),
-        )
+    plan = Plan(
+        root=problem.domain,
+        build=build,
+        t_end=t_end,
+        times=times,
+        breaks=problem._clock.breaks.tolist(),
+        longest=t_end / _FEWEST_STEPS if problem._clock.flows else np.inf,
+        dt=dt,
+        criteria=criteria,
+        patience=1 if isinstance(scheme, schemes.Newton) else 10,
+        # The error of a run goes with the root of a step's.
+        tolerance=10 * (goal.rtol or 0.0) ** 2,
+    )
+    options = {"kind of problem": type(problem).__name__, "degree": degree, "certify": certify}
+    options |= {
+        "dt": dt,
+        "tol": goal.tol,
+        "rtol": goal.rtol,
+        "refine": refine,
+        "linearization": repr(scheme),
+    }
+    file = None if checkpoint is None else Checkpoint(checkpoint, problem.domain)
+    notes, start, changed = _match(problem, plan, options, start, file)
+    aim = None
+    if refine or (dt is None and (is_heat or tol is not None)):
+        if start is None or changed or start.continuation["t_end"] != t_end:  # type: ignore[index]
+            notes["square"] = (
+                _SPENT * max(goal.tol or 0.0, goal.rtol * _size(plan) if goal.rtol else 0.0) ** 2
+            )
+        aim = Aim(Budget(t_end, plan.breaks), notes["square"], dt is None, bool(refine), max_dofs)
 
-    longest = t_end / _FEWEST_STEPS if clock.flows else np.inf
+    with Interrupts(comm) as interrupts:
+        report = interrupts.guard(reporter(comm, progress, callback, t_end))
+        while True:
+            run = Run(plan, aim, report, notes=notes, start=start, same_data=not changed)
+            try:
+                _advance(run, interrupts, file)
+                excess = _excess(run, goal)
+                if (
+                    excess <= 1
+                    or run.course.capped
+                    or not run.has_ended
+                    or notes["runs"] >= _MOST_RUNS
+                ):
+                    result = run.result(converged=run.has_ended and excess <= 1)
+                    break
+            finally:
+                run.course.release()
+            assert aim is not None
+            aim, start = replace(aim, square=_SPENT * aim.square / excess**2), None
+            notes = notes | {"square": aim.square, "runs": notes["runs"] + 1}
+    if file is not None:
+        file.write(result)
+    if not run.has_ended:
+        warn(comm, f"Interrupted at t = {result.time:.6g}. Pass the result as start to go on.")
+    elif excess > 1:
+        reason = f"max_dofs is {max_dofs:,}" if run.course.capped else "the meshes cannot follow it"
+        warn(comm, f"The estimate misses the tolerance by a factor of {excess:.3g}: {reason}.")
+    return result
+
+
+def _advance(run: Run, interrupts: Interrupts, file: Checkpoint | None) -> None:
     try:
-        for time in stepper.run(sorted({*times, t_end}), clock.breaks.tolist(), longest):
-            snapshots[time] = snapshot(time)
+        for _ in run.steps():
+            if interrupts.is_asked():
+                return
+            if file is not None:
+                file.write_if_due(lambda: run.result(converged=False))
     except Impossible as error:
-        raise _NoSolution(f"There is no solution: {error}.", result(stepper.time)) from None
+        raise _NoSolution(f"There is no solution: {error}.", run.result(converged=False)) from None
     except Breakdown as error:
-        message = f"The run broke down at t = {stepper.time:.6g}: {error}."
-        raise ConvergenceError(message, result(stepper.time)) from error
+        message = f"The run broke down at t = {run.stepper.time:.6g}: {error}."
+        raise ConvergenceError(message, run.result(converged=False)) from error
+
+
+def _size(plan: Plan) -> float:
+    """The size of the solution, from a few steps on the first mesh."""
+    pilot = Run(replace(plan, times=[], dt=plan.t_end / _PILOT_STEPS), None, lambda row: None)
+    try:
+        # The run itself will meet the same trouble, and report it.
+        with suppress(Breakdown):
+            list(pilot.steps())
     finally:
-        flow.release()
-    return result(t_end)
+        pilot.course.release()
+    return pilot.course.tally.norm
+
+
+def _excess(run: Run, goal: Goal) -> float:
+    """The estimate over its tolerance, if the meshes are held to one."""
+    aim, tally = run.course.aim, run.course.tally
+    if aim is None or not aim.meshes:
+        return 0.0
+    target = max(goal.tol or 0.0, (goal.rtol or 0.0) * tally.norm, 2 * tally.noise**0.5, 1e-300)
+    return (tally.bound if aim.steps else tally.spatial**0.5) / target
+
+
+def _match(
+    problem: Heat | Richards,
+    plan: Plan,
+    options: dict[str, Any],
+    start: Any,
+    file: Checkpoint | None,
+) -> tuple[dict[str, Any], Result | None, list[str]]:
+    """What a run notes of itself, the result that it goes on from, and how that run differs."""
+    saved, name = file and file.read(), "start"
+    if saved is not None:
+        start, name = saved, "checkpoint"
+    elif start is not None and (not isinstance(start, Result) or start.continuation is None):
+        raise InputError(
+            "start must be a result of evolve. Give a function as the problem's initial."
+        )
+    start = adopted(start, problem.domain, name)
+    kept = start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
+    stage = plan.build(None)
+    try:
+        identity = options | stage.identity([share * kept["probe"] for share in (0.0, 0.382, 1.0)])
+    finally:
+        stage.release()
+    identity["a TimeSeries"] = problem._clock.identity()
+    notes = {
+        "identity": identity,
+        "t_end": plan.t_end,
+        "probe": kept["probe"],
+        "runs": kept["runs"],
+    }
+    if start is None:
+        return notes, None, []
+    changed = differences(identity, kept["identity"])
+    if fatal := [own for own in changed if saved or own in _BINDING]:
+        remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"
+        raise InputError(f"{name} comes from a run that differs in: {', '.join(fatal)}. {remedy}.")
+    if start.time > plan.t_end:
+        raise InputError(
+            f"t_end is {plan.t_end:g}, but the {name} is already at t = {start.time:g}."
+        )
+    # A run that a start has steered away from its own data cannot be repeated from time 0.
+    return (
+        notes | {"square": kept.get("square"), "runs": _MOST_RUNS if changed else kept["runs"]},
+        start,
+        changed,
+    )
+
+
+def _check_problem(problem: Any, degree: Any, certify: Any) -> bool:
+    """Returns whether to certify."""
+    if not isinstance(problem, Heat | Richards):
+        hint = (
+            "Pass the case's .problem"
+            if hasattr(problem, "problem")
+            else "Use solve for a stationary one"
+        )
+        raise InputError(
+            f"problem must be a Heat or a Richards, not {type(problem).__name__}. {hint}."
+        )
+    if isinstance(problem, Richards) and degree != 1:
+        raise InputError("degree must be 1 for Richards: at higher degrees fronts oscillate.")
+    if not isinstance(certify, bool | None):
+        raise InputError(f"certify must be True, False or None, not {certify!r}.")
+    return isinstance(problem, Heat) if certify is None else certify
 
 
 def _check_times(times: Any, t_end: float) -> list[float]:

@@ -21,12 +21,16 @@ _COLUMNS = ("bound", "discretization", "data", "regularization", "linearization"
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The solution `u` at one `time`, and from `Richards` the water content and the balance."""
+    """The solution `u` at one `time`, and from `Richards` the water content and the balance.
+
+    `indicators` has each cell's share of the estimate of the step that ends there.
+    """
 
     time: float
     u: fem.Function
     water_content: fem.Function | None = None
     balance: Balance | None = None
+    indicators: fem.Function | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -44,6 +48,7 @@ class Result:
         snapshots: From `evolve`, one for each of its `times`.
         water_content: From `Richards`, θ.
         balance: From `Richards`, where the water has come from.
+        continuation: From `evolve`, what it needs to go on from here. Its content is private.
     """
 
     u: fem.Function
@@ -56,6 +61,7 @@ class Result:
     snapshots: Sequence[Snapshot] = ()
     water_content: fem.Function | None = None
     balance: Balance | None = None
+    continuation: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         rows = self._table()
@@ -96,7 +102,9 @@ class Result:
     def _remarks(self) -> list[str]:
         verdict = "Converged" if self.converged else "NOT converged"
         if self.time is not None:
-            verdict = f"{'Reached' if self.converged else 'STOPPED at'} t = {self.time:g}"
+            ended = self.converged or self.time == (self.continuation or {}).get("t_end")
+            verdict = f"{'Reached' if ended else 'STOPPED at'} t = {self.time:g}"
+            verdict += ", but NOT the tolerance," * (ended and not self.converged)
         balance = [] if self.balance is None else [self.balance._summary()]
         return [*balance, f"{verdict} after {len(self.history)} solves. {self.estimate!r}"]
 
@@ -119,7 +127,7 @@ def _by_mesh(history: Sequence[Row]) -> list[tuple[str, ...]]:
 
 def _by_time(history: Sequence[Any]) -> list[tuple[str, ...]]:
     """Some evenly spaced steps, with the counts of steps and solves up to each."""
-    names = ("dt", "epsilon", "discretization", "regularization", "linearization")
+    names = ("dt", "epsilon", "spatial", "temporal", "regularization", "linearization")
     steps = list({row.time: (n, row) for n, row in enumerate(history, 1) if row.accepted}.values())
     rows: list[tuple[str, ...]] = [("time", "steps", "solves", "unknowns", *names)]
     for count in sorted(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil, floor, inf
-from typing import Protocol
+from typing import Any, Protocol
 
 from adaptreg.control.criteria import Criteria, Goal
 from adaptreg.control.history import Row
@@ -19,14 +19,21 @@ _LEAST_EPSILON = 5e-5
 _MOST_FAILURES, _PROGRESS = 25, 1e-5
 # A step that is chosen freely is better shortened than iterated for long.
 _SOLVES_IF_FREE, _SOLVES_IF_FIXED = 15, 60
+_KEPT = ("wanted", "epsilon", "failures", "trouble")
 
 
 @dataclass(frozen=True, kw_only=True)
 class TimeRow(Row):
-    """One linearized solve in the step of length `dt` that ends at `time`."""
+    """One linearized solve in the step of length `dt` that ends at `time`.
+
+    The last row of a step has that step's share of the estimate, with its `spatial` and `temporal`
+    parts.
+    """
 
     time: float
     dt: float
+    spatial: float = 0.0
+    temporal: float = 0.0
 
 
 class Impossible(Breakdown):
@@ -42,8 +49,14 @@ class Evolution[T: Iterate](Protocol):
     def admits(self, iterate: T) -> bool:
         """Whether an iterate is good enough in the ways that its errors do not show."""
 
+    def describe(self, iterate: T | None) -> dict[str, Any]:
+        """The fields of the row of a step's last iterate, or of any other row for None."""
+
+    def keeps_mesh(self, iterate: T) -> bool:
+        """Whether the mesh fits the posed step. If not, the step is posed again on a new one."""
+
     def time_error(self, iterate: T, share: float) -> float:
-        """The relative error of the posed step, which grows like dt².
+        """The error of the posed step over its aim. It grows like dt².
 
         It ends at this `share` of the next time that the user will look at.
         """
@@ -60,7 +73,6 @@ class Stepper[T: Iterate]:
 
     Args:
         dt: The length of fixed steps, or None.
-        tolerance: The `time_error` that other steps aim at.
         patience: How many times Newton's number of solves a step may take.
 
     Attributes:
@@ -75,33 +87,44 @@ class Stepper[T: Iterate]:
         report: Callable[[TimeRow], object],
         *,
         dt: float | None,
-        tolerance: float,
         patience: int = 1,
     ) -> None:
         self._evolution, self._criteria, self._report = evolution, criteria, report
-        self._fixed, self._tolerance, self._epsilon = dt, tolerance, criteria.epsilon
-        self.time, self._wanted, self._span = 0.0, dt or inf, inf
+        self._fixed, self._epsilon = dt, criteria.epsilon
+        self.time, self._wanted, self._span = 0.0, dt or 0.0, inf
         self._patience, self._failures, self._trouble = patience, 0, 0.0
         self.history: list[TimeRow] = []
 
     def run(
         self, times: Sequence[float], breaks: Sequence[float], longest: float
-    ) -> Iterator[float]:
-        """Land on the sorted `times` and `breaks`, and yield each of the `times` on arrival.
+    ) -> Iterator[float | None]:
+        """Land on the sorted `times` and `breaks`.
+
+        Yields each of the `times` on arrival, and None before each try of a step.
 
         Raises:
             Breakdown: If even the shortest step fails.
         """
         self._span, pending = times[-1], sorted(breaks, reverse=True)
-        if self._fixed is None:
-            self._wanted = _FIRST_STEP * self._span
+        self._wanted = self._wanted or _FIRST_STEP * self._span
         for goal in times:
             while self.time < goal - _SAME * self._span:
+                yield None
                 while pending and pending[-1] <= self.time + _SAME * self._span:
                     pending.pop()
                 soon = pending and pending[-1] < goal - _SAME * self._span
                 self._advance(self._next_time(pending[-1] if soon else goal, longest), goal)
             yield goal
+
+    def keep(self) -> dict[str, float]:
+        """What it has learnt, apart from the time and the history."""
+        return {name: getattr(self, f"_{name}") for name in _KEPT}
+
+    def resume(self, time: float, history: Sequence[Any], kept: dict[str, float]) -> None:
+        """Go on from an earlier run."""
+        self.time, self.history = time, list(history)
+        for name in _KEPT:
+            setattr(self, f"_{name}", kept[name])
 
     def _next_time(self, stop: float, longest: float) -> float:
         if self._fixed is not None:
@@ -121,20 +144,23 @@ class Stepper[T: Iterate]:
         except Impossible:
             raise
         except Breakdown as error:
-            self._record(rows, end, accepted=False)
+            self._record(rows, end, self._evolution.describe(None), {}, accepted=False)
             self._note_failure(dt, error)
             self._wanted = dt / (2 if self._fixed else 4)
             return
-        if self._fixed:
+        fields = self._evolution.describe(None), self._evolution.describe(iterate)
+        if not self._evolution.keeps_mesh(iterate):
+            good = False
+        elif self._fixed:
             good, self._wanted = True, min(_MOST_GROWTH * self._wanted, self._fixed)
         else:
-            excess = self._evolution.time_error(iterate, end / goal) / self._tolerance
+            excess = self._evolution.time_error(iterate, end / goal)
             good = excess <= 2 or dt < _SHORTEST * self._span
             factor = max(_SAFETY / max(excess, 1e-12) ** 0.5, _MOST_CUT)
             self._wanted = min(factor * dt, _MOST_GROWTH * self._wanted)
         if good:
             self._evolution.accept(iterate)
-        self._record(rows, end, accepted=good)
+        self._record(rows, end, *fields, accepted=good)
         self.time = end if good else self.time
 
     def _solve(self, problem: Discretization[T], rows: list[Row]) -> T:
@@ -156,9 +182,18 @@ class Stepper[T: Iterate]:
             return iterate
         raise failure
 
-    def _record(self, rows: list[Row], end: float, *, accepted: bool) -> None:
+    def _record(
+        self,
+        rows: list[Row],
+        end: float,
+        each: dict[str, Any],
+        last: dict[str, Any],
+        *,
+        accepted: bool,
+    ) -> None:
         for row in rows:
-            fields = vars(row) | {"accepted": accepted and row.accepted}
+            fields = vars(row) | each | (last if row is rows[-1] else {})
+            fields["accepted"] = accepted and row.accepted
             self.history.append(TimeRow(**fields, time=end, dt=end - self.time))
             self._report(self.history[-1])
 

@@ -1,5 +1,6 @@
 """The geometry and the sides of a rank's own cells, as plain arrays."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from math import factorial
@@ -11,6 +12,14 @@ from adaptreg.compiled import kernel
 from adaptreg.domain.simplex import barycentric, barycentric_gradients
 from adaptreg.errors import InputError
 from adaptreg.parallel import accumulate, together
+
+
+@dataclass(frozen=True)
+class Cellwise:
+    """An array with a row for each cell of the `mesh` that this rank owns. It can be saved."""
+
+    mesh: Mesh
+    values: np.ndarray
 
 
 class Cells:
@@ -87,6 +96,13 @@ class Cells:
     def areas(self, sides: np.ndarray) -> np.ndarray:
         """The measure of each of the `sides`."""
         return np.linalg.norm(self.normals(sides), axis=1)
+
+    def moments(self, values: np.ndarray) -> list[float]:
+        """Two sums that tell an array (n, ...) from others, on any number of ranks. Collective."""
+        rows = values.reshape(self.count, int(np.prod(values.shape[1:])))
+        weighted = self.volumes * np.abs(self.midpoints() @ [1, 0.618, 0.382])
+        sums = np.array([weighted @ np.maximum(sign * rows, 0).sum(axis=1) for sign in (1, -1)])
+        return self.comm.allreduce(sums).tolist()
 
     @cached_property
     def diameters(self) -> np.ndarray:

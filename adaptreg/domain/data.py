@@ -50,15 +50,27 @@ def on_regions(
     ]
 
 
-def on_boundaries(domain: Domain, datum: Any, name: str, taken: list[np.ndarray]) -> list[Entry]:
+def by_region(
+    domain: Domain, datum: Any, name: str, shapes: tuple[tuple[int, ...], ...] = ((),)
+) -> list[Entry]:
+    """The entries of a datum that must cover each cell once. Collective."""
+    return [
+        Entry(as_field(value, label, cells_of(domain), shapes), where)
+        for label, value, where in assign(domain, datum, name)
+    ]
+
+
+def on_boundaries(
+    domain: Domain, datum: Any, name: str, taken: list[np.ndarray], read: Reader
+) -> list[Entry]:
     """The entries of a datum by boundary. One that is no dict covers the sides not `taken`."""
     cells = cells_of(domain)
     if datum is None:
         return []
     if not isinstance(datum, Mapping):
-        return [Entry(as_field(datum, name, cells), without(cells.exterior, taken), True)]
+        return [Entry(read(datum, name, cells), without(cells.exterior, taken), True)]
     return [
-        Entry(as_field(value, f"{name}[{part!r}]", cells), boundary(domain, part, name), True)
+        Entry(read(value, f"{name}[{part!r}]", cells), boundary(domain, part, name), True)
         for part, value in datum.items()
     ]
 
@@ -109,18 +121,22 @@ class Conditions:
     inflows: list[Entry]
 
     @classmethod
-    def parse(cls, domain: Domain, source: Any, dirichlet: Any, neumann: Any) -> "Conditions":
+    def parse(
+        cls, domain: Domain, source: Any, dirichlet: Any, neumann: Any, read: Reader = as_field
+    ) -> "Conditions":
         """Sort out which side has which condition. Collective."""
         if not isinstance(dirichlet, Mapping | None) and not isinstance(neumann, Mapping | None):
             raise InputError(
                 "dirichlet and neumann both cover the whole boundary. Give one of them as a dict "
                 "by boundary name."
             )
-        inflows = on_boundaries(domain, neumann, "neumann", [])
-        values = on_boundaries(domain, dirichlet, "dirichlet", [entry.where for entry in inflows])
+        inflows = on_boundaries(domain, neumann, "neumann", [], read)
+        values = on_boundaries(
+            domain, dirichlet, "dirichlet", [entry.where for entry in inflows], read
+        )
         fixed = [entry.where for entry in values]
         inflows = [replace(entry, where=without(entry.where, fixed)) for entry in inflows]
-        return cls(on_regions(domain, source, "source"), values, inflows)
+        return cls(on_regions(domain, source, "source", read=read), values, inflows)
 
     @property
     def inflow_sides(self) -> np.ndarray:

@@ -52,6 +52,13 @@ class Lagrange:
         table = _value_modes(self.element)[: modes.shape[1]]
         return self.assemble(modes[:, : len(table)] @ table * self.cells.volumes[:, None])
 
+    def from_cells(self, nodal: np.ndarray) -> np.ndarray:
+        """The unknowns of the function with these values (n, nodes) on each cell. Collective."""
+        counts = np.maximum(accumulate(self.index_map, self.unknowns), 1)
+        # The mean over the cells, taken as a correction so that equal values stay exact.
+        first = self.assemble(nodal) / counts
+        return first + self.assemble(nodal - first[self.unknowns]) / counts
+
     def assemble(self, local: np.ndarray) -> np.ndarray:
         """The sums over all cells of their `local` values (n, nodes). Collective."""
         return accumulate(self.index_map, self.unknowns, local)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.fields import Field, as_field
+from adaptreg.domain.transfer import Transfer
 from adaptreg.errors import InputError
 
 
@@ -58,6 +60,7 @@ class Clock:
 
     def __init__(self, cells: Cells) -> None:
         self.symbol, self.flows = _Time(cells.mesh, 0.0), False
+        self._symbols: list[fem.Constant] = [self.symbol]
         self._series: list[tuple[TimeSeries, np.ndarray]] = []
 
     @property
@@ -83,10 +86,21 @@ class Clock:
         Returns:
             Numbers that are equal whenever all data are.
         """
-        self.symbol.value = time
+        for symbol in self._symbols:
+            symbol.value = time
         for series, value in self._series:
             value[...] = series(time if within is None else within)
         return time * self.flows, *(float(value) for _, value in self._series)
+
+    def refined(self, transfer: Transfer) -> "Clock":
+        """The clock that also sets the fields on a finer mesh."""
+        finer = copy(self)
+        finer._symbols = [self.symbol, transfer.expression(self.symbol)]
+        return finer
+
+    def identity(self) -> list[float]:
+        """Numbers that tell its series from others."""
+        return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s, _ in self._series]
 
     def _at_present(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
         def of_x(x: Any) -> Any:

@@ -133,7 +133,7 @@ class Transfer:
             if function not in self._carried:
                 self._carried[function] = self.function(function)
         for constant in ufl.algorithms.analysis.extract_constants(coarse):
-            self._carried.setdefault(constant, fem.Constant(mesh, constant.value))
+            self._carried.setdefault(constant, fem.Constant(mesh, constant.value.copy()))
         for quantity in extract_type(coarse, ufl.geometry.GeometricQuantity):
             self._carried[quantity] = type(quantity)(mesh)
         return ufl.replace(coarse, self._carried)

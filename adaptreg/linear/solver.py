@@ -18,7 +18,7 @@ from adaptreg.linear.krylov import Krylov, Watch, with_multigrid
 from adaptreg.linear.look_ahead import Approximation, LookAhead, Progress, Remainder
 from adaptreg.linear.multigrid import Guard, Multigrid
 from adaptreg.linear.options import Options, parse_options
-from adaptreg.parallel import anywhere, warn
+from adaptreg.parallel import anywhere, total, warn
 
 _NAMES = ("auto", "direct", "multigrid")
 # By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.
@@ -97,6 +97,12 @@ class Solver:
         """The first iterate that the `watch` accepts, or the exact solution."""
         found = self.iterate(lambda krylov: krylov.run(load, watch))
         return self.exactly(load) if found is None else found
+
+    def tightly(self, load: np.ndarray, reduction: float) -> np.ndarray:
+        """A solution whose residual is at most this share of the load."""
+        comm = self._space.cells.comm
+        enough = 0.0 if self.is_direct else reduction**2 * total(comm, load @ load)
+        return self.until(load, lambda _, residual: total(comm, residual @ residual) <= enough)
 
     def roughly(self, load: np.ndarray, share: float) -> np.ndarray:
         """A solution whose last iterations have changed it by this `share` of its energy norm."""

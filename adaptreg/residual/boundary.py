@@ -7,6 +7,7 @@ import numpy as np
 
 from adaptreg.domain.dirichlet import Dirichlet
 from adaptreg.domain.lagrange import Lagrange, gradients, nodal_modes
+from adaptreg.domain.simplex import degree_of
 from adaptreg.residual.weights import Weights
 
 
@@ -37,6 +38,11 @@ class Lifting:
             nodal_modes(space.cells.dim, nodal),
             gradients(nodal, space.cells.inverses[where]),
         )
+
+    @property
+    def degree(self) -> int:
+        """The degree of its values."""
+        return degree_of(self.gradients.shape[2], self.values.shape[1])
 
     def squares(self, weights: Weights) -> np.ndarray:
         """(n,), a bound on |||w|||² on each cell."""

@@ -33,11 +33,13 @@ class Measure:
         beyond: (n,), a bound on the rest.
         drift: For a norm without L, the functional's value for the constant 1 on each floating
             piece of the mesh, over the root of the piece's volume. It is left out of the rest.
+        riesz: The unknowns of the Riesz function.
     """
 
     discrete: np.ndarray
     beyond: np.ndarray
     drift: np.ndarray
+    riesz: np.ndarray
 
 
 class DualNorm:
@@ -107,7 +109,7 @@ class DualNorm:
         discrete *= (
             max(2 * total(cells.comm, load[owned] @ z[owned]) / square - 1, 1) if square else 1
         )
-        return Measure(discrete, self._beyond(functional.less(*weights.image(z))), drift)
+        return Measure(discrete, self._beyond(functional.less(*weights.image(z))), drift, z)
 
     def conservative(self, functional: Functional) -> fem.Function:
         """A Raviart–Thomas field near minus its flux, which carries its source and inflow."""

@@ -19,7 +19,7 @@ from adaptreg.domain.templates import (
     modal_element,
 )
 from adaptreg.linear.solver import Method, Solver
-from adaptreg.parallel import total, with_ghosts
+from adaptreg.parallel import with_ghosts
 from adaptreg.residual.samples import Samples
 
 # An iterative solve goes this far, since equilibration needs Galerkin orthogonality.
@@ -58,9 +58,7 @@ class Operator:
         own[self._held] = 0.0
         if self._solver is None:
             self._solver = Solver(self._method, space, self._matrix, self._held)
-        comm, before = space.cells.comm, self._solver.iterations
-        enough = 0.0 if self._solver.is_direct else _REDUCTION**2 * total(comm, own @ own)
-        found = self._solver.until(own, lambda _, rest: total(comm, rest @ rest) <= enough)
+        before, found = self._solver.iterations, self._solver.tightly(own, _REDUCTION)
         self.iterations += self._solver.iterations - before + self._solver.is_direct
         found[self._held] = 0.0
         return with_ghosts(space.index_map, found)
@@ -69,6 +67,7 @@ class Operator:
         """Free the matrix and its solver."""
         if self._solver is not None:
             self._solver.destroy()
+        self._solver = None
         self._matrix.destroy()
 
 

@@ -27,22 +27,15 @@ def darcy_flux(
     x = cells.mesh.geometry.x[cells.nodes][:, :, :dim]
     lumping = np.einsum("cv,cvi->ci", rates, x.mean(axis=1, keepdims=True) - x) / (dim + 2)
 
-    closed = ~np.isin(forcing.sides, forcing.fixed_sides)
-    sides, rows = np.unique(forcing.sides[closed], return_inverse=True)
-    moments = np.zeros((len(sides), dim))
-    np.add.at(
-        moments, rows, forcing.inflows(equations.supply, passage.excess, passage.kappa)[closed]
-    )
-    inflow = moments / cells.areas(sides)[:, None] @ np.linalg.inv(hat_modes(dim - 1))
-
+    inflow = forcing.as_modes(forcing.inflows(equations.supply, passage.excess, passage.kappa))
     kappa = after.curves[network.corners, KAPPA].mean(axis=1)
     weights = np.maximum(kappa / largest(cells.comm, kappa), 1e-6)[:, None, None]
     weights = weights * network.ground.conductivities
-    fluxes = PatchFluxes(cells, 1, forcing.fixed_sides)
+    fluxes = PatchFluxes(cells, 1, forcing.dirichlet.sides)
     flux = fluxes.equilibrate(
         Polynomials.of_modes(dim, (passage.flux + lumping)[:, None]),
         Polynomials.of_modes(dim, equations.supply.source - rates @ hats.T),
-        (sides, inflow),
+        inflow,
         weights,
     )
     if flux.imbalance > ROUND_OFF:

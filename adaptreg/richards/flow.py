@@ -1,60 +1,103 @@
 """A run of Richards' equation, as the loop over time steps sees it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from adaptreg.control.stepping import Impossible
-from adaptreg.control.tally import Tally
-from adaptreg.domain.cells import describe_point
+from adaptreg.control.tally import Charge
+from adaptreg.domain.cells import Cellwise, describe_point
 from adaptreg.domain.lagrange import Lagrange
+from adaptreg.domain.loads import Expansion
+from adaptreg.domain.overlay import Overlay
 from adaptreg.domain.parts import cells_of
 from adaptreg.domain.pieces import Pieces
+from adaptreg.domain.simplex import hat_modes
 from adaptreg.equilibration.frames import flux_element
+from adaptreg.linear.solver import Method
 from adaptreg.parallel import total
 from adaptreg.richards.balance import Balance
+from adaptreg.richards.certifier import Certifier
 from adaptreg.richards.darcy import darcy_flux
-from adaptreg.richards.equations import Equations
+from adaptreg.richards.equations import Equations, Position
 from adaptreg.richards.estimators import Estimators
 from adaptreg.richards.forcing import Forcing
 from adaptreg.richards.jacobian import Jacobian
 from adaptreg.richards.network import Network
 from adaptreg.richards.problem import Richards
 from adaptreg.richards.step import Iterate, Passage, Step, Tools
-from adaptreg.richards.water import Water
+from adaptreg.richards.water import Views, Water
 from adaptreg.schemes import Newton, _Scheme
+
+_AVERAGED = "it comes from an averaged flux, which bounds nothing"
+
+
+@dataclass(frozen=True)
+class _Previous:
+    """The last step's length, flux, and gain at the nodes."""
+
+    dt: float
+    flux: np.ndarray
+    gain: np.ndarray
 
 
 class Flow:
-    """An `Evolution` of the water in the soil. All methods are collective.
+    """A `Stage` of the water in the soil. All methods are collective.
+
+    Args:
+        horizon: The T in the guaranteed bound, or 0 for the cheap estimate.
 
     Attributes:
         water: The current state.
         balances: The balance at the start and after each step.
-        tally: The estimates of all steps so far.
     """
 
-    def __init__(self, problem: Richards, scheme: _Scheme, *, safeguards: bool) -> None:
-        cells = cells_of(problem.domain)
-        self._comm, space = cells.comm, Lagrange(cells, 1)
+    degree = 1
+
+    def __init__(
+        self,
+        problem: Richards,
+        scheme: _Scheme,
+        method: Method,
+        *,
+        safeguards: bool,
+        horizon: float,
+    ) -> None:
+        self.domain, cells = problem.domain, cells_of(problem.domain)
+        self._comm, space, self._driest = cells.comm, Lagrange(cells, 1), problem._driest
         self._network = network = Network(space, problem._ground())
         self._forcing = Forcing(
             network, problem._clock, problem._sources, problem._openings, problem._driest
         )
-        self._pieces, self._driest = (
+        self.dofs: int = space.index_map.size_global
+        self._pieces, self._views = (
             Pieces(cells.comm, space.index_map, space.unknowns),
-            problem._driest,
+            Views(network),
         )
-        self.water = self._first = Water.initial(network, problem._initial)
+        self.water = Water.initial(network, problem._initial)
         slopes = network.ground.shapes.steepest()[network.slots.soils]
         steepest = network.by_node(np.maximum(network.volumes * slopes, network.elastic))
-        self._tools = Tools(Jacobian(network), Estimators(network), scheme, steepest, safeguards)
+        self._tools = Tools(
+            Jacobian(network, method), Estimators(network), scheme, steepest, safeguards
+        )
         self._last: tuple[Equations, Passage, Water] | None = None
-        self._reach, self._end = 0.0, 0.0
+        self._previous: _Previous | None = None
+        self._first, self._reach, self._span = self.water.amounts, 0.0, (0.0, 0.0)
         labels = [*problem.domain.boundaries, *(opening.label for opening in problem._openings)]
         self.balances = [Balance(inflow=dict.fromkeys(labels, 0.0))]
-        self.tally = Tally(cells.count)
+        self.norm, self._certifier, self._jump = (
+            "the error of the flux in space and time",
+            None,
+            0.0,
+        )
+        if horizon:
+            self.norm = "the space–time residual of the water content and the Kirchhoff potential"
+            symmetric = method if method.solver in ("auto", "direct", "multigrid") else Method()
+            self._certifier = Certifier(
+                problem, self.water, self._forcing, replace(symmetric, symmetric=True), horizon
+            )
 
     def pose(self, time: float, end: float) -> Step:
         """Sources and inflows are taken in the middle of the step, and heads at its end."""
@@ -73,7 +116,7 @@ class Flow:
             end - time,
             frozen=frozen,
         )
-        self._end = end
+        self._span = time, end
         self._check_room(time)
         return Step(self._equations, self._tools, self.water.position, self.water.tables)
 
@@ -88,29 +131,125 @@ class Flow:
         """
         gain, dt, span = iterate.passage.gain, self._equations.dt, 2 * self._equations.dt
         misplaced, network = gain, self._network
-        if self._last is not None:
-            earlier, passage, _ = self._last
-            misplaced, span = gain - passage.gain * dt / earlier.dt, dt + earlier.dt
+        if (earlier := self._previous) is not None:
+            misplaced, span = gain - earlier.gain * dt / earlier.dt, dt + earlier.dt
         error = self._sum(np.abs(misplaced) * ~iterate.point.position.held) * dt / span
-        reach = max(self._reach, self._sum(np.abs(self.water.amounts + gain - self._first.amounts)))
+        reach = max(self._reach, self._sum(np.abs(self.water.amounts + gain - self._first)))
         return error / (reach / share**0.5 + 1e-9 * self._sum(network.by_node(network.pores)))
+
+    def charge(self, iterate: Iterate) -> Charge:
+        """The estimate of the posed step."""
+        errors, flux = iterate.errors, iterate.passage.flux
+        inner = {
+            "regularization": errors.regularization**2,
+            "linearization": errors.linearization**2,
+        }
+        if (certifier := self._certifier) is not None:
+            charge = certifier.charge(
+                self.water, self._after(iterate), iterate.passage.excess, *self._span
+            )
+            jump = self._jump if self._previous else certifier.initial_jump(self.water)
+            return replace(charge, inner=inner, jump=jump)
+        change = flux - (self._previous.flux if self._previous else flux)
+        temporal = np.einsum("ci,ci->c", change, change) * self._network.space.cells.volumes
+        temporal *= self._equations.dt / 3
+        return Charge(
+            squares=iterate.squares + temporal,
+            spatial=iterate.squares,
+            temporal=(whole := total(self._comm, temporal)),
+            residual=errors.bound**2 + whole,
+            size=errors.size**2,
+            noise=errors.noise**2,
+            inner=inner,
+            caveat=_AVERAGED,
+        )
 
     def accept(self, iterate: Iterate) -> None:
         """Advance the water by the iterate's flows."""
-        equations, passage, before = self._equations, iterate.passage, self.water
-        change = passage.flux - (self._last[1] if self._last else passage).flux
-        norms = np.einsum("ci,ci->c", change, change) * self._network.space.cells.volumes
-        temporal = norms * equations.dt / 3
-        self.tally.add(iterate.errors, iterate.squares + temporal, total(self._comm, temporal))
-        self.water = replace(
-            before,
-            position=iterate.point.position,
-            tables=iterate.point.tables,
-            amounts=before.amounts + passage.gain,
-        )
-        self._last = equations, passage, before
-        self._reach = max(self._reach, self._sum(np.abs(self.water.amounts - self._first.amounts)))
+        equations, passage = self._equations, iterate.passage
+        self._last, self.water = (equations, passage, self.water), self._after(iterate)
+        self._previous, self._jump = _Previous(equations.dt, passage.flux, passage.gain), 0.0
+        self._reach = max(self._reach, self._sum(np.abs(self.water.amounts - self._first)))
         self.balances.append(self._balance_after(passage))
+
+    def take_over(self, old: "Flow", overlay: Overlay) -> None:
+        """Go on from the state on another mesh, with all of its water."""
+        if old._previous is None:
+            return
+        self.water, self.balances = old.water.moved(self._network, overlay), list(old.balances)
+        self._previous = _Previous(
+            old._previous.dt, overlay.means(old._previous.flux), 0 * self._first
+        )
+        if self._certifier is not None and old._certifier is not None:
+            dim, self._certifier.horizon = overlay.new.dim, old._certifier.horizon
+            modes, rest = overlay.project(old._certifier.contents(old.water) @ hat_modes(dim).T, 3)
+            self._jump = self._certifier.jump(self.water, Expansion(dim, modes, rest, rest))
+
+    def keep(self) -> dict[str, Any]:
+        """The state after a step, as it can be saved."""
+        assert self._previous is not None
+        position, space = self.water.position, self._network.space
+        nodal = (*vars(position).values(), self.water.amounts, self._first, self._previous.gain)
+        return {
+            "nodal": Cellwise(self.domain.mesh, np.column_stack(nodal)[space.unknowns]),
+            "flux": Cellwise(self.domain.mesh, self._previous.flux),
+            "numbers": [self._previous.dt, self.water.tables.floor, self._reach],
+            "horizon": self._certifier and self._certifier.horizon,
+        }
+
+    def resume(self, kept: dict[str, Any], result: Any, *, same_data: bool) -> None:
+        """Go on from what `keep` gave."""
+        network, (dt, epsilon, self._reach) = self._network, kept["numbers"]
+        nodal = map(network.space.from_cells, kept["nodal"].values.transpose(2, 0, 1))
+        head, excess, held, amounts, self._first, gain = nodal
+        position = Position(head, excess * same_data, (held > 0.5) & same_data)
+        self.water = Water(network, position, network.ground.shapes.at(epsilon), amounts)
+        self._previous, none = _Previous(dt, kept["flux"].values, gain), self.balances[0].inflow
+        self.balances = [
+            replace(own, inflow={**none, **own.inflow}) for own in result.balance.history
+        ]
+        if self._certifier is not None:
+            self._certifier.horizon = kept["horizon"]
+
+    def identity(self, times: list[float]) -> dict[str, list[float]]:
+        """Numbers that tell the problem from others, before its first step."""
+        network, forcing = self._network, self._forcing
+        moments, ground, data = network.space.cells.moments, network.ground, []
+        for time in times:
+            limits = forcing.limits(supply := forcing.supply(time, time), time, time)
+            heads = np.zeros((2, network.size))
+            heads[:, limits.nodes] = limits.ceilings, limits.floors
+            for own in (supply.load, supply.rain, network.by_node(forcing.drains), *heads):
+                data += moments(own[network.space.unknowns])
+        curves = np.abs(ground.shapes.at(0.0).cubics[..., 3]).sum(axis=(1, 2))
+        shapes = np.array(
+            [[s.theta_r, s.theta_s, s._length, s._entry_head] for s in ground.shapes.soils]
+        )
+        soils = (
+            *(own[ground.numbers] for own in (curves, *shapes.T)),
+            ground.conductivities,
+            ground.storages,
+        )
+        return {
+            "soil": [number for own in soils for number in moments(own)],
+            "initial": moments(self.water.position.head[network.space.unknowns]),
+            "up, source or boundary": [*ground.up.tolist(), *data],
+        }
+
+    def fields(self) -> dict[str, Any]:
+        """The current state, as fields of a `Snapshot`."""
+        content = self._views.water_content(self.water)
+        return {
+            "u": self._views.head(self.water),
+            "water_content": content,
+            "balance": self.balances[-1],
+        }
+
+    def extras(self, time: float, bound: float) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The balance with its history, and the bound on the solution."""
+        factor = self._certifier and self._certifier.amplification(time)
+        balance = replace(self.balances[-1], history=tuple(self.balances))
+        return {"balance": balance}, {"solution_bound": factor and factor * bound}
 
     def explain(self) -> str:
         """Name a place where more water is taken than the soil can give."""
@@ -137,6 +276,14 @@ class Flow:
     def release(self) -> None:
         """Free the matrix and its factors. No step can follow."""
         self._tools.jacobian.release()
+        if self._certifier is not None:
+            self._certifier.dual.operator.release()
+
+    def _after(self, iterate: Iterate) -> Water:
+        point = iterate.point
+        return Water(
+            self._network, point.position, point.tables, self.water.amounts + iterate.passage.gain
+        )
 
     def _check_room(self, time: float) -> None:
         """Refuse an inflow into a piece of the mesh that can neither store nor lose it."""
@@ -178,7 +325,7 @@ class Flow:
         sources = supply.source[:, 0] * self._network.space.cells.volumes
         crossing = total(self._comm, np.abs(inflows).sum() + np.abs(sources).sum())
         return Balance(
-            time=self._end,
+            time=self._span[1],
             storage_change=last.storage_change + self._sum(passage.gain),
             inflow=inflow,
             source=last.source + dt * total(self._comm, sources),

@@ -55,7 +55,8 @@ class Forcing:
     Attributes:
         sides: That list.
         drains: (slots,), the free drainage for κ = 1.
-        fixed_sides: The sides with a Dirichlet value.
+        slots: (sides, dim), those of their corners.
+        falls: (sides,), the free drainage through each for κ = 1.
     """
 
     def __init__(
@@ -73,17 +74,17 @@ class Forcing:
         self.sides = np.concatenate([cells.exterior[:0], *(o.entry.where for o in openings)])
         owners, places = cells.split(self.sides)
         others = np.array([np.delete(np.arange(cells.dim + 1), i) for i in range(cells.dim + 1)])
-        self._slots = network.corners[owners[:, None], others[places]]
-        self._nodes, self._areas = network.nodes[self._slots], cells.areas(self.sides)[:, None]
+        self.slots = network.corners[owners[:, None], others[places]]
+        self._nodes, self._areas = network.nodes[self.slots], cells.areas(self.sides)[:, None]
         heads = [opening.entry for opening in openings if opening.kind == "dirichlet"]
-        self._dirichlet, self._values = Dirichlet(cells, heads), None
-        self.fixed_sides = self._dirichlet.sides
+        self.dirichlet, self._values = Dirichlet(cells, heads), None
 
         falls = np.einsum(
             "sij,j,si->s", ground.conductivities[owners], -ground.up, cells.normals(self.sides)
         )
-        self._drains = self._of("free_drainage") * np.maximum(falls, 0)[:, None] / cells.dim
-        self.drains = network.into_slots(self._slots, self._drains)
+        self.falls = self._of("free_drainage")[:, 0] * np.maximum(falls, 0)
+        self._drains = np.repeat(self.falls[:, None] / cells.dim, cells.dim, axis=1)
+        self.drains = network.into_slots(self.slots, self._drains)
         # A node's excess is shared by area among the sides whose condition bounds it.
         fixed = network.into_nodes(self._nodes, self._of("dirichlet")) > 0
         bounding = self._of("dirichlet") + self._of("rain", "seepage") * ~fixed[self._nodes]
@@ -105,7 +106,7 @@ class Forcing:
         """The bounds on the head at this time."""
         key, network = self.clock.set(time, within), self._network
         if self._heads is None or self._heads[0] != key:
-            self._heads = key, self._dirichlet.at_nodes(network.space)[1]
+            self._heads = key, self.dirichlet.at_nodes(network.space)[1]
         ceilings, floors = np.zeros(len(self._bounded)), np.full(len(self._bounded), self._driest)
         ceilings[self._fixed] = floors[self._fixed] = self._heads[1]
         demands = np.where(self._fixed, -np.inf, np.minimum(supply.rain[self._bounded], 0))
@@ -113,8 +114,25 @@ class Forcing:
 
     def inflows(self, supply: Supply, excess: np.ndarray, kappa: np.ndarray) -> np.ndarray:
         """What enters (sides, dim), for the nodes' `excess` and the slots' `kappa`."""
-        return (
-            supply.offers - self._shares * excess[self._nodes] - self._drains * kappa[self._slots]
+        return supply.offers - self.refusals(excess) - self._drains * kappa[self.slots]
+
+    def refusals(self, excess: np.ndarray) -> np.ndarray:
+        """The nodes' `excess`, shared among the corners (sides, dim)."""
+        return self._shares * excess[self._nodes]
+
+    def by_closed_side(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct sides without a Dirichlet value, and on each the sum of the `values`."""
+        closed = ~np.isin(self.sides, self.dirichlet.sides)
+        sides, rows = np.unique(self.sides[closed], return_inverse=True)
+        sums = np.zeros((len(sides), *values.shape[1:]))
+        np.add.at(sums, rows, values[closed])
+        return sides, sums
+
+    def as_modes(self, inflows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those sides, and the modes of the linear inflow that gives their corners `inflows`."""
+        (sides, moments), cells = self.by_closed_side(inflows), self._network.space.cells
+        return sides, moments / cells.areas(sides)[:, None] @ np.linalg.inv(
+            hat_modes(cells.dim - 1)
         )
 
     def totals(self, inflows: np.ndarray) -> np.ndarray:

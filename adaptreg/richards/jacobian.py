@@ -3,15 +3,17 @@
 import numpy as np
 from petsc4py import PETSc
 
-from adaptreg.linear.direct import DirectSolver
+from adaptreg.linear.solver import Method, Solver
 from adaptreg.parallel import global_indices
 from adaptreg.richards.network import Network
+
+_REDUCTION = 1e-9
 
 
 class Jacobian:
     """One matrix and its solver for all steps on a network. All methods are collective."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, method: Method) -> None:
         self._network, space = network, network.space
         numbers = global_indices(space.index_map).astype(PETSc.IntType)
         (first, second), own = numbers[network.edges.nodes.T], numbers[: space.owned]
@@ -23,16 +25,19 @@ class Jacobian:
             np.concatenate([first, first, second, second, own]),
             np.concatenate([first, second, first, second, own]),
         )
-        self._solver = DirectSolver(self._matrix, symmetric=False)
+        if method.solver == "auto" and not method.guard.is_mixed:
+            # Fronts and gravity defeat multigrid's smoothers, so it runs only on request.
+            method = Method("direct", method.guard, symmetric=False)
+        self.solver = Solver(method, space, self._matrix, np.zeros(0, dtype=np.int32))
 
     def solve(self, slopes: np.ndarray, diagonal: np.ndarray, load: np.ndarray) -> np.ndarray:
         """Solve at all local nodes. `slopes` (2, edges) are the flows' derivatives at both ends."""
         network, owned = self._network, self._network.space.owned
         entries = (slopes * network.transmissibilities).ravel()
         self._matrix.setValuesCOO(np.concatenate([entries, -entries, diagonal[:owned]]))
-        return network.with_ghosts(self._solver.solve(load[:owned]))
+        return network.with_ghosts(self.solver.tightly(load[:owned], _REDUCTION))
 
     def release(self) -> None:
         """Free the matrix and its factors."""
-        self._solver.destroy()
+        self.solver.destroy()
         self._matrix.destroy()

@@ -266,5 +266,21 @@ def rebased(old: Tables, new: Tables, slots: Slots, heads: np.ndarray) -> np.nda
             kappa > 1e-9
             and abs(look_up(new, soil, heads[node])[2] - new.floor - kappa) > 1e-6 * kappa
         ):
-            found[node] = head_with(new, soil, kappa)
+            found[node] = head_with(new, soil, 1, kappa)
+    return found
+
+
+@kernel
+def heads_with(
+    tables: Tables, slots: Slots, saturations: np.ndarray, heads: np.ndarray
+) -> np.ndarray:
+    """The `heads`, changed where they are far from the `saturations` of each node's first soil."""
+    found = heads.copy()
+    for node in range(len(heads)):
+        soil, wanted = slots.soils[slots.starts[node]], saturations[slots.starts[node]]
+        if (
+            0 < wanted < 0.99
+            and abs(look_up(tables, soil, heads[node])[0] - wanted) > 1e-3 * wanted
+        ):
+            found[node] = head_with(tables, soil, 0, wanted)
     return found

@@ -1,16 +1,19 @@
 """The statement of a problem of soil water flow."""
 
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from adaptreg.domain.data import Entry, assign, on_regions
+from adaptreg.domain.data import Entry, assign, by_region, on_regions
 from adaptreg.domain.fields import as_field
 from adaptreg.domain.parts import Domain, as_domain, cells_of
 from adaptreg.domain.projection import cell_modes, positive_tensors
 from adaptreg.domain.simplex import quadrature
 from adaptreg.domain.timed import Clock
+from adaptreg.domain.transfer import Transfer
 from adaptreg.errors import InputError, check_number
 from adaptreg.parallel import anywhere, together
 from adaptreg.richards.network import Ground
@@ -66,22 +69,24 @@ class Richards:
     ) -> None:
         self.domain = domain = as_domain(domain)
         cells = cells_of(domain)
-        self._soils = assign(domain, soil, "soil")
-        for name, own, _ in self._soils:
+        soils = assign(domain, soil, "soil")
+        for name, own, _ in soils:
             if not isinstance(own, Soil):
                 raise InputError(f"{name} must be a soil such as soils.usda('loam'), not {own!r}.")
         self._up, self._clock = _direction(up, cells.dim), Clock(cells)
-        self._initial = [
-            Entry(as_field(value, name, cells), where)
-            for name, value, where in assign(domain, initial, "initial")
+        self._initial, shapes = by_region(domain, initial, "initial"), ((), (cells.dim, cells.dim))
+        self._conductivities = [
+            Entry(as_field(own.k_s, f"{name}: k_s", cells, shapes), where)
+            for name, own, where in soils
         ]
+        self._shapes = Shapes([own for _, own, _ in soils])
         self._storages = on_regions(domain, specific_storage, "specific_storage")
         self._sources = on_regions(domain, source, "source", read=self._clock.field)
         given = {"dirichlet": dirichlet, "neumann": neumann, "rain": rain}
         named = {"free_drainage": free_drainage, "seepage": seepage}
         self._openings = parse_openings(domain, self._clock, self._up, given, named)
         self._driest = (
-            min(own._entry_head + _AIR_DRY * own._length for _, own, _ in self._soils)
+            min(own._entry_head + _AIR_DRY * own._length for _, own, _ in soils)
             if driest_head is None
             else check_number("driest_head", driest_head, below=0)
         )
@@ -93,8 +98,8 @@ class Richards:
         dim, rule = cells.dim, quadrature(cells.dim, 2)
         numbers, storages = np.empty(cells.count, dtype=np.int64), np.zeros(cells.count)
         conductivities = np.empty((cells.count, dim, dim))
-        for number, (name, soil, where) in enumerate(self._soils):
-            field = as_field(soil.k_s, f"{name}: k_s", cells, ((), (dim, dim)))
+        for number, entry in enumerate(self._conductivities):
+            field, where = entry.field, entry.where
             means, numbers[where] = cell_modes(field, where, rule, 0), number
             with together(cells.comm):
                 conductivities[where] = positive_tensors(field, means, where)[0][:, 0]
@@ -102,8 +107,17 @@ class Richards:
             storages[entry.where] += cell_modes(entry.field, entry.where, rule, 0)[:, 0]
         if anywhere(cells.comm, storages < 0):
             raise InputError("specific_storage must not be negative.")
-        shapes = Shapes([soil for _, soil, _ in self._soils])
-        return Ground(shapes, numbers, conductivities, storages, self._up)
+        return Ground(self._shapes, numbers, conductivities, storages, self._up)
+
+    def _refined(self, transfer: Transfer) -> "Richards":
+        finer = copy(self)
+        finer.domain, finer._clock = transfer.domain, self._clock.refined(transfer)
+        for name in ("_initial", "_conductivities", "_storages", "_sources"):
+            setattr(finer, name, [entry.refined(transfer) for entry in getattr(self, name)])
+        finer._openings = [
+            replace(own, entry=own.entry.refined(transfer)) for own in self._openings
+        ]
+        return finer
 
 
 def _direction(up: Any, dim: int) -> np.ndarray:

@@ -87,9 +87,10 @@ class Step:
                 point = equations.rebased(point, tables)
             if self._curved:
                 point = self._swept(point)
-            changes, passage = self._solve(point)
+            solver = self._tools.jacobian.solver
+            before, (changes, passage) = solver.iterations, self._solve(point)
             point = equations.at(equations.moved(point, changes, curved=self._curved), tables)
-            assessed = self._assess(point, passage)
+            assessed = self._assess(point, passage, solver.iterations - before + solver.is_direct)
         yield assessed
 
     def tighten(self, iterate: Iterate) -> Iterate:
@@ -135,7 +136,7 @@ class Step:
             network.fluxes(flows), kappa, excess, dt * (equations.supply.load - lost)
         )
 
-    def _assess(self, point: Point, passage: Passage) -> Iterate:
+    def _assess(self, point: Point, passage: Passage, work: int) -> Iterate:
         equations, network, estimators = self._equations, self._network, self._tools.estimators
         dt, water = equations.dt, equations.water + passage.gain
         regularized, exact, regularization = network.fluxes(point.flows[0]), point, 0.0
@@ -170,6 +171,7 @@ class Step:
             algebraic=0.0,
             size=root * size,
             noise=root * noise,
+            linear_iterations=work,
         )
         return Iterate(point, passage, errors, dt * squares, self._is_settled(point, passage))
 

@@ -90,30 +90,31 @@ def drying_limit(tables: Tables, soil: int, head: float) -> float:
     """
     saturation, _, kappa, _, _ = look_up(tables, soil, head)
     level = 2 * np.log(saturation * max(kappa - tables.floor, 1e-100)) - np.log(2.0)
-    x = _logarithm(float(_last_above(tables.cubics, soil, 1.0, level)))
+    x = _logarithm(float(_last_above(tables.cubics, soil, 1.0, 1.0, level)))
     suction = (tables.entries[soil] - head) / tables.lengths[soil]
     tenfold = np.log(10 * suction) if suction > 0 else WETTEST
     return min(max(min(x, 0.0), tenfold), DRIEST)
 
 
 @step
-def head_with(tables: Tables, soil: int, kappa: float) -> float:
-    """Nearly the head at which κ, without its floor, has this value."""
-    if kappa >= 1:
+def head_with(tables: Tables, soil: int, curve: int, value: float) -> float:
+    """Nearly the head at which S (curve 0), or κ without its floor (curve 1), has this value."""
+    if value >= 1:
         return tables.entries[soil]
-    interval = min(_last_above(tables.cubics, soil, 0.0, np.log(kappa)), _INTERVALS - 2)
-    above, below = tables.cubics[soil, interval, 1, 3], tables.cubics[soil, interval + 1, 1, 3]
-    place = interval + ((above - np.log(kappa)) / (above - below) if above > below else 0.0)
+    cubics, level = tables.cubics, np.log(value)
+    interval = min(_last_above(cubics, soil, 1.0 - curve, 1.0 * curve, level), _INTERVALS - 2)
+    above, below = cubics[soil, interval, curve, 3], cubics[soil, interval + 1, curve, 3]
+    place = interval + (min((above - level) / (above - below), 1.0) if above > below else 0.0)
     return tables.entries[soil] - tables.lengths[soil] * np.exp(_logarithm(place))
 
 
 @step
-def _last_above(cubics: np.ndarray, soil: int, power: float, level: float) -> int:
-    """The last knot at which the logarithm of κ S^power is at least `level`."""
+def _last_above(cubics: np.ndarray, soil: int, first: float, second: float, level: float) -> int:
+    """The last knot at which the logarithm of S^first κ^second is at least `level`."""
     low, high = 0, _INTERVALS
     while high - low > 1:
         middle = (low + high) // 2
-        if cubics[soil, middle, 1, 3] + power * cubics[soil, middle, 0, 3] >= level:
+        if first * cubics[soil, middle, 0, 3] + second * cubics[soil, middle, 1, 3] >= level:
             low = middle
         else:
             high = middle

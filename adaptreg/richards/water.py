@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.domain.data import Entry
+from adaptreg.domain.overlay import Overlay
 from adaptreg.parallel import together
 from adaptreg.richards import kernels
 from adaptreg.richards.equations import Position, storage
@@ -44,10 +45,7 @@ class Water:
             with together(cells.comm):
                 heads[entry.where] = sample(entry.where)
                 entry.field.check_finite(heads[entry.where], entry.where)
-        # Means over the cells are taken as corrections, so that equal values stay exact.
-        counts = network.into_nodes(unknowns, np.ones(heads.shape))
-        head = network.into_nodes(unknowns, heads) / counts
-        head += network.into_nodes(unknowns, heads - head[unknowns]) / counts
+        head = network.space.from_cells(heads)
         saturation = kernels.curves_at(tables, network.slots, head)[:, SATURATION]
         each = kernels.Slots(np.arange(heads.size + 1), np.repeat(ground.numbers, cells.dim + 1))
         own = kernels.curves_at(tables, each, heads.ravel())[:, SATURATION].reshape(heads.shape)
@@ -56,6 +54,26 @@ class Water:
         return cls(
             network, position, tables, network.by_node(storage(network, tables, head, saturation))
         )
+
+    def moved(self, network: Network, overlay: Overlay) -> "Water":
+        """The state on another mesh. Each of its cells keeps its water, within the old extremes."""
+        old = self.network
+        corners, (low, high), means = overlay.interpolate(
+            (self.by_slot() / old.volumes)[old.corners]
+        )
+        lacking = means - corners.mean(axis=1)
+        room = (
+            np.where(lacking[:, None] > 0, high[:, None] - corners, corners - low[:, None]) + 1e-14
+        )
+        corners += lacking[:, None] * room / room.mean(axis=1, keepdims=True)
+        head = network.space.from_cells(
+            overlay.interpolate(self.position.head[old.space.unknowns])[0]
+        )
+        # Across a front the head falls by orders of magnitude, and the water is the better guide.
+        saturation = network.lump(corners) / network.pores
+        head = kernels.heads_with(self.tables, network.slots, saturation, head)
+        position = Position(head, np.zeros_like(head), np.zeros(len(head), dtype=bool))
+        return Water(network, position, self.tables, network.by_node(saturation * network.pores))
 
     @cached_property
     def curves(self) -> np.ndarray:

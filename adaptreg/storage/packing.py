@@ -10,12 +10,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from adaptreg.domain.cells import Cellwise
 from adaptreg.domain.parts import Domain, parts_of
 from adaptreg.errors import InputError
 from adaptreg.storage.container import Bundle
 from adaptreg.storage.layout import Gathering
 from adaptreg.storage.spaces import SpaceGathering, describe_element, orientations
-from adaptreg.storage.values import Cellwise, records, stored_fields
+from adaptreg.storage.values import records, stored_fields
 
 
 def pack(value: Any, comm: MPI.Comm) -> Bundle:

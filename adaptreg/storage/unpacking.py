@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.domain.building import build_mesh
+from adaptreg.domain.cells import Cellwise
 from adaptreg.domain.parts import Domain, cells_of, parts_of
 from adaptreg.errors import InputError
 from adaptreg.parallel import warn
@@ -17,7 +18,7 @@ from adaptreg.storage.container import Bundle
 from adaptreg.storage.layout import Scattering, on_root
 from adaptreg.storage.nesting import nested
 from adaptreg.storage.spaces import SpaceScattering
-from adaptreg.storage.values import Cellwise, records, stored_fields
+from adaptreg.storage.values import records, stored_fields
 
 LOADED: WeakSet[Mesh] = WeakSet()
 """The meshes that have come from files."""

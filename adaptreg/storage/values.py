@@ -1,20 +1,9 @@
 """What can be stored beside numbers, text, arrays, functions and domains."""
 
-from dataclasses import Field, dataclass, fields
+from dataclasses import Field, fields
 from typing import Any, get_args
 
-import numpy as np
-from dolfinx.mesh import Mesh
-
 from adaptreg.result import Result
-
-
-@dataclass(frozen=True)
-class Cellwise:
-    """An array with a row for each cell of the `mesh` that this rank owns."""
-
-    mesh: Mesh
-    values: np.ndarray
 
 
 def records() -> dict[str, Any]:

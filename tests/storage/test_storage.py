@@ -14,12 +14,12 @@ import ufl
 from dolfinx import fem
 
 import adaptreg as ar
+from adaptreg.domain.cells import Cellwise
 from adaptreg.domain.parts import cells_of, parts_of
 from adaptreg.domain.refinement import refine
 from adaptreg.domain.transfer import transfer_to
 from adaptreg.result import Snapshot
 from adaptreg.storage import archive
-from adaptreg.storage.values import Cellwise
 
 import meshes
 import oracles

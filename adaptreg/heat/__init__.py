@@ -1,0 +1,1 @@
+"""The heat equation, with a guaranteed bound in space and time."""

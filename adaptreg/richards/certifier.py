@@ -1,0 +1,239 @@
+"""The guaranteed bound of one step of Richards' equation. docs/residuals.md has the proof."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from adaptreg.control.tally import Charge
+from adaptreg.diffusion.bound import away_from, describe_jump
+from adaptreg.domain.lagrange import gradients
+from adaptreg.domain.loads import Expansion
+from adaptreg.domain.simplex import barycentric, hat_modes, padded, polynomials, quadrature
+from adaptreg.linear.solver import Method
+from adaptreg.parallel import anywhere, largest, total
+from adaptreg.residual.boundary import Lifting
+from adaptreg.residual.instants import UNRESOLVED, Instants
+from adaptreg.residual.norm import DualNorm
+from adaptreg.residual.samples import Functional, Samples, times
+from adaptreg.residual.weights import Weights
+from adaptreg.richards import kernels
+from adaptreg.richards.forcing import Forcing
+from adaptreg.richards.kernels import POTENTIAL, SATURATION
+from adaptreg.richards.kirchhoff import Kirchhoff
+from adaptreg.richards.problem import Richards
+from adaptreg.richards.water import Water
+
+# Past this exponent the bound on the solution is of no use.
+_MOST_GROWTH = 30.0
+
+
+class Certifier:
+    """Measures the water and the Kirchhoff potential, each linear in cells and in steps.
+
+    All methods are collective.
+
+    Args:
+        horizon: The T in the bound.
+    """
+
+    def __init__(
+        self, problem: Richards, water: Water, forcing: Forcing, method: Method, horizon: float
+    ) -> None:
+        self._problem, self._forcing, self.horizon = problem, forcing, horizon
+        self._network = network = water.network
+        self._cells, self._ground = network.space.cells, network.ground
+        self._comm, self._samples = self._cells.comm, Samples(network.space)
+        self._weights = Weights(self._samples, self._samples.conductivity(problem._conductivities))
+        self._fixed = forcing.dirichlet.at_nodes(network.space)[0]
+        self.dual = DualNorm(
+            self._samples, self._fixed, forcing.dirichlet.sides, method, reactive=False
+        )
+        self.dual.set(self._weights)
+        self._tables, soils = network.ground.shapes.at(0.0), network.ground.shapes.soils
+        self._curves = [Kirchhoff(self._tables, number) for number in range(len(soils))]
+        self._ranges = np.array([soil.theta_s - soil.theta_r for soil in soils])[
+            self._ground.numbers, None
+        ]
+        self._hats = barycentric(self._samples.rule.points).T
+        self._data: dict[tuple[float, ...], tuple[Functional, np.ndarray]] = {}
+        self._tears: tuple[np.ndarray, np.ndarray] | None = None
+
+    def charge(
+        self, before: Water, after: Water, excess: np.ndarray, time: float, end: float
+    ) -> Charge:
+        """The bound of a step in which the boundary refused this `excess`."""
+        samples, weights, dt, comm = self._samples, self._weights, end - time, self._comm
+        (first, last), instants = map(self.contents, (before, after)), Instants.gauss(3)
+        self._data = {} if self._forcing.clock.flows or len(self._data) > 1 else self._data
+        if self._forcing.clock.flows:
+            instants = Instants.resolving(
+                comm, lambda share: self._numbers(time + share * dt, time + dt / 2)
+            )
+        potentials = [self._potentials(water.position.head) for water in (before, after)]
+        squares, beyond, size, risings = *np.zeros((2, self._cells.count)), 0.0, []
+        for share, weight in zip(instants.points, dt * instants.weights, strict=True):
+            supply, heads = self._at(time + share * dt, time + dt / 2)
+            potential = np.where(
+                np.isnan(heads)[self._network.nodes],
+                (1 - share) * potentials[0] + share * potentials[1],
+                self._potentials(np.nan_to_num(heads)),
+            )
+            residual, gap = self._residual(
+                supply, potential, (1 - share) * first + share * last, excess
+            )
+            measure = self.dual.measure(residual.less((last - first) @ self._hats / dt, 0.0))
+            squares += weight * measure.discrete
+            beyond += weight * (measure.beyond + 2 * gap / self.horizon)
+            size += weight * total(comm, weights.flux_squares(residual.flux))
+            risings.append(measure.riesz)
+        # What is left of the Riesz function at the end of the step is no error in time.
+        left = (instants.extrapolation([1.0]) @ np.array(risings))[0]
+        temporal = sum(
+            w * total(comm, weights.squares(z - left))
+            for z, w in zip(risings, dt * instants.weights, strict=True)
+        )
+        caveat = self.dual.caveat or UNRESOLVED * (not instants.resolved)
+        if self._tears is None or anywhere(comm, np.nan_to_num(heads) != self._tears[0]):
+            self._tears = np.nan_to_num(heads), self._forcing.dirichlet.jumps()
+        if len(tears := self._tears[1]):
+            caveat, beyond = (
+                describe_jump(tears, self._cells.dim),
+                beyond * away_from(tears, self._cells),
+            )
+        if weights.diffusion.shape[1] > 1 and anywhere(comm, self._forcing.drains):
+            caveat = "k_s varies within cells, and free drainage takes its mean"
+        rounded = (
+            weights.most_diffusion
+            * (potentials[1][self._network.corners[:, 0]] / self._cells.diameters) ** 2
+        )
+        return Charge(
+            squares=squares + beyond,
+            spatial=beyond + dt * weights.squares(left),
+            temporal=temporal,
+            residual=total(comm, squares + beyond),
+            size=size,
+            noise=1e-14 * size + 1e-20 * dt * total(comm, rounded * samples.cells.volumes),
+            caveat=caveat,
+        )
+
+    def contents(self, water: Water) -> np.ndarray:
+        """(n, dim + 1), the water above θ_r at the corners, within what the soil can hold."""
+        values = (water.by_slot() / self._network.volumes)[self._network.corners]
+        return values.clip(0, np.where(self._ground.storages[:, None] > 0, np.inf, self._ranges))
+
+    def initial_jump(self, water: Water) -> float:
+        """The bound's term for the distance of the first state from the initial head's water."""
+        samples, heads = self._samples, np.empty(self._samples.shape)
+        for entry in self._problem._initial:
+            heads[entry.where] = entry.field.sampler(samples.rule.points)(entry.where)
+        above = np.maximum(heads - self._tables.entries[self._ground.numbers, None], 0)
+        exact = self._ranges * self._pointwise(heads, self._ground.numbers, SATURATION)
+        exact += self._ground.storages[:, None] * above
+        return self._jump(samples.nothing().less(self.contents(water) @ self._hats - exact, 0.0))
+
+    def jump(self, water: Water, earlier: Expansion) -> float:
+        """Likewise for the distance of a state from the `earlier` water on another mesh."""
+        return self._jump(
+            self._samples.functional(earlier).less(self.contents(water) @ self._hats, 0.0)
+        )
+
+    def amplification(self, time: float) -> float | None:
+        """The factor from the bound to one on the solution at this time, if one is known."""
+        tables, kinds = self._tables, {opening.kind for opening in self._forcing.openings}
+        alike = all(
+            np.all(own == own[:1]) for own in (tables.cubics, tables.entries, tables.scales)
+        )
+        if not alike or self.dual.floats.any() or not kinds <= {"dirichlet", "neumann"}:
+            return None
+        up = self._ground.up
+        pull = largest(self._comm, self._weights.diffusion @ up @ up / self._ranges)
+        growth = pull and pull * self._curves[0].steepness() * time
+        return (
+            float(np.exp(growth) * np.sqrt(self.horizon + time)) if growth < _MOST_GROWTH else None
+        )
+
+    def _jump(self, change: Functional) -> float:
+        measure = self.dual.measure(change)
+        return (total(self._comm, measure.discrete + measure.beyond) / self.horizon) ** 0.5
+
+    def _residual(
+        self, supply: Functional, potential: np.ndarray, contents: np.ndarray, excess: np.ndarray
+    ) -> tuple[Functional, np.ndarray]:
+        """The residual without its storage term, and each cell's gap between the two fields."""
+        samples, cells, ground = self._samples, self._cells, self._ground
+        corners, touching = potential[self._network.corners], self._forcing.dirichlet.touching
+        lifting = Lifting.of(
+            self._forcing.dirichlet,
+            samples.space,
+            corners,
+            lambda heads: np.where(
+                np.isnan(heads),
+                np.nan,
+                self._pointwise(np.nan_to_num(heads), ground.numbers[touching], POTENTIAL),
+            ),
+        )
+        values, slopes = corners @ self._hats, gradients(corners, cells.inverses)
+        values[touching] += lifting.values @ polynomials(lifting.degree, samples.rule.points).T
+        kappa, water = self._by_soil(Kirchhoff.kappa, values, ground.numbers), contents @ self._hats
+        flux = times(self._weights.diffusion, slopes + kappa[..., None] * ground.up)
+        tops, storages = self._tables.tops[ground.numbers, None], ground.storages[:, None]
+        stored = self._ranges * self._by_soil(Kirchhoff.saturation, values, ground.numbers)
+        stored += storages * np.maximum(values - tops, 0)
+        implied = self._by_soil(Kirchhoff.potential, water / self._ranges, ground.numbers)
+        implied += np.maximum(water - self._ranges, 0) / np.where(storages > 0, storages, np.inf)
+        residual = replace(
+            supply,
+            flux=flux,
+            inflow=self._inflow(supply.inflow, potential, excess),
+            flux_rest=np.sqrt(lifting.squares(self._weights)),
+        )
+        return residual, samples.integrals(np.abs((stored - water) * (values - implied)))
+
+    def _inflow(self, offered: Expansion, potential: np.ndarray, excess: np.ndarray) -> Expansion:
+        """What is `offered`, less what the soil refuses and what drains."""
+        forcing, dim = self._forcing, self._cells.dim
+        rule = quadrature(dim - 1, 10)
+        values = potential[forcing.slots] @ barycentric(rule.points).T
+        kappa = self._by_soil(
+            Kirchhoff.kappa, values, self._network.slots.soils[forcing.slots[:, 0]]
+        )
+        moments = kappa * forcing.falls[:, None] * rule.weights @ barycentric(rule.points)
+        lost = forcing.as_modes(moments + forcing.refusals(excess))[1]
+        drained = kappa * (forcing.falls / self._cells.areas(forcing.sides))[:, None]
+        missed = drained - drained @ rule.projector(1).T @ polynomials(1, rule.points).T
+        rms = offered.rms + forcing.by_closed_side(np.sqrt(missed**2 @ rule.weights))[1]
+        size = max(offered.modes.shape[1], hat_modes(dim - 1).shape[0])
+        return replace(offered, modes=padded(offered.modes, size) - padded(lost, size), rms=rms)
+
+    def _at(self, time: float, within: float) -> tuple[Functional, np.ndarray]:
+        """Set the clock. Returns the sources and inflows, and the nodes' Dirichlet heads or NaN."""
+        key, forcing = self._forcing.clock.set(time, within), self._forcing
+        if key not in self._data:
+            heads = np.full(self._network.size, np.nan)
+            heads[self._fixed] = forcing.dirichlet.at_nodes(self._network.space)[1]
+            inflows = [own.entry for own in forcing.openings if own.kind != "dirichlet"]
+            self._data[key] = self._samples.data(self._problem._sources, inflows), heads
+        return self._data[key]
+
+    def _numbers(self, time: float, within: float) -> list[np.ndarray]:
+        supply, heads = self._at(time, within)
+        return [supply.source.ravel(), supply.inflow.modes.ravel(), np.nan_to_num(heads)]
+
+    def _potentials(self, heads: np.ndarray) -> np.ndarray:
+        return kernels.curves_at(self._tables, self._network.slots, heads)[:, POTENTIAL]
+
+    def _pointwise(self, heads: np.ndarray, soils: np.ndarray, column: int) -> np.ndarray:
+        each = kernels.Slots(np.arange(heads.size + 1), np.repeat(soils, heads.shape[1]))
+        return kernels.curves_at(self._tables, each, heads.ravel())[:, column].reshape(heads.shape)
+
+    def _by_soil(
+        self,
+        curve: Callable[[Kirchhoff, np.ndarray], np.ndarray],
+        values: np.ndarray,
+        soils: np.ndarray,
+    ) -> np.ndarray:
+        found = np.empty_like(values)
+        for number, own in enumerate(self._curves):
+            found[soils == number] = curve(own, values[soils == number])
+        return found
