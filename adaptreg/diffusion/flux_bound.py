@@ -29,13 +29,11 @@ class ConstantFluxes(NamedTuple):
     Attributes:
         regularized: A_ε(∇u_h).
         linearized: Aᵏ.
-        ahead: Aᵏ some iterations later.
         remainder: What makes that Galerkin-orthogonal.
     """
 
     regularized: np.ndarray
     linearized: np.ndarray
-    ahead: np.ndarray
     remainder: np.ndarray
 
 
@@ -80,7 +78,7 @@ class FluxBound:
     def equilibrated(self, fluxes: ConstantFluxes) -> np.ndarray:
         """The modes of the Raviart–Thomas field whose divergence is the source's mean."""
         modes = self._spread.copy()
-        modes[:, :1] = -(fluxes.ahead + fluxes.remainder)
+        modes[:, :1] = -(fluxes.linearized + fluxes.remainder)
         return modes
 
     def certify(
@@ -99,7 +97,7 @@ class FluxBound:
             "discretization": (self._spread_powers ** (1 / q) + jumps ** (1 / q)) ** q,
             "regularization": self._powers(exact - fluxes.regularized),
             "linearization": self._powers(fluxes.regularized - fluxes.linearized),
-            "algebraic": self._powers(fluxes.ahead + fluxes.remainder - fluxes.linearized),
+            "algebraic": self._powers(fluxes.remainder),
         }
         parts = {name: self._root(own) for name, own in powers.items()}
         # A finer mesh is the only cure for quadrature, too.
@@ -116,7 +114,7 @@ class FluxBound:
             "nonconformity": nonconformity,
             "quadrature": quadrature_error,
             "oscillation": oscillation,
-            "remainder": self.norm(fluxes.remainder),
+            "remainder": parts["algebraic"],
         }
         if local:
             powers["discretization"] = yardsticks

@@ -79,23 +79,21 @@ class Nonconforming(Discrete):
     def _iterate(
         self, krylov: Krylov, system: System, epsilon: float, scales: list[float]
     ) -> State:
-        """Assess each iterate that the solver shows by looking ahead to the next."""
+        """The first iterate that the solver shows whose algebraic error is allowed.
+
+        Its whole residual is lifted. That needs no iterations ahead, which would be thrown away.
+        """
         heritage, progress = self.heritage, Progress(krylov.matrix, system.load)
-        earlier: np.ndarray | None = None
         found: State | None = None
         allowed = np.inf
 
         def watch(x: np.ndarray, residual: np.ndarray) -> bool:
-            nonlocal earlier, found, allowed
+            nonlocal found, allowed
             if progress.has_stalled(x, residual):
                 return True
-            before, earlier = earlier, x
-            if (
-                before is None
-                or self._bound.norm(remainder := self._lift(residual)) > _FAR * allowed
-            ):
+            if self._bound.norm(remainder := self._lift(residual)) > _FAR * allowed:
                 return False
-            state = self._assess(system, before, (x, remainder), epsilon, scales)
+            state = self._assess(system, x, remainder, epsilon, scales)
             allowed = allowed_algebraic(heritage.criteria, heritage.goal, state.errors, epsilon)
             if not state.errors.algebraic > allowed:
                 found = state
@@ -105,7 +103,7 @@ class Nonconforming(Discrete):
         if found is not None:
             return found
         remainder = self._lift(system.load - times(krylov.matrix, x))
-        return self._assess(system, x, (x, remainder), epsilon, scales)
+        return self._assess(system, x, remainder, epsilon, scales)
 
     def _lift(self, residual: np.ndarray) -> np.ndarray:
         if self._lifting is None:
@@ -117,16 +115,15 @@ class Nonconforming(Discrete):
         self,
         system: System,
         direction: np.ndarray,
-        later: tuple[np.ndarray, np.ndarray] | None,
+        remainder: np.ndarray | None,
         epsilon: float,
         scales: list[float],
     ) -> State:
-        """The iterate in this `direction`, given a `later` one with its residual's lifting."""
+        """The iterate in this `direction`, given the lifting of its residual, if it has one."""
         step = self._newton.advance(system, direction)
-        ahead, remainder = step.linearized, 0 * step.linearized
-        if later is not None:
-            ahead, remainder = self._newton.flux(system, later[0]), later[1]
-        fluxes = ConstantFluxes(self._energy.flux(step.values), step.linearized, ahead, remainder)
+        if remainder is None:
+            remainder = np.zeros_like(step.linearized)
+        fluxes = ConstantFluxes(self._energy.flux(step.values), step.linearized, remainder)
         with np.errstate(over="ignore", invalid="ignore"):
             certificate, parts = self._bound.certify(
                 step.values, fluxes, local=self.heritage.criteria.local
