@@ -118,7 +118,7 @@ def solve(
         meshes.level.release()
     errors = outcome.iterate.errors
     converged = not outcome.shortfall or goal == Goal()
-    if goal == Goal() and _is_cut_short(criteria, outcome.iterate):
+    if goal == Goal() and _is_cut_short(criteria, outcome.iterate, 1.0):
         converged = False
         warn(comm, f"The bound is {errors.bound:.3g}, but {_CUT_SHORT}.")
     elif not converged:
@@ -173,7 +173,8 @@ class _Meshes:
 
     def refine(self, state: State) -> Discrete | str:
         level, cells = self.level, cells_of(self.level.domain)
-        if _is_cut_short(level.heritage.criteria, state):
+        # The next mesh's iterations may still make up for a moderate excess.
+        if _is_cut_short(level.heritage.criteria, state, 3.0):
             return _CUT_SHORT
         if self._strategy is None:
             return "refine=None keeps this mesh"
@@ -195,11 +196,11 @@ class _Meshes:
         return self.level
 
 
-def _is_cut_short(criteria: Criteria, state: State) -> bool:
-    """Whether the linear solver has ended early, and left far more error than the mesh has."""
+def _is_cut_short(criteria: Criteria, state: State, factor: float) -> bool:
+    """Whether the linear solver has ended early, with `factor` times the mesh's error left."""
     errors = state.errors
     allowed = allowed_algebraic(criteria, Goal(), errors, state.epsilon)
-    return errors.algebraic > max(allowed, 3 * hypot(errors.discretization, errors.data))
+    return errors.algebraic > max(allowed, factor * hypot(errors.discretization, errors.data))
 
 
 def _check_problem(problem: Any) -> None:

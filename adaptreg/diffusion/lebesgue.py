@@ -7,8 +7,8 @@ import numpy as np
 from adaptreg.compiled import chunks
 from adaptreg.domain.simplex import composite, polynomials
 
-# By dimension, into how many parts each edge is cut. This keeps the excess near 2%.
-_DIVISIONS = (1, 4, 2, 2)
+# By dimension, into how many parts each edge is cut. More would cost more than they sharpen.
+_DIVISIONS = (1, 12, 2, 2)
 
 
 def linear_powers(modes: np.ndarray, dim: int, exponent: float) -> np.ndarray:

@@ -22,8 +22,8 @@ from adaptreg.linear.krylov import Krylov, times
 from adaptreg.linear.look_ahead import Progress
 from adaptreg.parallel import accumulate
 
-# No assessment pays while the remainder alone is this many times the error last allowed.
-_FAR = 2.0
+# No assessment pays while the algebraic error is this many times the one last allowed.
+_FAR = 1.3
 
 
 class Nonconforming(Discrete):

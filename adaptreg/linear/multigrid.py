@@ -11,8 +11,8 @@ from adaptreg.linear.nesting import nest
 from adaptreg.linear.sparse import Prolongation, Rows, UnitDiagonal
 
 _SMOOTHING_STEPS = 3
-# The N_b and γ of the safeguard.
-_FLOAT32_RUN, _LEAST_CONTRACTION = 4, 0.6
+# The N_b and γ of the safeguard. With the thesis's γ of 0.6, our float64 cycles could pass alone.
+_FLOAT32_RUN, _LEAST_CONTRACTION = 4, 0.4
 
 
 class Guard:
