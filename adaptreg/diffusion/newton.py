@@ -11,10 +11,10 @@ from adaptreg.domain.lagrange import Lagrange
 from adaptreg.linear.krylov import times
 from adaptreg.linear.line_search import minimize_along
 from adaptreg.linear.solver import Method, Solver
-from adaptreg.parallel import anywhere, total, with_ghosts
+from adaptreg.parallel import anywhere, largest, total, with_ghosts
 
-# How well an iterative solver extends the boundary values: from zero, and into a given start,
-# whose inner values are worth keeping.
+# How well an iterative solver extends the boundary values: into a constant start, and into
+# another, whose inner values are worth keeping.
 _SPREAD, _BLUNTED = 0.01, 0.3
 # Below this share of the flux, an excess gives a secant that is mostly round-off.
 _CLEAR = 1e-6
@@ -106,9 +106,9 @@ class Newton:
         # Damping must not leave a layer at the boundary. After a refinement that is too thin to be
         # worth a second iteration.
         if moves and law is not None and (self.solver.is_direct or predicted is None):
-            extension = self.solver.roughly(
-                pull, _BLUNTED if anywhere(space.cells.comm, u) else _SPREAD
-            )
+            comm = space.cells.comm
+            is_flat = largest(comm, u, -np.inf) == -largest(comm, -u, -np.inf)
+            extension = self.solver.roughly(pull, _SPREAD if is_flat else _BLUNTED)
             lift -= with_ghosts(space.index_map, extension)
             pull -= times(energy.matrix, extension)
         load = self._load - energy.residual(u) - pull

@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from adaptreg.compiled import kernel
 from adaptreg.domain.halo import Halo, first_number
 from adaptreg.linear.nesting import Nesting
 from adaptreg.linear.sparse import Rows
@@ -53,9 +54,9 @@ class Hierarchy:
         self._comm, generations = comm, nesting.lineage.generations
         owned, finest = len(generations), int(largest(comm, generations))
         neighbours = Halo(comm, owned, pattern.columns)
-        parents = Halo(comm, owned, np.sort(nesting.lineage.parents, axis=1))
-        reach = _largest_around(pattern, neighbours, generations)
-        last = _largest_around(pattern, neighbours, reach)
+        parents = Halo(comm, owned, nesting.lineage.parents)
+        reach = _largest_around(pattern.starts, neighbours.local, neighbours.extended(generations))
+        last = _largest_around(pattern.starts, neighbours.local, neighbours.extended(reach))
         self._is_whole = not anywhere(comm, last < finest)
         if not self._is_whole:
             rows = np.repeat(np.arange(owned, dtype=np.int32), np.diff(pattern.starts))
@@ -70,11 +71,8 @@ class Hierarchy:
             kept = np.flatnonzero((generations <= level) & (level <= last))
             prolongation = entering = None
             if level:
-                young = generations[kept] == level
-                ends = np.where(young[:, None], parents.local[kept], kept[:, None])
-                prolongation = _interpolation(
-                    young, parents.extended(numbers)[ends], free[ends] & free[kept, None]
-                )
+                young, coarser = generations[kept] == level, parents.extended(numbers)
+                prolongation = Rows(*_interpolation(kept, young, parents.local, coarser, free))
             first = first_number(comm, len(kept))
             numbers[kept] = np.arange(first, first + len(kept))
             self.slots[kept], offset = np.arange(offset, offset + len(kept)), offset + len(kept)
@@ -119,13 +117,36 @@ def galerkin(comm: MPI.Comm, matrix: PETSc.Mat, prolongation: Rows, owned: int) 
     return product
 
 
-def _largest_around(pattern: Rows, neighbours: Halo, values: np.ndarray) -> np.ndarray:
-    around = neighbours.extended(values)[neighbours.local]
-    return np.maximum.reduceat(around, pattern.starts[:-1]) if len(values) else values
+@kernel
+def _largest_around(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The largest of the `values`, which are not negative, in the columns of each row."""
+    found = np.zeros(len(starts) - 1, values.dtype)
+    for i in range(len(found)):
+        for k in range(starts[i], starts[i + 1]):
+            found[i] = max(found[i], values[columns[k]])
+    return found
 
 
-def _interpolation(young: np.ndarray, columns: np.ndarray, free: np.ndarray) -> Rows:
-    """`young` rows take half of both `columns` (rows, 2), the others all of the first."""
-    used = np.column_stack([np.ones_like(young), young])
-    starts = np.append(0, np.cumsum(1 + young)).astype(np.int32)
-    return Rows(starts, columns[used], (free * np.where(young, 0.5, 1.0)[:, None])[used])
+@kernel
+def _interpolation(
+    kept: np.ndarray, young: np.ndarray, parents: np.ndarray, numbers: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A row for each `kept` vertex: half of both `parents` if it is `young`, else all of itself.
+
+    The columns are the vertices' `numbers`. An entry is zero unless both its vertices are `free`.
+    """
+    starts, k = np.zeros(len(kept) + 1, np.int32), 0
+    columns, values = np.empty(2 * len(kept), np.int32), np.empty(2 * len(kept))
+    for row in range(len(kept)):
+        vertex = kept[row]
+        if young[row]:
+            a, b = parents[vertex, 0], parents[vertex, 1]
+            if numbers[a] > numbers[b]:
+                a, b = b, a
+            columns[k], values[k] = numbers[a], 0.5 * (free[vertex] and free[a])
+            columns[k + 1], values[k + 1] = numbers[b], 0.5 * (free[vertex] and free[b])
+        else:
+            columns[k], values[k] = numbers[vertex], free[vertex]
+        k += 1 + young[row]
+        starts[row + 1] = k
+    return starts, columns[:k], values[:k]

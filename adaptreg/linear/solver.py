@@ -22,7 +22,8 @@ from adaptreg.parallel import anywhere, warn
 
 _NAMES = ("auto", "direct", "multigrid")
 # By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.
-_CROSSOVER = {1: (np.inf, np.inf), 2: (10_000, 100_000), 3: (3_000, 10_000)}
+# Below them a whole solve gains nothing, and need not compile the cycle's kernels.
+_CROSSOVER = {1: (np.inf, np.inf), 2: (100_000, 300_000), 3: (15_000, 15_000)}
 # After so many cycles in one solve "auto" turns to the direct solver, and "multigrid" gives up.
 _MOST_CYCLES = {"auto": 100, "multigrid": 1000}
 

@@ -164,12 +164,6 @@ def test_the_history_says_when_float32_is_given_up(monkeypatch):
     strict = ar.Criteria(gamma_alg=1e-6)
     problem = ar.gallery.skyscraper(9).problem
     result = ar.solve(problem, precision="mixed", refine="uniform", max_dofs=6000, criteria=strict)
-    print(
-        [
-            (row.linear_iterations, row.float32_iterations, row.float32_failed)
-            for row in result.history
-        ]
-    )
     first = next(n for n, row in enumerate(result.history) if row.float32_failed)
     assert result.history[first].float32_iterations > 0
     assert all(row.float32_iterations == 0 for row in result.history[first + 1 :])
@@ -177,9 +171,9 @@ def test_the_history_says_when_float32_is_given_up(monkeypatch):
 
 
 def test_auto_factors_small_systems_and_cycles_on_large_ones():
-    rows = ar.solve(ar.gallery.unit_load("l-shape").problem, rtol=1e-9, max_dofs=60_000).history
-    assert all(row.algebraic == 0 for row in rows if row.dofs < 10_000)
-    assert rows[-1].algebraic > 0
+    problem = ar.gallery.unit_load("square", 80).problem
+    rows = ar.solve(problem, refine="uniform", rtol=1e-9, max_dofs=321**2).history
+    assert [row.algebraic > 0 for row in rows] == [False, False, True]
 
 
 def test_auto_turns_to_the_direct_solver_if_multigrid_fails(monkeypatch):
