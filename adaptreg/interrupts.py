@@ -10,6 +10,10 @@ from mpi4py import MPI
 from adaptreg.parallel import anywhere
 
 
+class Interrupted(Exception):
+    """Raised on all ranks once one has been interrupted."""
+
+
 class Interrupts:
     """Notes the first Ctrl-C inside its block. A second one raises `KeyboardInterrupt` at once."""
 
@@ -41,6 +45,16 @@ class Interrupts:
                 self._note()
 
         return guarded
+
+    def halting(self, report: Callable[[Any], object]) -> Callable[[Any], None]:
+        """Like `guard`, but the function is collective, and raises `Interrupted` if asked."""
+
+        def halt(row: Any) -> None:
+            self.guard(report)(row)
+            if self.is_asked():
+                raise Interrupted
+
+        return halt
 
     def _note(self, *details: object) -> None:
         if self._noted and details:

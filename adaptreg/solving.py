@@ -23,6 +23,8 @@ from adaptreg.domain.refinement import refine as cut
 from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count
 from adaptreg.estimates import Estimate, indicators_of
+from adaptreg.interrupts import Interrupted, Interrupts
+from adaptreg.storage.archive import adopted
 from adaptreg.linear.solver import choose
 from adaptreg.parallel import total, warn
 from adaptreg.progress import reporter
@@ -64,6 +66,8 @@ def solve(
     progress: bool | None = None,
 ) -> Result:
     """Solve a problem until the bound on its error meets a tolerance.
+
+    Ctrl-C returns the best result so far.
 
     Args:
         problem: What to solve.
@@ -108,7 +112,9 @@ def solve(
     goal = Goal(tol, _DEFAULT_RTOL if refine and tol is None and rtol is None else rtol)
     comm = problem.domain.mesh.comm
     heritage = Heritage(degree, criteria, goal, choose(comm, linear_solver, precision), scheme)
-    loop = Loop[Any](criteria, goal, reporter(comm, progress, callback))
+    interrupts = Interrupts(comm)
+    loop = Loop[Any](criteria, goal, interrupts.halting(reporter(comm, progress, callback)))
+    start = adopted(start, problem.domain, "start")
     guess = start.u if isinstance(start, Result) else start
     if guess is not None:
         degree_of_function(guess, "start", may_jump=element != "lagrange")
@@ -128,7 +134,13 @@ def solve(
             )
         if guess is not None:
             meshes.level.start = unknowns_in(meshes.level.space, guess) - meshes.level.offset
-        outcome = loop.run(meshes.level, meshes.refine)
+        with interrupts:
+            outcome = loop.run(meshes.level, meshes.refine)
+    except Interrupted:
+        if loop.best is None:
+            raise KeyboardInterrupt from None
+        warn(comm, "Interrupted. Pass the result as start to go on.")
+        return _result(loop.best.level.tighten(loop.best), loop.history, converged=False)
     except Breakdown as error:
         best = loop.best and _result(
             loop.best.level.tighten(loop.best), loop.history, converged=False
@@ -139,7 +151,7 @@ def solve(
         meshes.level.release()
     errors = outcome.iterate.errors
     converged = not outcome.shortfall or goal == Goal()
-    if goal == Goal() and _is_cut_short(criteria, outcome.iterate):
+    if goal == Goal() and _is_cut_short(criteria, outcome.iterate, 1.0):
         converged = False
         warn(comm, f"The bound is {errors.bound:.3g}, but {_CUT_SHORT}.")
     elif not converged:
@@ -161,6 +173,7 @@ def estimate(problem: Diffusion | ReactionDiffusion, u: fem.Function) -> Estimat
         Collective.
     """
     _check_problem(problem)
+    u = adopted(u, problem.domain, "u")
     if isinstance(problem, ReactionDiffusion):
         return _estimate_residual(problem, u)
     # The flux should carry little error of its own, since `u` may be better than our iterate.
@@ -206,7 +219,8 @@ class _Meshes:
 
     def refine(self, state: Any) -> _Level | str:
         level, cells = self.level, cells_of(self.level.domain)
-        if _is_cut_short(level.heritage.criteria, state):
+        # The next mesh's iterations may still make up for a moderate excess.
+        if _is_cut_short(level.heritage.criteria, state, 3.0):
             return _CUT_SHORT
         if self._strategy is None:
             return "refine=None keeps this mesh"
@@ -228,11 +242,11 @@ class _Meshes:
         return self.level
 
 
-def _is_cut_short(criteria: Criteria, state: _State) -> bool:
-    """Whether the linear solver has ended early, and left far more error than the mesh has."""
+def _is_cut_short(criteria: Criteria, state: _State, factor: float) -> bool:
+    """Whether the linear solver has ended early, with `factor` times the mesh's error left."""
     errors = state.errors
     allowed = allowed_algebraic(criteria, Goal(), errors, state.epsilon)
-    return errors.algebraic > max(allowed, 3 * hypot(errors.discretization, errors.data))
+    return errors.algebraic > max(allowed, factor * hypot(errors.discretization, errors.data))
 
 
 def _check_problem(problem: Any) -> None:

@@ -9,6 +9,8 @@ import adaptreg as ar
 from adaptreg.domain.parts import cells_of
 from adaptreg.domain.refinement import refine
 
+from meshes import nodal
+
 
 def finer(domain, *functions, times=2, grading=0):
     """A domain that is cut uniformly, then more at its boundary, with the same functions on it."""
@@ -50,3 +52,25 @@ class Riesz:
 
     def __call__(self):
         return self.problem.solve().x.petsc_vec.dot(self.problem.b)
+
+
+GRID = (np.arange(2**13) + 0.5) / 2**13
+
+
+def on_grid(function):
+    """A linear Lagrange function on the unit interval at the midpoints `GRID`, with its slopes."""
+    x, values = nodal(function)
+    slopes = np.diff(values) / np.diff(x[:, 0])
+    return np.array([np.interp(GRID, x[:, 0], values), slopes[np.searchsorted(x[:, 0], GRID) - 1]])
+
+
+def dual_square(source, flux=0.0):
+    """The squared norm in H⁻¹(0, 1) of v ↦ ∫ source v − flux v′, given at `GRID`."""
+    return np.var((np.cumsum(source) - source / 2) / len(GRID) + flux)
+
+
+def gauss(start, end, count=4):
+    """The share, the time and the weight of each point in a step."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    shares = (points + 1) / 2
+    return zip(shares, start + shares * (end - start), weights * (end - start) / 2, strict=True)

@@ -20,6 +20,8 @@ from adaptreg.gallery._reaction import porous_medium_step, richards_step, semili
 from adaptreg.gallery._richards import (
     TimeCase,
     celia,
+    heterogeneous,
+    saturating,
     injection,
     layered,
     miller,
@@ -36,6 +38,8 @@ __all__ = [
     "bingham_pipe",
     "cable",
     "celia",
+    "heterogeneous",
+    "saturating",
     "exponential",
     "injection",
     "kellogg",

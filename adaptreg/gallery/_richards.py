@@ -63,26 +63,45 @@ def injection(
 
 def layered(n: int = 50, *, comm: MPI.Comm = _WORLD) -> TimeCase:
     """Flow along x into a tighter, rotated layer. The layout follows Rappaport (2024), §3.6.3."""
-    domain = Domain(
+    problem = _two_layers(
         mesh.create_unit_square(comm, n, n),
-        regions={"open": lambda x: x[0] < 0.5, "tight": lambda x: x[0] > 0.5},
-        boundaries={
-            "inlet": lambda x: _at(0, 0)(x) & (x[1] < 0.5),
-            "outlet": lambda x: _at(1, 1)(x) & (x[0] > 0.5),
-        },
-    )
-    k_s, turn = np.diag([1, 0.5]), np.array([[0.5, -sqrt(0.75)], [sqrt(0.75), 0.5]])
-    problem = Richards(
-        domain,
-        {
-            "open": soils.BrooksCorey(0, 1, -0.2, 2, k_s),
-            "tight": soils.BrooksCorey(0, 1, -0.2, 2, 0.1 * turn.T @ k_s @ turn),
-        },
+        lambda k_s: soils.BrooksCorey(0, 1, -0.2, 2, k_s),
         initial=lambda x: np.maximum(-0.2 - 3.6 * x[0], -2),
         dirichlet={"inlet": -0.2, "outlet": -2},
-        up=(-1, 0),
     )
     return TimeCase(problem, 1.0, 0.0202)
+
+
+def heterogeneous(level: int = 1, *, comm: MPI.Comm = _WORLD) -> TimeCase:
+    """The soil and the steps of Mitra and Vohralík's realistic case, at the `level` 1, 2 or 4.
+
+    The head is their pressure less 2. The layers are those of `layered`, and the heads are ours.
+    """
+    problem = _two_layers(
+        mesh.create_unit_square(comm, 6 * level, 6 * level),
+        lambda k_s: soils.Curves(0, 1, lambda h: (-h) ** (-1 / 3), lambda h: -1 / h, k_s, entry_head=-1),
+        initial=-5,
+        dirichlet={"inlet": -1.2, "outlet": -5},
+    )
+    return TimeCase(problem, 1.0, 0.04 / level)
+
+
+def saturating(n: int = 32, *, comm: MPI.Comm = _WORLD) -> TimeCase:
+    """A manufactured solution in a column of Gardner soil, whose middle saturates at t = 4/9."""
+
+    def potential(z: Any, t: Any) -> Any:
+        return 0.2 + 7.2 * t * z * (1 - z)
+
+    def source(x: np.ndarray, t: float) -> np.ndarray:
+        z = np.asarray(x[0], dtype=float)
+        return 7.2 * (2 * t + (potential(z, t) < 1) * (0.4 * z * (1 - z) - t * (1 - 2 * z)))
+
+    def exact(x: Any, t: Any) -> Any:
+        own = potential(x[0], t)
+        return ufl.conditional(own < 1, ufl.ln(own), own - 1)
+
+    soil, dry = soils.Gardner(0, 0.4, 1, 1), np.log(0.2)
+    return TimeCase(Richards(_column(comm, 1, n), soil, initial=dry, source=source, dirichlet=dry), 0.8, 0.8 / n, exact)
 
 
 def trench(soil: str = "silt loam", n: int = 20, *, comm: MPI.Comm = _WORLD) -> TimeCase:
@@ -209,6 +228,20 @@ def perched_water(n: int = 10, *, comm: MPI.Comm = _WORLD) -> TimeCase:
         "clay loam": soils.VanGenuchten(0.106, 0.4686, 1.04, 1.395, 1.516e-6),
     }
     return TimeCase(Richards(domain, layers, initial=-500, neumann={"inlet": 0.5 / 86400}), 86400.0)
+
+
+def _two_layers(square: mesh.Mesh, soil: Callable[[np.ndarray], Any], **data: Any) -> Richards:
+    domain = Domain(
+        square,
+        regions={"open": lambda x: x[0] < 0.5, "tight": lambda x: x[0] > 0.5},
+        boundaries={
+            "inlet": lambda x: _at(0, 0)(x) & (x[1] < 0.5),
+            "outlet": lambda x: _at(1, 1)(x) & (x[0] > 0.5),
+        },
+    )
+    k_s, turn = np.diag([1, 0.5]), np.array([[0.5, -sqrt(0.75)], [sqrt(0.75), 0.5]])
+    layers = {"open": soil(k_s), "tight": soil(0.1 * turn.T @ k_s @ turn)}
+    return Richards(domain, layers, up=(-1, 0), **data)
 
 
 def _box(comm: MPI.Comm, sizes: tuple[float, ...], counts: tuple[int, ...]) -> mesh.Mesh:

@@ -1,0 +1,37 @@
+"""Two meshes that were cut from one in different ways."""
+
+import numpy as np
+import pytest
+
+from adaptreg.domain.overlay import Overlay
+from adaptreg.domain.parts import cells_of
+from adaptreg.domain.refinement import refine
+from adaptreg.domain.simplex import quadrature
+from adaptreg.parallel import total
+
+from meshes import WORLD, box
+
+
+def cut(domain, centre):
+    for _ in range(2):
+        distances = np.linalg.norm(cells_of(domain).midpoints()[:, :1] - centre, axis=1)
+        domain = refine(domain, np.flatnonzero(distances < 0.3)).domain
+    return cells_of(domain)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_projection_keeps_polynomials_and_splits_other_fields_by_pythagoras(dim):
+    root, rule = box(dim, 2, 3), quadrature(dim, 4)
+    old, new = cut(root, 0.2), cut(root, 0.7)
+    overlay = Overlay(old, new)
+    first, second = (
+        (cells.place(rule.points, np.arange(cells.count)).sum(axis=0) ** 2) @ rule.projector(2).T
+        for cells in (old, new)
+    )
+    assert overlay.project(first, 2)[0] == pytest.approx(second, abs=1e-10)
+    rough = np.random.default_rng(0).normal(size=first.shape)
+    modes, rest = overlay.project(rough, 1)
+    assert total(WORLD, modes[:, 0] * new.volumes) == pytest.approx(total(WORLD, rough[:, 0] * old.volumes))
+    squares = ((modes**2).sum(axis=1) + rest**2) * new.volumes
+    assert total(WORLD, squares) == pytest.approx(total(WORLD, (rough**2).sum(axis=1) * old.volumes))

@@ -1,0 +1,69 @@
+"""The bound on a dual norm, against solves on much finer spaces."""
+
+import os
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import adaptreg as ar
+
+from duals import Riesz, finer
+from meshes import box
+
+SEEDS = range(60 if os.environ.get("ADAPTREG_LONG") else 6)
+
+
+def rough(domain, element, random, decades=0.0):
+    """Values that depend on the place alone, so that all ranks agree."""
+    function, waves = fem.Function(fem.functionspace(domain.mesh, element)), random.normal(0, 30, 3)
+    noise = np.sin(function.function_space.tabulate_dof_coordinates() @ waves + 1)
+    function.x.array[:] = 10 ** (decades * noise) if decades else noise
+    return function
+
+
+@pytest.mark.parametrize(("dim", "degree", "n"), [(1, 3, 5), pytest.param(2, 1, 4, marks=pytest.mark.ranks), (3, 1, 2)])
+def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n):
+    for seed in SEEDS:
+        random, domain = np.random.default_rng(seed), box(dim, n, seed)
+        d, c = (rough(domain, ("DG", 0), random, random.uniform(0.1, 1.5)) for _ in range(2))
+        c.x.array[:] *= 10 ** random.uniform(-2, 5) * (c.x.array > (0.3 if seed % 3 == 1 else 0))
+        f, g = rough(domain, ("P", 2), random), rough(domain, ("P", 2), random)
+        fixed = [] if seed % 3 == 2 else ["x0"]
+        problem = ar.ReactionDiffusion(
+            domain,
+            diffusivity=d,
+            reaction=lambda x, u, c=c: c * u,
+            source=f,
+            dirichlet=dict.fromkeys(fixed, 0),
+            neumann={"x1": g},
+        )
+        u = ar.solve(problem, degree=degree, refine=None).u
+        u.x.array[:] *= 1 + 0.1 * (seed % 2)
+        estimate = ar.estimate(problem, u)
+        fine, u, d, c, f, g = finer(domain, u, d, c, f, g, times=(6, 3, 1)[dim - 1])
+
+        def energy(w, v, c=c, d=d):
+            return (c * w * v + d * ufl.dot(ufl.grad(w), ufl.grad(v))) * ufl.dx
+
+        def residual(v, f=f, g=g, u=u, ds=fine.ds("x1")):
+            return f * v * ufl.dx + g * v * ds - energy(u, v)
+
+        true = Riesz(fine, degree + 1, energy, residual, fixed)() ** 0.5
+        assert estimate.guaranteed
+        assert true <= estimate.bound * (1 + 1e-9), seed
+        assert estimate.bound <= (10 if dim < 3 else 40) * true, seed
+
+
+@pytest.mark.parametrize("tau", [1e-2, 1e-4, 1e-6])
+def test_jumps_alone_are_measured_sharply_where_reaction_dominates(tau):
+    """With u_h as the source, the residual is τ times the kinks of u_h. Far from the vertices its
+    squared norm is τ^1.5/2 times the integral of their squares."""
+    domain = box(2, 4)
+    u = rough(domain, ("P", 1), np.random.default_rng(0))
+    problem = ar.ReactionDiffusion(domain, diffusivity=tau, reaction=lambda x, u: u, source=u)
+    n = ufl.FacetNormal(domain.mesh)
+    kinks = ufl.jump(ufl.grad(u), n) ** 2 * ufl.dS + 2 * ufl.dot(ufl.grad(u), n) ** 2 * ufl.ds
+    limit = (tau**1.5 / 2 * fem.assemble_scalar(fem.form(kinks))) ** 0.5
+    assert (0.5 if tau > 1e-3 else 1) < ar.estimate(problem, u).bound / limit < 1.7

@@ -1,0 +1,102 @@
+"""Checkpoints, going on from a result, and Ctrl-C."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import adaptreg as ar
+
+from meshes import WORLD, box, column, nodal
+
+
+def rain(rate=30):
+    series = ar.TimeSeries([0, 0.05], [rate, -0.5])
+    return ar.Richards(column(20, 8), ar.soils.usda("loam"), initial=-100, rain=series)
+
+
+def heat():
+    return ar.Heat(box(1, 4), initial=lambda x: np.sin(3 * x[0]), dirichlet={"x0": lambda x, t: t})
+
+
+RUNS = {
+    "richards": (rain, {"rtol": 0.1}),
+    "adaptive richards": (rain, {"rtol": 0.3, "refine": "adaptive", "certify": True}),
+    "adaptive heat": (heat, {"rtol": 0.03, "refine": "adaptive"}),
+}
+
+
+def interrupt(row):
+    if row.time > 0.03 and WORLD.rank == WORLD.size - 1:
+        raise KeyboardInterrupt
+
+
+def assert_same(found, expected):
+    assert [row.time for row in found.history] == pytest.approx([row.time for row in expected.history])
+    assert found.converged and found.estimate.bound == pytest.approx(expected.estimate.bound)
+    for one, other in zip(found.snapshots, expected.snapshots, strict=True):
+        assert nodal(one.u)[1] == pytest.approx(nodal(other.u)[1], rel=1e-6, abs=1e-9)
+    if expected.balance is not None:
+        assert found.balance.inflow == pytest.approx(expected.balance.inflow)
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.ranks] * ("heat" in n)) for n in RUNS])
+def test_an_interrupted_run_goes_on_from_its_file_as_an_unbroken_one(name, folder, warns):
+    (make, options), path = RUNS[name], folder / "run.npz"
+    options = options | {"times": [0.01, 0.1]}
+    with warns("Interrupted"):
+        part = ar.evolve(make(), 0.1, checkpoint=path, callback=interrupt, **options)
+    assert not part.converged and 0.01 < part.time < 0.1 and "STOPPED" in repr(part)
+    unbroken, rows = ar.evolve(make(), 0.1, **options), []
+    assert_same(ar.evolve(make(), 0.1, start=ar.load(path), **options), unbroken)
+    assert_same(ar.evolve(make(), 0.1, checkpoint=path, callback=rows.append, **options), unbroken)
+    assert len(rows) == len(unbroken.history) - len(part.history)
+    assert_same(ar.evolve(make(), 0.1, checkpoint=path, callback=pytest.fail, **options), unbroken)
+
+
+def test_a_killed_run_ends_as_an_unbroken_one(tmp_path):
+    script = (
+        "from test_restarts import *\n"
+        "def kill(row):\n"
+        "    time.sleep(0.03)\n"
+        "    row.time > 0.06 and os.kill(os.getpid(), signal.SIGKILL)\n"
+        "import time\n"
+        f"ar.evolve(rain(), 0.1, rtol=0.1, checkpoint={str(tmp_path / 'run.npz')!r}, callback=kill)"
+    )
+    paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    job = subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": paths})
+    assert job.returncode == -signal.SIGKILL and ar.load(tmp_path / "run.npz").time > 0
+    assert_same(ar.evolve(rain(), 0.1, rtol=0.1, checkpoint=tmp_path / "run.npz"), ar.evolve(rain(), 0.1, rtol=0.1))
+
+
+@pytest.mark.ranks
+def test_a_run_goes_on_with_other_data_but_no_foreign_checkpoint_is_touched(folder):
+    first = ar.evolve(rain(), 0.02, dt=0.01, checkpoint=folder / "run.npz")
+    later = ar.evolve(rain(10), 0.04, dt=0.01, start=first)
+    assert later.balance.inflow["top"] + later.balance.runoff == pytest.approx(0.8)
+    with pytest.raises(ar.InputError, match=r"checkpoint comes from a run that differs in: .*TimeSeries"):
+        ar.evolve(rain(10), 0.04, dt=0.01, checkpoint=folder / "run.npz")
+    assert ar.load(folder / "run.npz").time == 0.02
+    sand = ar.Richards(first.domain, ar.soils.usda("sand"), initial=-100)
+    with pytest.raises(ar.InputError, match="start comes from a run that differs in: soil"):
+        ar.evolve(sand, 0.04, start=first)
+    with pytest.raises(ar.InputError, match="already at t"):
+        ar.evolve(rain(), 0.01, start=ar.load(folder / "run.npz"))
+
+
+@pytest.mark.ranks
+def test_ctrl_c_hands_back_the_best_solution_so_far(warns):
+    def press(row):
+        if row.level == 1 and WORLD.rank == 0:
+            signal.raise_signal(signal.SIGINT)
+
+    problem = ar.gallery.unit_load().problem
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with warns("Interrupted"):
+        result = ar.solve(problem, rtol=1e-3, callback=press)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert not result.converged and result.estimate.guaranteed and len(result.history) == 2
