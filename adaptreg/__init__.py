@@ -7,14 +7,18 @@ from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
+_ADVICE = (
+    "adaptreg needs DOLFINx 0.11. On Linux x86-64, install adaptreg with its extra [binary]. "
+    "Elsewhere, get DOLFINx from conda-forge, Spack or its Docker image."
+)
 if find_spec("dolfinx") is None:
-    raise ImportError(
-        "adaptreg needs DOLFINx 0.11. On Linux x86-64, install adaptreg with its extra [binary]. "
-        "Elsewhere, get DOLFINx from conda-forge, Spack or its Docker image."
-    )
+    raise ImportError(_ADVICE)
 
 # The binary wheel of DOLFINx finds its MPI library only once mpi4py has loaded it.
 import_module("mpi4py.MPI")
+_FOUND = import_module("dolfinx").__version__
+if [int(part) for part in _FOUND.split(".")[:2]] < [0, 11]:
+    raise ImportError(f"{_ADVICE} This environment has DOLFINx {_FOUND}, so use a new one.")
 
 from adaptreg import gallery, laws, schemes, soils
 from adaptreg.control.criteria import Criteria

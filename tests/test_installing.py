@@ -41,6 +41,12 @@ def test_without_dolfinx_the_import_says_how_to_get_it():
     assert re.search(r"ImportError: adaptreg needs DOLFINx.*\[binary\].*conda-forge", message)
 
 
+def test_an_old_dolfinx_is_named(tmp_path):
+    (tmp_path / "dolfinx.py").write_text("__version__ = '0.9.0'")
+    with pytest.raises(AssertionError, match=r"needs DOLFINx 0\.11.*has DOLFINx 0\.9\.0"):
+        run(sys.executable, "-c", "import adaptreg", cwd=ROOT, PYTHONPATH=tmp_path)
+
+
 @has_binary
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is no clone")
 def test_two_jobs_solve_on_cold_caches_after_an_install_from_git(tmp_path):
@@ -49,7 +55,6 @@ def test_two_jobs_solve_on_cold_caches_after_an_install_from_git(tmp_path):
     run(*UV, "venv", "--python", sys.executable, "env", cwd=tmp_path)
     shutil.copy(ROOT / "constraints.txt", tmp_path)
     run(*UV, "pip", "install", "--python", python, "-c", "constraints.txt", wanted, cwd=tmp_path)
-    assert not list(tmp_path.glob("env/lib/*/site-packages/matplotlib"))
 
     def job(_):
         return run(python, "-c", SOLVE, cwd=tmp_path, XDG_CACHE_HOME=tmp_path / "cache", **CLEAN)
@@ -57,6 +62,8 @@ def test_two_jobs_solve_on_cold_caches_after_an_install_from_git(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert list(map(float, pool.map(job, range(2)))) == pytest.approx([1, 1], rel=1e-6)
     assert list(tmp_path.glob("cache/fenics/*.so"))
+    with pytest.raises(AssertionError, match=r"ImportError: adaptreg\.plot needs.*\[plot\]"):
+        run(python, "-c", "import adaptreg; adaptreg.plot", cwd=tmp_path, **CLEAN)
 
 
 @has_binary

@@ -12,7 +12,7 @@ from dolfinx import fem
 from PIL import Image
 
 import adaptreg as ar
-from adaptreg.plot import _rendering
+from adaptreg.plot import _history, _rendering
 
 import meshes
 import runs
@@ -145,6 +145,12 @@ def test_bad_arguments_are_named_on_all_ranks(folder):
         with pytest.raises(ar.InputError, match=message):
             call()
     assert list(folder.iterdir()) == []
+
+
+def test_a_failure_while_drawing_reaches_all_ranks(monkeypatch):
+    monkeypatch.setattr(_history, "draw_history", lambda *_: 1 / 0)
+    with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+        ar.plot.history(solved(2))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems always have OpenGL")

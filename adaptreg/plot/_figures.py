@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -30,18 +31,28 @@ class Figure(figure.Figure):
 
 def published[T](comm: MPI.Comm, draw: Callable[[], T], path: Target) -> T | None:
     """What `draw` makes on rank 0, saved if there is a `path`. Collective."""
-    picture: Any = None
+    picture, failure = None, None
     with together(comm):
-        if comm.rank == 0:
-            picture = draw()
-            if path is not None:
-                target = as_path(path)
-                with replacing(target if target.suffix else target.with_suffix(".png")) as draft:
-                    if isinstance(picture, Figure):
-                        picture.savefig(draft, dpi=150)
-                    else:
-                        picture.save(draft)
+        try:
+            if comm.rank == 0:
+                picture = draw()
+                if path is not None:
+                    _save(picture, as_path(path))
+        except InputError:
+            raise
+        except Exception as error:
+            failure = error
+    if cause := comm.bcast(failure and repr(failure)):
+        raise RuntimeError(f"The picture could not be drawn: {cause}") from failure
     return picture
+
+
+def _save(picture: Any, path: Path) -> None:
+    with replacing(path if path.suffix else path.with_suffix(".png")) as draft:
+        if isinstance(picture, Figure):
+            picture.savefig(draft, dpi=150)
+        else:
+            picture.save(draft)
 
 
 def comm_of(result: Result) -> MPI.Comm:
