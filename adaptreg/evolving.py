@@ -166,7 +166,9 @@ def evolve(
     with Interrupts(comm) as interrupts:
         report = interrupts.guard(reporter(comm, progress, callback, t_end))
         while True:
-            run = Run(plan, aim, report, notes=notes, start=start, same_data=not changed)
+            run = Run(
+                plan, aim, report, notes=notes, start=start, same_data=set(changed) <= set(options)
+            )
             try:
                 _advance(run, interrupts, file)
                 excess = _excess(run, goal)

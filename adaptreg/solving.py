@@ -24,13 +24,13 @@ from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count
 from adaptreg.estimates import Estimate, indicators_of
 from adaptreg.interrupts import Interrupted, Interrupts
-from adaptreg.storage.archive import adopted
 from adaptreg.linear.solver import choose
 from adaptreg.parallel import total, warn
 from adaptreg.progress import reporter
 from adaptreg.reaction import level as reaction
 from adaptreg.reaction.problem import ReactionDiffusion
 from adaptreg.result import Result
+from adaptreg.storage.archive import adopted
 
 _DEFAULT_CRITERIA = Criteria()
 _DEFAULT_RTOL = 0.01

@@ -5,10 +5,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("errors", "files", "parallel", "gathering", "compiled", "domain", "linear"),
-    *("equilibration", "control", "schemes", "laws", "soils", "diffusion", "richards"),
-    *("paraview", "progress", "estimates", "result", "storage", "solving", "evolving"),
-    *("plot", "gallery", "__init__"),
+    *("errors", "files", "parallel", "interrupts", "gathering", "compiled", "domain", "linear"),
+    *("equilibration", "control", "residual", "schemes", "laws", "soils", "diffusion", "reaction"),
+    *("heat", "richards", "paraview", "progress", "estimates", "result", "storage", "runs"),
+    *("solving", "evolving", "plot", "gallery", "__init__"),
 ]
 
 

@@ -104,6 +104,12 @@ class Cells:
         sums = np.array([weighted @ np.maximum(sign * rows, 0).sum(axis=1) for sign in (1, -1)])
         return self.comm.allreduce(sums).tolist()
 
+    def side_moments(self, sides: np.ndarray) -> list[float]:
+        """Likewise for a set of sides."""
+        marks = np.zeros((self.count, self.dim + 1))
+        marks.flat[sides] = 1 + np.abs(self.side_midpoints(sides) @ [0.382, 1, 0.618])
+        return self.moments(marks)
+
     @cached_property
     def diameters(self) -> np.ndarray:
         """The longest edge of each cell."""

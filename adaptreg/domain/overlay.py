@@ -38,7 +38,11 @@ class Overlay:
         kept = shares > _ZERO**1.5
         self._olds, self._news = olds[rows[kept]], news[rows[kept]]
         self._in_old, self._in_new = corners[kept, :, :width], corners[kept, :, width:]
-        self._shares = shares[kept] / self._sum(shares[kept])[self._news]
+        covered = self._sum(shares[kept])
+        assert np.allclose(covered, 1, atol=1e-3), (
+            "The old cells of a rank must cover its new ones."
+        )
+        self._shares = shares[kept] / covered[self._news]
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """The means on the new cells of `values` (old, ...) that are constant on the old ones."""

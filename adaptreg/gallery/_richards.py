@@ -79,7 +79,9 @@ def heterogeneous(level: int = 1, *, comm: MPI.Comm = _WORLD) -> TimeCase:
     """
     problem = _two_layers(
         mesh.create_unit_square(comm, 6 * level, 6 * level),
-        lambda k_s: soils.Curves(0, 1, lambda h: (-h) ** (-1 / 3), lambda h: -1 / h, k_s, entry_head=-1),
+        lambda k_s: soils.Curves(
+            0, 1, lambda h: (-h) ** (-1 / 3), lambda h: -1 / h, k_s, entry_head=-1
+        ),
         initial=-5,
         dirichlet={"inlet": -1.2, "outlet": -5},
     )
@@ -101,7 +103,12 @@ def saturating(n: int = 32, *, comm: MPI.Comm = _WORLD) -> TimeCase:
         return ufl.conditional(own < 1, ufl.ln(own), own - 1)
 
     soil, dry = soils.Gardner(0, 0.4, 1, 1), np.log(0.2)
-    return TimeCase(Richards(_column(comm, 1, n), soil, initial=dry, source=source, dirichlet=dry), 0.8, 0.8 / n, exact)
+    return TimeCase(
+        Richards(_column(comm, 1, n), soil, initial=dry, source=source, dirichlet=dry),
+        0.8,
+        0.8 / n,
+        exact,
+    )
 
 
 def trench(soil: str = "silt loam", n: int = 20, *, comm: MPI.Comm = _WORLD) -> TimeCase:

@@ -112,7 +112,7 @@ class Certifier:
         return sums
 
     def _numbers(self, data: Data) -> list[np.ndarray]:
-        return [data.supply.source.ravel(), data.supply.inflow.modes.ravel(), data.boundary]
+        return [self._euler.samples.load(data.supply), data.boundary]
 
     def _bend(self, first: Data, now: Data, last: Data, share: float) -> Profile:
         """A function with the boundary values by which the data differ from linear ones."""

@@ -17,11 +17,11 @@ from adaptreg.domain.overlay import Overlay
 from adaptreg.domain.parts import cells_of
 from adaptreg.domain.simplex import padded
 from adaptreg.heat.certifier import Certifier, Frame, Integrals
-from adaptreg.heat.euler import Euler
+from adaptreg.heat.euler import Data, Euler
 from adaptreg.heat.problem import Heat
 from adaptreg.heat.profile import Profile
 from adaptreg.linear.solver import Method
-from adaptreg.parallel import total
+from adaptreg.parallel import largest, total
 from adaptreg.residual.instants import UNRESOLVED
 
 _UNCERTIFIED = "certify=False counts the error of the time steps alone"
@@ -72,7 +72,10 @@ class Conduction:
         """The one linear solve of the step."""
         euler, (time, end), volumes = self._euler, self._span, self._cells.volumes
         first, middle, jumps = self._frame, (time + end) / 2, np.zeros(len(volumes))
-        restarts = euler.clock.set(time, middle)[1:] != self._series
+        series = euler.clock.set(time, middle)[1:]
+        if series != self._series and self._fits(euler.data(time, middle)):
+            self._series = series
+        restarts = series != self._series
         if restarts:
             # The solution starts anew wherever the Dirichlet values may have jumped.
             data = euler.data(time, middle)
@@ -156,7 +159,7 @@ class Conduction:
             modes = getattr(self._frame.lifting, name)
             kept[name] = padded(modes, self._cells.comm.allreduce(modes.shape[1], max))
         arrays = {name: Cellwise(self.domain.mesh, own) for name, own in kept.items()}
-        return arrays | {"drift": self._carried_drift(), "series": self._series}
+        return arrays | {"drift": self._carried_drift()}
 
     def resume(self, kept: dict[str, Any], result: Any, *, same_data: bool) -> None:
         """Go on from what `keep` gave."""
@@ -165,10 +168,7 @@ class Conduction:
             self._frame.lifting, values=kept["values"].values, gradients=kept["gradients"].values
         )
         self._frame, self._is_initial = Frame(Profile.of(self._space, self._values), lifting), False
-        (self._drifted, self._drift), self._series = (
-            kept["drift"],
-            kept["series"] if same_data else None,
-        )
+        self._drifted, self._drift = kept["drift"]
 
     def identity(self, times: list[float]) -> dict[str, list[float]]:
         """Numbers that tell a fresh problem's coefficients, start and data from another's."""
@@ -180,6 +180,7 @@ class Conduction:
             "source or neumann": [
                 n for d in data for n in moments(euler.samples.load(d.supply)[self._space.unknowns])
             ],
+            "the Dirichlet boundary": self._cells.side_moments(euler.dirichlet.sides),
             "dirichlet": [n for d in data for n in moments(d.boundary[self._space.unknowns])],
         }
 
@@ -214,6 +215,16 @@ class Conduction:
         """Free the matrices and their factors. No step can follow."""
         self._euler.operator.release()
         self._certifier.dual.operator.release()
+
+    def _fits(self, data: Data) -> bool:
+        """Whether the state has these Dirichlet values, up to round-off."""
+        if self._values is None:
+            return False
+        comm, fixed = self._cells.comm, self._euler.fixed
+        gaps = (self._values - data.boundary)[fixed], (self._frame.lifting - data.lifting).values
+        return max(largest(comm, np.abs(gap)) for gap in gaps) <= 1e-14 * largest(
+            comm, np.abs(data.boundary)
+        )
 
     def _carried_drift(self) -> tuple[float, float]:
         """The drift for another numbering of the floating pieces: a bound, or its one value."""

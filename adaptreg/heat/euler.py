@@ -9,7 +9,6 @@ from adaptreg.domain.lagrange import Lagrange
 from adaptreg.heat.problem import Heat
 from adaptreg.heat.profile import Profile
 from adaptreg.linear.solver import Method
-from adaptreg.parallel import anywhere
 from adaptreg.residual.boundary import Lifting
 from adaptreg.residual.operator import Operator
 from adaptreg.residual.samples import Functional, Samples
@@ -47,7 +46,7 @@ class Euler:
         self.fixed = self.dirichlet.at_nodes(space)[0]
         self.operator, self._dt = Operator(self.samples, self.fixed, method), -1.0
         self._data: dict[tuple[float, ...], Data] = {}
-        self._tears: tuple[np.ndarray, np.ndarray] | None = None
+        self._tears: tuple[tuple[float, ...], np.ndarray] | None = None
 
     def data(self, time: float, within: float) -> Data:
         """The data at this time, in a step that contains the time `within`."""
@@ -64,9 +63,9 @@ class Euler:
 
     def tears(self, time: float, within: float) -> np.ndarray:
         """The points where the Dirichlet values jump along the boundary at this time."""
-        boundary = self.data(time, within).boundary
-        if self._tears is None or anywhere(self.space.cells.comm, boundary != self._tears[0]):
-            self._tears = boundary, self.dirichlet.jumps()
+        key = self.clock.set(time, within)
+        if self._tears is None or key != self._tears[0]:
+            self._tears = key, self.dirichlet.jumps()
         return self._tears[1]
 
     def keep_only(self, time: float, within: float) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from adaptreg.domain.dirichlet import Dirichlet
 from adaptreg.domain.lagrange import Lagrange, gradients, nodal_modes
-from adaptreg.domain.simplex import degree_of
+from adaptreg.domain.simplex import degree_of, mode_count
 from adaptreg.residual.weights import Weights
 
 
@@ -43,6 +43,11 @@ class Lifting:
     def degree(self) -> int:
         """The degree of its values."""
         return degree_of(self.gradients.shape[2], self.values.shape[1])
+
+    def beyond(self, degree: int) -> "Lifting":
+        """What is left without the modes up to a `degree`."""
+        first = mode_count(self.gradients.shape[2], degree)
+        return Lifting(self.where, self.values[:, first:], self.gradients[:, first:])
 
     def squares(self, weights: Weights) -> np.ndarray:
         """(n,), a bound on |||w|||² on each cell."""

@@ -9,18 +9,21 @@ import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
 from adaptreg.domain.simplex import quadrature
-from adaptreg.parallel import anywhere, largest
+from adaptreg.parallel import largest
 
-_COUNTS = (3, 6, 12, 24)
-# The points must foretell the data at both ends to this share of their range.
-_RESOLVED = 0.05
+_COUNTS = (3, 5, 9, 17)
+# The points should, and must, foretell the data at both ends to these shares of their range.
+_WANTED, _NEEDED = 0.005, 0.05
 
 UNRESOLVED = "the data change too fast within a step. Give jumps in time as a TimeSeries"
 
 
 @dataclass(frozen=True)
 class Instants:
-    """Gauss's `points` in (0, 1) and their `weights`, and whether they resolve the data."""
+    """Gauss's `points` in (0, 1) and their `weights`, and whether they resolve the data.
+
+    The weights add up to more than 1 by the estimated error of the quadrature.
+    """
 
     points: np.ndarray
     weights: np.ndarray
@@ -37,16 +40,17 @@ class Instants:
         """Enough points for some arrays, as functions of the share of the step. Collective."""
         ends = [data(0.0), data(1.0)]
         for count in _COUNTS:
-            instants, misses = cls.gauss(count), []
+            instants, miss = cls.gauss(count), 0.0
             inner = [data(point) for point in instants.points]
             for values in map(np.array, zip(*ends, *inner, strict=True)):
-                foretold = instants.extrapolation([0.0, 1.0]) @ values[2:]
-                allowed = _RESOLVED * largest(comm, np.ptp(values, axis=0))
-                allowed += 1e-6 * largest(comm, np.abs(values))
-                misses.append(np.any(np.abs(foretold - values[:2]) > allowed))
-            if not anywhere(comm, misses):
-                return instants
-        return cls(instants.points, instants.weights, resolved=False)
+                errors = np.abs(instants.extrapolation([0.0, 1.0]) @ values[2:] - values[:2])
+                extent = largest(comm, np.ptp(values, axis=0)) + 1e-7 * largest(
+                    comm, np.abs(values)
+                )
+                miss = max(miss, largest(comm, errors) / (extent or 1.0))
+            if miss <= _WANTED:
+                break
+        return cls(instants.points, instants.weights * (1 + 2 * miss), miss <= _NEEDED)
 
     def extrapolation(self, places: list[float]) -> np.ndarray:
         """The matrix from values at the points to those of their polynomial at other `places`."""

@@ -3,7 +3,7 @@
 docs/residuals.md has the proof.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
@@ -100,7 +100,7 @@ class DualNorm:
     def measure(self, functional: Functional, riesz: np.ndarray | None = None) -> Measure:
         """Bound its norm. Any function that is zero at the fixed unknowns will do as `riesz`."""
         weights, cells, owned = self.weights, self._cells, slice(self.samples.space.owned)
-        functional, drift = self._without_drift(functional)
+        functional, drift = self._without_drift(self._with_margins(functional))
         load = self.samples.load(functional)
         z = self.operator.solve(load) if riesz is None else riesz
         discrete = weights.squares(z)
@@ -109,6 +109,9 @@ class DualNorm:
         discrete *= (
             max(2 * total(cells.comm, load[owned] @ z[owned]) / square - 1, 1) if square else 1
         )
+        if weights.diffusion.shape[1] > 1:
+            # Then the rest of the flux is not quite orthogonal to z.
+            discrete += 2 * functional.flux_rest * np.sqrt(discrete)
         return Measure(discrete, self._beyond(functional.less(*weights.image(z))), drift, z)
 
     def conservative(self, functional: Functional) -> fem.Function:
@@ -118,6 +121,19 @@ class DualNorm:
         if flux.imbalance > ROUND_OFF:
             flux = self._fluxes.repair(flux, self.weights.means)
         return self._fluxes.function(flux.coefficients)
+
+    def _with_margins(self, functional: Functional) -> Functional:
+        """Count the highest degree of the samples again, for the error of their quadrature."""
+        samples = self.samples
+        source, flux = (
+            own - samples.of(samples.modes(own, samples.degree - 1))
+            for own in (functional.source, functional.flux)
+        )
+        return replace(
+            functional,
+            source_rest=functional.source_rest + np.sqrt(source**2 @ samples.rule.weights),
+            flux_rest=functional.flux_rest + np.sqrt(self.weights.flux_squares(flux)),
+        )
 
     def _without_drift(self, functional: Functional) -> tuple[Functional, np.ndarray]:
         if not self._drifts:

@@ -26,12 +26,14 @@ _EXTRA_DEGREES = (0, 6, 3, 2)
 class Functional:
     """v ↦ ∫ source v − ∫ flux·∇v + ∫ inflow v, where the samples may leave a rest.
 
+    A rest must be orthogonal on each cell to the polynomials of the space's degree.
+
     Attributes:
         source: (n, q).
         flux: (n, q, dim).
         sides: The distinct sides that have an inflow.
         inflow: The inflow there.
-        source_rest: (n,), the root mean square of a further source with mean zero on each cell.
+        source_rest: (n,), the root mean square of a further source.
         flux_rest: (n,), the norm of a further flux, weighted as the dual norm weights fluxes.
     """
 

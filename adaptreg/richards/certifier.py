@@ -35,12 +35,16 @@ class Certifier:
 
     Args:
         horizon: The T in the bound.
+
+    Attributes:
+        is_patched: Whether an earlier part of the run had other data.
     """
 
     def __init__(
         self, problem: Richards, water: Water, forcing: Forcing, method: Method, horizon: float
     ) -> None:
         self._problem, self._forcing, self.horizon = problem, forcing, horizon
+        self.is_patched = False
         self._network = network = water.network
         self._cells, self._ground = network.space.cells, network.ground
         self._comm, self._samples = self._cells.comm, Samples(network.space)
@@ -57,7 +61,7 @@ class Certifier:
         ]
         self._hats = barycentric(self._samples.rule.points).T
         self._data: dict[tuple[float, ...], tuple[Functional, np.ndarray]] = {}
-        self._tears: tuple[np.ndarray, np.ndarray] | None = None
+        self._tears: tuple[tuple[float, ...], np.ndarray] | None = None
 
     def charge(
         self, before: Water, after: Water, excess: np.ndarray, time: float, end: float
@@ -83,7 +87,7 @@ class Certifier:
                 supply, potential, (1 - share) * first + share * last, excess
             )
             measure = self.dual.measure(residual.less((last - first) @ self._hats / dt, 0.0))
-            squares += weight * measure.discrete
+            squares += weight * (measure.discrete + self._drift_squares(measure.drift))
             beyond += weight * (measure.beyond + 2 * gap / self.horizon)
             size += weight * total(comm, weights.flux_squares(residual.flux))
             risings.append(measure.riesz)
@@ -94,8 +98,9 @@ class Certifier:
             for z, w in zip(risings, dt * instants.weights, strict=True)
         )
         caveat = self.dual.caveat or UNRESOLVED * (not instants.resolved)
-        if self._tears is None or anywhere(comm, np.nan_to_num(heads) != self._tears[0]):
-            self._tears = np.nan_to_num(heads), self._forcing.dirichlet.jumps()
+        key = self._forcing.clock.set(end, time + dt / 2)
+        if self._tears is None or key != self._tears[0]:
+            self._tears = key, self._forcing.dirichlet.jumps()
         if len(tears := self._tears[1]):
             caveat, beyond = (
                 describe_jump(tears, self._cells.dim),
@@ -144,7 +149,12 @@ class Certifier:
         alike = all(
             np.all(own == own[:1]) for own in (tables.cubics, tables.entries, tables.scales)
         )
-        if not alike or self.dual.floats.any() or not kinds <= {"dirichlet", "neumann"}:
+        if (
+            self.is_patched
+            or not alike
+            or self.dual.floats.any()
+            or not kinds <= {"dirichlet", "neumann"}
+        ):
             return None
         up = self._ground.up
         pull = largest(self._comm, self._weights.diffusion @ up @ up / self._ranges)
@@ -155,7 +165,21 @@ class Certifier:
 
     def _jump(self, change: Functional) -> float:
         measure = self.dual.measure(change)
-        return (total(self._comm, measure.discrete + measure.beyond) / self.horizon) ** 0.5
+        squares = measure.discrete + measure.beyond + self._drift_squares(measure.drift)
+        return (total(self._comm, squares) / self.horizon) ** 0.5
+
+    def _drift_squares(self, drift: np.ndarray) -> np.ndarray | float:
+        """The squared norm of an error in a floating piece's water, spread over its cells."""
+        if not len(drift):
+            return 0.0
+        pieces, cells = self.dual.pieces, self._cells
+        stiffness = (
+            pieces.totals(np.einsum("cii->c", self._weights.means) * cells.volumes) / cells.dim
+        )
+        densities = np.zeros(pieces.count)
+        densities[self.dual.floats] = drift**2
+        densities *= pieces.totals(cells.volumes) ** (2 / cells.dim) / stiffness
+        return densities[pieces.of_cells] * cells.volumes
 
     def _residual(
         self, supply: Functional, potential: np.ndarray, contents: np.ndarray, excess: np.ndarray
@@ -176,7 +200,9 @@ class Certifier:
         values, slopes = corners @ self._hats, gradients(corners, cells.inverses)
         values[touching] += lifting.values @ polynomials(lifting.degree, samples.rule.points).T
         kappa, water = self._by_soil(Kirchhoff.kappa, values, ground.numbers), contents @ self._hats
-        flux = times(self._weights.diffusion, slopes + kappa[..., None] * ground.up)
+        drive = slopes + kappa[..., None] * ground.up
+        drive[touching] += samples.of(lifting.gradients)
+        flux = times(self._weights.diffusion, drive)
         tops, storages = self._tables.tops[ground.numbers, None], ground.storages[:, None]
         stored = self._ranges * self._by_soil(Kirchhoff.saturation, values, ground.numbers)
         stored += storages * np.maximum(values - tops, 0)
@@ -186,7 +212,7 @@ class Certifier:
             supply,
             flux=flux,
             inflow=self._inflow(supply.inflow, potential, excess),
-            flux_rest=np.sqrt(lifting.squares(self._weights)),
+            flux_rest=np.sqrt(lifting.beyond(samples.degree).squares(self._weights)),
         )
         return residual, samples.integrals(np.abs((stored - water) * (values - implied)))
 
@@ -218,7 +244,7 @@ class Certifier:
 
     def _numbers(self, time: float, within: float) -> list[np.ndarray]:
         supply, heads = self._at(time, within)
-        return [supply.source.ravel(), supply.inflow.modes.ravel(), np.nan_to_num(heads)]
+        return [self._samples.load(supply), np.nan_to_num(heads)]
 
     def _potentials(self, heads: np.ndarray) -> np.ndarray:
         return kernels.curves_at(self._tables, self._network.slots, heads)[:, POTENTIAL]

@@ -182,6 +182,7 @@ class Flow:
         )
         if self._certifier is not None and old._certifier is not None:
             dim, self._certifier.horizon = overlay.new.dim, old._certifier.horizon
+            self._certifier.is_patched = old._certifier.is_patched
             modes, rest = overlay.project(old._certifier.contents(old.water) @ hat_modes(dim).T, 3)
             self._jump = self._certifier.jump(self.water, Expansion(dim, modes, rest, rest))
 
@@ -195,6 +196,7 @@ class Flow:
             "flux": Cellwise(self.domain.mesh, self._previous.flux),
             "numbers": [self._previous.dt, self.water.tables.floor, self._reach],
             "horizon": self._certifier and self._certifier.horizon,
+            "patched": self._certifier and self._certifier.is_patched,
         }
 
     def resume(self, kept: dict[str, Any], result: Any, *, same_data: bool) -> None:
@@ -210,6 +212,7 @@ class Flow:
         ]
         if self._certifier is not None:
             self._certifier.horizon = kept["horizon"]
+            self._certifier.is_patched = kept["patched"] or not same_data
 
     def identity(self, times: list[float]) -> dict[str, list[float]]:
         """Numbers that tell the problem from others, before its first step."""
@@ -221,6 +224,8 @@ class Flow:
             heads[:, limits.nodes] = limits.ceilings, limits.floors
             for own in (supply.load, supply.rain, network.by_node(forcing.drains), *heads):
                 data += moments(own[network.space.unknowns])
+        for opening in forcing.openings:
+            data += [len(opening.kind), *network.space.cells.side_moments(opening.entry.where)]
         curves = np.abs(ground.shapes.at(0.0).cubics[..., 3]).sum(axis=(1, 2))
         shapes = np.array(
             [[s.theta_r, s.theta_s, s._length, s._entry_head] for s in ground.shapes.soils]

@@ -32,6 +32,10 @@ def test_a_projection_keeps_polynomials_and_splits_other_fields_by_pythagoras(di
     assert overlay.project(first, 2)[0] == pytest.approx(second, abs=1e-10)
     rough = np.random.default_rng(0).normal(size=first.shape)
     modes, rest = overlay.project(rough, 1)
-    assert total(WORLD, modes[:, 0] * new.volumes) == pytest.approx(total(WORLD, rough[:, 0] * old.volumes))
+    assert total(WORLD, modes[:, 0] * new.volumes) == pytest.approx(
+        total(WORLD, rough[:, 0] * old.volumes)
+    )
     squares = ((modes**2).sum(axis=1) + rest**2) * new.volumes
-    assert total(WORLD, squares) == pytest.approx(total(WORLD, (rough**2).sum(axis=1) * old.volumes))
+    assert total(WORLD, squares) == pytest.approx(
+        total(WORLD, (rough**2).sum(axis=1) * old.volumes)
+    )

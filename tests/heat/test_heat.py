@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from duals import GRID, Riesz, dual_square, gauss, integral, on_grid
 
 import adaptreg as ar
 
-from duals import GRID, Riesz, dual_square, gauss, integral, on_grid
 from meshes import box, nodal
 
 
 def run(problem, t_end, steps, **options):
-    return ar.evolve(problem, t_end, dt=t_end / steps, times=np.linspace(0, t_end, steps + 1), **options)
+    return ar.evolve(
+        problem, t_end, dt=t_end / steps, times=np.linspace(0, t_end, steps + 1), **options
+    )
 
 
 def manufactured(domain, exact, diffusivity=1.0, **conditions):
@@ -23,7 +25,13 @@ def manufactured(domain, exact, diffusivity=1.0, **conditions):
         t = ufl.variable(t)
         return ufl.diff(exact(x, t), t) - ufl.div(diffusivity * ufl.grad(exact(x, t)))
 
-    return ar.Heat(domain, initial=lambda x: exact(x, 0.0), diffusivity=diffusivity, source=source, **conditions)
+    return ar.Heat(
+        domain,
+        initial=lambda x: exact(x, 0.0),
+        diffusivity=diffusivity,
+        source=source,
+        **conditions,
+    )
 
 
 def true_error(result, exact, diffusivity=1.0, parts=None):
@@ -36,7 +44,9 @@ def true_error(result, exact, diffusivity=1.0, parts=None):
     def energy(w, v):
         return ufl.dot(diffusivity * ufl.grad(w), ufl.grad(v)) * dx
 
-    rate = Riesz(result.domain, 4, energy, lambda v: (ufl.diff(u, t) - (last - first) / dt) * v * dx, parts)
+    rate = Riesz(
+        result.domain, 4, energy, lambda v: (ufl.diff(u, t) - (last - first) / dt) * v * dx, parts
+    )
     square, gradient = 0.0, fem.form(energy(e, e))
     for before, after in pairwise(result.snapshots):
         first.x.array[:], last.x.array[:] = before.u.x.array, after.u.x.array
@@ -78,13 +88,16 @@ def test_the_bound_holds_for_boundary_values_that_vary_and_a_tensor(degree):
 def test_space_and_time_are_told_apart():
     problem = ar.Heat(box(1, 8), initial=lambda x: np.sin(pi * x[0]), dirichlet=0)
     plain, shorter, higher = (
-        ar.evolve(problem, 0.1, dt=dt, degree=degree) for dt, degree in ((0.01, 1), (0.005, 1), (0.01, 3))
+        ar.evolve(problem, 0.1, dt=dt, degree=degree)
+        for dt, degree in ((0.01, 1), (0.005, 1), (0.01, 3))
     )
     assert shorter.estimate.temporal == pytest.approx(plain.estimate.temporal / 2, rel=0.1)
     assert shorter.estimate.spatial == pytest.approx(plain.estimate.spatial, rel=0.1)
     assert higher.estimate.temporal == pytest.approx(plain.estimate.temporal, rel=0.1)
     assert higher.estimate.spatial < 0.01 * plain.estimate.spatial
-    assert sum(row.temporal**2 for row in plain.history) == pytest.approx(plain.estimate.temporal**2)
+    assert sum(row.temporal**2 for row in plain.history) == pytest.approx(
+        plain.estimate.temporal**2
+    )
 
 
 def pulse(x, t):
@@ -111,7 +124,9 @@ def test_changes_of_the_mesh_are_counted():
         for share, t, weight in gauss(before.time, after.time):
             u, slope, _, rate = pulse(GRID, t)
             square += weight * dual_square(rate - (last[0] - first[0]) / 0.01) / 0.01
-            square += weight * 0.01 * np.mean((slope - (1 - share) * first[1] - share * last[1]) ** 2)
+            square += (
+                weight * 0.01 * np.mean((slope - (1 - share) * first[1] - share * last[1]) ** 2)
+            )
     error = (square + np.mean((pulse(GRID, 1)[0] - last[0]) ** 2)) ** 0.5
     assert result.history[-1].level > 3
     assert error <= result.estimate.bound < 1.5 * error
@@ -127,13 +142,17 @@ def test_steps_and_meshes_follow_a_pulse_to_the_tolerance():
 
 
 def test_a_jump_of_the_boundary_value_is_counted():
-    problem = ar.Heat(box(1, 16), initial=0, dirichlet={"x0": ar.TimeSeries([0, 0.1], [0, 1]), "x1": 0})
+    problem = ar.Heat(
+        box(1, 16), initial=0, dirichlet={"x0": ar.TimeSeries([0, 0.1], [0, 1]), "x1": 0}
+    )
     result, waves = run(problem, 0.2, 20), pi * np.arange(1, 200)[:, None]
     square = 0.0
     for before, after in pairwise(result.snapshots[11:]):
         for share, t, weight in gauss(before.time, after.time):
             slope = -1 - 2 * (np.cos(waves * GRID) * np.exp(-(waves**2) * (t - 0.1))).sum(axis=0)
-            square += weight * np.mean((slope - (1 - share) * on_grid(before.u)[1] - share * on_grid(after.u)[1]) ** 2)
+            square += weight * np.mean(
+                (slope - (1 - share) * on_grid(before.u)[1] - share * on_grid(after.u)[1]) ** 2
+            )
     # The projection of the jump is at least as far from 0 as the best function on one long cell.
     assert result.estimate.bound > square**0.5 + (1 / 16 / 4) ** 0.5
     assert result.estimate.guaranteed and result.estimate.bound < 0.6

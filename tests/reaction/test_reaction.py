@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from duals import Riesz, finer, integral
 
 import adaptreg as ar
 
-from duals import Riesz, finer, integral
 from meshes import box, nodal
 
 SCHEMES = ["newton", "picard", "jager-kacur", "l-scheme", "m-scheme"]
@@ -26,7 +26,11 @@ def conductivity(u):
 EQUATIONS = {
     "semilinear": lambda u, tau: (u + u**3, tau, 0 * ufl.grad(u)),
     "porous_medium_step": lambda u, tau: (u - tau * u * (1 - u), 2 * tau * u, 0 * ufl.grad(u)),
-    "richards_step": lambda u, tau: (saturation(u), tau * conductivity(u), -tau * conductivity(u)[:, 0]),
+    "richards_step": lambda u, tau: (
+        saturation(u),
+        tau * conductivity(u),
+        -tau * conductivity(u)[:, 0],
+    ),
 }
 
 
@@ -53,7 +57,11 @@ def dual_norm(name, tau, case, result, times, degree, slope=(1.0, 0.0), step=Non
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_the_effectivity_does_not_grow_as_reaction_dominates(name, tau):
     case = getattr(ar.gallery, name)(tau, 6)
-    schemes = {"newton": (1.0, 0.0), ar.schemes.MScheme(0.1 * tau): (1.0, 0.1 * tau), ar.schemes.LScheme(2.5): (0.0, 2.5)}
+    schemes = {
+        "newton": (1.0, 0.0),
+        ar.schemes.MScheme(0.1 * tau): (1.0, 0.1 * tau),
+        ar.schemes.LScheme(2.5): (0.0, 2.5),
+    }
     for scheme, slope in schemes.items():
         result = ar.solve(case.problem, refine=None, linearization=scheme)
         true = dual_norm(name, tau, case, result, 2, 2, slope)() ** 0.5
@@ -79,7 +87,9 @@ def test_the_split_is_orthogonal_at_an_unconverged_iterate():
 @pytest.mark.ranks
 def test_all_schemes_find_the_same_solution_and_name_their_norm():
     case, tight = ar.gallery.richards_step(0.1, 4), ar.Criteria(gamma_lin=1e-6)
-    results = [ar.solve(case.problem, refine=None, linearization=s, criteria=tight) for s in SCHEMES]
+    results = [
+        ar.solve(case.problem, refine=None, linearization=s, criteria=tight) for s in SCHEMES
+    ]
     for result in results[1:]:
         assert nodal(result.u)[1] == pytest.approx(nodal(results[0].u)[1], abs=1e-5)
         assert len(results[0].history) < len(result.history)
@@ -88,7 +98,9 @@ def test_all_schemes_find_the_same_solution_and_name_their_norm():
 
 @pytest.mark.ranks
 def test_adaptive_meshes_meet_the_tolerance_with_a_conservative_flux():
-    problem = ar.ReactionDiffusion(box(2, 2), diffusivity=1e-3, reaction=lambda x, u: u + u**3, source=2, dirichlet=0)
+    problem = ar.ReactionDiffusion(
+        box(2, 2), diffusivity=1e-3, reaction=lambda x, u: u + u**3, source=2, dirichlet=0
+    )
     result = ar.solve(problem, rtol=0.08)
     assert result.converged and result.history[-1].level > 2
     assert nodal(result.u)[1].max() == pytest.approx(1, abs=0.1)
@@ -99,12 +111,20 @@ def test_adaptive_meshes_meet_the_tolerance_with_a_conservative_flux():
     assert len(again.history) == 1 and again.estimate.bound == pytest.approx(result.estimate.bound)
 
 
-@pytest.mark.parametrize("law", [ar.laws.MeanCurvature(1, 100), ar.laws.Kink(0.2, 100), ar.laws.Power(3)])
+@pytest.mark.parametrize(
+    "law", [ar.laws.MeanCurvature(1, 100), ar.laws.Kink(0.2, 100), ar.laws.Power(3)]
+)
 def test_a_law_with_a_reaction_is_diffusion_with_that_source(law):
-    problem = ar.ReactionDiffusion(box(2, 8), law=law, reaction=lambda x, u: 5 * u, source=20, dirichlet=0)
+    problem = ar.ReactionDiffusion(
+        box(2, 8), law=law, reaction=lambda x, u: 5 * u, source=20, dirichlet=0
+    )
     tight = ar.Criteria(gamma_reg=1e-3, gamma_lin=0.1)
     u = ar.solve(problem, refine=None, criteria=tight).u
-    plain = ar.solve(ar.Diffusion(problem.domain, law, source=20 - 5 * u, dirichlet=0), refine=None, criteria=tight)
+    plain = ar.solve(
+        ar.Diffusion(problem.domain, law, source=20 - 5 * u, dirichlet=0),
+        refine=None,
+        criteria=tight,
+    )
     assert u.x.array == pytest.approx(plain.u.x.array, abs=5e-3 * u.x.array.max())
 
 
@@ -142,7 +162,11 @@ def test_a_reaction_fixes_the_constant_without_a_dirichlet_boundary():
 @pytest.mark.parametrize(
     ("given", "options", "message"),
     [
-        ({"reaction": lambda x, u: 1 / u}, {}, r"reaction is not finite near .* at the start, where u = 0"),
+        (
+            {"reaction": lambda x, u: 1 / u},
+            {},
+            r"reaction is not finite near .* at the start, where u = 0",
+        ),
         ({"diffusivity": -1}, {}, "diffusivity must be positive"),
         ({"diffusivity": 2, "law": ar.laws.Linear()}, {}, "only one"),
         ({"drift": lambda x, u: u}, {}, r"drift must be of shape \(2,\)"),

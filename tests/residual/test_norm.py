@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from duals import Riesz, finer
 
 import adaptreg as ar
 
-from duals import Riesz, finer
 from meshes import box
 
 SEEDS = range(60 if os.environ.get("ADAPTREG_LONG") else 6)
@@ -23,7 +23,9 @@ def rough(domain, element, random, decades=0.0):
     return function
 
 
-@pytest.mark.parametrize(("dim", "degree", "n"), [(1, 3, 5), pytest.param(2, 1, 4, marks=pytest.mark.ranks), (3, 1, 2)])
+@pytest.mark.parametrize(
+    ("dim", "degree", "n"), [(1, 3, 5), pytest.param(2, 1, 4, marks=pytest.mark.ranks), (3, 1, 2)]
+)
 def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n):
     for seed in SEEDS:
         random, domain = np.random.default_rng(seed), box(dim, n, seed)

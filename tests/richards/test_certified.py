@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from duals import GRID, Riesz, dual_square, gauss, integral, on_grid
 
 import adaptreg as ar
 
-from duals import GRID, Riesz, dual_square, gauss, integral, on_grid
 from meshes import box, column, nodal
 
 
@@ -21,7 +21,9 @@ def run(case, steps, **options):
 def potential_of(head, alpha):
     """Of a Gardner soil."""
     own = head.copy()
-    own.x.array[:] = np.exp(alpha * np.minimum(head.x.array, 0)) / alpha + np.maximum(head.x.array, 0)
+    own.x.array[:] = np.exp(alpha * np.minimum(head.x.array, 0)) / alpha + np.maximum(
+        head.x.array, 0
+    )
     return own
 
 
@@ -39,13 +41,20 @@ def test_both_bounds_hold_where_the_soil_saturates(options):
         waters = [on_grid(own.water_content)[0] for own in (before, after)]
         potentials = [on_grid(potential_of(own.u, 1)) for own in (before, after)]
         for share, t, weight in gauss(before.time, after.time):
-            exact, water = 0.2 + 7.2 * t * GRID * (1 - GRID), (1 - share) * waters[0] + share * waters[1]
+            exact, water = (
+                0.2 + 7.2 * t * GRID * (1 - GRID),
+                (1 - share) * waters[0] + share * waters[1],
+            )
             potential, slope = (1 - share) * potentials[0] + share * potentials[1]
             rate = 2.88 * GRID * (1 - GRID) * (exact < 1) - (waters[1] - waters[0]) / 0.04
-            flux = 7.2 * t * (1 - 2 * GRID) + np.minimum(exact, 1) - slope - np.minimum(potential, 1)
+            flux = (
+                7.2 * t * (1 - 2 * GRID) + np.minimum(exact, 1) - slope - np.minimum(potential, 1)
+            )
             residual += weight * dual_square(rate, -flux)
             mismatch += weight * 2 / 0.8 * np.mean(gap(water, potential))
-            error += weight * np.mean(gap(0.4 * np.minimum(exact, 1), potential) + 2 * gap(water, exact))
+            error += weight * np.mean(
+                gap(0.4 * np.minimum(exact, 1), potential) + 2 * gap(water, exact)
+            )
     error += dual_square(0.4 * np.minimum(0.2 + 5.76 * GRID * (1 - GRID), 1) - waters[1])
     assert result.u.x.array.max() > 0.5 and result.estimate.guaranteed
     assert 1 <= result.estimate.bound / (residual + mismatch) ** 0.5 < 1.5
@@ -59,8 +68,16 @@ def test_tracys_residual_is_bounded_and_its_error_is_located():
     (before, after), dx = result.snapshots[-2:], ufl.dx(degree=6)
     share, fields = fem.Constant(grid, 0.0), [potential_of(own.u, 2) for own in (before, after)]
     potential = (1 - share) * fields[0] + share * fields[1]
-    rate, flux = (after.water_content - before.water_content) / 0.01, ufl.grad(potential) + ufl.as_vector([0, 2 * potential])
-    riesz = Riesz(case.problem.domain, 4, lambda w, v: ufl.dot(ufl.grad(w), ufl.grad(v)) * dx, lambda v: (rate * v + ufl.dot(flux, ufl.grad(v))) * dx)
+    rate, flux = (
+        (after.water_content - before.water_content) / 0.01,
+        ufl.grad(potential) + ufl.as_vector([0, 2 * potential]),
+    )
+    riesz = Riesz(
+        case.problem.domain,
+        4,
+        lambda w, v: ufl.dot(ufl.grad(w), ufl.grad(v)) * dx,
+        lambda v: (rate * v + ufl.dot(flux, ufl.grad(v))) * dx,
+    )
     residual = 0.0
     for share.value, _, weight in gauss(0.04, 0.05):
         residual += weight * riesz()
@@ -71,7 +88,13 @@ def test_tracys_residual_is_bounded_and_its_error_is_located():
     error = 0.01 * integral(density * dx)
     assert 1 <= result.history[-1].bound / error**0.5 < 2
     # The cells with the largest indicators hold most of the error.
-    assert integral(ufl.conditional(after.indicators > 0.5 * nodal(after.indicators)[1].max(), density, 0) * dx) > 50 * error
+    assert (
+        integral(
+            ufl.conditional(after.indicators > 0.5 * nodal(after.indicators)[1].max(), density, 0)
+            * dx
+        )
+        > 50 * error
+    )
     assert result.estimate.solution_bound > 0.3 * 2 * integral((exact - fields[1]) ** 2 * dx) ** 0.5
 
 
@@ -92,7 +115,9 @@ def test_a_mesh_that_follows_a_front_loses_no_water():
     layers = {"left": ar.soils.usda("sand", "m"), "right": ar.soils.usda("loamy sand", "m")}
     problem = ar.Richards(box(2, 4, 1), layers, initial=-0.5, rain=3.0)
     result = ar.evolve(problem, 0.03, refine="adaptive", rtol=0.3, times=[0], certify=True)
-    gain = integral(result.water_content * ufl.dx) - integral(result.snapshots[0].water_content * ufl.dx)
+    gain = integral(result.water_content * ufl.dx) - integral(
+        result.snapshots[0].water_content * ufl.dx
+    )
     assert result.converged and result.estimate.guaranteed and result.history[-1].level > 1
     assert gain == pytest.approx(sum(result.balance.inflow.values()), rel=1e-10)
     assert gain + result.balance.runoff == pytest.approx(0.09, rel=1e-10)

@@ -36,7 +36,9 @@ def interrupt(row):
 
 
 def assert_same(found, expected):
-    assert [row.time for row in found.history] == pytest.approx([row.time for row in expected.history])
+    assert [row.time for row in found.history] == pytest.approx(
+        [row.time for row in expected.history]
+    )
     assert found.converged and found.estimate.bound == pytest.approx(expected.estimate.bound)
     for one, other in zip(found.snapshots, expected.snapshots, strict=True):
         assert nodal(one.u)[1] == pytest.approx(nodal(other.u)[1], rel=1e-6, abs=1e-9)
@@ -44,7 +46,9 @@ def assert_same(found, expected):
         assert found.balance.inflow == pytest.approx(expected.balance.inflow)
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.ranks] * ("heat" in n)) for n in RUNS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.ranks] * ("heat" in n)) for n in RUNS]
+)
 def test_an_interrupted_run_goes_on_from_its_file_as_an_unbroken_one(name, folder, warns):
     (make, options), path = RUNS[name], folder / "run.npz"
     options = options | {"times": [0.01, 0.1]}
@@ -70,7 +74,10 @@ def test_a_killed_run_ends_as_an_unbroken_one(tmp_path):
     paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
     job = subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": paths})
     assert job.returncode == -signal.SIGKILL and ar.load(tmp_path / "run.npz").time > 0
-    assert_same(ar.evolve(rain(), 0.1, rtol=0.1, checkpoint=tmp_path / "run.npz"), ar.evolve(rain(), 0.1, rtol=0.1))
+    assert_same(
+        ar.evolve(rain(), 0.1, rtol=0.1, checkpoint=tmp_path / "run.npz"),
+        ar.evolve(rain(), 0.1, rtol=0.1),
+    )
 
 
 @pytest.mark.ranks
@@ -78,7 +85,9 @@ def test_a_run_goes_on_with_other_data_but_no_foreign_checkpoint_is_touched(fold
     first = ar.evolve(rain(), 0.02, dt=0.01, checkpoint=folder / "run.npz")
     later = ar.evolve(rain(10), 0.04, dt=0.01, start=first)
     assert later.balance.inflow["top"] + later.balance.runoff == pytest.approx(0.8)
-    with pytest.raises(ar.InputError, match=r"checkpoint comes from a run that differs in: .*TimeSeries"):
+    with pytest.raises(
+        ar.InputError, match=r"checkpoint comes from a run that differs in: .*TimeSeries"
+    ):
         ar.evolve(rain(10), 0.04, dt=0.01, checkpoint=folder / "run.npz")
     assert ar.load(folder / "run.npz").time == 0.02
     sand = ar.Richards(first.domain, ar.soils.usda("sand"), initial=-100)
