@@ -13,7 +13,7 @@ from adaptreg.control.budget import Budget
 from adaptreg.control.criteria import Criteria, Goal
 from adaptreg.control.loop import Breakdown
 from adaptreg.control.stepping import Impossible, TimeRow
-from adaptreg.domain.transfer import Transfer
+from adaptreg.domain.transfer import Transfer, is_cut_from
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count, check_number
 from adaptreg.heat.conduction import Conduction
 from adaptreg.heat.problem import Heat
@@ -190,7 +190,11 @@ def evolve(
     if not run.has_ended:
         warn(comm, f"Interrupted at t = {result.time:.6g}. Pass the result as start to go on.")
     elif excess > 1:
-        reason = f"max_dofs is {max_dofs:,}" if run.course.capped else "the meshes cannot follow it"
+        reason = (
+            f"finer meshes do not help, or max_dofs is {max_dofs:,}"
+            if run.course.capped
+            else "repeating the run has not helped"
+        )
         warn(comm, f"The estimate misses the tolerance by a factor of {excess:.3g}: {reason}.")
     return result
 
@@ -245,7 +249,8 @@ def _match(
         raise InputError(
             "start must be a result of evolve. Give a function as the problem's initial."
         )
-    start = adopted(start, problem.domain, name)
+    is_foreign = start is not None and not is_cut_from(problem.domain, start.domain.mesh)
+    start = adopted(start, problem.domain, name, loaded=is_foreign)
     kept = start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
     stage = plan.build(None)
     try:

@@ -113,7 +113,8 @@ class Stepper[T: Iterate]:
                 while pending and pending[-1] <= self.time + _SAME * self._span:
                     pending.pop()
                 soon = pending and pending[-1] < goal - _SAME * self._span
-                self._advance(self._next_time(pending[-1] if soon else goal, longest), goal)
+                end = self._next_time(pending[-1] if soon else goal, longest)
+                self._advance(float(end), goal)
             yield goal
 
     def keep(self) -> dict[str, float]:

@@ -35,7 +35,9 @@ def apply(matrix: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     width = int(np.prod(arrays.shape[2:]))
     flat = arrays.reshape(len(arrays), arrays.shape[1] * width)
     with np.errstate(invalid="ignore", over="ignore"):
-        product = flat @ np.kron(matrix.T, np.eye(width))
+        # The Kronecker product, without the overhead of np.kron.
+        wide = matrix.T[:, None, :, None] * np.eye(width)[:, None]
+        product = flat @ wide.reshape(flat.shape[1], len(matrix) * width)
     return product.reshape(len(arrays), len(matrix), *arrays.shape[2:])
 
 

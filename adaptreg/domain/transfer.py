@@ -143,12 +143,14 @@ class Transfer:
         return self._shapes or (positions_in(coarse, fine, self._parents), np.arange(fine.count))
 
 
+def is_cut_from(coarse: Domain, mesh: Mesh) -> bool:
+    """Whether a solve has cut the `mesh` from this domain."""
+    return mesh in ANCESTRIES and ANCESTRIES[mesh].root == coarse.mesh.ufl_domain().ufl_id()
+
+
 def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
-    """The way to a `mesh` that a solve has cut from this domain, if it is one. Collective."""
-    ancestry = ANCESTRIES.get(mesh)
-    if ancestry is None or ancestry.root != coarse.mesh.ufl_domain().ufl_id():
-        return None
-    return Transfer(coarse, Domain(mesh), ancestry)
+    """The way to such a `mesh`, or None for any other. Collective."""
+    return Transfer(coarse, Domain(mesh), ANCESTRIES[mesh]) if is_cut_from(coarse, mesh) else None
 
 
 def positions_in(coarse: Cells, fine: Cells, parents: np.ndarray) -> np.ndarray:

@@ -80,10 +80,14 @@ class Certifier:
 
         instants = Instants.gauss(2)
         if euler.clock.flows:
-            instants = Instants.resolving(self._comm, lambda share: self._numbers(data(share)))
+            # The Dirichlet values are differentiated in time, so they must be smooth.
+            size = largest(self._comm, np.abs(last.u.values[:, 0]))
+            instants = Instants.resolving(
+                self._comm, lambda share: self._numbers(data(share)), [0.0, size], [0.5, 0.05]
+            )
         bends = [self._bend(data(0), data(share), data(1), share) for share in instants.points]
         bent = anywhere(self._comm, [bend.exists() for bend in bends])
-        slopes = instants.derivative() if bent else np.zeros((len(bends), 1))
+        slopes = instants.derivative if bent else np.zeros((len(bends), 1))
         for share, weight, bend, row in zip(
             instants.points, dt * instants.weights, bends, slopes, strict=True
         ):

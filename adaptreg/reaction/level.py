@@ -36,6 +36,8 @@ from adaptreg.schemes import Newton
 
 # The lengths at which Newton's unsymmetric step is tried, before the symmetric one takes over.
 _LENGTHS = (1.0, 0.5, 0.25, 0.1)
+# A symmetric step is stretched at most this much, since a reaction may be monotone only nearby.
+_LONGEST = 4.0
 
 
 @dataclass(frozen=True)
@@ -209,12 +211,14 @@ class Level:
                 return found
 
         def slope(length: float) -> float:
-            return -self._product(
-                self._load(u + length * point.direction, epsilon), point.direction
-            )
+            values = u + min(length, _LONGEST) * point.direction
+            value = -self._product(self._load(values, epsilon), point.direction)
+            return 0.0 if length >= _LONGEST and value < 0 else value
 
         first = -total(self._comm, self._dual.weights.squares(point.direction))
-        return u + (minimize_along(slope, first) if guarded else 1.0) * point.direction
+        return (
+            u + (min(minimize_along(slope, first), _LONGEST) if guarded else 1.0) * point.direction
+        )
 
     def _by_newton(self, point: _Point, *, guarded: bool) -> np.ndarray | None:
         """The end of Newton's step, shortened until the residual falls, or None if it does not."""

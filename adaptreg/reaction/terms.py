@@ -69,6 +69,13 @@ class Term:
         return value, np.nan_to_num(slope, posinf=0.0, neginf=0.0)
 
 
+class _Unknown(ufl.classes.Variable):
+    """Refuses to be a number. Asked for one by math.exp or NumPy, UFL would recurse without end."""
+
+    def evaluate(self, *_: Any) -> float:
+        raise TypeError("u is symbolic")
+
+
 def parse_term(
     given: Any, name: str, cells: Cells, where: np.ndarray, u: fem.Function, shapes: _Shapes
 ) -> Term:
@@ -76,7 +83,7 @@ def parse_term(
     if not takes_two(given, ("u",)):
         field = as_field(given, name, cells, shapes, arguments="(x, u)")
         return Term(field, where, field.shape, varies=False)
-    variable = ufl.variable(u)
+    variable = _Unknown(u)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

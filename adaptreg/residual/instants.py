@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 from mpi4py import MPI
 
@@ -12,8 +13,8 @@ from adaptreg.domain.simplex import quadrature
 from adaptreg.parallel import largest
 
 _COUNTS = (3, 5, 9, 17)
-# The points should, and must, foretell the data at both ends to these shares of their range.
-_WANTED, _NEEDED = 0.005, 0.05
+# The points should foretell the data at both ends to this share of their range.
+_WANTED = 0.005
 
 UNRESOLVED = "the data change too fast within a step. Give jumps in time as a TimeSeries"
 
@@ -36,29 +37,49 @@ class Instants:
         return cls(rule.points[:, 0], rule.weights)
 
     @classmethod
-    def resolving(cls, comm: MPI.Comm, data: Callable[[float], list[np.ndarray]]) -> "Instants":
-        """Enough points for some arrays, as functions of the share of the step. Collective."""
+    def resolving(
+        cls,
+        comm: MPI.Comm,
+        data: Callable[[float], list[np.ndarray]],
+        scales: list[float],
+        limits: list[float],
+    ) -> "Instants":
+        """Enough points for some arrays, as functions of the share of the step. Collective.
+
+        A change of an array that is tiny beside its entry in `scales` does not matter. It is
+        resolved if at most the share `limits` of its range is missed.
+        """
         ends = [data(0.0), data(1.0)]
         for count in _COUNTS:
-            instants, miss = cls.gauss(count), 0.0
+            instants, misses = cls.gauss(count), []
             inner = [data(point) for point in instants.points]
-            for values in map(np.array, zip(*ends, *inner, strict=True)):
-                errors = np.abs(instants.extrapolation([0.0, 1.0]) @ values[2:] - values[:2])
-                extent = largest(comm, np.ptp(values, axis=0)) + 1e-7 * largest(
-                    comm, np.abs(values)
+            for scale, *samples in zip(scales, *ends, *inner, strict=True):
+                values = np.array(samples)
+                errors = np.abs(instants.extrapolation @ values[2:] - values[:2])
+                extent = (
+                    largest(comm, np.ptp(values, axis=0) + 1e-7 * np.abs(values[0])) + 1e-5 * scale
                 )
-                miss = max(miss, largest(comm, errors) / (extent or 1.0))
-            if miss <= _WANTED:
+                misses.append(largest(comm, errors) / (extent or 1.0))
+            if max(misses) <= _WANTED:
                 break
-        return cls(instants.points, instants.weights * (1 + 2 * miss), miss <= _NEEDED)
+        resolved = bool(np.all(np.less_equal(misses, limits)))
+        return cls(instants.points, instants.weights * (1 + 2 * min(max(misses), 1)), resolved)
 
-    def extrapolation(self, places: list[float]) -> np.ndarray:
-        """The matrix from values at the points to those of their polynomial at other `places`."""
-        return BarycentricInterpolator(self.points, np.eye(len(self.points)), rng=0)(places)
+    @property
+    def extrapolation(self) -> np.ndarray:
+        """The matrix from values at the points to those of their polynomial at 0 and at 1."""
+        return _matrices(len(self.points))[0]
 
+    @property
     def derivative(self) -> np.ndarray:
         """The matrix to the derivative at the points, for a polynomial that is 0 at both ends."""
-        nodes = np.concatenate([self.points, [0.0, 1.0]])
-        return BarycentricInterpolator(nodes, np.eye(len(nodes))[:, :-2], rng=0).derivative(
-            self.points
-        )
+        return _matrices(len(self.points))[1]
+
+
+@cache
+def _matrices(count: int) -> tuple[np.ndarray, np.ndarray]:
+    points, ends = Instants.gauss(count).points, [0.0, 1.0]
+    # A seed, since SciPy shuffles the points, and all ranks must get the same digits.
+    plain = BarycentricInterpolator(points, np.eye(count), rng=0)
+    pinned = BarycentricInterpolator([*points, *ends], np.eye(count + 2, count), rng=0)
+    return plain(ends), pinned.derivative(points)

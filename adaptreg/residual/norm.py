@@ -95,7 +95,7 @@ class DualNorm:
 
     def riesz(self, functional: Functional) -> np.ndarray:
         """The function in the space that represents the functional there."""
-        return self.operator.solve(self.samples.load(functional))
+        return self.operator.solve(self.samples.load(self._without_drift(functional)[0]))
 
     def measure(self, functional: Functional, riesz: np.ndarray | None = None) -> Measure:
         """Bound its norm. Any function that is zero at the fixed unknowns will do as `riesz`."""

@@ -67,38 +67,39 @@ class Certifier:
         self, before: Water, after: Water, excess: np.ndarray, time: float, end: float
     ) -> Charge:
         """The bound of a step in which the boundary refused this `excess`."""
-        samples, weights, dt, comm = self._samples, self._weights, end - time, self._comm
-        (first, last), instants = map(self.contents, (before, after)), Instants.gauss(3)
+        weights, dt, comm, middle = self._weights, end - time, self._comm, (time + end) / 2
+        contents = [self.contents(water) for water in (before, after)]
+        potentials = [self._potentials(water.position.head) for water in (before, after)]
         self._data = {} if self._forcing.clock.flows or len(self._data) > 1 else self._data
+        rate, instants = (contents[1] - contents[0]) @ self._hats / dt, Instants.gauss(3)
         if self._forcing.clock.flows:
             instants = Instants.resolving(
-                comm, lambda share: self._numbers(time + share * dt, time + dt / 2)
+                comm, lambda share: self._numbers(time + share * dt, middle), [0.0, 0.0], [0.5, 0.5]
             )
-        potentials = [self._potentials(water.position.head) for water in (before, after)]
-        squares, beyond, size, risings = *np.zeros((2, self._cells.count)), 0.0, []
-        for share, weight in zip(instants.points, dt * instants.weights, strict=True):
-            supply, heads = self._at(time + share * dt, time + dt / 2)
+
+        def at(share: float, supply: Functional | None = None) -> tuple[Functional, np.ndarray]:
+            own, heads = self._at(time + share * dt, middle)
+            free = (1 - share) * potentials[0] + share * potentials[1]
             potential = np.where(
-                np.isnan(heads)[self._network.nodes],
-                (1 - share) * potentials[0] + share * potentials[1],
-                self._potentials(np.nan_to_num(heads)),
+                np.isnan(heads)[self._network.nodes], free, self._potentials(np.nan_to_num(heads))
             )
-            residual, gap = self._residual(
-                supply, potential, (1 - share) * first + share * last, excess
-            )
-            measure = self.dual.measure(residual.less((last - first) @ self._hats / dt, 0.0))
-            squares += weight * (measure.discrete + self._drift_squares(measure.drift))
-            beyond += weight * (measure.beyond + 2 * gap / self.horizon)
+            water = (1 - share) * contents[0] + share * contents[1]
+            residual, gap = self._residual(supply or own, potential, water, excess)
+            return residual.less(rate, 0.0), 2 * gap / self.horizon
+
+        # The scheme has solved this. What is left of it is the error in space.
+        solved, gap = at(1.0, self._at(middle, middle)[0])
+        left, end_gaps = self.dual.riesz(solved), dt * (at(0.0)[1] + gap) / 2
+        (discrete, beyond, gaps), size, temporal = np.zeros((3, self._cells.count)), 0.0, 0.0
+        for share, weight in zip(instants.points, dt * instants.weights, strict=True):
+            residual, gap = at(share)
+            measure = self.dual.measure(residual)
+            discrete += weight * (measure.discrete + self._drift_squares(measure.drift))
+            beyond, gaps = beyond + weight * measure.beyond, gaps + weight * gap
             size += weight * total(comm, weights.flux_squares(residual.flux))
-            risings.append(measure.riesz)
-        # What is left of the Riesz function at the end of the step is no error in time.
-        left = (instants.extrapolation([1.0]) @ np.array(risings))[0]
-        temporal = sum(
-            w * total(comm, weights.squares(z - left))
-            for z, w in zip(risings, dt * instants.weights, strict=True)
-        )
+            temporal += weight * total(comm, weights.squares(measure.riesz - left))
         caveat = self.dual.caveat or UNRESOLVED * (not instants.resolved)
-        key = self._forcing.clock.set(end, time + dt / 2)
+        key = self._forcing.clock.set(end, middle)
         if self._tears is None or key != self._tears[0]:
             self._tears = key, self._forcing.dirichlet.jumps()
         if len(tears := self._tears[1]):
@@ -113,12 +114,12 @@ class Certifier:
             * (potentials[1][self._network.corners[:, 0]] / self._cells.diameters) ** 2
         )
         return Charge(
-            squares=squares + beyond,
-            spatial=beyond + dt * weights.squares(left),
-            temporal=temporal,
-            residual=total(comm, squares + beyond),
+            squares=discrete + beyond + gaps,
+            spatial=beyond + np.minimum(gaps, end_gaps) + dt * weights.squares(left),
+            temporal=temporal + total(comm, np.maximum(gaps - end_gaps, 0)),
+            residual=total(comm, discrete + beyond + gaps),
             size=size,
-            noise=1e-14 * size + 1e-20 * dt * total(comm, rounded * samples.cells.volumes),
+            noise=1e-14 * size + 1e-20 * dt * total(comm, rounded * self._cells.volumes),
             caveat=caveat,
         )
 

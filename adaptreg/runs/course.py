@@ -21,6 +21,8 @@ from adaptreg.runs.stage import Stage
 
 # A new mesh aims at this share of the squared error that is allowed, and at less with each retry.
 _AIM, _MOST_TRIES = 0.6, 8
+# Refinement ends if twice the unknowns leave this share of it.
+_FUTILE = 0.95
 # A mesh is given up once the cells that it needs have fallen to this share.
 _SHRUNK = 0.6
 # Dropped meshes hold communicators until their reference cycles are collected.
@@ -75,6 +77,7 @@ class Course:
         self.squares = self._latest = np.zeros(cells_of(stage.domain).count)
         self.meshes, self.needed, self.capped = 0, 0.0, False
         self._tries, self._full, self._span = 0, False, (0.0, 0.0)
+        self._tried = 0, 0.0
         self._charged: tuple[Any, Charge, float] | None = None
         self._overlay: Overlay | None = None
         self._blank: fem.Function | None = None
@@ -110,7 +113,9 @@ class Course:
         if self.aim.steps and self.time_error(iterate, 1.0) > 2 and charge.temporal > spatial:
             return True
         allowed = self._allowed(iterate, self.tally.spatial)
-        if spatial > allowed and (self._full or self._tries >= _MOST_TRIES):
+        (dofs, before), self._tried = self._tried, (self._trial.dofs, spatial)
+        is_futile = self._tries and self._trial.dofs > 2 * dofs and spatial > _FUTILE * before
+        if spatial > allowed and (self._full or is_futile or self._tries >= _MOST_TRIES):
             self.capped = True
             return True
         wanted = wanted_widths(

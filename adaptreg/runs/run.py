@@ -12,7 +12,6 @@ from adaptreg.control.tally import Tally
 from adaptreg.domain.cells import Cellwise
 from adaptreg.domain.parts import Domain
 from adaptreg.domain.transfer import Transfer, transfer_to
-from adaptreg.errors import InputError
 from adaptreg.estimates import Estimate
 from adaptreg.result import Result, Snapshot
 from adaptreg.runs.course import Aim, Course
@@ -67,11 +66,7 @@ class Run:
         same_data: bool = True,
     ) -> None:
         self._plan, self._notes, self._start = plan, notes or {}, start
-        transfer = None
-        if start is not None and start.domain.mesh is not plan.root.mesh:
-            transfer = transfer_to(plan.root, start.domain.mesh)
-            if transfer is None:
-                raise InputError("start lives on a mesh that was not cut from the problem's.")
+        transfer = transfer_to(plan.root, start.domain.mesh) if start else None
         self.course = course = Course(
             plan.root, plan.build(transfer), plan.build, aim, plan.tolerance
         )

@@ -43,16 +43,16 @@ def read(
         raise damaged(path, error) from error
 
 
-def adopted[T](value: T, domain: Domain, name: str) -> T:
+def adopted[T](value: T, domain: Domain, name: str, *, loaded: bool = False) -> T:
     """A loaded `Result` or `Function`, as `read` gives it `onto` a domain. Collective.
 
-    Anything else is returned as it is.
+    Anything else is returned as it is, unless it is to be treated as if it were `loaded`.
     """
     u = value.u if isinstance(value, Result) else value
     if not isinstance(u, fem.Function):
         return value
     mesh, comm = u.function_space.mesh, domain.mesh.comm
-    if mesh is domain.mesh or mesh not in LOADED:
+    if mesh is domain.mesh or not (loaded or mesh in LOADED):
         return value
     if MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError(

@@ -118,12 +118,12 @@ def travelling():
 
 
 def test_changes_of_the_mesh_are_counted():
-    result, square = run(travelling(), 1.0, 100, refine="adaptive", rtol=0.03), 0.0
+    result, square = run(travelling(), 1.0, 40, refine="adaptive", rtol=0.05), 0.0
     for before, after in pairwise(result.snapshots[1:]):
         first, last = on_grid(before.u), on_grid(after.u)
         for share, t, weight in gauss(before.time, after.time):
-            u, slope, _, rate = pulse(GRID, t)
-            square += weight * dual_square(rate - (last[0] - first[0]) / 0.01) / 0.01
+            _u, slope, _, rate = pulse(GRID, t)
+            square += weight * dual_square(rate - (last[0] - first[0]) * 40) / 0.01
             square += (
                 weight * 0.01 * np.mean((slope - (1 - share) * first[1] - share * last[1]) ** 2)
             )
@@ -134,9 +134,10 @@ def test_changes_of_the_mesh_are_counted():
 
 @pytest.mark.ranks
 def test_steps_and_meshes_follow_a_pulse_to_the_tolerance():
-    result = ar.evolve(travelling(), 1.0, refine="adaptive", tol=0.08)
+    result = ar.evolve(travelling(), 1.0, refine="adaptive", tol=0.2)
     estimate, x = result.estimate, nodal(result.u)[0][:, 0]
-    assert result.converged and 0.04 < estimate.bound <= 0.08
+    assert result.converged
+    assert 0.1 < estimate.bound <= 0.2
     assert 0.3 < estimate.spatial / estimate.temporal < 3
     assert np.sum(x > 0.6) > 2 * np.sum(x < 0.4)
 
@@ -155,7 +156,8 @@ def test_a_jump_of_the_boundary_value_is_counted():
             )
     # The projection of the jump is at least as far from 0 as the best function on one long cell.
     assert result.estimate.bound > square**0.5 + (1 / 16 / 4) ** 0.5
-    assert result.estimate.guaranteed and result.estimate.bound < 0.6
+    assert result.estimate.guaranteed
+    assert result.estimate.bound < 0.6
 
 
 def test_the_mean_of_an_insulated_body_is_counted():

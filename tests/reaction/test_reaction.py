@@ -78,7 +78,8 @@ def test_the_split_is_orthogonal_at_an_unconverged_iterate():
     step, z = coarse(), fem.Function(result.u.function_space)
     z.x.array[:] = coarse.problem.u.x.array
     rest = dual_norm("richards_step", 0.01, case, result, 2, 2, step=z)()
-    assert step > rest and riesz() < whole
+    assert step > rest
+    assert riesz() < whole
     assert result.estimate.linearization**2 == pytest.approx(step, rel=1e-4)
     assert result.estimate.linearization**2 + rest == pytest.approx(whole, rel=1e-4)
     assert rest <= result.estimate.discretization**2 < 2 * rest
@@ -102,13 +103,15 @@ def test_adaptive_meshes_meet_the_tolerance_with_a_conservative_flux():
         box(2, 2), diffusivity=1e-3, reaction=lambda x, u: u + u**3, source=2, dirichlet=0
     )
     result = ar.solve(problem, rtol=0.08)
-    assert result.converged and result.history[-1].level > 2
+    assert result.converged
+    assert result.history[-1].level > 2
     assert nodal(result.u)[1].max() == pytest.approx(1, abs=0.1)
     cell = ufl.TestFunction(fem.functionspace(result.domain.mesh, ("DG", 0)))
     defect = (ufl.div(result.flux) + result.u + result.u**3 - 2) * cell * ufl.dx
     assert np.abs(fem.assemble_vector(fem.form(defect)).array).max(initial=0) < 1e-12
     again = ar.solve(problem, rtol=0.08, start=result)
-    assert len(again.history) == 1 and again.estimate.bound == pytest.approx(result.estimate.bound)
+    assert len(again.history) == 1
+    assert again.estimate.bound == pytest.approx(result.estimate.bound)
 
 
 @pytest.mark.parametrize(
@@ -143,14 +146,19 @@ def test_a_degenerate_front_is_found_from_functions_of_arrays():
 
 
 def test_for_a_linear_problem_the_bound_is_on_the_error_with_its_boundary_values():
-    def exact(x):
-        return ufl.exp(3 * x[0] + 4 * x[1])
+    """They vanish at the nodes, so the solution is zero and has no residual."""
 
-    problem = ar.ReactionDiffusion(box(2, 3), reaction=lambda x, u: 25 * u, dirichlet=exact)
+    def exact(x):
+        return ufl.sin(2 * np.pi * x[0]) * ufl.exp(-7 * x[1])
+
+    problem = ar.ReactionDiffusion(
+        box(2, 2), reaction=lambda x, u: (49 - 4 * np.pi**2) * u, dirichlet=exact
+    )
     result = ar.solve(problem, refine=None)
-    e = exact(ufl.SpatialCoordinate(result.domain.mesh)) - result.u
-    error = integral((25 * e**2 + ufl.grad(e) ** 2) * ufl.dx(degree=10)) ** 0.5
-    assert result.estimate.gap < error < result.estimate.bound < 2 * error
+    e = exact(ufl.SpatialCoordinate(result.domain.mesh))
+    error = integral(((49 - 4 * np.pi**2) * e**2 + ufl.grad(e) ** 2) * ufl.dx(degree=16)) ** 0.5
+    assert result.estimate.gap < 1e-12
+    assert error < result.estimate.bound < 2 * error
 
 
 def test_a_reaction_fixes_the_constant_without_a_dirichlet_boundary():

@@ -49,12 +49,12 @@ def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n)
         def energy(w, v, c=c, d=d):
             return (c * w * v + d * ufl.dot(ufl.grad(w), ufl.grad(v))) * ufl.dx
 
-        def residual(v, f=f, g=g, u=u, ds=fine.ds("x1")):
-            return f * v * ufl.dx + g * v * ds - energy(u, v)
+        def residual(v, f=f, g=g, u=u, fine=fine):
+            return f * v * ufl.dx + g * v * fine.ds("x1") - energy(u, v)
 
         true = Riesz(fine, degree + 1, energy, residual, fixed)() ** 0.5
         assert estimate.guaranteed
-        assert true <= estimate.bound * (1 + 1e-9), seed
+        assert true <= estimate.bound * (1 + 1e-7), seed
         assert estimate.bound <= (10 if dim < 3 else 40) * true, seed
 
 

@@ -56,7 +56,8 @@ def test_both_bounds_hold_where_the_soil_saturates(options):
                 gap(0.4 * np.minimum(exact, 1), potential) + 2 * gap(water, exact)
             )
     error += dual_square(0.4 * np.minimum(0.2 + 5.76 * GRID * (1 - GRID), 1) - waters[1])
-    assert result.u.x.array.max() > 0.5 and result.estimate.guaranteed
+    assert result.u.x.array.max() > 0.5
+    assert result.estimate.guaranteed
     assert 1 <= result.estimate.bound / (residual + mismatch) ** 0.5 < 1.5
     assert error**0.5 < result.estimate.solution_bound < 20 * result.estimate.bound
 
@@ -106,7 +107,8 @@ def test_regularization_and_an_unfinished_iteration_are_counted():
         ar.evolve(problem, 1.0, dt=1.0, certify=True, criteria=criteria).estimate
         for criteria in (ar.Criteria(epsilon=0), ar.Criteria(epsilon=0.1, gamma_reg=1e30))
     )
-    assert exact.guaranteed and exact.solution_bound is None
+    assert exact.guaranteed
+    assert exact.solution_bound is None
     assert exact.bound < 1e-5 < 1e-3 < rounded.bound
 
 
@@ -118,7 +120,9 @@ def test_a_mesh_that_follows_a_front_loses_no_water():
     gain = integral(result.water_content * ufl.dx) - integral(
         result.snapshots[0].water_content * ufl.dx
     )
-    assert result.converged and result.estimate.guaranteed and result.history[-1].level > 1
+    assert result.converged
+    assert result.estimate.guaranteed
+    assert result.history[-1].level > 1
     assert gain == pytest.approx(sum(result.balance.inflow.values()), rel=1e-10)
     assert gain + result.balance.runoff == pytest.approx(0.09, rel=1e-10)
     assert result.estimate.solution_bound is None

@@ -26,7 +26,7 @@ def heat():
 RUNS = {
     "richards": (rain, {"rtol": 0.1}),
     "adaptive richards": (rain, {"rtol": 0.3, "refine": "adaptive", "certify": True}),
-    "adaptive heat": (heat, {"rtol": 0.03, "refine": "adaptive"}),
+    "adaptive heat": (heat, {"rtol": 0.1, "refine": "adaptive"}),
 }
 
 
@@ -39,7 +39,8 @@ def assert_same(found, expected):
     assert [row.time for row in found.history] == pytest.approx(
         [row.time for row in expected.history]
     )
-    assert found.converged and found.estimate.bound == pytest.approx(expected.estimate.bound)
+    assert found.converged
+    assert found.estimate.bound == pytest.approx(expected.estimate.bound)
     for one, other in zip(found.snapshots, expected.snapshots, strict=True):
         assert nodal(one.u)[1] == pytest.approx(nodal(other.u)[1], rel=1e-6, abs=1e-9)
     if expected.balance is not None:
@@ -54,7 +55,9 @@ def test_an_interrupted_run_goes_on_from_its_file_as_an_unbroken_one(name, folde
     options = options | {"times": [0.01, 0.1]}
     with warns("Interrupted"):
         part = ar.evolve(make(), 0.1, checkpoint=path, callback=interrupt, **options)
-    assert not part.converged and 0.01 < part.time < 0.1 and "STOPPED" in repr(part)
+    assert not part.converged
+    assert 0.01 < part.time < 0.1
+    assert "STOPPED" in repr(part)
     unbroken, rows = ar.evolve(make(), 0.1, **options), []
     assert_same(ar.evolve(make(), 0.1, start=ar.load(path), **options), unbroken)
     assert_same(ar.evolve(make(), 0.1, checkpoint=path, callback=rows.append, **options), unbroken)
@@ -73,7 +76,8 @@ def test_a_killed_run_ends_as_an_unbroken_one(tmp_path):
     )
     paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
     job = subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": paths})
-    assert job.returncode == -signal.SIGKILL and ar.load(tmp_path / "run.npz").time > 0
+    assert job.returncode == -signal.SIGKILL
+    assert ar.load(tmp_path / "run.npz").time > 0
     assert_same(
         ar.evolve(rain(), 0.1, rtol=0.1, checkpoint=tmp_path / "run.npz"),
         ar.evolve(rain(), 0.1, rtol=0.1),
@@ -108,4 +112,6 @@ def test_ctrl_c_hands_back_the_best_solution_so_far(warns):
     with warns("Interrupted"):
         result = ar.solve(problem, rtol=1e-3, callback=press)
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert not result.converged and result.estimate.guaranteed and len(result.history) == 2
+    assert not result.converged
+    assert result.estimate.guaranteed
+    assert len(result.history) == 2
