@@ -251,7 +251,9 @@ def _match(
         )
     is_foreign = start is not None and not is_cut_from(problem.domain, start.domain.mesh)
     start = adopted(start, problem.domain, name, loaded=is_foreign)
-    kept = start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
+    kept: Any = (
+        start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
+    )
     stage = plan.build(None)
     try:
         identity = options | stage.identity([share * kept["probe"] for share in (0.0, 0.382, 1.0)])

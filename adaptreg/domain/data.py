@@ -61,7 +61,7 @@ def by_region(
 
 
 def on_boundaries(
-    domain: Domain, datum: Any, name: str, taken: list[np.ndarray], read: Reader
+    domain: Domain, datum: Any, name: str, taken: list[np.ndarray], read: Reader = as_field
 ) -> list[Entry]:
     """The entries of a datum by boundary. One that is no dict covers the sides not `taken`."""
     cells = cells_of(domain)

@@ -68,4 +68,4 @@ def recut(
             step.domain,
             step.ancestry if ancestry is None else ancestry.then(step.ancestry),
         )
-    return ancestry and Transfer(root, domain, ancestry), capped
+    return None if ancestry is None else Transfer(root, domain, ancestry), capped

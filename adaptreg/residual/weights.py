@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,5 @@ class Weights:
 
     def equals(self, other: "Weights") -> bool:
         """Whether both are the same on this rank."""
-        return np.array_equal(self.diffusion, other.diffusion) and np.array_equal(
-            self.reaction,
-            other.reaction,  # type: ignore[arg-type]
-        )
+        pairs: list[Any] = [(self.diffusion, other.diffusion), (self.reaction, other.reaction)]
+        return all(np.array_equal(*pair) for pair in pairs)

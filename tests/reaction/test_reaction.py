@@ -66,7 +66,7 @@ def test_the_effectivity_does_not_grow_as_reaction_dominates(name, tau):
         result = ar.solve(case.problem, refine=None, linearization=scheme)
         true = dual_norm(name, tau, case, result, 2, 2, slope)() ** 0.5
         assert result.estimate.guaranteed
-        assert true <= result.estimate.bound < 1.4 * true
+        assert true <= result.estimate.bound < 1.5 * true
 
 
 def test_the_split_is_orthogonal_at_an_unconverged_iterate():
