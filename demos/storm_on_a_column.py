@@ -32,7 +32,7 @@ problem = ar.Richards(
 # The steps choose themselves. The last lines say where the water has gone.
 
 # %%
-times = [0.05, 0.15, 0.25, 1.0, 5.0]  # quick: [0.05, 0.3]
+times = [0.05, 0.15, 0.25, 1.0, 5.0]  # quick: [0.001, 0.002]
 result = ar.evolve(problem, times[-1], times=times)
 print(result)
 

@@ -12,8 +12,6 @@ MPI_SETTINGS = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    # A waiting rank of MPICH keeps its core from the rank that it waits for, unless it sleeps.
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
 
 
