@@ -122,6 +122,13 @@ def test_a_run_in_time_has_profiles_a_balance_and_a_summary(folder):
         assert list(summary.axes[2].lines[0].get_xdata()) == pytest.approx([0.1, 0.2, 0.3])
 
 
+@pytest.mark.parametrize(("decades", "scale"), [(1, "linear"), (5, "symlog")])
+def test_heads_of_many_decades_get_a_logarithmic_scale(decades, scale):
+    head = interpolated(rainy().domain.mesh, ("P", 1), lambda x: -(10 ** (decades * x[0])))
+    figure = ar.plot.profiles(dataclasses.replace(rainy(), u=head, snapshots=()))
+    assert not IS_FIRST or figure.axes[0].get_xscale() == scale
+
+
 @pytest.mark.parametrize("dim", [1, 2])
 def test_an_animation_has_a_frame_for_each_time(folder, dim):
     result = dataclasses.replace(rainy(dim), snapshots=rainy(dim).snapshots[:1])

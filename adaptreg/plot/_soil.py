@@ -36,6 +36,9 @@ def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure |
             if number in labelled:
                 lines[f"t = {frames[number].time:g}"] = line
         panels[0].set(ylabel="height")
+        panels[0].locator_params(axis="x", nbins=4)
+        if result.water_content is not None:
+            _spread_heads(panels[0])
         if len(place):
             figure.suptitle(
                 ", ".join(f"{axis} = {x:g}" for axis, x in zip("xy", place, strict=False))
@@ -67,6 +70,14 @@ def _draw_balance(axes: Any, result: Result) -> None:
     title = f"water balance, with {max(abs(s.error) for s in steps):.0e} unaccounted for"
     axes.set(title=title, xlabel="time", ylabel="water since time 0")
     axes.grid(alpha=0.3)
+
+
+def _spread_heads(axes: Any) -> None:
+    """A logarithmic scale, if the suction of dry soil would hide all other heads."""
+    sizes = np.abs(np.concatenate([line.get_xdata() for line in axes.lines]))
+    if len(sizes := sizes[sizes > 0]) and sizes.max() > 100 * (small := np.quantile(sizes, 0.1)):
+        axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(max(small, 1e-6 * sizes.max()))))
+        axes.autoscale_view()
 
 
 def _place(at: Any, corners: np.ndarray) -> np.ndarray:
