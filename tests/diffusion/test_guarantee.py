@@ -141,8 +141,12 @@ def test_the_bound_is_above_the_error(case):
     )
     if random.random() < 0.7:
         dofs = 2 * fem.functionspace(domain.mesh, ("P", degree)).dofmap.index_map.size_global
+        refine = random.choice([None, "adaptive"])
+        # Above degree 1, an iterative solve compiles one more form.
+        solvers = ["auto"] + ["multigrid", {"pc_type": "jacobi"}] * (degree == 1 or case >= 64)
+        solver = solvers[case % len(solvers)]
         result = ar.solve(
-            problem, degree=degree, refine=random.choice([None, "adaptive"]), max_dofs=dofs
+            problem, degree=degree, refine=refine, max_dofs=dofs, linear_solver=solver
         )
         u, estimate = result.u, result.estimate
     else:

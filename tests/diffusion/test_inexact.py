@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from systems import Exact, round_the_coarsest_level
 
 import adaptreg as ar
 from adaptreg.diffusion.algebra import Algebra
@@ -11,7 +12,6 @@ from adaptreg.linear.multigrid import Multigrid
 
 import meshes
 import oracles
-from systems import Exact, round_the_coarsest_level
 
 pytestmark = pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance")
 JACOBI = {"pc_type": "jacobi"}
@@ -57,7 +57,7 @@ def load_error(u, shape):
 @pytest.mark.parametrize(
     ("case", "degree"),
     [
-        pytest.param(lambda: ar.gallery.unit_load("l-shape", 2), 1, marks=pytest.mark.ranks),
+        (lambda: ar.gallery.unit_load("l-shape", 2), 1),
         (lambda: ar.gallery.unit_load("cube", 3), 1),
         (ar.gallery.skyscraper, 1),
         (ar.gallery.kink_l_shape, 1),
@@ -142,12 +142,13 @@ def test_stopping_by_the_error_saves_iterations_and_local_criteria_ask_for_more(
 
 
 @pytest.mark.ranks
-def test_ranks_without_cells_take_part():
+def test_ranks_without_cells_take_part(enclosures):
     points, cells = meshes.box_arrays(2, 2)
     square = meshes.build(points, cells, owners=np.zeros(len(cells)))
     problem = ar.Diffusion(square, ar.laws.Linear(), source=1, dirichlet=0)
     result = ar.solve(problem, linear_solver="multigrid", precision="mixed", rtol=0.15)
     assert result.history[-1].float32_iterations > 0
+    assert max(sharpness(enclosures)) <= 2
     assert load_error(result.u, "square") <= result.estimate.bound
 
 

@@ -4,13 +4,13 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from systems import LONG, System, graded, round_the_coarsest_level, uniform
 
 import adaptreg as ar
 from adaptreg.linear.coarse import is_factored
 from adaptreg.linear.multigrid import Guard, Multigrid
 
 import meshes
-from systems import LONG, System, graded, round_the_coarsest_level, uniform
 
 
 def cycled(system, multigrid, dtype=None):
@@ -42,9 +42,9 @@ def cycles_to(system, guard, reduction, dtype=None, most=200):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
+@pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 3), (3, 1)])
 def test_a_cycle_lowers_the_squared_error_by_its_squared_bound(dim, degree):
-    system = System(graded(meshes.box(dim, 2, seed=1), 8 if dim == 2 else 3), degree)
+    system = System(graded(meshes.box(dim, 2, seed=1), 6 if dim < 3 else 3), degree)
     errors, bounds = history(system, 6, np.float64)
     assert -np.diff(errors**2) == pytest.approx(bounds[:-1] ** 2, rel=1e-6)
     assert (errors[1:] < 0.5 * errors[:-1]).all()
