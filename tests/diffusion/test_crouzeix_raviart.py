@@ -93,9 +93,8 @@ def on_the_square(n, p, linear_solver, criteria=None, *, perturbed=True):
 def test_the_bound_holds_and_the_flux_is_conservative_however_the_solver_stops(p, linear_solver):
     result, jumps, upper = on_the_square(8, p, linear_solver)
     lower = residual_from_below(result.u, 2, p) + jumps
-    print(
-        f"bound/lower {result.estimate.bound / lower:.3f}, /upper {result.estimate.bound / upper:.3f}"
-    )
+    print(f"bound over the lower and upper measure: {result.estimate.bound / lower:.3f}", end=", ")
+    print(f"{result.estimate.bound / upper:.3f}")
     assert 0.999 * jumps <= result.estimate.nonconformity <= 1.03 * jumps
     assert lower <= result.estimate.bound <= (1.1 if result.converged else 1.5) * upper
     assert oracles.norm(ufl.div(result.flux) - 2) < 1e-10

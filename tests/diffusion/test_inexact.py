@@ -1,12 +1,17 @@
 """Iterative solves stop early, and everything that is guaranteed stays so."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from systems import Exact, round_the_coarsest_level
 
 import adaptreg as ar
 from adaptreg.diffusion.algebra import Algebra
+from adaptreg.domain.refinement import refine
+from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.linear import solver
 from adaptreg.linear.multigrid import Multigrid
 
@@ -74,14 +79,24 @@ def test_the_algebraic_error_is_enclosed_within_a_factor_of_two(
 
 @pytest.mark.filterwarnings("ignore:.* its error dominates")
 @pytest.mark.parametrize("refined", [False, True])
-def test_it_is_enclosed_after_any_number_of_iterations(refined, enclosures):
-    problem = ar.gallery.unit_load("l-shape", 4 if refined else 16).problem
-    start = None
+@pytest.mark.parametrize(
+    ("case", "n", "degree"),
+    [
+        (partial(ar.gallery.unit_load, "l-shape"), 8, 1),
+        (partial(ar.gallery.unit_load, "square"), 4, 3),
+        (partial(ar.gallery.unit_load, "cube"), 4, 1),
+        (ar.gallery.skyscraper, 18, 1),
+    ],
+)
+def test_it_is_enclosed_after_any_number_of_iterations(case, n, degree, refined, enclosures):
+    problem, start = case(n if refined else 2 * n).problem, None
     if refined:
-        start = ar.solve(problem, refine="uniform", max_dofs=900).u
-        start.x.array[:] = 0
+        finer = refine(problem.domain)
+        ANCESTRIES[finer.domain.mesh] = finer.ancestry
+        start = fem.Function(fem.functionspace(finer.domain.mesh, ("P", degree)))
     for most in (1, 2, 4, 8, 16):
-        ar.solve(problem, refine=None, start=start, linear_solver=JACOBI | {"ksp_max_it": most})
+        options = JACOBI | {"ksp_rtol": 0, "ksp_max_it": most}
+        ar.solve(problem, degree=degree, refine=None, start=start, linear_solver=options)
     assert max(sharpness(enclosures)) <= (2 if refined else 4)
 
 
