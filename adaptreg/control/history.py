@@ -17,7 +17,7 @@ class Parts:
         algebraic: The part that more linear iterations reduce. With Lagrange elements it bounds
             the linear solve's error in the energy norm of its matrix.
         algebraic_lower: With Lagrange elements, a lower bound on that error.
-        remainder: The part of `algebraic` that the solver's look ahead has left.
+        remainder: The part of `algebraic` that is bounded by lifting a residual.
         nonconformity: With Crouzeix–Raviart elements, the part for the jumps.
         quadrature: With those, the part for a law that varies within cells.
         oscillation: With those, the part for the data: bound = gap + oscillation.

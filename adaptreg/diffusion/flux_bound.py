@@ -118,7 +118,7 @@ class FluxBound:
         }
         if local:
             powers["discretization"] = yardsticks
-            parts |= local_excesses(comm, *powers.values(), exponent=q)
+            parts |= local_excesses(comm, list(powers.values()), exponent=q)
         squares = shares * (bound**2 / (total(comm, shares) or 1.0))
         data, size = (bound**2 - gap**2) ** 0.5, max(self.norm(exact), self.norm(gradient))
         return Certificate(squares, bound, gap, data, size, self._caveat), parts

@@ -79,8 +79,8 @@ def _derive(comm: MPI.Comm, material: Material, element: Any) -> Forms:
     )
     field = ufl.Coefficient(vectors)
     dual = LazyTemplate(ufl.dot(field, ufl.inv(tangent) * field) * means[0] * dx)
-    templates = (Template(comm, integrand * dx) for integrand in integrands)
-    return Forms(u, step, excess, extra, field, *templates, dual=dual)
+    residual, matrix, plain, linearized, mean = (Template(comm, own * dx) for own in integrands)
+    return Forms(u, step, excess, extra, field, residual, matrix, plain, linearized, mean, dual)
 
 
 def _restraint(gradient: Any, flux: Any, tangent: Any, excess: Any) -> Any:

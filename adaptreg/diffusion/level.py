@@ -183,7 +183,7 @@ class Level(Discrete):
             with np.errstate(all="ignore"):
                 change = fluxes.balanced - fluxes.linearized
                 algebraic = weighted_squares(change, inverted(tangents), cells.volumes)
-            found |= split.local_excesses(cells.comm, *squares, algebraic, exponent=2)
+            found |= split.local_excesses(cells.comm, [*squares, algebraic], exponent=2)
         return found
 
     def _noise(self, values: np.ndarray) -> float:

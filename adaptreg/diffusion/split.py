@@ -60,16 +60,9 @@ def linear_discretization(medium: Medium, gradient: np.ndarray, fluxes: Fluxes) 
     return _squares(medium, gradient, flux, degree, relative=False)
 
 
-def local_excesses(
-    comm: MPI.Comm,
-    discretization: np.ndarray,
-    regularization: np.ndarray,
-    linearization: np.ndarray,
-    algebraic: np.ndarray,
-    *,
-    exponent: float,
-) -> dict[str, float]:
+def local_excesses(comm: MPI.Comm, parts: list[np.ndarray], *, exponent: float) -> dict[str, float]:
     """The fields of `Errors` for local criteria, from each cell's parts to this `exponent`."""
+    discretization, regularization, linearization, algebraic = parts
     beside = np.maximum(discretization, regularization)
     mean = total(comm, beside) / total(comm, len(beside))
     beside = np.maximum(beside, _LOCAL_FLOOR**exponent * mean)

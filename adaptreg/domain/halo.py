@@ -58,7 +58,7 @@ def fetch(comm: MPI.Comm, owned: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 def first_number(comm: MPI.Comm, owned: int) -> int:
     """The global number of this rank's first entry. Collective."""
-    return comm.scan(owned) - owned
+    return sum(comm.allgather(owned)[: comm.rank])
 
 
 def send_rows(

@@ -83,8 +83,10 @@ class Cycle:
         self._all_loads, self._all_corrections = np.empty((2, ends[-1]), dtype)
         self._loads = np.split(self._all_loads, ends[:-1])[::-1]
         self._corrections = np.split(self._all_corrections, ends[:-1])[::-1]
-        self._work = np.empty((2, len(levels.scales)), dtype)
-        self._top_vectors = np.empty((2, len(levels.scales) if levels.top else 0), dtype)
+        self._work: np.ndarray = np.empty((2, len(levels.scales)), dtype)
+        self._top_vectors: np.ndarray = np.empty(
+            (2, len(levels.scales) if levels.top else 0), dtype
+        )
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> float:
         """Put the correction into `out`, and return a lower bound on the error before it."""

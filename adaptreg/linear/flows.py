@@ -64,7 +64,7 @@ class Flows:
     ) -> None:
         self._comm, self._index_map = comm, index_map
         size, owned = index_map.size_local + index_map.num_ghosts, index_map.size_local
-        strengths = sum(np.bincount(end, conductances, minlength=size) for end in ends.T)
+        strengths = np.add(*(np.bincount(end, conductances, minlength=size) for end in ends.T))
         self._used = used = np.flatnonzero(strengths)
         numbers = np.cumsum(strengths > 0, dtype=np.int32) - 1
         groups, count, self._mergers = np.arange(len(used), dtype=np.int32), len(used), []

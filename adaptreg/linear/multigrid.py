@@ -22,7 +22,7 @@ class Guard:
     that the cycles between them did not contract, all further ones are.
 
     Attributes:
-        is_mixed: Whether float32 was asked for.
+        is_mixed: Whether float32 is wanted.
         float32_cycles: How many cycles have used it.
         has_failed: Whether float32 was given up.
     """

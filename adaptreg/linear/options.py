@@ -111,7 +111,7 @@ def _try(comm: MPI.Comm, options: Options) -> tuple[list[str], bool]:
             ksp.getPC().apply(first, image)
             products.append(image.dot(second))
         unused = options.unread(comm)
-    return unused, bool(np.isclose(*products, rtol=1e-10, atol=0))
+    return unused, bool(np.isclose(products[0], products[1], rtol=1e-10, atol=0))
 
 
 def _laplacian(comm: MPI.Comm) -> PETSc.Mat:

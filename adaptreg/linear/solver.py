@@ -24,6 +24,8 @@ _NAMES = ("auto", "direct", "multigrid")
 # By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.
 # Below them a whole solve gains nothing, and need not compile the cycle's kernels.
 _CROSSOVER = {1: (np.inf, np.inf), 2: (100_000, 300_000), 3: (15_000, 15_000)}
+# From so many unknowns, precision="auto" is mixed. Below, the gain is less than the compile time.
+_FLOAT32_FROM = 1_000_000
 # After so many cycles in one solve "auto" turns to the direct solver, and "multigrid" gives up.
 _MOST_CYCLES = {"auto": 100, "multigrid": 1000}
 
@@ -35,6 +37,7 @@ class Method:
     solver: str | Options = "auto"
     guard: Guard = field(default_factory=lambda: Guard(mixed=False))
     symmetric: bool = True
+    picks_precision: bool = False
 
 
 def choose(comm: MPI.Comm, linear_solver: Any, precision: Any, *, symmetric: bool = True) -> Method:
@@ -53,7 +56,7 @@ def choose(comm: MPI.Comm, linear_solver: Any, precision: Any, *, symmetric: boo
     is_mixed = precision == "mixed" and solver in _MOST_CYCLES
     if precision == "mixed" and not is_mixed:
         warn(comm, "precision='mixed' applies to linear_solver='multigrid'. This run is in double.")
-    return Method(solver, Guard(mixed=is_mixed), symmetric)
+    return Method(solver, Guard(mixed=is_mixed), symmetric, precision == "auto")
 
 
 class Solver:
@@ -162,6 +165,8 @@ class Solver:
         if self._multigrid is None:
             method = self._method
             most = _MOST_CYCLES["multigrid" if method.solver == "multigrid" else "auto"]
+            if method.picks_precision and self._matrix.size[0] >= _FLOAT32_FROM:
+                method.guard.is_mixed = True
             multigrid = Multigrid(self._space, self._held, method.guard, symmetric=method.symmetric)
             self._multigrid = with_multigrid(self._matrix, multigrid, most)
         return self._multigrid

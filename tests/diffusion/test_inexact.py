@@ -192,6 +192,16 @@ def test_auto_factors_small_systems_and_cycles_on_large_ones():
     assert [row.algebraic > 0 for row in rows] == [False, False, True]
 
 
+@pytest.mark.parametrize("precision", ["auto", "double"])
+def test_auto_takes_float32_on_large_meshes_only(precision, monkeypatch):
+    monkeypatch.setattr(solver, "_FLOAT32_FROM", 1000)
+    options = {"linear_solver": "multigrid", "refine": "uniform", "rtol": 1e-9, "max_dofs": 33**2}
+    rows = ar.solve(
+        ar.gallery.unit_load("square", 8).problem, precision=precision, **options
+    ).history
+    assert [row.float32_iterations > 0 for row in rows] == [False, False, precision == "auto"]
+
+
 def test_auto_turns_to_the_direct_solver_if_multigrid_fails(monkeypatch):
     monkeypatch.setitem(solver._CROSSOVER, 2, (0, 0))
     monkeypatch.setattr(Multigrid, "apply", lambda self, _, residual, out: out.set(np.nan))
