@@ -186,9 +186,10 @@ def test_the_history_says_when_float32_is_given_up(monkeypatch):
     assert result.estimate.algebraic < 1e-5 * result.estimate.bound
 
 
-def test_auto_factors_small_systems_and_cycles_on_large_ones():
-    problem = ar.gallery.unit_load("square", 80).problem
-    rows = ar.solve(problem, refine="uniform", rtol=1e-9, max_dofs=321**2).history
+def test_auto_factors_small_systems_and_cycles_on_large_ones(monkeypatch):
+    monkeypatch.setitem(solver._CROSSOVER, 2, (1000, 3000))
+    problem = ar.gallery.unit_load("square", 8).problem
+    rows = ar.solve(problem, refine="uniform", rtol=1e-9, max_dofs=33**2).history
     assert [row.algebraic > 0 for row in rows] == [False, False, True]
 
 

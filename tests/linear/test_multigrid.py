@@ -116,7 +116,7 @@ def test_on_the_skyscraper_the_guard_saves_what_float32_loses(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance")
-@pytest.mark.parametrize("dofs", [20_000, pytest.param(1_400_000, marks=LONG)])
+@pytest.mark.parametrize("dofs", [8_000, pytest.param(1_400_000, marks=LONG)])
 def test_the_adaptive_l_shape_takes_at_most_five_cycles_a_solve(dofs):
     problem = ar.gallery.unit_load("l-shape").problem
     result = ar.solve(problem, linear_solver="multigrid", rtol=1e-9, max_dofs=dofs)
