@@ -13,7 +13,7 @@ from adaptreg.control.budget import Budget
 from adaptreg.control.criteria import Criteria, Goal
 from adaptreg.control.loop import Breakdown
 from adaptreg.control.stepping import Impossible, TimeRow
-from adaptreg.domain.transfer import Transfer, is_cut_from
+from adaptreg.domain.transfer import Transfer
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count, check_number
 from adaptreg.heat.conduction import Conduction
 from adaptreg.heat.problem import Heat
@@ -24,11 +24,10 @@ from adaptreg.progress import reporter
 from adaptreg.result import Result
 from adaptreg.richards.flow import Flow
 from adaptreg.richards.problem import Richards
-from adaptreg.runs.checkpoints import Checkpoint, differences
+from adaptreg.runs.checkpoints import MOST_RUNS, Checkpoint, match_earlier
 from adaptreg.runs.course import Aim
 from adaptreg.runs.run import Plan, Run
 from adaptreg.runs.stage import Stage
-from adaptreg.storage.archive import adopted
 
 # The parameters of Rappaport (2024), Section 3.6.
 _DEFAULT_CRITERIA = Criteria(gamma_reg=0.2, gamma_lin=0.3, epsilon=0.1, epsilon_factor=0.1)
@@ -36,10 +35,8 @@ _SCHEMES = (schemes.Newton, schemes.Picard, schemes.LScheme, schemes.MScheme)
 _DEFAULT_RTOL, _ADAPTIVE_RTOL = 0.01, 0.05
 # A function of time is sampled at least this often. A pilot run takes fewer steps.
 _FEWEST_STEPS, _PILOT_STEPS = 50, 10
-# The steps spend this share of the squared tolerance. A run that misses it is repeated.
-_SPENT, _MOST_RUNS = 0.85, 3
-# What a run must share with the one that it goes on from.
-_BINDING = ("kind of problem", "degree", "certify", "soil", "diffusivity")
+# The steps spend this share of the squared tolerance.
+_SPENT = 0.85
 
 
 class _NoSolution(InputError, ConvergenceError):
@@ -154,7 +151,9 @@ def evolve(
         "linearization": repr(scheme),
     }
     file = None if checkpoint is None else Checkpoint(checkpoint, problem.domain)
-    notes, start, changed = _match(problem, plan, options, start, file)
+    notes, start, changed = match_earlier(
+        plan, options | {"a TimeSeries": problem._clock.identity()}, start, file
+    )
     aim = None
     if refine or (dt is None and (is_heat or tol is not None)):
         if start is None or changed or start.continuation["t_end"] != t_end:  # type: ignore[index]
@@ -176,7 +175,7 @@ def evolve(
                     excess <= 1
                     or run.course.capped
                     or not run.has_ended
-                    or notes["runs"] >= _MOST_RUNS
+                    or notes["runs"] >= MOST_RUNS
                 ):
                     result = run.result(converged=run.has_ended and excess <= 1)
                     break
@@ -232,56 +231,6 @@ def _excess(run: Run, goal: Goal) -> float:
         return 0.0
     target = max(goal.tol or 0.0, (goal.rtol or 0.0) * tally.norm, 2 * tally.noise**0.5, 1e-300)
     return (tally.bound if aim.steps else tally.spatial**0.5) / target
-
-
-def _match(
-    problem: Heat | Richards,
-    plan: Plan,
-    options: dict[str, Any],
-    start: Any,
-    file: Checkpoint | None,
-) -> tuple[dict[str, Any], Result | None, list[str]]:
-    """What a run notes of itself, the result that it goes on from, and how that run differs."""
-    saved, name = file and file.read(), "start"
-    if saved is not None:
-        start, name = saved, "checkpoint"
-    elif start is not None and (not isinstance(start, Result) or start.continuation is None):
-        raise InputError(
-            "start must be a result of evolve. Give a function as the problem's initial."
-        )
-    is_foreign = start is not None and not is_cut_from(problem.domain, start.domain.mesh)
-    start = adopted(start, problem.domain, name, loaded=is_foreign)
-    kept: Any = (
-        start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
-    )
-    stage = plan.build(None)
-    try:
-        identity = options | stage.identity([share * kept["probe"] for share in (0.0, 0.382, 1.0)])
-    finally:
-        stage.release()
-    identity["a TimeSeries"] = problem._clock.identity()
-    notes = {
-        "identity": identity,
-        "t_end": plan.t_end,
-        "probe": kept["probe"],
-        "runs": kept["runs"],
-    }
-    if start is None:
-        return notes, None, []
-    changed = differences(identity, kept["identity"])
-    if fatal := [own for own in changed if saved or own in _BINDING]:
-        remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"
-        raise InputError(f"{name} comes from a run that differs in: {', '.join(fatal)}. {remedy}.")
-    if start.time > plan.t_end:
-        raise InputError(
-            f"t_end is {plan.t_end:g}, but the {name} is already at t = {start.time:g}."
-        )
-    # A run that a start has steered away from its own data cannot be repeated from time 0.
-    return (
-        notes | {"square": kept.get("square"), "runs": _MOST_RUNS if changed else kept["runs"]},
-        start,
-        changed,
-    )
 
 
 def _check_problem(problem: Any, degree: Any, certify: Any) -> bool:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.control.stepping import Impossible
 from adaptreg.control.tally import Charge
-from adaptreg.domain.cells import Cellwise, describe_point
+from adaptreg.domain.cells import Cellwise
 from adaptreg.domain.lagrange import Lagrange
 from adaptreg.domain.loads import Expansion
 from adaptreg.domain.overlay import Overlay
@@ -24,6 +23,8 @@ from adaptreg.richards.darcy import darcy_flux
 from adaptreg.richards.equations import Equations, Position
 from adaptreg.richards.estimators import Estimators
 from adaptreg.richards.forcing import Forcing
+from adaptreg.richards.identity import identity
+from adaptreg.richards.impasses import check_room, dried_out
 from adaptreg.richards.jacobian import Jacobian
 from adaptreg.richards.network import Network
 from adaptreg.richards.problem import Richards
@@ -117,7 +118,7 @@ class Flow:
             frozen=frozen,
         )
         self._span = time, end
-        self._check_room(time)
+        check_room(self._equations, self._pieces, time)
         return Step(self._equations, self._tools, self.water.position, self.water.tables)
 
     def admits(self, iterate: Iterate) -> bool:
@@ -216,30 +217,7 @@ class Flow:
 
     def identity(self, times: list[float]) -> dict[str, list[float]]:
         """Numbers that tell the problem from others, before its first step."""
-        network, forcing = self._network, self._forcing
-        moments, ground, data = network.space.cells.moments, network.ground, []
-        for time in times:
-            limits = forcing.limits(supply := forcing.supply(time, time), time, time)
-            heads = np.zeros((2, network.size))
-            heads[:, limits.nodes] = limits.ceilings, limits.floors
-            for own in (supply.load, supply.rain, network.by_node(forcing.drains), *heads):
-                data += moments(own[network.space.unknowns])
-        for opening in forcing.openings:
-            data += [len(opening.kind), *network.space.cells.side_moments(opening.entry.where)]
-        curves = np.abs(ground.shapes.at(0.0).cubics[..., 3]).sum(axis=(1, 2))
-        shapes = np.array(
-            [[s.theta_r, s.theta_s, s._length, s._entry_head] for s in ground.shapes.soils]
-        )
-        soils = (
-            *(own[ground.numbers] for own in (curves, *shapes.T)),
-            ground.conductivities,
-            ground.storages,
-        )
-        return {
-            "soil": [number for own in soils for number in moments(own)],
-            "initial": moments(self.water.position.head[network.space.unknowns]),
-            "up, source or boundary": [*ground.up.tolist(), *data],
-        }
+        return identity(self.water, self._forcing, times)
 
     def fields(self) -> dict[str, Any]:
         """The current state, as fields of a `Snapshot`."""
@@ -258,16 +236,7 @@ class Flow:
 
     def explain(self) -> str:
         """Name a place where more water is taken than the soil can give."""
-        space, head = self._network.space, self.water.position.head
-        taken = self._equations.supply.load - self._equations.supply.rain < 0
-        dry = np.flatnonzero(taken & (head < self._driest))[:1]
-        places = np.vstack(self._comm.allgather(space.space.tabulate_dof_coordinates()[dry]))
-        if len(places) == 0:
-            return ""
-        return (
-            f"the soil at {describe_point(places[0, : space.cells.dim])} has dried out, and cannot "
-            "give what source or neumann takes. A negative rain evaporates only what there is"
-        )
+        return dried_out(self._equations, self.water.position.head, self._driest)
 
     def flux(self) -> fem.Function:
         """The conservative flux of the last step, or zero before the first."""
@@ -289,33 +258,6 @@ class Flow:
         return Water(
             self._network, point.position, point.tables, self.water.amounts + iterate.passage.gain
         )
-
-    def _check_room(self, time: float) -> None:
-        """Refuse an inflow into a piece of the mesh that can neither store nor lose it."""
-        network, equations, pieces = self._network, self._equations, self._pieces
-        outlets = network.by_node(network.elastic).copy()
-        outlets[equations.limits.nodes] = 1.0
-        pores, load = network.by_node(network.pores), equations.supply.load
-        columns = (
-            outlets,
-            pores - self.water.amounts,
-            load - network.by_node(equations.drains),
-            np.abs(load),
-        )
-        owned = slice(network.space.owned)
-        sums = [
-            np.bincount(pieces.of_nodes[owned], column[owned], pieces.count) for column in columns
-        ]
-        outlets, room, net, gross = self._comm.allreduce(np.array(sums, dtype=float))
-        for piece in np.flatnonzero(
-            (outlets == 0) & ((net - 1e-9 * gross) * equations.dt > np.maximum(room, 0))
-        )[:1]:
-            raise Impossible(
-                f"the soil is full at t = {time + max(room[piece], 0) / net[piece]:.6g}, but "
-                f"neumann and source keep adding {net[piece]:.4g} more in a unit of time than can "
-                "drain, and water is incompressible. Give the inflow as rain, which runs off, or "
-                "add a dirichlet or seepage boundary, or a specific_storage"
-            )
 
     def _balance_after(self, passage: Passage) -> Balance:
         forcing, last, supply, dt = (

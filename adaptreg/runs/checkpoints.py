@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 
 from adaptreg.domain.parts import Domain
+from adaptreg.domain.transfer import is_cut_from
 from adaptreg.errors import InputError
 from adaptreg.files import as_path
 from adaptreg.result import Result
+from adaptreg.runs.run import Plan
 from adaptreg.storage import archive
 
 # Between two writes the run works at least this many times as long as the last one took.
 _WORK = 10.0
+# What a run must share with the one that it goes on from.
+_BINDING = ("kind of problem", "degree", "certify", "soil", "diffusivity")
+MOST_RUNS = 3
+"""A run that misses its tolerance is repeated from time 0, up to this many runs in all."""
 
 
 class Checkpoint:
@@ -52,7 +58,55 @@ class Checkpoint:
             self._due = monotonic() + _WORK * (monotonic() - began)
 
 
-def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+def match_earlier(
+    plan: Plan,
+    options: dict[str, Any],
+    start: Any,
+    file: Checkpoint | None,
+) -> tuple[dict[str, Any], Result | None, list[str]]:
+    """What a run notes of itself, the result that it goes on from, and how that run differs."""
+    saved, name = file and file.read(), "start"
+    if saved is not None:
+        start, name = saved, "checkpoint"
+    elif start is not None and (not isinstance(start, Result) or start.continuation is None):
+        raise InputError(
+            "start must be a result of evolve. Give a function as the problem's initial."
+        )
+    is_foreign = start is not None and not is_cut_from(plan.root, start.domain.mesh)
+    start = archive.adopted(start, plan.root, name, loaded=is_foreign)
+    kept: Any = (
+        start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
+    )
+    stage = plan.build(None)
+    try:
+        identity = options | stage.identity([share * kept["probe"] for share in (0.0, 0.382, 1.0)])
+    finally:
+        stage.release()
+    notes = {
+        "identity": identity,
+        "t_end": plan.t_end,
+        "probe": kept["probe"],
+        "runs": kept["runs"],
+    }
+    if start is None:
+        return notes, None, []
+    changed = _differences(identity, kept["identity"])
+    if fatal := [own for own in changed if saved or own in _BINDING]:
+        remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"
+        raise InputError(f"{name} comes from a run that differs in: {', '.join(fatal)}. {remedy}.")
+    if start.time > plan.t_end:
+        raise InputError(
+            f"t_end is {plan.t_end:g}, but the {name} is already at t = {start.time:g}."
+        )
+    # A run that a start has steered away from its own data cannot be repeated from time 0.
+    return (
+        notes | {"square": kept.get("square"), "runs": MOST_RUNS if changed else kept["runs"]},
+        start,
+        changed,
+    )
+
+
+def _differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     """The names under which two descriptions of a run differ by more than round-off."""
 
     def agree(one: Any, other: Any) -> bool:

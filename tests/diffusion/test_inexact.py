@@ -1,12 +1,17 @@
 """Iterative solves stop early, and everything that is guaranteed stays so."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from systems import Exact, round_the_coarsest_level
 
 import adaptreg as ar
 from adaptreg.diffusion.algebra import Algebra
+from adaptreg.domain.refinement import refine
+from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.linear import solver
 from adaptreg.linear.multigrid import Multigrid
 
@@ -57,7 +62,7 @@ def load_error(u, shape):
 @pytest.mark.parametrize(
     ("case", "degree"),
     [
-        pytest.param(lambda: ar.gallery.unit_load("l-shape", 2), 1, marks=pytest.mark.ranks),
+        (lambda: ar.gallery.unit_load("l-shape", 2), 1),
         (lambda: ar.gallery.unit_load("cube", 3), 1),
         (ar.gallery.skyscraper, 1),
         (ar.gallery.kink_l_shape, 1),
@@ -74,14 +79,24 @@ def test_the_algebraic_error_is_enclosed_within_a_factor_of_two(
 
 @pytest.mark.filterwarnings("ignore:.* its error dominates")
 @pytest.mark.parametrize("refined", [False, True])
-def test_it_is_enclosed_after_any_number_of_iterations(refined, enclosures):
-    problem = ar.gallery.unit_load("l-shape", 4 if refined else 16).problem
-    start = None
+@pytest.mark.parametrize(
+    ("case", "n", "degree"),
+    [
+        (partial(ar.gallery.unit_load, "l-shape"), 8, 1),
+        (partial(ar.gallery.unit_load, "square"), 4, 3),
+        (partial(ar.gallery.unit_load, "cube"), 4, 1),
+        (ar.gallery.skyscraper, 18, 1),
+    ],
+)
+def test_it_is_enclosed_after_any_number_of_iterations(case, n, degree, refined, enclosures):
+    problem, start = case(n if refined else 2 * n).problem, None
     if refined:
-        start = ar.solve(problem, refine="uniform", max_dofs=900).u
-        start.x.array[:] = 0
+        finer = refine(problem.domain)
+        ANCESTRIES[finer.domain.mesh] = finer.ancestry
+        start = fem.Function(fem.functionspace(finer.domain.mesh, ("P", degree)))
     for most in (1, 2, 4, 8, 16):
-        ar.solve(problem, refine=None, start=start, linear_solver=JACOBI | {"ksp_max_it": most})
+        options = JACOBI | {"ksp_rtol": 0, "ksp_max_it": most}
+        ar.solve(problem, degree=degree, refine=None, start=start, linear_solver=options)
     assert max(sharpness(enclosures)) <= (2 if refined else 4)
 
 
@@ -142,12 +157,13 @@ def test_stopping_by_the_error_saves_iterations_and_local_criteria_ask_for_more(
 
 
 @pytest.mark.ranks
-def test_ranks_without_cells_take_part():
+def test_ranks_without_cells_take_part(enclosures):
     points, cells = meshes.box_arrays(2, 2)
     square = meshes.build(points, cells, owners=np.zeros(len(cells)))
     problem = ar.Diffusion(square, ar.laws.Linear(), source=1, dirichlet=0)
     result = ar.solve(problem, linear_solver="multigrid", precision="mixed", rtol=0.15)
     assert result.history[-1].float32_iterations > 0
+    assert max(sharpness(enclosures)) <= 2
     assert load_error(result.u, "square") <= result.estimate.bound
 
 
@@ -170,10 +186,21 @@ def test_the_history_says_when_float32_is_given_up(monkeypatch):
     assert result.estimate.algebraic < 1e-5 * result.estimate.bound
 
 
-def test_auto_factors_small_systems_and_cycles_on_large_ones():
-    problem = ar.gallery.unit_load("square", 80).problem
-    rows = ar.solve(problem, refine="uniform", rtol=1e-9, max_dofs=321**2).history
+def test_auto_factors_small_systems_and_cycles_on_large_ones(monkeypatch):
+    monkeypatch.setitem(solver._CROSSOVER, 2, (1000, 3000))
+    problem = ar.gallery.unit_load("square", 8).problem
+    rows = ar.solve(problem, refine="uniform", rtol=1e-9, max_dofs=33**2).history
     assert [row.algebraic > 0 for row in rows] == [False, False, True]
+
+
+@pytest.mark.parametrize("precision", ["auto", "double"])
+def test_auto_takes_float32_on_large_meshes_only(precision, monkeypatch):
+    monkeypatch.setattr(solver, "_FLOAT32_FROM", 1000)
+    options = {"linear_solver": "multigrid", "refine": "uniform", "rtol": 1e-9, "max_dofs": 33**2}
+    rows = ar.solve(
+        ar.gallery.unit_load("square", 8).problem, precision=precision, **options
+    ).history
+    assert [row.float32_iterations > 0 for row in rows] == [False, False, precision == "auto"]
 
 
 def test_auto_turns_to_the_direct_solver_if_multigrid_fails(monkeypatch):

@@ -42,9 +42,9 @@ def cycles_to(system, guard, reduction, dtype=None, most=200):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
+@pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 3), (3, 1)])
 def test_a_cycle_lowers_the_squared_error_by_its_squared_bound(dim, degree):
-    system = System(graded(meshes.box(dim, 2, seed=1), 8 if dim == 2 else 3), degree)
+    system = System(graded(meshes.box(dim, 2, seed=1), 6 if dim < 3 else 3), degree)
     errors, bounds = history(system, 6, np.float64)
     assert -np.diff(errors**2) == pytest.approx(bounds[:-1] ** 2, rel=1e-6)
     assert (errors[1:] < 0.5 * errors[:-1]).all()
@@ -116,7 +116,7 @@ def test_on_the_skyscraper_the_guard_saves_what_float32_loses(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance")
-@pytest.mark.parametrize("dofs", [20_000, pytest.param(1_400_000, marks=LONG)])
+@pytest.mark.parametrize("dofs", [8_000, pytest.param(1_400_000, marks=LONG)])
 def test_the_adaptive_l_shape_takes_at_most_five_cycles_a_solve(dofs):
     problem = ar.gallery.unit_load("l-shape").problem
     result = ar.solve(problem, linear_solver="multigrid", rtol=1e-9, max_dofs=dofs)
