@@ -221,7 +221,8 @@ def _size(plan: Plan) -> float:
             list(pilot.steps())
     finally:
         pilot.course.release()
-    return pilot.course.tally.norm
+    # A mesh that is too coarse to show the solution still shows its error.
+    return max(pilot.course.tally.norm, pilot.course.tally.spatial**0.5)
 
 
 def _excess(run: Run, goal: Goal) -> float:

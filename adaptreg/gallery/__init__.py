@@ -20,6 +20,7 @@ from adaptreg.gallery._reaction import porous_medium_step, richards_step, semili
 from adaptreg.gallery._richards import (
     TimeCase,
     celia,
+    furrow,
     heterogeneous,
     injection,
     layered,
@@ -39,6 +40,7 @@ __all__ = [
     "cable",
     "celia",
     "exponential",
+    "furrow",
     "heterogeneous",
     "injection",
     "kellogg",

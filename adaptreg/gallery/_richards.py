@@ -111,6 +111,15 @@ def saturating(n: int = 32, *, comm: MPI.Comm = _WORLD) -> TimeCase:
     )
 
 
+def furrow(n: int = 8, *, comm: MPI.Comm = _WORLD) -> TimeCase:
+    """A furrow wets dry sand behind a sharp front, in m and days. The case is our own."""
+    domain = Domain(
+        mesh.create_unit_square(comm, n, n),
+        boundaries={"furrow": lambda x: _at(1, 1)(x) & (x[0] < 0.25)},
+    )
+    return TimeCase(Richards(domain, soils.usda("sand", "m"), initial=-1, rain={"furrow": 2}), 0.06)
+
+
 def trench(soil: str = "silt loam", n: int = 20, *, comm: MPI.Comm = _WORLD) -> TimeCase:
     """A trench recharges an aquifer through "silt loam" or "clay" (List and Radu 2016).
 

@@ -36,12 +36,19 @@ class Estimators:
         """The norm of a flux that would carry the nodes' `imbalances` to their neighbours."""
         return total(self._cells.comm, imbalances[: self._owned] ** 2 @ self._lengths) ** 0.5
 
-    def roughness(self, flux: np.ndarray) -> np.ndarray:
-        """On each cell, the squared distance to the flux with averaged normal components (3.26)."""
+    def roughness(
+        self, flux: np.ndarray, closed: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """On each cell, the squared distance to the flux with averaged normal components (3.26).
+
+        On the boundary that flux keeps its own, but for some `closed` sides with their inflows.
+        """
         facets, jumps = self._cells.facets, self._jumps
         outflows = np.einsum("csi,ci->cs", self._normals, flux)
         jumps.array[:] = np.bincount(facets.ravel(), outflows.ravel(), len(jumps.array))
         jumps.scatter_reverse(la.InsertMode.add)
         jumps.scatter_forward()
         halves = jumps.array[facets] * self._inner / 2
+        if closed is not None:
+            halves.flat[closed[0]] = outflows.flat[closed[0]] + closed[1]
         return np.einsum("cs,cs->c", np.einsum("cst,ct->cs", self._masses, halves), halves)

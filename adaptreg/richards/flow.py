@@ -154,11 +154,15 @@ class Flow:
         change = flux - (self._previous.flux if self._previous else flux)
         temporal = np.einsum("ci,ci->c", change, change) * self._network.space.cells.volumes
         temporal *= self._equations.dt / 3
+        # Without the boundary, it would not see a front that is still within the first cell.
+        spatial = self._equations.dt * self._tools.estimators.roughness(
+            flux, self._closed(iterate.passage)
+        )
         return Charge(
-            squares=iterate.squares + temporal,
-            spatial=iterate.squares,
+            squares=spatial + temporal,
+            spatial=spatial,
             temporal=(whole := total(self._comm, temporal)),
-            residual=errors.bound**2 + whole,
+            residual=total(self._comm, spatial) + whole + sum(inner.values()),
             size=errors.size**2,
             noise=errors.noise**2,
             inner=inner,
@@ -252,6 +256,15 @@ class Flow:
         self._tools.jacobian.release()
         if self._certifier is not None:
             self._certifier.dual.operator.release()
+
+    def _closed(self, passage: Passage) -> tuple[np.ndarray, np.ndarray]:
+        """The sides without a Dirichlet value, and what enters through each."""
+        forcing = self._forcing
+        inflows = forcing.inflows(self._equations.supply, passage.excess, passage.kappa)
+        sides, amounts = forcing.by_closed_side(inflows.sum(axis=1))
+        entering = np.zeros(len(forcing.closed))
+        entering[np.searchsorted(forcing.closed, sides)] = amounts
+        return forcing.closed, entering
 
     def _after(self, iterate: Iterate) -> Water:
         point = iterate.point

@@ -54,6 +54,7 @@ class Forcing:
 
     Attributes:
         sides: That list.
+        closed: All sides of the boundary without a Dirichlet value, sorted.
         drains: (slots,), the free drainage for κ = 1.
         slots: (sides, dim), those of their corners.
         falls: (sides,), the free drainage through each for κ = 1.
@@ -77,7 +78,8 @@ class Forcing:
         self.slots = network.corners[owners[:, None], others[places]]
         self._nodes, self._areas = network.nodes[self.slots], cells.areas(self.sides)[:, None]
         heads = [opening.entry for opening in openings if opening.kind == "dirichlet"]
-        self.dirichlet, self._values = Dirichlet(cells, heads), None
+        self.dirichlet = Dirichlet(cells, heads)
+        self.closed = np.setdiff1d(cells.exterior, self.dirichlet.sides)
 
         falls = np.einsum(
             "sij,j,si->s", ground.conductivities[owners], -ground.up, cells.normals(self.sides)

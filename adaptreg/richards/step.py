@@ -45,12 +45,11 @@ class Passage:
 
 @dataclass(frozen=True)
 class Iterate:
-    """The `point` after a solve, its `passage`, its `errors` and their `squares` by cell."""
+    """The `point` after a solve, its `passage`, and its `errors`."""
 
     point: Point
     passage: Passage
     errors: Errors
-    squares: np.ndarray
     settled: bool
 
 
@@ -173,7 +172,7 @@ class Step:
             noise=root * noise,
             linear_iterations=work,
         )
-        return Iterate(point, passage, errors, dt * squares, self._is_settled(point, passage))
+        return Iterate(point, passage, errors, self._is_settled(point, passage))
 
     def _is_settled(self, point: Point, passage: Passage) -> bool:
         equations, network = self._equations, self._network

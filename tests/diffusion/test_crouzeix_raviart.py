@@ -5,12 +5,12 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from systems import LONG
 
 import adaptreg as ar
 
 import meshes
 import oracles
+from systems import LONG
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance"),

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from systems import Exact, round_the_coarsest_level
 
 import adaptreg as ar
 from adaptreg.diffusion.algebra import Algebra
@@ -17,6 +16,7 @@ from adaptreg.linear.multigrid import Multigrid
 
 import meshes
 import oracles
+from systems import Exact, round_the_coarsest_level
 
 pytestmark = pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance")
 JACOBI = {"pc_type": "jacobi"}

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from duals import GRID, Riesz, dual_square, gauss, integral, on_grid
 
 import adaptreg as ar
 
+from duals import GRID, Riesz, dual_square, gauss, integral, on_grid
 from meshes import box, nodal
 
 

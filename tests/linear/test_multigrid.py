@@ -4,13 +4,13 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from systems import LONG, System, graded, round_the_coarsest_level, uniform
 
 import adaptreg as ar
 from adaptreg.linear.coarse import is_factored
 from adaptreg.linear.multigrid import Guard, Multigrid
 
 import meshes
+from systems import LONG, System, graded, round_the_coarsest_level, uniform
 
 
 def cycled(system, multigrid, dtype=None):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from duals import Riesz, finer, integral
 
 import adaptreg as ar
 
+from duals import Riesz, finer, integral
 from meshes import box, nodal
 
 SCHEMES = ["newton", "picard", "jager-kacur", "l-scheme", "m-scheme"]

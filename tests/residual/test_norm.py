@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from duals import Riesz, finer
 
 import adaptreg as ar
 
+from duals import Riesz, finer
 from meshes import box
 
 SEEDS = range(60 if os.environ.get("ADAPTREG_LONG") else 6)

@@ -1,0 +1,28 @@
+# %% [markdown]
+# # A torch that moves over a plate
+#
+# The mesh follows the hot spot and coarsens behind it, and the steps follow its speed. The bound
+# covers the whole run, with every change of the mesh.
+
+# %%
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+import adaptreg as ar
+
+t_end, rtol = 0.6, 0.1  # quick: 0.01, 0.5
+
+
+def torch(x, t):
+    return 100 * np.exp(-((x[0] - 0.2 - t) ** 2 + (x[1] - 0.5) ** 2) / 0.05**2)
+
+
+plate = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+problem = ar.Heat(plate, initial=0, diffusivity=0.05, source=torch, dirichlet=0)
+result = ar.evolve(problem, t_end, refine="adaptive", rtol=rtol)
+print(result)
+
+# %%
+ar.plot.summary(result, "output/torch.png")
