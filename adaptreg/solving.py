@@ -16,9 +16,10 @@ from adaptreg.diffusion.level import Level
 from adaptreg.diffusion.nonconforming import Nonconforming
 from adaptreg.diffusion.problem import Diffusion
 from adaptreg.diffusion.start import degree_of_function, first_level, unknowns_in
+from adaptreg.domain.lagrange import Lagrange
 from adaptreg.domain.marking import mark_bulk
 from adaptreg.domain.parts import cells_of
-from adaptreg.domain.refinement import is_divisible
+from adaptreg.domain.refinement import count_after_halving, is_divisible
 from adaptreg.domain.refinement import refine as cut
 from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count
@@ -233,13 +234,21 @@ class _Meshes:
             marked = mark_bulk(
                 cells.comm, squares * divisible, level.heritage.criteria.marking_fraction
             )
-        transfer = cut(level.domain, marked)
+        elif (
+            level.space_type is Lagrange
+            and (dofs := count_after_halving(cells, level.space.degree)) > self._max_dofs
+        ):
+            return self._too_many(dofs)
+        transfer = cut(level.domain, marked, balance=True)
         space = level.space_type(cells_of(transfer.domain), level.space.degree)
         if (dofs := space.index_map.size_global) > self._max_dofs:
-            return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
+            return self._too_many(dofs)
         level.release()
         self.level = level.refined(state, transfer, space)
         return self.level
+
+    def _too_many(self, dofs: int) -> str:
+        return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
 
 
 def _is_cut_short(criteria: Criteria, state: _State, factor: float) -> bool:

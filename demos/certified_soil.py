@@ -2,8 +2,8 @@
 # # A guaranteed bound for a heterogeneous, anisotropic soil
 #
 # Water enters at the lower left and meets a tighter, rotated layer. The soil and the three
-# resolutions are those of Mitra and Vohralík. The indicators show where the error sits: at the ends
-# of the inlet and at the interface.
+# resolutions are those of Mitra and Vohralík. The indicators show where the error sits: at the
+# inlet, and at the singularity where the outlet meets the interface.
 
 # %%
 import adaptreg as ar

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from adaptreg.domain.cells import Cells
-from adaptreg.domain.halo import fetch
+from adaptreg.domain.halo import Halo, fetch
 from adaptreg.parallel import global_indices
 
 
@@ -35,27 +35,29 @@ def lineage_of(cells: Cells) -> Lineage:
     return Lineage(np.zeros(len(numbers), np.int16), np.column_stack([numbers, numbers]))
 
 
-def record(coarse: Cells, fine: Cells, parents: np.ndarray, ends: np.ndarray) -> None:
-    """Note the lineage of a mesh that was cut from another on the same ranks. Collective.
+def record(coarse: Cells, fine: Cells, parents: Halo, ends: np.ndarray) -> None:
+    """Note the lineage of a mesh that was cut from another. Collective.
 
     Args:
         coarse: The mesh before.
         fine: The mesh after.
-        parents: (n,), the coarse cell that holds each fine one.
+        parents: The coarse cell that holds each fine one.
         ends: (n, dim + 1, 2), the vertices of that cell between which each fine vertex lies.
     """
     comm, before = fine.comm, lineage_of(coarse)
     old_map, new_map = (cells.mesh.topology.index_map(0) for cells in (coarse, fine))
     corners = np.empty(new_map.size_local + new_map.num_ghosts, dtype=np.int64)
     corners[fine.entities(0).ravel()] = np.arange(fine.count * (fine.dim + 1))
-    cells, places = fine.split(corners)
-    edges = coarse.entities(0)[parents[cells, None], ends[cells, places]]
+    cells, places = fine.split(corners[: new_map.size_local])
+    vertices = parents.extended(global_indices(old_map)[coarse.entities(0)])
+    edges = vertices[parents.local[cells, None], ends[cells, places]]
     kept = edges[:, 0] == edges[:, 1]
-    renumbered = np.empty(old_map.size_local + old_map.num_ghosts, dtype=np.int64)
-    renumbered[edges[kept, 0]] = global_indices(new_map)[kept]
-    edges, kept = global_indices(old_map)[edges[: new_map.size_local]], kept[: new_map.size_local]
+    # The new owner of each old vertex tells the old one its number.
+    survivors = Halo(comm, old_map.size_local, edges[kept, 0])
+    numbers = np.zeros(old_map.size_local + survivors.count, dtype=np.int64)
+    numbers[survivors.local] = np.arange(*new_map.local_range)[kept]
+    renumbered, others = np.split(numbers, [old_map.size_local])
+    survivors.add(others, renumbered)
     generations = fetch(comm, before.generations, edges).max(axis=1) + ~kept
-    edges[kept] = fetch(comm, before.parents, edges[kept, 0])
-    _LINEAGES[fine.mesh] = Lineage(
-        generations, fetch(comm, renumbered[: old_map.size_local], edges)
-    )
+    edges[kept] = survivors.extended(before.parents)[survivors.local]
+    _LINEAGES[fine.mesh] = Lineage(generations, fetch(comm, renumbered, edges))

@@ -1,11 +1,15 @@
 """Cut the cells of a mesh."""
 
+from math import comb
+
 import numpy as np
 import ufl
 from dolfinx import cpp
 from dolfinx import mesh as dolfinx_mesh
 
+from adaptreg.domain.balancing import is_skewed, rebalanced
 from adaptreg.domain.cells import Cells
+from adaptreg.domain.halo import Halo, fetch, first_number
 from adaptreg.domain.lineage import record
 from adaptreg.domain.parts import Domain, cells_of
 from adaptreg.domain.simplex import barycentric
@@ -13,29 +17,47 @@ from adaptreg.domain.transfer import Ancestry, Transfer, positions_in
 from adaptreg.parallel import accumulate
 
 
-def refine(coarse: Domain, marked: np.ndarray | None = None) -> Transfer:
+def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = False) -> Transfer:
     """Cut the `marked` cells of this rank, or all cells into similar ones. Collective.
 
-    Children stay on their parent's rank.
+    Children stay on their parent's rank, unless they are to `balance` the ranks.
     """
     old = cells_of(coarse)
     mesh, parents = _cut(old, marked)
-    fine = Domain(mesh)
+    parents += first_number(old.comm, old.count)
+    if balance and is_skewed(mesh):
+        mesh, origins = rebalanced(mesh)
+        parents = fetch(old.comm, parents, origins)
+    fine, halo = Domain(mesh), Halo(old.comm, old.count, parents)
     # New vertices are midpoints of edges, so that twice their coordinates are whole numbers.
-    halves = np.rint(2 * positions_in(old, cells_of(fine), parents))
+    halves = np.rint(2 * positions_in(old, mesh, halo))
     digits = old.dim * (old.dim + 1)
     codes = halves.reshape(-1, digits) @ 3.0 ** np.arange(digits)
-    _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    # A table of all codes is faster than sorting them.
+    examples = np.full(3**digits, -1)
+    examples[codes := codes.astype(np.int32)] = np.arange(len(codes))
+    first, kinds = examples[examples >= 0], (np.cumsum(examples >= 0) - 1)[codes]
     shapes = barycentric(halves[first].reshape(-1, old.dim) / 2).reshape(
         -1, old.dim + 1, old.dim + 1
     )
     # A child's side lies on the parent's side i if its vertices have no coordinate i.
     outside = shapes.sum(axis=1, keepdims=True) - shapes == 0
     places = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
-    ancestry = Ancestry(old.mesh.ufl_domain().ufl_id(), parents, places[kinds])
+    ancestry = Ancestry(mesh.comm, old.mesh.ufl_domain().ufl_id(), parents, places[kinds])
     ends = np.stack([shapes.argmax(axis=2), old.dim - shapes[..., ::-1].argmax(axis=2)], axis=2)
-    record(old, cells_of(fine), parents, ends.astype(np.int8)[kinds])
+    record(old, cells_of(fine), halo, ends.astype(np.int8)[kinds])
     return Transfer(coarse, fine, ancestry, (shapes[:, :, 1:], kinds))
+
+
+def count_after_halving(cells: Cells, degree: int) -> int:
+    """The Lagrange unknowns once all cells are cut: those of twice the degree now. Collective."""
+    topology, inside = (
+        cells.mesh.topology,
+        [comb(2 * degree - 1, dim) for dim in range(cells.dim + 1)],
+    )
+    for dim in np.flatnonzero(inside):
+        topology.create_entities(int(dim))
+    return sum(own * topology.index_map(dim).size_global for dim, own in enumerate(inside) if own)
 
 
 def is_divisible(cells: Cells) -> np.ndarray:

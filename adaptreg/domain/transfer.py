@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
@@ -11,8 +13,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
-from adaptreg.compiled import multiply_by_kind
+from adaptreg.compiled import kernel, multiply_by_kind
 from adaptreg.domain.cells import Cells
+from adaptreg.domain.halo import Halo
 from adaptreg.domain.parts import Domain, cells_of, parts_of
 from adaptreg.domain.simplex import barycentric, degree_of, polynomials, quadrature
 from adaptreg.parallel import accumulate, with_ghosts
@@ -23,19 +26,23 @@ class Ancestry:
     """Where the cells of a fine mesh lie in a coarse one. It keeps neither mesh alive.
 
     Attributes:
+        comm: The fine mesh's communicator.
         root: The UFL number of the coarse mesh.
-        parents: (n,), the coarse cell that holds each cell.
+        parents: (n,), the global number of the coarse cell that holds each cell.
         places: (n, dim + 1), the side of that cell on which each side lies, or -1.
     """
 
+    comm: MPI.Comm
     root: int
     parents: np.ndarray
     places: np.ndarray
 
     def then(self, later: "Ancestry") -> "Ancestry":
-        """The ancestry across this refinement and a `later` one."""
-        places = np.where(later.places >= 0, self.places[later.parents[:, None], later.places], -1)
-        return Ancestry(self.root, self.parents[later.parents], places.astype(np.int8))
+        """The ancestry across this refinement and a `later` one. Collective."""
+        halo = Halo(later.comm, len(self.parents), later.parents)
+        places = halo.extended(self.places)[halo.local[:, None], later.places]
+        places[later.places < 0] = -1
+        return Ancestry(later.comm, self.root, halo.extended(self.parents)[halo.local], places)
 
 
 ANCESTRIES: WeakKeyDictionary[Mesh, Ancestry] = WeakKeyDictionary()
@@ -43,7 +50,9 @@ ANCESTRIES: WeakKeyDictionary[Mesh, Ancestry] = WeakKeyDictionary()
 
 
 class Transfer:
-    """The way from a domain to a finer one, which inherits its parts. Collective.
+    """The way from a domain to a finer one, which inherits its parts.
+
+    A cell may be on another rank than its parent. All methods are collective.
 
     Args:
         coarse: The domain with the parts.
@@ -60,8 +69,9 @@ class Transfer:
         ancestry: Ancestry,
         shapes: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self.domain, self.ancestry, self._parents = fine, ancestry, ancestry.parents
+        self.domain, self.ancestry = fine, ancestry
         self._coarse, self._fine, self._shapes = cells_of(coarse), cells_of(fine), shapes
+        self._halo = Halo(self._fine.comm, self._coarse.count, ancestry.parents)
         self._carried: dict[Any, Any] = {}
         for before, after, carry in zip(
             parts_of(coarse), parts_of(fine), (self.cells, self.sides), strict=True
@@ -72,15 +82,18 @@ class Transfer:
         """The children of coarse `cells`."""
         chosen = np.zeros(self._coarse.count, dtype=bool)
         chosen[cells] = True
-        return np.flatnonzero(chosen[self._parents]).astype(np.int32)
+        return np.flatnonzero(self._of_parents(chosen)).astype(np.int32)
 
     def sides(self, sides: np.ndarray) -> np.ndarray:
         """The fine sides that make up coarse `sides`."""
-        width = self._coarse.dim + 1
-        children = self.cells(sides // width).astype(np.int64)[:, None]
-        places = self.ancestry.places[children[:, 0]]
-        inherits = (places >= 0) & np.isin(self._parents[children] * width + places, sides)
-        return (children * width + np.arange(width))[inherits]
+        width, places = self._coarse.dim + 1, self.ancestry.places
+        bits = np.zeros(self._coarse.count, dtype=np.uint8)
+        np.bitwise_or.at(bits, sides // width, (1 << sides % width).astype(np.uint8))
+        children = np.flatnonzero(bits := self._of_parents(bits))
+        inherits = (places[children] >= 0) & (
+            bits[children, None] >> places[children].clip(0) & 1 > 0
+        )
+        return (children[:, None] * width + np.arange(width))[inherits]
 
     def function(self, coarse: fem.Function) -> fem.Function:
         """The same function on the fine mesh."""
@@ -104,7 +117,9 @@ class Transfer:
         points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
         matrices = element.tabulate(0, points).reshape(-1, element.dim, element.dim)
         unknowns = fine.dofmap.list[: self._fine.count]
-        nodal = multiply_by_kind(matrices, kinds, values[space.dofmap.list[self._parents]])
+        nodal = multiply_by_kind(
+            matrices, kinds, self._of_parents(values[space.dofmap.list[: self._coarse.count]])
+        )
         if element.family == basix.ElementFamily.CR:
             # The two cells at a facet may disagree.
             counts = np.maximum(accumulate(index_map, unknowns), 1)
@@ -120,9 +135,8 @@ class Transfer:
         rule = quadrature(dim, own + degree)
         table = polynomials(own, (barycentric(rule.points) @ shapes).reshape(-1, dim))
         matrices = rule.projector(degree) @ table.reshape(-1, len(rule.weights), table.shape[1])
-        components = [
-            multiply_by_kind(matrices, kinds, modes[self._parents, :, i]) for i in range(dim)
-        ]
+        modes = self._of_parents(modes)
+        components = [multiply_by_kind(matrices, kinds, modes[:, :, i]) for i in range(dim)]
         return np.stack(components, axis=2)
 
     def expression(self, coarse: Any) -> Any:
@@ -140,7 +154,10 @@ class Transfer:
 
     def _positions(self) -> tuple[np.ndarray, np.ndarray]:
         coarse, fine = self._coarse, self._fine
-        return self._shapes or (positions_in(coarse, fine, self._parents), np.arange(fine.count))
+        return self._shapes or (positions_in(coarse, fine.mesh, self._halo), np.arange(fine.count))
+
+    def _of_parents(self, rows: np.ndarray) -> np.ndarray:
+        return self._halo.extended(rows)[self._halo.local]
 
 
 def is_cut_from(coarse: Domain, mesh: Mesh) -> bool:
@@ -153,11 +170,26 @@ def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
     return Transfer(coarse, Domain(mesh), ANCESTRIES[mesh]) if is_cut_from(coarse, mesh) else None
 
 
-def positions_in(coarse: Cells, fine: Cells, parents: np.ndarray) -> np.ndarray:
+def positions_in(coarse: Cells, fine: Mesh, parents: Halo) -> np.ndarray:
     """The vertices (n, vertex, dim) of the `fine` cells on their parents' reference cell."""
-    origins = coarse.mesh.geometry.x[coarse.nodes[parents, 0], None, : coarse.dim]
-    offsets = fine.mesh.geometry.x[:, : coarse.dim][fine.nodes] - origins
-    return offsets @ coarse.inverses[parents].transpose(0, 2, 1)
+    origins = parents.extended(coarse.mesh.geometry.x[coarse.nodes[:, 0]])
+    nodes, inverses = fine.geometry.dofmaps[0], parents.extended(coarse.inverses)
+    return _positions(fine.geometry.x, nodes, origins, inverses, parents.local)
+
+
+@kernel
+def _positions(
+    x: np.ndarray, nodes: np.ndarray, origins: np.ndarray, inverses: np.ndarray, parents: np.ndarray
+) -> np.ndarray:
+    dim = inverses.shape[1]
+    found = np.zeros((len(parents), dim + 1, dim))
+    for c in range(len(parents)):
+        for vertex in range(dim + 1):
+            for j in range(dim):
+                offset = x[nodes[c, vertex], j] - origins[parents[c], j]
+                for i in range(dim):
+                    found[c, vertex, i] += inverses[parents[c], i, j] * offset
+    return found
 
 
 def _as_nodal(function: fem.Function) -> fem.Function:

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from adaptreg.compiled import chunks
 from adaptreg.domain.building import build_mesh
 from adaptreg.domain.cells import Cells
+from adaptreg.domain.halo import first_number
 from adaptreg.domain.simplex import barycentric_gradients
 from adaptreg.domain.transfer import ANCESTRIES, Ancestry
 from adaptreg.parallel import anywhere, with_ghosts
@@ -57,7 +58,8 @@ def nested(coarse: Cells, points: np.ndarray, cells: np.ndarray) -> tuple[Mesh, 
     # The side opposite a vertex lies on the parent's side i if all the other vertices do.
     lies = near.sum(axis=1, keepdims=True) - near == coarse.dim
     places = np.where(lies.any(axis=2), lies.argmax(axis=2), -1).astype(np.int8)
-    ANCESTRIES[mesh] = Ancestry(coarse.mesh.ufl_domain().ufl_id(), parents[rows], places)
+    numbers = parents[rows] + first_number(comm, coarse.count)
+    ANCESTRIES[mesh] = Ancestry(mesh.comm, coarse.mesh.ufl_domain().ufl_id(), numbers, places)
     return mesh, rows
 
 

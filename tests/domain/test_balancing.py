@@ -1,0 +1,45 @@
+"""Refinement that piles cells up on one rank is shared out again."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import adaptreg as ar
+from adaptreg.domain import balancing
+from adaptreg.domain.parts import cells_of
+from adaptreg.domain.refinement import count_after_halving, refine
+
+from duals import integral
+from meshes import WORLD, box, box_arrays, build, with_faces
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("dim", "degree", "rtol"), [(2, 1, 0.03), (2, 3, 1e-3), (3, 1, 0.25)])
+def test_parts_data_multigrid_and_restarts_survive(dim, degree, rtol, monkeypatch):
+    points, cells = box_arrays(dim, 2)
+    domain = with_faces(build(points, cells, owners=np.zeros(len(cells))))
+    source = fem.Function(fem.functionspace(domain.mesh, ("P", 2)))
+    source.interpolate(lambda x: 1 + 9 * x[0] * x[1])
+    laws = {"left": ar.laws.Linear(1.0), "right": ar.laws.Linear(3.0)}
+    problem = ar.Diffusion(
+        domain, laws, source=source, dirichlet={"x0": 0, "y0": 0}, neumann={"x1": 1}
+    )
+    monkeypatch.setattr(balancing, "_SURPLUS", 10)
+    result = ar.solve(problem, degree=degree, rtol=rtol, linear_solver="multigrid")
+    fine, counts = result.domain, WORLD.allgather(cells_of(result.domain).count)
+    assert result.converged
+    assert max(counts) <= 1.15 * np.mean(counts) + 10
+    assert max(row.linear_iterations for row in result.history) <= 8
+    x, normal = ufl.SpatialCoordinate(fine.mesh), ufl.FacetNormal(fine.mesh)
+    assert integral(x[0] * fine.dx("right")) == pytest.approx(0.375)
+    assert integral(ufl.dot(result.flux, normal) * fine.ds("x1")) == pytest.approx(-1)
+    assert integral(ufl.div(result.flux) * x[0] * fine.dx()) == pytest.approx(2)
+    assert ar.estimate(problem, result.u).bound == pytest.approx(result.estimate.bound, rel=0.1)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 1), (2, 3), (3, 1), (3, 2)])
+def test_the_unknowns_of_a_halved_mesh_are_foreseen(dim, degree):
+    domain = box(dim, 2)
+    space = fem.functionspace(refine(domain).domain.mesh, ("P", degree))
+    assert count_after_halving(cells_of(domain), degree) == space.dofmap.index_map.size_global
