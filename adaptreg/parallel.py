@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import isnan, nan
 from typing import Any
 
 from mpi4py import MPI
@@ -26,7 +27,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except InputError as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    first = int(_reduced(comm, MPI.MIN, comm.size if failure is None else comm.rank)[0])
     if first < comm.size:
         message = comm.bcast(str(failure), root=first)
         raise InputError(message) from (failure and failure.__cause__)
@@ -40,17 +41,20 @@ def warn(comm: MPI.Comm, message: str) -> None:
 
 def total(comm: MPI.Comm, values: Any) -> float:
     """The sum of all entries on all ranks."""
-    return comm.allreduce(float(np.sum(values)))
+    return _reduced(comm, MPI.SUM, float(np.sum(values)))[0]
 
 
 def largest(comm: MPI.Comm, values: Any, default: float = 0.0) -> float:
     """The largest of `default` and all entries on all ranks."""
-    return comm.allreduce(float(np.max(values, initial=default)), MPI.MAX)
+    own = float(np.max(values, initial=default))
+    # MPI's maximum with a NaN depends on the order, and so on the rank.
+    found, is_lost = _reduced(comm, MPI.MAX, default if isnan(own) else own, isnan(own))
+    return nan if is_lost else found
 
 
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     """Whether any entry on any rank is true."""
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    return bool(_reduced(comm, MPI.MAX, bool(np.any(flags)))[0])
 
 
 def accumulate(
@@ -76,3 +80,11 @@ def with_ghosts(index_map: IndexMap, owned: np.ndarray) -> np.ndarray:
 def global_indices(index_map: IndexMap) -> np.ndarray:
     """The global number of every owned and ghost index."""
     return np.concatenate([np.arange(*index_map.local_range, dtype=np.int64), index_map.ghosts])
+
+
+def _reduced(comm: MPI.Comm, operation: MPI.Op, *numbers: float) -> list[float]:
+    # Through a buffer this is one collective. mpi4py's allreduce pickles, and takes two.
+    buffer = np.array(numbers, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, buffer, operation)
+    return buffer.tolist()

@@ -1,0 +1,92 @@
+"""The plain DOLFINx programs that whole runs are compared with."""
+
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+SLOPE = 1e4
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# For each mesh, the ε of each Newton step. No step of these can go without a loss of accuracy.
+SCHEDULE = {
+    64: [0.5, 0.25, 0.125, 0.06, 0.03, 0.015, 0.015],
+    128: [0.008, 0.008],
+    256: [0.004, 0.004],
+    512: [0.004],
+}
+
+
+def zero_on_the_boundary(space):
+    topology = space.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    facets = mesh.exterior_facet_indices(topology)
+    return [
+        fem.dirichletbc(0.0, fem.locate_dofs_topological(space, topology.dim - 1, facets), space)
+    ]
+
+
+def poisson(grid):
+    """The seconds for one Poisson solve, with its assembly."""
+    start, space = time.perf_counter(), fem.functionspace(grid, ("P", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    LinearProblem(
+        ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        v * ufl.dx,
+        bcs=zero_on_the_boundary(space),
+        petsc_options_prefix="unit_",
+        petsc_options=MUMPS,
+    ).solve()
+    return time.perf_counter() - start
+
+
+def exact_gradient(grid):
+    x = ufl.SpatialCoordinate(grid)
+    return ufl.grad(10 * x[0] * (x[0] - 1) * x[1] * (x[1] - 1))
+
+
+def stress(g):
+    s = ufl.sqrt(g**2)
+    return ufl.conditional(s > 1, SLOPE - (SLOPE - 1) / s, 1.0) * g
+
+
+def energy_error(u):
+    """Of a solution on the kink square."""
+    g, exact = ufl.grad(u), exact_gradient(u.function_space.mesh)
+
+    def phi(g):
+        return g**2 / 2 + (SLOPE - 1) / 2 * ufl.max_value(ufl.sqrt(g**2) - 1, 0) ** 2
+
+    density = phi(g) - phi(exact) - ufl.dot(stress(exact), g - exact)
+    return (2 * fem.assemble_scalar(fem.form(density * ufl.dx(degree=8)))) ** 0.5
+
+
+def kink_square(schedule=SCHEDULE):
+    """Newton's method with Cholesky factors, on nested meshes, with a fixed schedule for ε."""
+    last = None
+    for n, epsilons in schedule.items():
+        grid = mesh.create_unit_square(MPI.COMM_SELF, n, n)
+        space, eps = fem.functionspace(grid, ("P", 1)), fem.Constant(grid, 0.0)
+        u, v = fem.Function(space), ufl.TestFunction(space)
+        i, j = np.rint(space.tabulate_dof_coordinates()[:, :2] * n).astype(int).T
+        if last is not None:
+            u.x.array[:] = (last[i // 2, j // 2] + last[(i + 1) // 2, (j + 1) // 2]) / 2
+        s = ufl.sqrt(ufl.grad(u) ** 2 + 1e-12)
+        ramp = (s + ufl.sqrt((s - 1) ** 2 + eps**2) - ufl.sqrt(1 + eps**2)) / 2
+        inner = ufl.dot((1 + (SLOPE - 1) * ramp / s) * ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=0)
+        load = ufl.dot(stress(exact_gradient(grid)), ufl.grad(v)) * ufl.dx(degree=4)
+        step = LinearProblem(
+            ufl.derivative(inner, u),
+            load - inner,
+            bcs=zero_on_the_boundary(space),
+            petsc_options_prefix=f"kink_{n}_",
+            petsc_options=MUMPS | {"pc_type": "cholesky"},
+        )
+        for eps.value in epsilons:
+            u.x.array[:] += step.solve().x.array
+        last = np.empty((n + 1, n + 1))
+        last[i, j] = u.x.array
+    return u
