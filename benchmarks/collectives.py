@@ -28,6 +28,18 @@ CALLS = {
     "Ineighbor_alltoallv": (2, [*VARIABLE, "MPI_Request*"], "(a1 ? a1[0] : 0) * size(a3)"),
     "Isend": (2, [BUFFER, "int", TYPE, "int", "int", "MPI_Comm", "MPI_Request*"], "a1 * size(a2)"),
 }
+# mpi4py calls the variants for large counts.
+LARGE, PLACES = "const MPI_Count*", "const MPI_Aint*"
+for call, spots in {
+    "Allreduce": [2],
+    "Bcast": [1],
+    "Allgather": [1, 4],
+    "Alltoall": [1, 4],
+}.items():
+    own = ["MPI_Count" if spot in spots else name for spot, name in enumerate(CALLS[call][1])]
+    CALLS[f"{call}_c"] = CALLS[call][0], own, CALLS[call][2]
+own = [BUFFER, LARGE, PLACES, TYPE, "void*", LARGE, PLACES, TYPE, "MPI_Comm"]
+CALLS["Alltoallv_c"] = 1, own, CALLS["Alltoallv"][2]
 KINDS = ("reductions and broadcasts", "all-to-all exchanges", "exchanges with neighbours")
 
 
