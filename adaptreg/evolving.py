@@ -182,7 +182,8 @@ def evolve(
             finally:
                 run.course.release()
             assert aim is not None
-            aim, start = replace(aim, square=_SPENT * aim.square / excess**2), None
+            square = min(aim.square / excess**2, _target(run, goal) ** 2)
+            aim, start = replace(aim, square=_SPENT * square), None
             notes = notes | {"square": aim.square, "runs": notes["runs"] + 1}
     if file is not None:
         file.write(result)
@@ -214,7 +215,9 @@ def _advance(run: Run, interrupts: Interrupts, file: Checkpoint | None) -> None:
 
 def _size(plan: Plan) -> float:
     """The size of the solution, from a few steps on the first mesh."""
-    pilot = Run(replace(plan, times=[], dt=plan.t_end / _PILOT_STEPS), None, lambda row: None)
+    early = [plan.t_end * 10.0**-power for power in range(2, 6)]
+    plan = replace(plan, times=[], breaks=[*plan.breaks, *early], dt=plan.t_end / _PILOT_STEPS)
+    pilot = Run(plan, None, lambda row: None)
     try:
         # The run itself will meet the same trouble, and report it.
         with suppress(Breakdown):
@@ -225,13 +228,17 @@ def _size(plan: Plan) -> float:
     return max(pilot.course.tally.norm, pilot.course.tally.spatial**0.5)
 
 
+def _target(run: Run, goal: Goal) -> float:
+    tally = run.course.tally
+    return max(goal.tol or 0.0, (goal.rtol or 0.0) * tally.norm, 2 * tally.noise**0.5, 1e-150)
+
+
 def _excess(run: Run, goal: Goal) -> float:
     """The estimate over its tolerance, if the meshes are held to one."""
     aim, tally = run.course.aim, run.course.tally
     if aim is None or not aim.meshes:
         return 0.0
-    target = max(goal.tol or 0.0, (goal.rtol or 0.0) * tally.norm, 2 * tally.noise**0.5, 1e-300)
-    return (tally.bound if aim.steps else tally.spatial**0.5) / target
+    return (tally.bound if aim.steps else tally.spatial**0.5) / _target(run, goal)
 
 
 def _check_problem(problem: Any, degree: Any, certify: Any) -> bool:

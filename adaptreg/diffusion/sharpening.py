@@ -14,9 +14,8 @@ from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.parallel import largest, total
 
 _MOST_STEPS = 30
-# The next step must promise to take this share off the squared gap. Gains fall by about the ratio
-# of the last two, and at first by this one.
-_WORTHWHILE, _FIRST_RATIO = 0.02, 0.25
+# A step must take this share off the squared gap, or it is the last. The first gains the most.
+_WORTHWHILE, _WORTHWHILE_AT_FIRST = 0.03, 0.08
 # Below this contrast in the tangent, patch fluxes are within a few percent of the best.
 _MILD = 2.0
 # The share of the tangent's inverse that keeps the gap's Hessian definite in a rigid zone.
@@ -48,8 +47,8 @@ def sharpen(
 
     modes = fluxes.modes(coefficients)
     direction, search = np.zeros_like(coefficients), np.zeros_like(modes)
-    last_slope, last_power, last_gain = np.zeros_like(gradient), np.inf, 0.0
-    for _ in range(_MOST_STEPS):
+    last_slope, last_power = np.zeros_like(gradient), np.inf
+    for count in range(_MOST_STEPS):
         gap, (slope, hessian) = medium.slopes(gradient, modes, degree)
         with np.errstate(all="ignore"):
             weights = inverted(hessian + _DAMPING * softness)
@@ -67,10 +66,8 @@ def sharpen(
         length, lower = _parabolic_search(gap_after, gap, dot(slope, search))
         if length:
             coefficients, modes = coefficients + length * direction, modes + length * search
-        gain = 1 - lower / gap
-        if not gain * (min(gain / last_gain, 1) if last_gain else _FIRST_RATIO) > _WORTHWHILE:
+        if lower > (1 - (_WORTHWHILE if count else _WORTHWHILE_AT_FIRST)) * gap:
             break
-        last_gain = gain
     return coefficients
 
 

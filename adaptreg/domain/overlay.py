@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 from dolfinx import geometry
+from scipy.sparse import csr_array
 
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.simplex import (
@@ -38,6 +39,10 @@ class Overlay:
         kept = shares > _ZERO**1.5
         self._olds, self._news = olds[rows[kept]], news[rows[kept]]
         self._in_old, self._in_new = corners[kept, :, :width], corners[kept, :, width:]
+        count = len(self._news)
+        self._adder = csr_array(
+            (np.ones(count), (self._news, np.arange(count))), (new.count, count)
+        )
         covered = self._sum(shares[kept])
         assert np.allclose(covered, 1, atol=1e-3), (
             "The old cells of a rank must cover its new ones."
@@ -83,9 +88,8 @@ class Overlay:
         return found, np.array([low, high]), self._sum(values.mean(axis=1) * self._shares)
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((self.new.count, *values.shape[1:]))
-        np.add.at(sums, self._news, values)
-        return sums
+        flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+        return (self._adder @ flat).reshape(self.new.count, *values.shape[1:])
 
 
 def _candidates(old: Cells, new: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -85,6 +85,7 @@ class Profile:
 
     def moved(self, overlay: Overlay, degree: int) -> "Profile":
         """The same function on another mesh, resolved up to a `degree`. It must have no rests."""
+        degree *= self.exists()
         (values, first), (gradients, second) = (
             overlay.project(own, degree) for own in (self.values, self.gradients)
         )

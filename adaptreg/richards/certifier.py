@@ -19,13 +19,15 @@ from adaptreg.residual.samples import Functional, Samples, times
 from adaptreg.residual.weights import Weights
 from adaptreg.richards import kernels
 from adaptreg.richards.forcing import Forcing
-from adaptreg.richards.kernels import POTENTIAL, SATURATION
+from adaptreg.richards.kernels import KAPPA, POTENTIAL, SATURATION
 from adaptreg.richards.kirchhoff import Kirchhoff
 from adaptreg.richards.problem import Richards
 from adaptreg.richards.water import Water
 
 # Past this exponent the bound on the solution is of no use.
 _MOST_GROWTH = 30.0
+# The size of a solution counts this share of the flux that gravity alone would drive.
+_OF_GRAVITY = 0.1
 
 
 class Certifier:
@@ -113,6 +115,10 @@ class Certifier:
             weights.most_diffusion
             * (potentials[1][self._network.corners[:, 0]] / self._cells.diameters) ** 2
         )
+        # Soil at rest has no flux, but an error.
+        kappa = after.curves[self._network.corners, KAPPA].mean(axis=1)
+        pull = weights.means @ self._ground.up @ self._ground.up * kappa**2 * self._cells.volumes
+        size += _OF_GRAVITY**2 * dt * total(comm, pull)
         return Charge(
             squares=discrete + beyond + gaps,
             spatial=beyond + np.minimum(gaps, end_gaps) + dt * weights.squares(left),
@@ -128,8 +134,8 @@ class Certifier:
         values = (water.by_slot() / self._network.volumes)[self._network.corners]
         return values.clip(0, np.where(self._ground.storages[:, None] > 0, np.inf, self._ranges))
 
-    def initial_jump(self, water: Water) -> float:
-        """The bound's term for the distance of the first state from the initial head's water."""
+    def initial_jump(self, water: Water) -> np.ndarray:
+        """By cell, the squared term for the distance of the first state from the initial head's water."""
         samples, heads = self._samples, np.empty(self._samples.shape)
         for entry in self._problem._initial:
             heads[entry.where] = entry.field.sampler(samples.rule.points)(entry.where)
@@ -138,7 +144,7 @@ class Certifier:
         exact += self._ground.storages[:, None] * above
         return self._jump(samples.nothing().less(self.contents(water) @ self._hats - exact, 0.0))
 
-    def jump(self, water: Water, earlier: Expansion) -> float:
+    def jump(self, water: Water, earlier: Expansion) -> np.ndarray:
         """Likewise for the distance of a state from the `earlier` water on another mesh."""
         return self._jump(
             self._samples.functional(earlier).less(self.contents(water) @ self._hats, 0.0)
@@ -164,10 +170,10 @@ class Certifier:
             float(np.exp(growth) * np.sqrt(self.horizon + time)) if growth < _MOST_GROWTH else None
         )
 
-    def _jump(self, change: Functional) -> float:
+    def _jump(self, change: Functional) -> np.ndarray:
         measure = self.dual.measure(change)
         squares = measure.discrete + measure.beyond + self._drift_squares(measure.drift)
-        return (total(self._comm, squares) / self.horizon) ** 0.5
+        return squares / self.horizon
 
     def _drift_squares(self, drift: np.ndarray) -> np.ndarray | float:
         """The squared norm of an error in a floating piece's water, spread over its cells."""

@@ -88,11 +88,8 @@ class Flow:
         self._first, self._reach, self._span = self.water.amounts, 0.0, (0.0, 0.0)
         labels = [*problem.domain.boundaries, *(opening.label for opening in problem._openings)]
         self.balances = [Balance(inflow=dict.fromkeys(labels, 0.0))]
-        self.norm, self._certifier, self._jump = (
-            "the error of the flux in space and time",
-            None,
-            0.0,
-        )
+        self.norm, self._certifier = "the error of the flux in space and time", None
+        self._jump: np.ndarray | float = 0.0
         if horizon:
             self.norm = "the space–time residual of the water content and the Kirchhoff potential"
             symmetric = method if method.solver in ("auto", "direct", "multigrid") else Method()
@@ -150,7 +147,14 @@ class Flow:
                 self.water, self._after(iterate), iterate.passage.excess, *self._span
             )
             jump = self._jump if self._previous else certifier.initial_jump(self.water)
-            return replace(charge, inner=inner, jump=jump)
+            squares, spatial = charge.squares + jump, charge.spatial + jump
+            return replace(
+                charge,
+                squares=squares,
+                spatial=spatial,
+                inner=inner,
+                jump=total(self._comm, jump) ** 0.5,
+            )
         change = flux - (self._previous.flux if self._previous else flux)
         temporal = np.einsum("ci,ci->c", change, change) * self._network.space.cells.volumes
         temporal *= self._equations.dt / 3

@@ -21,8 +21,8 @@ from adaptreg.runs.stage import Stage
 
 # A new mesh aims at this share of the squared error that is allowed, and at less with each retry.
 _AIM, _MOST_TRIES = 0.6, 8
-# Refinement ends if twice the unknowns leave this share of it.
-_FUTILE = 0.95
+# Refinement ends if twice the unknowns leave this share of it, and then rests for some steps.
+_FUTILE, _PAUSE = 0.95, 5
 # A mesh is given up once the cells that it needs have fallen to this share.
 _SHRUNK = 0.6
 # Dropped meshes hold communicators until their reference cycles are collected.
@@ -61,6 +61,7 @@ class Course:
         meshes: How many times the mesh has changed.
         needed: About how many cells the mesh needed when it was made.
         capped: Whether a step has had to do with too coarse a mesh.
+        pause: For how many more steps no finer one is tried, after that.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Course:
         self.stage = self._trial = stage
         self._comm, self.tally = root.mesh.comm, Tally()
         self.squares = self._latest = np.zeros(cells_of(stage.domain).count)
-        self.meshes, self.needed, self.capped = 0, 0.0, False
+        self.meshes, self.needed, self.capped, self.pause = 0, 0.0, False, 0
         self._tries, self._full, self._span = 0, False, (0.0, 0.0)
         self._tried = 0, 0.0
         self._charged: tuple[Any, Charge, float] | None = None
@@ -115,8 +116,10 @@ class Course:
         allowed = self._allowed(iterate, self.tally.spatial)
         (dofs, before), self._tried = self._tried, (self._trial.dofs, spatial)
         is_futile = self._tries and self._trial.dofs > 2 * dofs and spatial > _FUTILE * before
-        if spatial > allowed and (self._full or is_futile or self._tries >= _MOST_TRIES):
-            self.capped = True
+        if spatial > allowed and (
+            self._full or self.pause or is_futile or self._tries >= _MOST_TRIES
+        ):
+            self.capped, self.pause = True, self.pause or _PAUSE
             return True
         wanted = wanted_widths(
             cells, self._trial.degree, charge.spatial, allowed * _AIM ** max(self._tries, 1)
@@ -147,6 +150,7 @@ class Course:
             self.stage, self._overlay, self._blank = self._trial, None, None
         self.squares, self._latest = self.squares + charge.squares, charge.squares
         self._tries, self._full, self._charged = 0, False, None
+        self.pause = max(self.pause - 1, 0)
 
     def indicators(self, *, latest: bool) -> fem.Function:
         """By cell, the estimate of the `latest` step, or else that of the whole run."""

@@ -76,7 +76,7 @@ class Run:
             kept = start.continuation
             course.stage.resume(kept["stage"], start, same_data=same_data)
             course.tally, course.squares = Tally(**kept["tally"]), kept["squares"].values
-            course.meshes, course.needed, course.capped = kept["meshes"]
+            course.meshes, course.needed, course.capped, course.pause = kept["meshes"]
             self.stepper.resume(start.time, start.history, kept["stepper"])
 
     def steps(self) -> Iterator[None]:
@@ -108,7 +108,7 @@ class Run:
             "stepper": stepper.keep(),
             "tally": asdict(tally),
             "squares": Cellwise(course.stage.domain.mesh, np.array(course.squares)),
-            "meshes": [course.meshes, course.needed, course.capped],
+            "meshes": [course.meshes, course.needed, course.capped, course.pause],
         }
         earlier = (
             [own.time for own in start.snapshots if own.time not in self._plan.times]

@@ -7,6 +7,7 @@ import ufl
 import adaptreg as ar
 
 import oracles
+from launching import IS_LONG
 
 pytestmark = pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance")
 
@@ -44,7 +45,9 @@ def test_the_kink_square_takes_few_solves_and_has_a_sharp_bound():
 def test_plain_newton_fails_on_the_kink_square():
     plain = ar.Criteria(epsilon=0, safeguards=False)
     with pytest.raises(ar.ConvergenceError, match="did not converge") as failure:
-        ar.solve(ar.gallery.kink_square(128).problem, refine=None, criteria=plain)
+        ar.solve(
+            ar.gallery.kink_square(128 if IS_LONG else 72).problem, refine=None, criteria=plain
+        )
     assert not failure.value.result.converged
 
 
@@ -96,7 +99,7 @@ def test_adaptivity_gives_the_kink_l_shape_the_best_rate(degree, slope, dofs):
     assert fit[0] == pytest.approx(-degree / 2, rel=0.15)
 
 
-@pytest.mark.parametrize("dofs", [25, 300, 12_000])
+@pytest.mark.parametrize("dofs", [25, 300, 12_000 if IS_LONG else 2_000])
 def test_kelloggs_checkerboard_has_a_sharp_bound(dofs):
     problem, exact = ar.gallery.kellogg()
     result = ar.solve(problem, max_dofs=dofs)

@@ -71,6 +71,15 @@ def assert_same(first, second):
         np.testing.assert_allclose(cell_values(second), values, rtol=0, atol=noise)
     elif isinstance(first, ar.Domain):
         assert places_of_parts(first) == places_of_parts(second)
+    elif isinstance(first, Cellwise):
+        cells = [cells_of(ar.Domain(own.mesh)) for own in (first, second)]
+        rows = (
+            by_place(c.comm, c.midpoints(), own.values)
+            for c, own in zip(cells, (first, second), strict=True)
+        )
+        np.testing.assert_equal(*rows)
+    elif isinstance(first, dict):
+        assert_same(list(first.items()), list(second.items()))
     elif dataclasses.is_dataclass(first):
         for field in dataclasses.fields(first):
             if not field.name.startswith("_"):
