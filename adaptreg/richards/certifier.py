@@ -135,7 +135,7 @@ class Certifier:
         return values.clip(0, np.where(self._ground.storages[:, None] > 0, np.inf, self._ranges))
 
     def initial_jump(self, water: Water) -> np.ndarray:
-        """By cell, the squared term for the distance of the first state from the initial head's water."""
+        """By cell, the squared term for the first state's distance from the initial water."""
         samples, heads = self._samples, np.empty(self._samples.shape)
         for entry in self._problem._initial:
             heads[entry.where] = entry.field.sampler(samples.rule.points)(entry.where)
