@@ -1,9 +1,11 @@
 """Linearizations, with their parameters. Pass one as `linearization=`, or just its name.
 
 All replace a reaction or storage r(u) by r(uᵏ) + L (u − uᵏ), each with its own L. All but Newton's
-method freeze the conductivity, which keeps the linear problem symmetric.
+method freeze the conductivity, which keeps the linear problem symmetric. For `Diffusion` they
+replace A(∇u) by A(∇uᵏ) + W∇(u − uᵏ), each with its own W.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -25,12 +27,32 @@ class _Scheme:
         """L, from the reaction's `tangent` r′(uᵏ), its `steepest` one, and its steepest `chord`."""
         return slopes.tangent
 
+    def _blend(self, steepest: Callable[[], float]) -> tuple[float, float, float]:
+        """W's multiples of a law's tangent, secant and the identity, given its `steepest` slope."""
+        return 0.0, 1.0, 0.0
+
 
 @dataclass(frozen=True)
 class Newton(_Scheme):
-    """Newton's method: "newton"."""
+    """Newton's method: "newton".
+
+    Args:
+        damping: For `Diffusion`, the θ of Harnist, Mitra, Rappaport and Vohralík: W is θ times the
+            tangent plus 1 − θ times the secant. 0 gives Picard's method.
+    """
 
     _title = "Newton's linearization"
+    damping: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_number("Newton: damping", self.damping, at_least=0, at_most=1)
+
+    def __repr__(self) -> str:
+        # Checkpoints know their scheme by this text.
+        return "Newton()" if self.damping == 1 else f"Newton(damping={self.damping!r})"
+
+    def _blend(self, steepest: Callable[[], float]) -> tuple[float, float, float]:
+        return self.damping, 1 - self.damping, 0.0
 
 
 @dataclass(frozen=True)
@@ -42,10 +64,16 @@ class Picard(_Scheme):
 
 @dataclass(frozen=True)
 class Zarantonello(_Scheme):
-    """One constant `conductivity` in place of the law's, for all steps: "zarantonello"."""
+    """One constant `conductivity` in place of the law's, for all steps: "zarantonello".
+
+    By default each nonlinear law gets its steepest slope. Linear laws keep their conductivity.
+    """
 
     _title = "Zarantonello's linearization"
     conductivity: float | None = None
+
+    def _blend(self, steepest: Callable[[], float]) -> tuple[float, float, float]:
+        return 0.0, 0.0, self.conductivity or steepest()
 
 
 @dataclass(frozen=True)
@@ -106,4 +134,9 @@ def _choose(linearization: Any, problem: str, fitting: tuple[type[_Scheme], ...]
         )
     if not isinstance(scheme, fitting):
         raise InputError(f"linearization {linearization!r} does not fit {problem}. Use {names}.")
+    if isinstance(scheme, Newton) and scheme.damping != 1 and problem != "Diffusion":
+        raise InputError(
+            f"linearization {linearization!r} does not fit {problem}: only Diffusion takes a "
+            f"damping. Use {names}."
+        )
     return scheme

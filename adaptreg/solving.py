@@ -13,6 +13,7 @@ from adaptreg.control.loop import Breakdown, Loop
 from adaptreg.diffusion.bound import Certificate
 from adaptreg.diffusion.discrete import Discrete, Heritage, State
 from adaptreg.diffusion.level import Level
+from adaptreg.diffusion.measures import Measures
 from adaptreg.diffusion.nonconforming import Nonconforming
 from adaptreg.diffusion.problem import Diffusion
 from adaptreg.diffusion.start import degree_of_function, first_level, unknowns_in
@@ -36,6 +37,10 @@ _DEFAULT_CRITERIA = Criteria()
 _DEFAULT_RTOL = 0.01
 _CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
 _ELEMENTS: dict[str, type[Discrete]] = {"lagrange": Level, "crouzeix-raviart": Nonconforming}
+_DIFFUSION_SCHEMES = (schemes.Newton, schemes.Picard, schemes.Zarantonello)
+# The steps after which a scheme other than Newton's is judged by its pace. Without an energy
+# to descend, it may take longer to find one.
+_PATIENCE, _REACTION_PATIENCE = 40, 100
 _REACTION_SCHEMES = (
     schemes.Newton,
     schemes.Picard,
@@ -79,7 +84,8 @@ def solve(
         refine: "adaptive", "uniform", or None to stay on the mesh and stop when the
             discretization error dominates. With None there is no default tolerance.
         max_dofs: Rather than solve for more unknowns, warn and return the best result so far.
-        linearization: "newton", the name of another scheme, or an object from `schemes`.
+        linearization: "newton", "picard", for `Diffusion` "zarantonello", for `ReactionDiffusion`
+            "jager-kacur", "l-scheme" or "m-scheme", or an object from `schemes`.
         linear_solver: "auto", "direct", "multigrid", or PETSc's options for a Krylov method, such
             as `{"pc_type": "jacobi"}`. Iterations stop when their error is small beside the others,
             unless the options hold a `ksp_rtol` or `ksp_atol`.
@@ -91,7 +97,8 @@ def solve(
 
     Raises:
         InputError: If an argument or a datum cannot be used.
-        ConvergenceError: If the iteration breaks down. It carries the best result so far.
+        ConvergenceError: If the iteration breaks down, or would take more than 10,000 steps on one
+            mesh. It carries the best result so far.
 
     Note:
         Collective.
@@ -104,16 +111,26 @@ def solve(
         check_choice("element, for ReactionDiffusion,", element, ("lagrange",))
         scheme = schemes._choose(linearization, "ReactionDiffusion", _REACTION_SCHEMES)
     else:
-        scheme = schemes._choose(linearization, "Diffusion", (schemes.Newton,))
+        scheme = schemes._choose(linearization, "Diffusion", _DIFFUSION_SCHEMES)
     if not isinstance(criteria, Criteria):
         raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
+    if criteria.marking != "bound" and (
+        element != "lagrange" or not isinstance(problem, Diffusion)
+    ):
+        raise InputError(
+            f"Criteria: marking={criteria.marking!r} needs a Diffusion with Lagrange elements. "
+            "Use marking='bound'."
+        )
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
     goal = Goal(tol, _DEFAULT_RTOL if refine and tol is None and rtol is None else rtol)
     comm = problem.domain.mesh.comm
     heritage = Heritage(degree, criteria, goal, choose(comm, linear_solver, precision), scheme)
     interrupts = Interrupts(comm)
-    loop = Loop[Any](criteria, goal, interrupts.halting(reporter(comm, progress, callback)))
+    is_newton = scheme == schemes.Newton()
+    patience = _PATIENCE if isinstance(problem, Diffusion) else _REACTION_PATIENCE
+    report = interrupts.halting(reporter(comm, progress, callback))
+    loop = Loop[Any](criteria, goal, report, patience=None if is_newton else patience)
     start = adopted(start, problem.domain, "start")
     guess = start.u if isinstance(start, Result) else start
     if guess is not None:
@@ -146,6 +163,7 @@ def solve(
             loop.best.level.tighten(loop.best), loop.history, converged=False
         )
         advice = "" if criteria.safeguards and criteria.epsilon else " Try the default Criteria."
+        advice += "" if is_newton else " Try Newton's method, linearization='newton'."
         raise ConvergenceError(f"The solve broke down: {error}.{advice}", best) from error
     finally:
         meshes.level.release()
@@ -188,7 +206,8 @@ def estimate(problem: Diffusion | ReactionDiffusion, u: fem.Function) -> Estimat
         state = loop.best
     finally:
         level.release()
-    certificate = level.certify_foreign(unknowns_in(level.space, u), state)
+    measures = level.foreign_measures(unknowns_in(level.space, u), state)
+    certificate = measures.certificate
     parts = Parts(
         bound=certificate.bound,
         gap=certificate.gap,
@@ -198,7 +217,7 @@ def estimate(problem: Diffusion | ReactionDiffusion, u: fem.Function) -> Estimat
         linearization=0.0,
         algebraic=0.0,
     )
-    return _estimate(level, certificate, parts)
+    return _estimate(level, certificate, parts, measures)
 
 
 def _estimate_residual(problem: ReactionDiffusion, u: fem.Function) -> Estimate:
@@ -230,9 +249,10 @@ class _Meshes:
             return "the error sits in cells too small to cut in double precision"
         marked = None
         if self._strategy == "adaptive":
-            marked = mark_bulk(
-                cells.comm, squares * divisible, level.heritage.criteria.marking_fraction
-            )
+            criteria = level.heritage.criteria
+            if criteria.marking == "augmented" and isinstance(level, Level):
+                squares = level.measures(state).augment(level.fluxes).squares
+            marked = mark_bulk(cells.comm, squares * divisible, criteria.marking_fraction)
         transfer = cut(level.domain, marked)
         space = level.space_type(cells_of(transfer.domain), level.space.degree)
         if (dofs := space.index_map.size_global) > self._max_dofs:
@@ -259,12 +279,15 @@ def _check_problem(problem: Any) -> None:
         )
 
 
-def _estimate(level: _Level, certificate: Certificate, parts: Parts) -> Estimate:
+def _estimate(
+    level: _Level, certificate: Certificate, parts: Parts, measures: Measures | None = None
+) -> Estimate:
     return Estimate(
         norm=level.norm,
         guaranteed=not certificate.caveat,
         caveat=certificate.caveat,
         indicators=indicators_of(level.domain.mesh, certificate.squares),
+        _measures=measures,
         **parts_of(parts),
     )
 
@@ -273,11 +296,12 @@ def _result(state: Any, history: list[Row], *, converged: bool) -> Result:
     level = state.level
     if level.ancestry is not None:
         ANCESTRIES[level.domain.mesh] = level.ancestry
+    measures = level.measures(state) if isinstance(level, Level) else None
     return Result(
         u=level.solution(state),
         flux=level.flux(state),
         domain=level.domain,
-        estimate=_estimate(level, state.certificate, state.errors),
+        estimate=_estimate(level, state.certificate, state.errors, measures),
         history=tuple(history),
         converged=converged,
     )

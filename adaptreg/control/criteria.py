@@ -18,6 +18,8 @@ class Criteria:
         epsilon: The first ε, relative to a scale of the law. 0 turns regularization off.
         epsilon_factor: What ε is multiplied by when it falls.
         marking_fraction: The share of the squared bound that the refined cells hold.
+        marking: What cells are marked by: their share of the "bound", or for `Diffusion` with
+            Lagrange elements of the "augmented" estimate.
         split: How the gap is split: "second-order" or "first-order", as in that thesis.
         safeguards: Whether to search along each step, and to adapt `epsilon_factor`.
         local: Whether gamma_lin and gamma_alg must also hold on every cell, beside the largest
@@ -30,6 +32,7 @@ class Criteria:
     epsilon: float = 0.125
     epsilon_factor: float = 0.5
     marking_fraction: float = 0.5
+    marking: str = "bound"
     split: str = "second-order"
     safeguards: bool = True
     local: bool = False
@@ -40,6 +43,7 @@ class Criteria:
         check_number("Criteria: epsilon", self.epsilon, at_least=0)
         check_number("Criteria: epsilon_factor", self.epsilon_factor, above=0, below=1)
         check_number("Criteria: marking_fraction", self.marking_fraction, above=0, at_most=1)
+        check_choice("Criteria: marking", self.marking, ("bound", "augmented"))
         check_choice("Criteria: split", self.split, ("second-order", "first-order"))
         for name in ("safeguards", "local"):
             if not isinstance(value := getattr(self, name), bool):

@@ -17,6 +17,7 @@ from adaptreg.control.criteria import (
     allowed_regularization,
 )
 from adaptreg.control.history import Errors, Row, parts_of
+from adaptreg.control.pace import MOST_STEPS, Pace
 from adaptreg.control.schedule import Schedule
 
 _MOST_STEPS = 100
@@ -67,7 +68,9 @@ class Outcome[T]:
 class Loop[T: Iterate]:
     """One run of the nested loop.
 
-    An iterate that `admits` refuses has not converged, however small its errors are.
+    An iterate that `admits` refuses has not converged, however small its errors are. With a
+    `patience`, the linearization may converge slowly: after so many steps, it goes on for as long
+    as its `Pace` promises an end.
 
     Attributes:
         history: A row for each linearized solve so far.
@@ -81,8 +84,9 @@ class Loop[T: Iterate]:
         report: Callable[[Row], object] = lambda row: None,
         *,
         admits: Callable[[T], bool] = lambda iterate: True,
+        patience: int | None = None,
     ) -> None:
-        self._admits = admits
+        self._admits, self._patience = admits, patience
         self._criteria, self._goal, self._report = criteria, goal, report
         self.schedule = Schedule[T](criteria)
         self.history: list[Row] = []
@@ -107,10 +111,12 @@ class Loop[T: Iterate]:
                 return Outcome(best, finer)
             problem, self._level = finer, self._level + 1
 
-    def settle(self, problem: Discretization[T], most_steps: int = _MOST_STEPS) -> T:
+    def settle(self, problem: Discretization[T], most_steps: int | None = None) -> T:
         """Iterate on one mesh until the goal is met or the discretization error dominates."""
         schedule, iterate = self.schedule, None
         schedule.forget()
+        pace = Pace(self._patience) if self._patience else None
+        most_steps = most_steps or (MOST_STEPS if pace else _MOST_STEPS)
         for _ in range(most_steps):
             epsilon = schedule.epsilon * problem.is_regularized
             iterate = self._solve_linearized(problem, iterate, epsilon)
@@ -130,6 +136,10 @@ class Loop[T: Iterate]:
                 allowed = allowed_regularization(self._criteria, self._goal, errors)
                 if errors.regularization > allowed:
                     schedule.advance(iterate, allowed / errors.regularization)
+            elif pace:
+                allowed = allowed_linearization(self._criteria, self._goal, errors, epsilon)
+                if objection := pace.objection(errors.linearization, allowed, epsilon):
+                    raise Breakdown(objection)
         raise Breakdown(f"the linearization did not converge in {most_steps} steps on one mesh")
 
     def _solve_linearized(self, problem: Discretization[T], start: T | None, epsilon: float) -> T:

@@ -39,7 +39,8 @@ class Algebra:
 
     def solutions(self, system: System, tolerance: Callable[[float], float]) -> Iterator[Solved]:
         """Ever better solutions, each within the `tolerance` of that moment if it can be."""
-        self.release()
+        if not self._energy.is_constant:
+            self.release()
         newton, start = self._newton, None
         while found := newton.solver.approach(
             system.load, lambda residual: self._lift(system, residual), tolerance, start

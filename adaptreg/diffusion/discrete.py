@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -133,6 +134,12 @@ class Discrete(ABC):
             ]
         self._scales, self._data = heritage.scales, (source, sides, inflow)
         self._energy = Energy(space, medium, heritage.forms)
+        self._energy.blend(
+            [
+                heritage.scheme._blend(partial(scales.steepest, material, scale))
+                for material, scale in zip(medium.nonlinear, self._scales, strict=True)
+            ]
+        )
         anchors = self._floating.anchors if self._floating else fixed[:0]
         self._newton = Newton(space, self._energy, load, self._fixed, anchors, heritage.method)
         self.start = np.zeros(space.owned + space.index_map.num_ghosts)
@@ -140,7 +147,7 @@ class Discrete(ABC):
 
     @abstractmethod
     def step(self, state: State | None, epsilon: float) -> Iterator[State]:
-        """One damped Newton step, with ever better linear solutions."""
+        """One damped step of the linearization, with ever better linear solutions."""
 
     def tighten(self, state: State) -> State:
         """The same iterate, with the best bound that is worth its cost."""

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from adaptreg.diffusion.forms import Forms
 from adaptreg.diffusion.gap import GAP
-from adaptreg.diffusion.materials import Nonlinear
+from adaptreg.diffusion.materials import TANGENT, Nonlinear
 from adaptreg.diffusion.medium import Medium
 from adaptreg.domain.lagrange import Lagrange
 from adaptreg.domain.templates import ModalSpace, create_matrix
@@ -20,9 +20,15 @@ class Energy:
     """The forms of all materials, bound to one mesh. All methods are collective.
 
     Functions are passed as the arrays of their local unknowns, ghosts included.
+
+    Attributes:
+        is_newton: Whether the matrix is the energy's second derivative.
+        is_constant: Whether a scheme has made it the same at all iterates.
     """
 
     def __init__(self, space: Lagrange, medium: Medium, forms: list[Forms]) -> None:
+        self.is_newton, self.is_constant = True, False
+        self._blends: list[fem.Constant] = []
         cells, plain = space.cells, space.space
         self._space, self._u, self._step = space, fem.Function(plain), fem.Function(plain)
         self._vectors = ModalSpace(cells, space.degree - 1, cells.dim)
@@ -49,6 +55,7 @@ class Energy:
             }
             if isinstance(material, Nonlinear):
                 self._numbers.append((material, values[material.numbers]))
+                self._blends.append(values[material.blend])
                 self._unbound.append((own, material.where, values))
             for name, spaces in arguments.items():
                 self._forms[name].append(getattr(own, name).bind(spaces, material.where, values))
@@ -59,6 +66,21 @@ class Energy:
         """Set ε, relative to one gradient for each nonlinear material."""
         for (material, numbers), scale in zip(self._numbers, scales, strict=True):
             numbers.value[:] = material.values(epsilon, scale)
+
+    def blend(self, blends: list[tuple[float, float, float]]) -> None:
+        """Set the linearization, by a scheme's `_blend` for each nonlinear material."""
+        for constant, blend in zip(self._blends, blends, strict=True):
+            constant.value[:] = blend
+        self.is_newton = all(blend == TANGENT for blend in blends)
+        self.is_constant = bool(blends) and not any(any(blend[:2]) for blend in blends)
+
+    def curvatures(self, u: np.ndarray) -> np.ndarray:
+        """The `tangents` of Newton's method, whatever the linearization is."""
+        blends = [tuple(constant.value) for constant in self._blends]
+        self.blend([TANGENT] * len(blends))
+        curvatures = self.tangents(u)
+        self.blend(blends)
+        return curvatures
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         """∫ A_ε(∇u)·∇v for the owned basis functions v."""

@@ -15,6 +15,7 @@ from adaptreg.diffusion.discrete import Discrete, State
 from adaptreg.diffusion.energy import weighted_squares
 from adaptreg.diffusion.gap import ENERGY
 from adaptreg.diffusion.materials import inverted
+from adaptreg.diffusion.measures import Measures, Setting
 from adaptreg.diffusion.newton import Step
 from adaptreg.diffusion.sharpening import sharpen
 from adaptreg.domain.simplex import mode_count, padded
@@ -32,7 +33,7 @@ class Level(Discrete):
         forecast, order = self.heritage.forecast, self.space.degree / self._cells.dim
         forecast.begin(self.dofs**-order, is_linear=not self._medium.nonlinear)
         for solved in self._algebra.solutions(system, forecast.tolerance):
-            step = self._newton.advance(system, solved.direction)
+            step = replace(self._newton.advance(system, solved.direction), balanced=solved.balanced)
             state = self._assess(step, solved, epsilon, relative_to)
             forecast.note(state.errors, epsilon)
             yield state
@@ -42,9 +43,9 @@ class Level(Discrete):
         gradient, errors = self.space.gradients(state.step.values), state.errors
         coefficients = state.coefficients
         if errors.gap > errors.noise:
-            coefficients = sharpen(
-                self._medium, self.fluxes, gradient, coefficients, state.step.tangents
-            )
+            self._energy.regularize(state.epsilon, state.scales)
+            weights = self._weights(state.step)
+            coefficients = sharpen(self._medium, self.fluxes, gradient, coefficients, weights)
         certificate = self.bound.certify(
             gradient, self.fluxes.modes(coefficients), self.lifting, careful=True
         )
@@ -76,6 +77,17 @@ class Level(Discrete):
         far = self.bound.certify(gradient, flux, (np.arange(len(lift)), lift), careful=True)
         return min(near, far, key=lambda certificate: certificate.bound)
 
+    def measures(self, state: State) -> Measures:
+        """The other measures of an iterate's error."""
+        gradient, is_lifted = self.space.gradients(state.step.values), len(self.lifting[0]) > 0
+        return Measures(self._setting, gradient, state.certificate, state.step, is_lifted, True)
+
+    def foreign_measures(self, values: np.ndarray, state: State) -> Measures:
+        """Likewise for any function with these unknowns, through the `state`'s flux."""
+        lifted = self._dirichlet.lifting(self.space, values - self.offset, self.offset)[0]
+        gradient, certificate = self.space.gradients(values), self.certify_foreign(values, state)
+        return Measures(self._setting, gradient, certificate, state.step, len(lifted) > 0, False)
+
     def release(self) -> None:
         super().release()
         self._algebra.release()
@@ -96,7 +108,8 @@ class Level(Discrete):
         self.fluxes = PatchFluxes(cells, degree, dirichlet.sides)
         self._source = Polynomials.of_modes(cells.dim, source.up_to(degree))
         self._inflow = sides, padded(inflow.modes, mode_count(cells.dim - 1, degree))
-        self.bound = Bound(medium, degree, source, sides, inflow, dirichlet.jumps())
+        self._setting = Setting(medium, degree, self._data, dirichlet.sides, dirichlet.jumps())
+        self.bound = Bound(medium, degree, source, sides, inflow, self._setting.jumps)
         boundary = np.zeros_like(self.start)
         boundary[fixed] = wanted
         self.lifting = dirichlet.lifting(space, boundary, self.offset)
@@ -104,16 +117,21 @@ class Level(Discrete):
     def _flux_modes(self, state: State) -> np.ndarray:
         return self.fluxes.modes(state.coefficients)
 
+    def _weights(self, step: Step) -> np.ndarray:
+        """The norm in which a flux should be near the linearized one, for the gap to be small."""
+        energy = self._energy
+        return step.tangents if energy.is_newton else energy.curvatures(step.values)
+
     def _assess(
         self, step: Step, solved: Solved, epsilon: float, relative_to: list[float]
     ) -> State:
         cells, values, tangents = self._cells, step.values, step.tangents
-        balanced = step.linearized if solved.balanced is None else solved.balanced
+        balanced, weights = step.orthogonal, self._weights(step)
         flux = self.fluxes.equilibrate(
-            Polynomials.of_modes(cells.dim, -balanced), self._source, self._inflow, tangents
+            Polynomials.of_modes(cells.dim, -balanced), self._source, self._inflow, weights
         )
         if flux.imbalance > ROUND_OFF:
-            flux = self.fluxes.repair(flux, tangents)
+            flux = self.fluxes.repair(flux, weights)
         gradient, modes = self.space.gradients(values), self.fluxes.modes(flux.coefficients)
         certificate = self.bound.certify(gradient, modes, self.lifting, careful=False)
         noise, at_rest = self._floored(self._noise(values)), False

@@ -1,6 +1,6 @@
 """A law on its cells: its energy for the solver, and its gap for the bound."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Protocol
@@ -12,7 +12,7 @@ from dolfinx import fem
 from adaptreg.compiled import chunks, in_chunks
 from adaptreg.diffusion import gap
 from adaptreg.diffusion.gap import Fields, Slopes
-from adaptreg.diffusion.pointwise import Pointwise
+from adaptreg.diffusion.pointwise import TINY, Pointwise
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.data import Entry
 from adaptreg.domain.parts import cells_of
@@ -22,6 +22,12 @@ from adaptreg.domain.templates import ModalSpace, abstract_mesh, modal_element
 from adaptreg.domain.transfer import Transfer
 from adaptreg.laws._law import Law
 from adaptreg.parallel import together
+
+TANGENT = (1.0, 0.0, 0.0)
+"""The blend of Newton's method."""
+
+type Stress = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From gradients (n, q, dim) and their cells (n,) to fluxes."""
 
 
 class Material(Protocol):
@@ -46,8 +52,14 @@ class Material(Protocol):
     def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
         """A(g) as (where, q, dim), for one `gradient` on each of its cells. Collective."""
 
+    def stress(self, rule: Rule) -> Stress:
+        """A at the points of a rule. Making it is collective, and calling it is not."""
+
+    def least_slopes(self, degree: int) -> np.ndarray:
+        """On each of its cells, an α with (A(a) − A(b))·(a − b) ≥ α|a − b|². Collective."""
+
     def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
-        """The first and second derivative of the regularized energy density, in UFL."""
+        """The regularized flux and the matrix W of its linearization, in UFL."""
 
     def rule(self, degree: int) -> Rule:
         """The quadrature of the forms."""
@@ -99,19 +111,40 @@ class Nonlinear:
         secants = self.pointwise.secants(np.linalg.norm(gradient, axis=1), places)
         return secants[:, :, None] * gradient[:, None]
 
+    def stress(self, rule: Rule) -> Stress:
+        def at(gradients: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            s = np.maximum(np.linalg.norm(gradients, axis=2), TINY)
+            slopes = self.pointwise.along(s, self.cells.place(rule.points, cells))[1]
+            return (slopes / s)[:, :, None] * gradients
+
+        return at
+
+    def least_slopes(self, degree: int) -> np.ndarray:
+        slopes = [beta for beta, start in self.law._convexity() if start == 0]
+        return np.full(len(self.where), max(slopes, default=0.0))
+
     @property
     def numbers(self) -> ufl.Constant:
         """The placeholder of ε, of the least length of a gradient, and of the parameters."""
         return _numbers(self.cells.dim, 2 + len(self.law._parameters()))
 
+    @property
+    def blend(self) -> ufl.Constant:
+        """The placeholder of a scheme's `_blend`, through which all share their compiled forms."""
+        return _blend(self.cells.dim)
+
     def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
+        """The flux, and the W that a scheme's `blend` makes of the tangent and the secant."""
         (eps, floor, *parameters), dim = self.numbers, self.cells.dim
         # The floor keeps A(g) = φ′(s) g/s defined at g = 0.
         s = ufl.sqrt(ufl.dot(gradient, gradient) + floor**2)
         x = ufl.SpatialCoordinate(abstract_mesh(dim))
         slope, curvature = self.law._derivatives(x, s, eps, parameters)
-        along = ufl.outer(gradient / s, gradient / s)
-        return slope / s * gradient, slope / s * (ufl.Identity(dim) - along) + curvature * along
+        along, identity = ufl.outer(gradient / s, gradient / s), ufl.Identity(dim)
+        secant = slope / s
+        tangent = secant * (identity - along) + curvature * along
+        newton, picard, zarantonello = self.blend
+        return secant * gradient, newton * tangent + (picard * secant + zarantonello) * identity
 
     def values(self, epsilon: float, scale: float) -> list[float]:
         """The values of `numbers`, for an `epsilon` relative to the gradient `scale`."""
@@ -123,7 +156,8 @@ class Nonlinear:
         return quadrature(self.cells.dim, 0 if constant else 2 * degree)
 
     def coefficients(self, degree: int) -> dict[Any, Any]:
-        return {self.numbers: fem.Constant(self.cells.mesh, np.array(self.values(1.0, 1.0)))}
+        values = {self.numbers: self.values(1.0, 1.0), self.blend: TANGENT}
+        return {key: fem.Constant(self.cells.mesh, np.array(own)) for key, own in values.items()}
 
     def integrate(
         self,
@@ -187,6 +221,18 @@ class Quadratic:
             with together(self._cells.comm):
                 tensors = positive_tensors(field, sample(self.where), self.where)[0]
         return np.einsum("cqij,cj->cqi", tensors, gradient)
+
+    def stress(self, rule: Rule) -> Stress:
+        sample = self._sampler(rule)
+        return lambda gradients, cells: (sample(cells)[0] @ gradients[..., None])[..., 0]
+
+    def least_slopes(self, degree: int) -> np.ndarray:
+        sample = self._sampler(quadrature(self._cells.dim, 2 * degree + 4))
+        least = np.empty(len(self.where))
+        with together(self._cells.comm):
+            for chunk in chunks(len(self.where)):
+                least[chunk] = sample(self.where[chunk])[1].min(axis=1)
+        return least
 
     def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
         dim = self._cells.dim
@@ -272,6 +318,19 @@ class Quadratic:
     def refined(self, transfer: Transfer) -> "Quadratic":
         return Quadratic(cells_of(transfer.domain), [e.refined(transfer) for e in self._entries])
 
+    def _sampler(self, rule: Rule) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """From some cells to K and its least eigenvalue, at the rule's points or once a cell."""
+        field = self._entries[0].field
+        sample = field.sampler(rule.points) if self.varies else None
+
+        def on(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if sample is not None:
+                return positive_tensors(field, sample(cells), cells)
+            rows = np.searchsorted(self.where, cells)
+            return self._tensors[rows], self._least[rows]
+
+        return on
+
 
 def inverted(tensors: np.ndarray) -> np.ndarray:
     """The inverses of positive definite `tensors` (..., dim, dim)."""
@@ -293,6 +352,11 @@ def _mean(first: np.ndarray, second: np.ndarray, weights: np.ndarray | None) -> 
 @cache
 def _numbers(dim: int, count: int) -> ufl.Constant:
     return ufl.Constant(abstract_mesh(dim), (count,))
+
+
+@cache
+def _blend(dim: int) -> ufl.Constant:
+    return ufl.Constant(abstract_mesh(dim), (len(TANGENT),))
 
 
 @cache

@@ -1,4 +1,4 @@
-"""One safeguarded Newton step on the regularized energy."""
+"""One safeguarded step on the regularized energy, with Newton's matrix or another scheme's."""
 
 from dataclasses import dataclass
 
@@ -49,11 +49,18 @@ class Step:
         values: The new unknowns.
         linearized: The modes of the linearized flux Aᵏ after the full step, damped or not.
         tangents: (n, dim, dim), the mean tangent of the linearization.
+        balanced: After an inexact solve, the modes of a Galerkin-orthogonal field near Aᵏ.
     """
 
     values: np.ndarray
     linearized: np.ndarray
     tangents: np.ndarray
+    balanced: np.ndarray | None = None
+
+    @property
+    def orthogonal(self) -> np.ndarray:
+        """The field that patches can equilibrate."""
+        return self.linearized if self.balanced is None else self.balanced
 
 
 class Newton:
@@ -84,6 +91,7 @@ class Newton:
         held = np.union1d(fixed[0], anchors)
         self.held = held[held < space.owned].astype(np.int32)
         self.solver = Solver(method, space, energy.matrix, self.held)
+        self._tangents: np.ndarray | None = None
 
     def linearize(self, u: np.ndarray, law: Medium | None, predicted: np.ndarray | None) -> System:
         """Set up the step from u.
@@ -94,7 +102,12 @@ class Newton:
             predicted: The modes of the flux that the last step or the last mesh asks for.
         """
         energy, space = self._energy, self._space
-        if law is not None and predicted is not None:
+        if self._tangents is not None:
+            # The first step has set the boundary values. An untouched matrix keeps its factors.
+            load = self._load - energy.residual(u)
+            load[self.held] = 0.0
+            return System(u, np.zeros_like(u), load, self._tangents, law is not None)
+        if law is not None and predicted is not None and energy.is_newton:
             self._restrain(u, law, predicted)
         energy.linearize(u)
         lift, (fixed, wanted) = np.zeros_like(u), self._fixed
@@ -113,7 +126,9 @@ class Newton:
             pull -= times(energy.matrix, extension)
         load = self._load - energy.residual(u) - pull
         load[self.held] = 0.0
-        return System(u, lift, load, energy.tangents(u), law is not None)
+        tangents = energy.tangents(u)
+        self._tangents = tangents if energy.is_constant else None
+        return System(u, lift, load, tangents, law is not None)
 
     def advance(self, system: System, direction: np.ndarray) -> Step:
         """The step along the owned `direction`, which solves the `system` more or less."""
