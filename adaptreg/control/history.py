@@ -1,6 +1,7 @@
 """What is known about an iterate, and the record of a run."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +91,6 @@ class Row(Parts, _Place):
     float32_failed: bool = False
 
 
-def parts_of(errors: Parts) -> dict[str, float]:
+def parts_of(errors: Parts) -> dict[str, Any]:
     """The bound and its parts by name, as plain numbers."""
     return {part.name: float(getattr(errors, part.name)) for part in fields(Parts)}

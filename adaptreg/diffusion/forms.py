@@ -8,7 +8,8 @@ from mpi4py import MPI
 import ufl
 
 from adaptreg.compiled import remembered
-from adaptreg.diffusion.materials import Material, Nonlinear
+from adaptreg.diffusion.contract import Material
+from adaptreg.diffusion.materials import Nonlinear
 from adaptreg.domain.templates import LazyTemplate, Template, abstract_mesh, measure, modal_element
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from adaptreg.compiled import chunks, in_chunks
 from adaptreg.diffusion import gap
+from adaptreg.diffusion.contract import Stress
 from adaptreg.diffusion.gap import Fields, Slopes
 from adaptreg.diffusion.pointwise import TINY, Pointwise
 from adaptreg.domain.cells import Cells
@@ -25,64 +26,6 @@ from adaptreg.parallel import together
 
 TANGENT = (1.0, 0.0, 0.0)
 """The blend of Newton's method."""
-
-type Stress = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From gradients (n, q, dim) and their cells (n,) to fluxes."""
-
-
-class Material(Protocol):
-    """One law on the cells `where`."""
-
-    @property
-    def where(self) -> np.ndarray:
-        """The cells, sorted."""
-
-    @property
-    def exponent(self) -> float:
-        """The exponent of the norms in `integrate` and `excess`."""
-
-    @property
-    def formula(self) -> Hashable | None:
-        """Equal for materials with the same forms, or None if that is unknown."""
-
-    @property
-    def varies(self) -> bool:
-        """Whether the law changes within a cell."""
-
-    def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
-        """A(g) as (where, q, dim), for one `gradient` on each of its cells. Collective."""
-
-    def stress(self, rule: Rule) -> Stress:
-        """A at the points of a rule. Making it is collective, and calling it is not."""
-
-    def least_slopes(self, degree: int) -> np.ndarray:
-        """On each of its cells, an α with (A(a) − A(b))·(a − b) ≥ α|a − b|². Collective."""
-
-    def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
-        """The regularized flux and the matrix W of its linearization, in UFL."""
-
-    def rule(self, degree: int) -> Rule:
-        """The quadrature of the forms."""
-
-    def coefficients(self, degree: int) -> dict[Any, Any]:
-        """The values of the placeholders in `response`. Collective."""
-
-    def integrate(
-        self,
-        fields: Fields,
-        rule: Rule,
-        rows: np.ndarray,
-        cells: np.ndarray,
-        means: np.ndarray,
-        slopes: Slopes,
-    ) -> None:
-        """Fill the `rows` that belong to these `cells`, as `gap.integrate` does. Collective."""
-
-    def excess(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """See `Law._excess`."""
-
-    def refined(self, transfer: Transfer) -> "Material":
-        """The same material on the finer mesh."""
 
 
 @dataclass(frozen=True)
@@ -215,11 +158,9 @@ class Quadratic:
         self._inverses = inverted(self._tensors)
 
     def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
-        tensors, field = self._tensors, self._entries[0].field
-        if self.varies:
-            sample = field.sampler(rule.points)
-            with together(self._cells.comm):
-                tensors = positive_tensors(field, sample(self.where), self.where)[0]
+        sample = self._sampler(rule)
+        with together(self._cells.comm):
+            tensors = sample(self.where)[0]
         return np.einsum("cqij,cj->cqi", tensors, gradient)
 
     def stress(self, rule: Rule) -> Stress:

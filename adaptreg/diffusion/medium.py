@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from adaptreg.diffusion.contract import Material
 from adaptreg.diffusion.convexity import check_convex
 from adaptreg.diffusion.gap import GAP, MISMATCH, REACH, Fields, Slopes
-from adaptreg.diffusion.materials import Material, Nonlinear, Quadratic
+from adaptreg.diffusion.materials import Nonlinear, Quadratic
 from adaptreg.diffusion.pointwise import compile_law
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.data import Entry, assign
