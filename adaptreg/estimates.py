@@ -64,7 +64,7 @@ class Estimate(Parts):
     spatial: float | None = None
     temporal: float | None = None
     solution_bound: float | None = None
-    _measures: Measures | None = field(default=None, compare=False)
+    _measures: Measures | None = field(default=None, init=False, compare=False)
 
     def augmented(self) -> Augmented:
         """Compute the augmented energy estimate, for `Diffusion` with Lagrange elements.
@@ -114,6 +114,12 @@ class Estimate(Parts):
 
     def __str__(self) -> str:
         return repr(self) if self.indicators.function_space.mesh.comm.rank == 0 else ""
+
+
+def with_measures(estimate: Estimate, measures: Measures | None) -> Estimate:
+    """Give a new `estimate` what its methods need, which is no part of its signature."""
+    object.__setattr__(estimate, "_measures", measures)
+    return estimate
 
 
 def indicators_of(mesh: Mesh, squares: np.ndarray) -> fem.Function:

@@ -23,7 +23,7 @@ from adaptreg.domain.refinement import is_divisible
 from adaptreg.domain.refinement import refine as cut
 from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.errors import ConvergenceError, InputError, check_choice, check_count
-from adaptreg.estimates import Estimate, indicators_of
+from adaptreg.estimates import Estimate, indicators_of, with_measures
 from adaptreg.interrupts import Interrupted, Interrupts
 from adaptreg.linear.solver import choose
 from adaptreg.parallel import total, warn
@@ -282,14 +282,14 @@ def _check_problem(problem: Any) -> None:
 def _estimate(
     level: _Level, certificate: Certificate, parts: Parts, measures: Measures | None = None
 ) -> Estimate:
-    return Estimate(
+    found = Estimate(
         norm=level.norm,
         guaranteed=not certificate.caveat,
         caveat=certificate.caveat,
         indicators=indicators_of(level.domain.mesh, certificate.squares),
-        _measures=measures,
         **parts_of(parts),
     )
+    return with_measures(found, measures)
 
 
 def _result(state: Any, history: list[Row], *, converged: bool) -> Result:

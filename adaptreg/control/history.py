@@ -1,7 +1,6 @@
 """What is known about an iterate, and the record of a run."""
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +90,6 @@ class Row(Parts, _Place):
     float32_failed: bool = False
 
 
-def parts_of(errors: Parts) -> dict[str, Any]:
+def parts_of(errors: Parts) -> dict[str, float]:
     """The bound and its parts by name, as plain numbers."""
     return {part.name: float(getattr(errors, part.name)) for part in fields(Parts)}
