@@ -205,7 +205,6 @@ def test_only_the_energy_norm_loses_its_effectivity_with_the_slope():
     assert 0.3 < per_slope.min() <= per_slope.max() < 2
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize("solver", ["direct", {"pc_type": "jacobi", "ksp_max_it": 2}])
 def test_the_bounds_hold_after_one_step_with_rough_data(solver):
     # Most of this error is in the data that the flux does not carry.
@@ -271,9 +270,12 @@ def test_a_damped_step_solves_the_linear_problem_of_the_thesis(damping):
         assert abs(np.sum(excess * tested)) < 1e-6 * np.sum(10 * tested**2)
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
-@pytest.mark.parametrize("scheme", ["picard", "zarantonello", ar.schemes.Newton(0.5)], ids=str)
+@pytest.mark.parametrize(
+    "scheme",
+    ["picard", pytest.param("zarantonello", marks=pytest.mark.two_ranks), ar.schemes.Newton(0.5)],
+    ids=str,
+)
 def test_every_scheme_solves_two_materials_with_boundary_values(scheme, solver):
     # The flux is 13 in both halves, where the slopes are 13/26 and 1 + 12/8.
     halves = {"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] > 0.5}
@@ -346,7 +348,6 @@ def test_a_result_keeps_no_solver_and_a_file_no_other_measures(tmp_path, monkeyp
             method()
 
 
-@pytest.mark.two_ranks
 def test_what_does_not_fit_is_refused():
     square = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
     problem = ar.Diffusion(square, ar.laws.Power(4), source=1, dirichlet=0)
