@@ -115,6 +115,7 @@ def evolve(
     )
     if not isinstance(criteria, Criteria):
         raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
+    check_choice("Criteria: marking, for evolve,", criteria.marking, ("bound",))
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
     comm, is_heat = problem.domain.mesh.comm, isinstance(problem, Heat)

@@ -15,7 +15,7 @@ from adaptreg.domain.parts import cells_of, parts_of
 
 import mesh_files
 
-pytestmark = pytest.mark.ranks
+pytestmark = pytest.mark.two_ranks
 WORLD = MPI.COMM_WORLD
 OTHERS = sorted(Path(__file__).parents[3].glob("shared/meshes/*.[mx]*[hf]"))
 CLEAN = mesh_files.clean()

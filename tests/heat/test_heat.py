@@ -67,11 +67,12 @@ def swinging(x, t):
 def test_the_effectivity_grows_neither_with_the_final_time_nor_with_dt_over_h_squared(t_end, steps):
     result = run(manufactured(box(2, 6), swinging, dirichlet=0), t_end, steps)
     assert result.estimate.guaranteed
-    assert 1 <= result.estimate.bound / true_error(result, swinging) < 1.25
+    effectivity = result.estimate.bound / true_error(result, swinging)
+    print(f"T = {t_end}, dt/h² = {36 * t_end / steps:.2g}: effectivity {effectivity:.3f}")
+    assert 1 <= effectivity < 1.25
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [pytest.param(1, marks=pytest.mark.ranks), 2])
 def test_the_bound_holds_for_boundary_values_that_vary_and_a_tensor(degree):
     def exact(x, t):
         return ufl.sin(2 * x[0] + x[1] - 3 * t)
@@ -80,7 +81,9 @@ def test_the_bound_holds_for_boundary_values_that_vary_and_a_tensor(degree):
     inflow = {"x1": lambda x, t: 4.5 * ufl.cos(2 * x[0] + x[1] - 3 * t)}
     problem = manufactured(box(2, 4, 0), exact, tensor, dirichlet=exact, neumann=inflow)
     result = run(problem, 0.5, 5, degree=degree)
-    assert 1 <= result.estimate.bound / true_error(result, exact, tensor, ["x0", "y0", "y1"]) < 2
+    effectivity = result.estimate.bound / true_error(result, exact, tensor, ["x0", "y0", "y1"])
+    print(f"boundary values that vary, degree {degree}: effectivity {effectivity:.3f}")
+    assert 1 <= effectivity < 2
     squares = integral(result.estimate.indicators**2 / ufl.CellVolume(result.domain.mesh) * ufl.dx)
     assert squares == pytest.approx(result.estimate.bound**2)
 
@@ -129,10 +132,10 @@ def test_changes_of_the_mesh_are_counted():
             )
     error = (square + np.mean((pulse(GRID, 1)[0] - last[0]) ** 2)) ** 0.5
     assert result.history[-1].level > 3
+    print(f"changing meshes: effectivity {result.estimate.bound / error:.3f}")
     assert error <= result.estimate.bound < 1.5 * error
 
 
-@pytest.mark.ranks
 def test_steps_and_meshes_follow_a_pulse_to_the_tolerance():
     result = ar.evolve(travelling(), 1.0, refine="adaptive", tol=0.2)
     estimate, x = result.estimate, nodal(result.u)[0][:, 0]

@@ -56,7 +56,7 @@ def test_on_a_strip_each_law_converges_quickly_to_a_sharp_bound(name):
     assert solves[1:].mean() <= 6
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_laws_by_region_pass_one_flux():
     law = {"left": laws.Power(3), "right": laws.Kink(1, 10)}
     problem = ar.Diffusion(meshes.box(2, 2), law, dirichlet={"x0": 0}, neumann={"x1": 9})
@@ -65,7 +65,7 @@ def test_laws_by_region_pass_one_flux():
     assert oracles.norm(result.u.dx(0) - ufl.conditional(x < 0.5, 3, 1.8)) < 1e-4
 
 
-@pytest.mark.parametrize("degree", [pytest.param(1, marks=pytest.mark.ranks), 2])
+@pytest.mark.parametrize("degree", [pytest.param(1, marks=pytest.mark.two_ranks), 2])
 @pytest.mark.parametrize("kind", ["scalar", "tensor", "varying tensor", "potential"])
 def test_a_conductivity_may_vary_and_be_a_tensor(kind, degree):
     def conductivity(x):
@@ -107,7 +107,7 @@ def test_a_potential_without_convexity_is_guaranteed_for_polynomial_sources_only
     assert "convexity" in str(other)
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -66,6 +66,7 @@ def test_the_effectivity_does_not_grow_as_reaction_dominates(name, tau):
         result = ar.solve(case.problem, refine=None, linearization=scheme)
         true = dual_norm(name, tau, case, result, 2, 2, slope)() ** 0.5
         assert result.estimate.guaranteed
+        print(f"{name}, τ = {tau}, {scheme}: effectivity {result.estimate.bound / true:.3f}")
         assert true <= result.estimate.bound < 1.5 * true
 
 
@@ -85,7 +86,6 @@ def test_the_split_is_orthogonal_at_an_unconverged_iterate():
     assert rest <= result.estimate.discretization**2 < 2 * rest
 
 
-@pytest.mark.ranks
 def test_all_schemes_find_the_same_solution_and_name_their_norm():
     case, tight = ar.gallery.richards_step(0.1, 4), ar.Criteria(gamma_lin=1e-6)
     results = [

@@ -24,7 +24,8 @@ def rough(domain, element, random, decades=0.0):
 
 
 @pytest.mark.parametrize(
-    ("dim", "degree", "n"), [(1, 3, 5), pytest.param(2, 1, 4, marks=pytest.mark.ranks), (3, 1, 2)]
+    ("dim", "degree", "n"),
+    [(1, 3, 5), pytest.param(2, 1, 4, marks=pytest.mark.two_ranks), (3, 1, 2)],
 )
 def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n):
     for seed in SEEDS:

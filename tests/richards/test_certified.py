@@ -58,6 +58,8 @@ def test_both_bounds_hold_where_the_soil_saturates(options):
     error += dual_square(0.4 * np.minimum(0.2 + 5.76 * GRID * (1 - GRID), 1) - waters[1])
     assert result.u.x.array.max() > 0.5
     assert result.estimate.guaranteed
+    print(f"bound over residual: {result.estimate.bound / (residual + mismatch) ** 0.5:.3f}")
+    print(f"solution_bound over error: {result.estimate.solution_bound / error**0.5:.0f}")
     assert 1 <= result.estimate.bound / (residual + mismatch) ** 0.5 < 1.5
     assert error**0.5 < result.estimate.solution_bound < 20 * result.estimate.bound
 
@@ -87,6 +89,7 @@ def test_tracys_residual_is_bounded_and_its_error_is_located():
     exact = ufl.exp(2 * case.exact(ufl.SpatialCoordinate(grid), 0.05)) / 2
     density = ufl.grad(exact - fields[1]) ** 2
     error = 0.01 * integral(density * dx)
+    print(f"Tracy, bound over the error in ∇Φ: {result.history[-1].bound / error**0.5:.3f}")
     assert 1 <= result.history[-1].bound / error**0.5 < 2
     # The cells with the largest indicators hold most of the error.
     assert (

@@ -1,6 +1,7 @@
 """Checkpoints, going on from a result, and Ctrl-C."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,6 +13,8 @@ import pytest
 import adaptreg as ar
 
 from meshes import WORLD, box, column, nodal
+
+VERSION_1 = Path(__file__).parents[1] / "storage" / "version_1"
 
 
 def rain(rate=30):
@@ -48,7 +51,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.ranks] * ("heat" in n)) for n in RUNS]
+    "name", [pytest.param(n, marks=[pytest.mark.two_ranks] * ("heat" in n)) for n in RUNS]
 )
 def test_an_interrupted_run_goes_on_from_its_file_as_an_unbroken_one(name, folder, warns):
     (make, options), path = RUNS[name], folder / "run.npz"
@@ -63,6 +66,17 @@ def test_an_interrupted_run_goes_on_from_its_file_as_an_unbroken_one(name, folde
     assert_same(ar.evolve(make(), 0.1, checkpoint=path, callback=rows.append, **options), unbroken)
     assert len(rows) == len(unbroken.history) - len(part.history)
     assert_same(ar.evolve(make(), 0.1, checkpoint=path, callback=pytest.fail, **options), unbroken)
+
+
+@pytest.mark.parametrize("name", ["adaptive heat", "adaptive richards"])
+def test_a_checkpoint_of_version_1_still_goes_on(name, tmp_path):
+    (make, options), kept = RUNS[name], VERSION_1 / f"{name.split()[1]}_checkpoint.npz"
+    rows, path = [], shutil.copy(kept, tmp_path)
+    result = ar.evolve(make(), 0.04, checkpoint=path, callback=rows.append, **options)
+    assert result.converged
+    assert result.estimate.guaranteed
+    assert result.history[: -len(rows)] == ar.load(kept).history
+    assert rows[0].time - rows[0].dt == pytest.approx(0.02)
 
 
 def test_a_killed_run_ends_as_an_unbroken_one(tmp_path):
