@@ -99,7 +99,7 @@ def test_adaptivity_gives_the_kink_l_shape_the_best_rate(degree, slope, dofs):
     assert fit[0] == pytest.approx(-degree / 2, rel=0.15)
 
 
-@pytest.mark.parametrize("dofs", [25, 300, 12_000 if IS_LONG else 2_000])
+@pytest.mark.parametrize("dofs", [25, 300, 12_000])
 def test_kelloggs_checkerboard_has_a_sharp_bound(dofs):
     problem, exact = ar.gallery.kellogg()
     result = ar.solve(problem, max_dofs=dofs)
