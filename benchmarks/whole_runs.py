@@ -10,6 +10,7 @@ as the unit does.
 import os
 import resource
 import shutil
+import statistics
 import subprocess
 import sys
 import time
@@ -83,9 +84,8 @@ def small():
 def richards():
     """One iteration, beside DOLFINx's assembly and LU solve of Newton's system on that mesh."""
     case = ar.gallery.injection()
-    runs = [timed(ar.evolve, case.problem, case.t_end, dt=case.dt) for _ in range(3)]
-    ours = min(seconds / len(result.history) for result, seconds in runs)
-    space, h = runs[0][0].u.function_space, runs[0][0].u
+    h = ar.evolve(case.problem, case.t_end, dt=case.dt).u
+    space = h.function_space
     h.x.array[:] -= 1
     v, saturation = ufl.TestFunction(space), ufl.conditional(h < -0.2, (h / -0.2) ** -2.239, 1.0)
     flux = saturation**3.893 * (ufl.grad(h) + ufl.as_vector([0, 1]))
@@ -99,8 +99,11 @@ def richards():
         petsc_options_prefix="richards_",
         petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
     )
-    plain = min(timed(step.solve)[1] for _ in range(20))
-    return f"{1e3 * ours:.1f} ms, {ours / plain:.2f} times assembly and solve"
+    ratios = []
+    for _ in range(9):
+        result, seconds = timed(ar.evolve, case.problem, case.t_end, dt=case.dt)
+        ratios.append(seconds / sum(timed(step.solve)[1] for _ in result.history))
+    return f"{statistics.median(ratios):.2f} times assembly and solve"
 
 
 MEASURES = {

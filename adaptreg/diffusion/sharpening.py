@@ -20,6 +20,8 @@ _WORTHWHILE, _WORTHWHILE_AT_FIRST = 0.03, 0.08
 _MILD = 2.0
 # The share of the tangent's inverse that keeps the gap's Hessian definite in a rigid zone.
 _DAMPING = 0.1
+# The patches overlap, and the best step is usually this share of the sum of their fields.
+_DAMPED_SUM = 0.55
 
 
 def sharpen(
@@ -54,7 +56,7 @@ def sharpen(
             weights = inverted(hessian + _DAMPING * softness)
         lost = ~np.isfinite(weights).all(axis=(1, 2))
         weights[lost] = tangents[lost]
-        descent = fluxes.circulation(-slope @ weights, weights) / (cells.dim + 1)
+        descent = fluxes.circulation(-slope @ weights, weights) * _DAMPED_SUM
         field = fluxes.modes(descent)
         power = dot(slope, field)
         if not power < 0:
