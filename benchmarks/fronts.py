@@ -43,7 +43,7 @@ if __name__ == "__main__":
     print("|---|---|---|---|---|---|---|")
     for label, n, options in [
         ("uniform, 128²", 128, {"dt": 0.06 / 60}),
-        ("adaptive, `rtol=0.07`", 8, {"refine": "adaptive", "rtol": 0.07}),
+        ("adaptive, `rtol=0.06`", 8, {"refine": "adaptive", "rtol": 0.06}),
         ("uniform, 256²", 256, {"dt": 0.06 / 120}),
         ("adaptive, `rtol=0.035`", 8, {"refine": "adaptive", "rtol": 0.035}),
     ]:

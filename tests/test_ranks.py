@@ -7,16 +7,22 @@ from pathlib import Path
 
 import pytest
 
-from launching import ROOT, run
+from launching import IS_LONG, ROOT, run
 
 
 # Each test in there has its own limit.
 @pytest.mark.timeout(7200)
 @pytest.mark.parametrize(("ranks", "marks"), [(2, "ranks or two_ranks"), (3, "ranks")])
-def test_the_marked_tests_pass_on_several_ranks(ranks, marks):
+def test_the_marked_tests_pass_on_several_ranks(ranks, marks, files=()):
     launcher = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
     assert launcher, "mpiexec is not on the PATH"
-    tests = ("-m", "pytest", "-q", "-m", marks, "-p", "no:cacheprovider")
+    tests = ("-m", "pytest", "-q", "-m", marks, "-p", "no:cacheprovider", *files)
     assert run(launcher, "-n", ranks, sys.executable, *tests, cwd=ROOT).count(" passed") == ranks
+
+
+@pytest.mark.skipif(not IS_LONG, reason="run by `make long`")
+@pytest.mark.parametrize("ranks", [4, 8])
+def test_rebalancing_works_on_many_ranks(ranks):
+    test_the_marked_tests_pass_on_several_ranks(ranks, "ranks", ["tests/domain/test_balancing.py"])

@@ -32,6 +32,7 @@ def stored(result):
 )
 def test_injection_fills_the_soil_in_few_solves(initial, up, solves):
     result = run(ar.gallery.injection(initial=initial, up=up))
+    print(f"from {initial}, up = {up}: {len(result.history)} solves")
     assert len(result.history) <= solves
     assert len({row.epsilon for row in result.history}) > 2
     assert result.water_content.x.array.max() <= 1 + 1e-6
