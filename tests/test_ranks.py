@@ -10,10 +10,7 @@ import pytest
 from launching import IS_LONG, ROOT, run
 
 
-# Each test in there has its own limit.
-@pytest.mark.timeout(7200)
-@pytest.mark.parametrize(("ranks", "marks"), [(2, "ranks or two_ranks"), (3, "ranks")])
-def test_the_marked_tests_pass_on_several_ranks(ranks, marks, files=()):
+def assert_pass(ranks, marks, *files):
     launcher = shutil.which(
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
@@ -22,7 +19,14 @@ def test_the_marked_tests_pass_on_several_ranks(ranks, marks, files=()):
     assert run(launcher, "-n", ranks, sys.executable, *tests, cwd=ROOT).count(" passed") == ranks
 
 
+# Each test in there has its own limit.
+@pytest.mark.timeout(7200)
+@pytest.mark.parametrize(("ranks", "marks"), [(2, "ranks or two_ranks"), (3, "ranks")])
+def test_the_marked_tests_pass_on_several_ranks(ranks, marks):
+    assert_pass(ranks, marks)
+
+
 @pytest.mark.skipif(not IS_LONG, reason="run by `make long`")
 @pytest.mark.parametrize("ranks", [4, 8])
 def test_rebalancing_works_on_many_ranks(ranks):
-    test_the_marked_tests_pass_on_several_ranks(ranks, "ranks", ["tests/domain/test_balancing.py"])
+    assert_pass(ranks, "ranks", "tests/domain/test_balancing.py")
