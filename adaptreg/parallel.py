@@ -52,6 +52,11 @@ def largest(comm: MPI.Comm, values: Any, default: float = 0.0) -> float:
     return nan if is_lost else found
 
 
+def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+    """The least and the largest entry on all ranks, or ∞ and −∞ if there is none."""
+    return -largest(comm, -values, -np.inf), largest(comm, values, -np.inf)
+
+
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     """Whether any entry on any rank is true."""
     return bool(_reduced(comm, MPI.MAX, bool(np.any(flags)))[0])
@@ -67,6 +72,14 @@ def accumulate(
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector.array.copy()
+
+
+def average(index_map: IndexMap, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Like `accumulate`, for the mean of the `values` at each index, or 0 where there is none."""
+    counts = np.maximum(accumulate(index_map, indices), 1)
+    # The second pass is a correction, so that equal values stay exact.
+    first = accumulate(index_map, indices, values) / counts
+    return first + accumulate(index_map, indices, values - first[indices]) / counts
 
 
 def with_ghosts(index_map: IndexMap, owned: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from adaptreg.domain.loads import expand_inflows, expand_sources
 from adaptreg.domain.parts import Domain, cells_of
 from adaptreg.domain.transfer import Ancestry, Transfer
 from adaptreg.linear.solver import Method
-from adaptreg.parallel import largest, total
+from adaptreg.parallel import extremes, total
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Discrete(ABC):
         source = expand_sources(cells, conditions.sources, degree)
         inflow = expand_inflows(cells, conditions.inflows, sides, degree)
         fixed, values = self._fixed_values()
-        top, bottom = largest(cells.comm, values, -np.inf), -largest(cells.comm, -values, -np.inf)
+        bottom, top = extremes(cells.comm, values)
         if heritage.offset is None:
             heritage.offset = (top + bottom) / 2 if top >= bottom else 0.0
         self.offset, self._fixed = heritage.offset, (fixed, values - heritage.offset)

@@ -11,7 +11,7 @@ from adaptreg.domain.cells import Cells
 from adaptreg.domain.data import Entry
 from adaptreg.domain.lagrange import Lagrange, basis_values, gradients, lagrange_element
 from adaptreg.domain.simplex import CELL_TYPES, barycentric, on_side
-from adaptreg.parallel import accumulate, anywhere, largest, together
+from adaptreg.parallel import accumulate, anywhere, average, extremes, largest, together
 
 # The degree that the boundary values are resolved to, beyond the solution's, by dimension.
 _EXTRA_DEGREES = (0, 0, 5, 3)
@@ -30,6 +30,7 @@ class Dirichlet:
 
     def __init__(self, cells: Cells, entries: list[Entry]) -> None:
         self._cells, self._entries = cells, entries
+        self._last_jumps: tuple[tuple[float, ...], np.ndarray] | None = None
         self.sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in entries)]))
         self.touching = np.flatnonzero(self._flags(self.sides, 0)[cells.entities(0)].any(axis=1))
         # For each vertex, edge and face of those cells, the entry that holds there, or -1.
@@ -46,12 +47,8 @@ class Dirichlet:
         values = self._sample(lagrange_element(self._cells.dim, space.degree).basix_element.points)
         known = ~np.isnan(values)
         unknowns = space.unknowns[self.touching][known]
-        counts = accumulate(space.index_map, unknowns)
-        fixed = np.flatnonzero(counts)
-        # The mean over the cells, taken as a correction so that equal values stay exact.
-        first = accumulate(space.index_map, unknowns, values[known]) / np.maximum(counts, 1)
-        rest = accumulate(space.index_map, unknowns, values[known] - first[unknowns])
-        return fixed, first[fixed] + rest[fixed] / counts[fixed]
+        fixed = np.flatnonzero(accumulate(space.index_map, unknowns))
+        return fixed, average(space.index_map, unknowns, values[known])[fixed]
 
     def on_sides(self, points: np.ndarray) -> np.ndarray:
         """The values (sides, q) at inner `points` of the reference facet."""
@@ -117,7 +114,7 @@ class Dirichlet:
             values = values.reshape(len(suspects), *places.shape[:2])
             if intervals == _INTERVALS[0]:
                 known = values[~np.isnan(values)]
-                top, bottom = (s * largest(cells.comm, s * known, -np.inf) for s in (1, -1))
+                bottom, top = extremes(cells.comm, known)
                 least = 1e-6 * (top - bottom) + 1e-14 * max(abs(top), abs(bottom))
                 torn = self._disagree(values[..., [0, -1]] - bottom, ends, least)
             found = _breaks(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
@@ -130,6 +127,12 @@ class Dirichlet:
         return np.vstack(
             cells.comm.allgather(np.einsum("kv,kvx->kx", places[edges, spots], corners))
         )
+
+    def jumps_at(self, key: tuple[float, ...]) -> np.ndarray:
+        """The `jumps` at the time that a clock has just been set to, and has given this `key`."""
+        if self._last_jumps is None or key != self._last_jumps[0]:
+            self._last_jumps = key, self.jumps()
+        return self._last_jumps[1]
 
     def _disagree(self, values: np.ndarray, ends: np.ndarray, least: float) -> np.ndarray:
         """Which `values` (cells, edges, 2) differ from other cells' at the same vertex."""

@@ -183,6 +183,12 @@ def as_field(
     return Field(name, cells, value.astype(float), _check_shape(name, value.shape, shapes))
 
 
+def trial_points(cells: Cells) -> np.ndarray:
+    """(3, 5): copies of one point in the mesh, to try a function of arrays on. Collective."""
+    somewhere = np.vstack(cells.comm.allgather(cells.mesh.geometry.x[cells.nodes[:1]].mean(1)))
+    return np.tile(somewhere[:1].T, 5)
+
+
 def estimated_degree(expression: Any) -> int:
     """The degree that UFL takes an expression to have when it picks a quadrature."""
     return int(ufl.algorithms.estimate_total_polynomial_degree(expression))
@@ -216,9 +222,9 @@ def _try_function(function: Callable[[Any], Any], demand: str, cells: Cells) -> 
         constant = isinstance(symbolic, Real | ufl.classes.ConstantValue)
         if isinstance(symbolic, ufl.core.expr.Expr) and not constant:
             return symbolic, symbolic.ufl_shape
-        somewhere = np.vstack(cells.comm.allgather(cells.mesh.geometry.x[cells.nodes[:1]].mean(1)))
+        points = trial_points(cells)
         try:
-            values = np.asarray(function(np.tile(somewhere[:1].T, 5)), dtype=float)
+            values = np.asarray(function(points), dtype=float)
         except Exception as error:
             if constant:
                 return symbolic, ()

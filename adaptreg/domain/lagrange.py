@@ -11,7 +11,7 @@ from adaptreg.compiled import in_chunks
 from adaptreg.domain.cells import Cells
 from adaptreg.domain.projection import apply
 from adaptreg.domain.simplex import CELL_TYPES, degree_of, on_side, quadrature
-from adaptreg.parallel import accumulate
+from adaptreg.parallel import accumulate, average
 
 
 class Lagrange:
@@ -54,10 +54,7 @@ class Lagrange:
 
     def from_cells(self, nodal: np.ndarray) -> np.ndarray:
         """The unknowns of the function with these values (n, nodes) on each cell. Collective."""
-        counts = np.maximum(accumulate(self.index_map, self.unknowns), 1)
-        # The mean over the cells, taken as a correction so that equal values stay exact.
-        first = self.assemble(nodal) / counts
-        return first + self.assemble(nodal - first[self.unknowns]) / counts
+        return average(self.index_map, self.unknowns, nodal)
 
     def assemble(self, local: np.ndarray) -> np.ndarray:
         """The sums over all cells of their `local` values (n, nodes). Collective."""

@@ -235,7 +235,8 @@ class Conduction:
     def _charge(self, first: Frame, last: Frame, sums: Integrals, jumps: np.ndarray) -> Charge:
         euler, comm, volumes = self._euler, self._cells.comm, self._cells.volumes
         dt, caveat = self._span[1] - self._span[0], self._certifier.dual.caveat
-        if len(tears := euler.tears(self._span[1], sum(self._span) / 2)):
+        key = euler.clock.set(self._span[1], sum(self._span) / 2)
+        if len(tears := euler.dirichlet.jumps_at(key)):
             caveat, focus = describe_jump(tears, self._cells.dim), away_from(tears, self._cells)
             sums.beyond, sums.lifting = sums.beyond * focus, sums.lifting * focus
         jump, drift = total(comm, jumps), self._drifted + np.linalg.norm(self._drift + sums.drift)

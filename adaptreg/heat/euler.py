@@ -46,7 +46,6 @@ class Euler:
         self.fixed = self.dirichlet.at_nodes(space)[0]
         self.operator, self._dt = Operator(self.samples, self.fixed, method), -1.0
         self._data: dict[tuple[float, ...], Data] = {}
-        self._tears: tuple[tuple[float, ...], np.ndarray] | None = None
 
     def data(self, time: float, within: float) -> Data:
         """The data at this time, in a step that contains the time `within`."""
@@ -60,13 +59,6 @@ class Euler:
             supply = self.samples.data(self._conditions.sources, self._conditions.inflows)
             self._data[key] = Data(supply, boundary, lifting)
         return self._data[key]
-
-    def tears(self, time: float, within: float) -> np.ndarray:
-        """The points where the Dirichlet values jump along the boundary at this time."""
-        key = self.clock.set(time, within)
-        if self._tears is None or key != self._tears[0]:
-            self._tears = key, self.dirichlet.jumps()
-        return self._tears[1]
 
     def keep_only(self, time: float, within: float) -> None:
         """Forget the data at all other times."""

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import inf
 
 import numpy as np
 from dolfinx import fem
@@ -23,7 +22,7 @@ from adaptreg.domain.transfer import Ancestry, Transfer
 from adaptreg.linear.direct import LinearSolveError
 from adaptreg.linear.line_search import minimize_along
 from adaptreg.linear.solver import Method
-from adaptreg.parallel import anywhere, largest, total
+from adaptreg.parallel import anywhere, extremes, total
 from adaptreg.reaction.linearizing import linearize
 from adaptreg.reaction.model import Model, Response
 from adaptreg.reaction.problem import ReactionDiffusion
@@ -107,9 +106,9 @@ class Level:
         self._data = self._samples.functional(source, sides, inflow)
         if heritage.scales is None:
             force = total(cells.comm, np.abs(self._samples.load(self._data)[: space.owned]))
-            drop = sum(largest(cells.comm, sign * self._fixed[1], -inf) for sign in (1, -1))
+            bottom, top = extremes(cells.comm, self._fixed[1])
             heritage.scales = [
-                scales.from_data(m, force, max(drop, 0.0)) for m in model.medium.nonlinear
+                scales.from_data(m, force, max(top - bottom, 0.0)) for m in model.medium.nonlinear
             ]
         self._scales, self._operators = heritage.scales, [self._dual.operator]
         self._point: _Point | None = None
@@ -178,7 +177,7 @@ class Level:
         (fixed, wanted), samples, dim = self._fixed, self._samples, self.space.cells.dim
         size = self.space.owned + self.space.index_map.num_ghosts
         values = np.zeros(size) if self.start is None else self.start.copy()
-        top, bottom = (sign * largest(self._comm, sign * wanted, -inf) for sign in (1, -1))
+        bottom, top = extremes(self._comm, wanted)
         if self.start is None and top >= bottom:
             values[:] = (top + bottom) / 2
         values[fixed] = wanted

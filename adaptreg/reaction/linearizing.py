@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from adaptreg.parallel import largest, total
+from adaptreg.parallel import extremes, largest, total
 from adaptreg.reaction.model import Model, Response
 from adaptreg.residual.norm import DualNorm
 from adaptreg.residual.samples import Samples
@@ -49,8 +49,7 @@ class Slopes:
 
     @cached_property
     def _trials(self) -> np.ndarray:
-        comm = self._samples.cells.comm
-        low, high = (sign * largest(comm, sign * self._unknowns, -np.inf) for sign in (-1, 1))
+        low, high = extremes(self._samples.cells.comm, self._unknowns)
         return np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), _TRIALS)
 
     def _at(self, value: float) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from adaptreg.domain.cells import Cells
-from adaptreg.domain.fields import Field, as_field
+from adaptreg.domain.fields import Field, as_field, trial_points
 from adaptreg.domain.timed import takes_two
 from adaptreg.domain.transfer import Transfer
 from adaptreg.errors import InputError
@@ -113,10 +113,10 @@ def _of_arrays(
     shapes: _Shapes,
     reason: str,
 ) -> Term:
-    somewhere = np.vstack(cells.comm.allgather(cells.mesh.geometry.x[cells.nodes[:1]].mean(1)))
+    points = trial_points(cells)
     try:
         with np.errstate(all="ignore"):
-            values = np.asarray(given(np.tile(somewhere[:1].T, 5), np.ones(5)), dtype=float)
+            values = np.asarray(given(points, np.ones(5)), dtype=float)
     except Exception as error:
         raise InputError(
             f"{name} must be a function of (x, u). It fails for UFL ({reason}) and for arrays "

@@ -22,7 +22,7 @@ from adaptreg.richards.forcing import Forcing
 from adaptreg.richards.kernels import KAPPA, POTENTIAL, SATURATION
 from adaptreg.richards.kirchhoff import Kirchhoff
 from adaptreg.richards.problem import Richards
-from adaptreg.richards.water import Water
+from adaptreg.richards.water import Water, curve_by_cell
 
 # Past this exponent the bound on the solution is of no use.
 _MOST_GROWTH = 30.0
@@ -63,7 +63,6 @@ class Certifier:
         ]
         self._hats = barycentric(self._samples.rule.points).T
         self._data: dict[tuple[float, ...], tuple[Functional, np.ndarray]] = {}
-        self._tears: tuple[tuple[float, ...], np.ndarray] | None = None
 
     def charge(
         self, before: Water, after: Water, excess: np.ndarray, time: float, end: float
@@ -102,9 +101,7 @@ class Certifier:
             temporal += weight * total(comm, weights.squares(measure.riesz - left))
         caveat = self.dual.caveat or UNRESOLVED * (not instants.resolved)
         key = self._forcing.clock.set(end, middle)
-        if self._tears is None or key != self._tears[0]:
-            self._tears = key, self._forcing.dirichlet.jumps()
-        if len(tears := self._tears[1]):
+        if len(tears := self._forcing.dirichlet.jumps_at(key)):
             caveat, beyond = (
                 describe_jump(tears, self._cells.dim),
                 beyond * away_from(tears, self._cells),
@@ -140,7 +137,7 @@ class Certifier:
         for entry in self._problem._initial:
             heads[entry.where] = entry.field.sampler(samples.rule.points)(entry.where)
         above = np.maximum(heads - self._tables.entries[self._ground.numbers, None], 0)
-        exact = self._ranges * self._pointwise(heads, self._ground.numbers, SATURATION)
+        exact = self._ranges * curve_by_cell(self._tables, self._ground.numbers, heads, SATURATION)
         exact += self._ground.storages[:, None] * above
         return self._jump(samples.nothing().less(self.contents(water) @ self._hats - exact, 0.0))
 
@@ -201,7 +198,9 @@ class Certifier:
             lambda heads: np.where(
                 np.isnan(heads),
                 np.nan,
-                self._pointwise(np.nan_to_num(heads), ground.numbers[touching], POTENTIAL),
+                curve_by_cell(
+                    self._tables, ground.numbers[touching], np.nan_to_num(heads), POTENTIAL
+                ),
             ),
         )
         values, slopes = corners @ self._hats, gradients(corners, cells.inverses)
@@ -255,10 +254,6 @@ class Certifier:
 
     def _potentials(self, heads: np.ndarray) -> np.ndarray:
         return kernels.curves_at(self._tables, self._network.slots, heads)[:, POTENTIAL]
-
-    def _pointwise(self, heads: np.ndarray, soils: np.ndarray, column: int) -> np.ndarray:
-        each = kernels.Slots(np.arange(heads.size + 1), np.repeat(soils, heads.shape[1]))
-        return kernels.curves_at(self._tables, each, heads.ravel())[:, column].reshape(heads.shape)
 
     def _by_soil(
         self,

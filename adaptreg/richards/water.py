@@ -16,6 +16,12 @@ from adaptreg.richards.network import Network
 from adaptreg.richards.tables import Tables
 
 
+def curve_by_cell(tables: Tables, soils: np.ndarray, heads: np.ndarray, column: int) -> np.ndarray:
+    """One column of the curves at some `heads` (cells, points), for each cell's own soil."""
+    each = kernels.Slots(np.arange(heads.size + 1), np.repeat(soils, heads.shape[1]))
+    return kernels.curves_at(tables, each, heads.ravel())[:, column].reshape(heads.shape)
+
+
 @dataclass(frozen=True)
 class Water:
     """The water in the soil at one time.
@@ -47,8 +53,7 @@ class Water:
                 entry.field.check_finite(heads[entry.where], entry.where)
         head = network.space.from_cells(heads)
         saturation = kernels.curves_at(tables, network.slots, head)[:, SATURATION]
-        each = kernels.Slots(np.arange(heads.size + 1), np.repeat(ground.numbers, cells.dim + 1))
-        own = kernels.curves_at(tables, each, heads.ravel())[:, SATURATION].reshape(heads.shape)
+        own = curve_by_cell(tables, ground.numbers, heads, SATURATION)
         saturation += network.lump(own - saturation[network.corners]) / network.volumes
         position = Position(head, np.zeros_like(head), np.zeros(len(head), dtype=bool))
         return cls(
