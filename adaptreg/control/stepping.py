@@ -19,7 +19,6 @@ _LEAST_EPSILON = 5e-5
 _MOST_FAILURES, _PROGRESS = 25, 1e-5
 # A step that is chosen freely is better shortened than iterated for long.
 _SOLVES_IF_FREE, _SOLVES_IF_FIXED = 15, 60
-_KEPT = ("wanted", "epsilon", "failures", "trouble")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,13 +118,18 @@ class Stepper[T: Iterate]:
 
     def keep(self) -> dict[str, float]:
         """What it has learnt, apart from the time and the history."""
-        return {name: getattr(self, f"_{name}") for name in _KEPT}
+        return {
+            "wanted": self._wanted,
+            "epsilon": self._epsilon,
+            "failures": self._failures,
+            "trouble": self._trouble,
+        }
 
     def resume(self, time: float, history: Sequence[Any], kept: dict[str, float]) -> None:
         """Go on from an earlier run."""
         self.time, self.history = time, list(history)
-        for name in _KEPT:
-            setattr(self, f"_{name}", kept[name])
+        self._wanted, self._epsilon = kept["wanted"], kept["epsilon"]
+        self._failures, self._trouble = int(kept["failures"]), kept["trouble"]
 
     def _next_time(self, stop: float, longest: float) -> float:
         if self._fixed is not None:

@@ -199,7 +199,14 @@ class Flow:
         """The state after a step, as it can be saved."""
         assert self._previous is not None
         position, space = self.water.position, self._network.space
-        nodal = (*vars(position).values(), self.water.amounts, self._first, self._previous.gain)
+        nodal = (
+            position.head,
+            position.excess,
+            position.held,
+            self.water.amounts,
+            self._first,
+            self._previous.gain,
+        )
         return {
             "nodal": Cellwise(self.domain.mesh, np.column_stack(nodal)[space.unknowns]),
             "flux": Cellwise(self.domain.mesh, self._previous.flux),

@@ -1,7 +1,7 @@
 """One run from its start to its result, which is also what a later run can go on from."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from adaptreg.estimates import Estimate
 from adaptreg.result import Result, Snapshot
 from adaptreg.runs.course import Aim, Course
 from adaptreg.runs.stage import Stage
+from adaptreg.storage.schema import ESTIMATE_KEYS, restored_attributes, saved_attributes
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,10 @@ class Run:
         if start is not None and start.continuation is not None and start.time:
             kept = start.continuation
             course.stage.resume(kept["stage"], start, same_data=same_data)
-            course.tally, course.squares = Tally(**kept["tally"]), kept["squares"].values
+            course.tally, course.squares = (
+                Tally(**restored_attributes(kept["tally"], ESTIMATE_KEYS)),
+                kept["squares"].values,
+            )
             course.meshes, course.needed, course.capped, course.pause = kept["meshes"]
             self.stepper.resume(start.time, start.history, kept["stepper"])
 
@@ -106,7 +110,7 @@ class Run:
         continuation = self._notes | {
             "stage": course.stage.keep() if stepper.time else {},
             "stepper": stepper.keep(),
-            "tally": asdict(tally),
+            "tally": saved_attributes(tally, ESTIMATE_KEYS),
             "squares": Cellwise(course.stage.domain.mesh, np.array(course.squares)),
             "meshes": [course.meshes, course.needed, course.capped, course.pause],
         }

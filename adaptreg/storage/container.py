@@ -12,8 +12,8 @@ import numpy as np
 from adaptreg.errors import InputError
 from adaptreg.files import existing, replacing
 from adaptreg.parallel import together
+from adaptreg.storage.schema import FORMAT, VERSION
 
-FORMAT, VERSION = "adaptreg", 1
 _INDEX = "index.json"
 
 

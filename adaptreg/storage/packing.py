@@ -15,8 +15,8 @@ from adaptreg.domain.parts import Domain, parts_of
 from adaptreg.errors import InputError
 from adaptreg.storage.container import Bundle
 from adaptreg.storage.layout import Gathering
+from adaptreg.storage.schema import RECORDS
 from adaptreg.storage.spaces import SpaceGathering, describe_element, orientations
-from adaptreg.storage.values import records, stored_fields
 
 
 def pack(value: Any, comm: MPI.Comm) -> Bundle:
@@ -31,7 +31,7 @@ class _Packer:
     def __init__(self, comm: MPI.Comm) -> None:
         self.arrays: dict[str, np.ndarray] = {}
         self.tables: dict[str, list] = {"meshes": [], "domains": [], "spaces": [], "functions": []}
-        self._comm, self._records = comm, records()
+        self._comm = comm
         self._known: dict[Any, tuple[int, Any]] = {}
 
     def encode(self, value: Any) -> Any:
@@ -41,9 +41,10 @@ class _Packer:
             return {"type": "float", "text": repr(value)}
         if value is None or isinstance(value, str | int | float):
             return value
-        if type(value) is (kind := self._records.get(type(value).__name__, False)):
-            stored = {name: self.encode(getattr(value, name)) for name in stored_fields(kind)}
-            return {"type": "record", "class": type(value).__name__, "fields": stored}
+        for saved_name, record in RECORDS.items():
+            if type(value) is record.kind:
+                stored = {name: self.encode(getattr(value, name)) for name in record.fields}
+                return {"type": "record", "class": saved_name, "fields": stored}
         if isinstance(value, list):
             return list(map(self.encode, value))
         if isinstance(value, Sequence):

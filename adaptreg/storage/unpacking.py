@@ -17,8 +17,8 @@ from adaptreg.parallel import warn
 from adaptreg.storage.container import Bundle
 from adaptreg.storage.layout import Scattering, on_root
 from adaptreg.storage.nesting import nested
+from adaptreg.storage.schema import RECORDS
 from adaptreg.storage.spaces import SpaceScattering
-from adaptreg.storage.values import records, stored_fields
 
 LOADED: WeakSet[Mesh] = WeakSet()
 """The meshes that have come from files."""
@@ -40,7 +40,7 @@ def unpack(bundle: Bundle, comm: MPI.Comm, onto: Domain | None = None, name: str
 class _Unpacker:
     def __init__(self, bundle: Bundle, comm: MPI.Comm, onto: Domain | None, name: str) -> None:
         self._index, self._arrays, self._comm = bundle.index, bundle.arrays, comm
-        self._onto, self._name, self._records = onto, name, records()
+        self._onto, self._name = onto, name
         self._made: dict[tuple[str, int], Any] = {}
         self.unknown: set[str] = set()
 
@@ -58,8 +58,7 @@ class _Unpacker:
             case "dict":
                 return dict(map(self.decode, node["items"]))
             case "record":
-                kind, stored = self._records[node["class"]], node["fields"]
-                known = set(stored_fields(kind))
+                (kind, known), stored = RECORDS[node["class"]], node["fields"]
                 self.unknown |= {f"{kind.__name__}.{name}" for name in stored.keys() - known}
                 return kind(**{name: self.decode(stored[name]) for name in stored if name in known})
             case "array":

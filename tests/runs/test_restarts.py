@@ -13,8 +13,7 @@ import pytest
 import adaptreg as ar
 
 from meshes import WORLD, box, column, nodal
-
-VERSION_1 = Path(__file__).parents[1] / "storage" / "version_1"
+from version_1 import FOLDER as VERSION_1
 
 
 def rain(rate=30):

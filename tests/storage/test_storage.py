@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import zipfile
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -24,10 +23,10 @@ from adaptreg.storage import archive
 import meshes
 import oracles
 import runs
+from version_1 import FOLDER as VERSION_1
 
 pytestmark = pytest.mark.two_ranks
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
-VERSION_1 = Path(__file__).parent / "version_1"
 
 
 def by_place(comm, places, rows):
@@ -254,18 +253,6 @@ def test_fields_of_other_releases_are_defaulted_or_named(folder, warns):
 
     with warns(r"Result\.colour"):
         assert ar.load(rewritten(folder / "other", change)).snapshots == ()
-
-
-def test_new_kinds_of_rows_and_of_fields_need_no_code_to_be_saved(folder):
-    ours = {"frozen": True, "kw_only": True, "module": "adaptreg.later"}
-    cost = dataclasses.make_dataclass("Cost", [("seconds", float)], **ours)
-    result = ar.load(VERSION_1 / "solve.npz")
-    first = result.history[0]
-    row = dataclasses.make_dataclass(
-        "CostRow", [("costs", tuple[cost, ...] | None, None)], bases=(type(first),), **ours
-    )(**vars(first), costs=(cost(seconds=np.inf),))
-    ar.save(dataclasses.replace(result, history=(row,)), folder / "later")
-    assert ar.load(folder / "later").history == (row,)
 
 
 def test_a_failed_save_leaves_the_old_file_and_nothing_else(folder, monkeypatch):
