@@ -20,22 +20,20 @@ _FOUND = import_module("dolfinx").__version__
 if [int(part) for part in _FOUND.split(".")[:2]] < [0, 11]:
     raise ImportError(f"{_ADVICE} This environment has DOLFINx {_FOUND}, so use a new one.")
 
-from adaptreg import gallery, laws, schemes, soils
+from adaptreg.common.errors import InputError
 from adaptreg.control.criteria import Criteria
-from adaptreg.diffusion.problem import Diffusion
-from adaptreg.domain.parts import Domain
-from adaptreg.domain.reading import read_mesh
-from adaptreg.domain.timed import TimeSeries
+from adaptreg.drivers.stationary import estimate, solve
+from adaptreg.drivers.transient import evolve
 from adaptreg.equilibration.equilibrator import Equilibrator
-from adaptreg.errors import ConvergenceError, InputError
-from adaptreg.estimates import Estimate
-from adaptreg.evolving import evolve
-from adaptreg.heat.problem import Heat
-from adaptreg.reaction.problem import ReactionDiffusion
-from adaptreg.result import Result
-from adaptreg.richards.problem import Richards
-from adaptreg.solving import estimate, solve
-from adaptreg.storage.results import load, save
+from adaptreg.fem.time_data import TimeSeries
+from adaptreg.io.archive import load, save
+from adaptreg.io.read_mesh import read_mesh
+from adaptreg.mesh.domain import Domain
+from adaptreg.problems.diffusion.problem import Diffusion
+from adaptreg.problems.heat.problem import Heat
+from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
+from adaptreg.problems.richards.problem import Richards
+from adaptreg.result import ConvergenceError, Estimate, Result
 
 __version__ = "0.1.0"
 

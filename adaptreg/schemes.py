@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from adaptreg.errors import InputError, check_number
+from adaptreg.common.errors import InputError, check_number
 
 __all__ = ["JagerKacur", "LScheme", "MScheme", "Newton", "Picard", "Zarantonello"]
 

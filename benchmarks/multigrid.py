@@ -23,12 +23,12 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import adaptreg as ar
-from adaptreg.domain.lagrange import Lagrange
-from adaptreg.domain.parts import cells_of
-from adaptreg.domain.refinement import refine
+from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.krylov import times
-from adaptreg.linear.multigrid import Guard, Multigrid
+from adaptreg.linear.multigrid.preconditioner import Guard, Multigrid
 from adaptreg.linear.solver import Solver, choose
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.refinement import refine
 
 # The algebraic error at which multigrid stops, as a share of the discretization error.
 SHARE = 0.1

@@ -91,7 +91,7 @@ def entry(name: str, item: Any, *, called: bool = True) -> Iterator[str]:
 
 def paragraphs() -> Iterator[str]:
     """The whole page."""
-    from adaptreg.storage.schema import RECORDS
+    from adaptreg.io.schema import RECORDS
 
     items = {name: getattr(ar, name) for name in [*ar.__all__, "plot"]}
     modules = {name: item for name, item in items.items() if inspect.ismodule(item)}

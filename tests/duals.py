@@ -6,8 +6,8 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import adaptreg as ar
-from adaptreg.domain.parts import cells_of
-from adaptreg.domain.refinement import refine
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.refinement import refine
 
 from meshes import nodal
 

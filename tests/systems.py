@@ -11,11 +11,11 @@ from dolfinx.fem import petsc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from adaptreg.domain.lagrange import Lagrange
-from adaptreg.domain.parts import cells_of
-from adaptreg.domain.refinement import refine
-from adaptreg.linear.cycle import Cycle
-from adaptreg.linear.multigrid import Multigrid
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.linear.multigrid.preconditioner import Multigrid
+from adaptreg.linear.multigrid.vcycle import Cycle
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.refinement import refine
 
 LONG = pytest.mark.skipif(not os.environ.get("ADAPTREG_LONG"), reason="run by `make long`")
 

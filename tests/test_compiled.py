@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from adaptreg.compiled import patiently, thread_count
+from adaptreg.common.jit import patiently, thread_count
 
 import meshes
 

@@ -12,8 +12,8 @@ import pytest
 from dolfinx import fem
 
 import adaptreg as ar
-from adaptreg import progress
-from adaptreg.domain.refinement import refine
+from adaptreg.drivers import progress
+from adaptreg.mesh.refinement import refine
 from adaptreg.result import Snapshot
 
 import runs

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from math import hypot
 
-from adaptreg.control.history import Errors
-from adaptreg.errors import InputError, check_choice, check_number
+from adaptreg.common.errors import InputError, check_choice, check_number
+from adaptreg.control.components import Errors
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import Protocol
 
+from adaptreg.control.components import Errors, Row, parts_of
+from adaptreg.control.continuation import Schedule
 from adaptreg.control.criteria import (
     Criteria,
     Goal,
@@ -16,9 +18,7 @@ from adaptreg.control.criteria import (
     allowed_linearization,
     allowed_regularization,
 )
-from adaptreg.control.history import Errors, Row, parts_of
-from adaptreg.control.pace import MOST_STEPS, Pace
-from adaptreg.control.schedule import Schedule
+from adaptreg.control.inexact_newton import MOST_STEPS, Pace
 
 _MOST_STEPS = 100
 

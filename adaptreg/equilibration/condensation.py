@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.compiled import kernel, step
-from adaptreg.equilibration.lanes import (
+from adaptreg.common.jit import kernel, step
+from adaptreg.equilibration.rt_basis import Sizes, Targets
+from adaptreg.equilibration.simd import (
     WIDTH,
     cursor,
     eliminate,
@@ -21,7 +22,6 @@ from adaptreg.equilibration.lanes import (
     substitute_back,
     workspace,
 )
-from adaptreg.equilibration.reference import Sizes, Targets
 
 
 class Geometry(NamedTuple):

@@ -3,10 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from adaptreg.domain.cells import Cells
-from adaptreg.domain.pieces import Pieces
+from adaptreg.common.mpi import accumulate, global_indices, largest, with_ghosts
 from adaptreg.linear.direct import DirectSolver, LinearSolveError
-from adaptreg.parallel import accumulate, global_indices, largest, with_ghosts
+from adaptreg.mesh.components import Pieces
+from adaptreg.mesh.geometry import Cells
 
 
 class GlobalCorrection:

@@ -9,16 +9,16 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from adaptreg.domain.cells import describe_point
-from adaptreg.domain.data import Entry, on_boundaries, on_regions, without
-from adaptreg.domain.fields import Field, as_field, estimated_degree
-from adaptreg.domain.parts import Domain, Part, as_domain, boundary, cells_of
-from adaptreg.domain.projection import cell_modes, positive_tensors, side_modes
-from adaptreg.domain.simplex import Rule, mode_count, quadrature
-from adaptreg.equilibration import frames
+from adaptreg.common.errors import InputError, check_count
+from adaptreg.common.mpi import largest, together, warn
+from adaptreg.equilibration import orientation
 from adaptreg.equilibration.fluxes import ROUND_OFF, Flux, PatchFluxes, Polynomials
-from adaptreg.errors import InputError, check_count
-from adaptreg.parallel import largest, together, warn
+from adaptreg.fem.coefficients import Field, as_field, estimated_degree
+from adaptreg.fem.data import Entry, on_boundaries, on_regions, without
+from adaptreg.fem.projection import cell_modes, positive_tensors, side_modes
+from adaptreg.mesh.domain import Domain, Part, as_domain, boundary, cells_of
+from adaptreg.mesh.geometry import describe_point
+from adaptreg.mesh.simplex import Rule, mode_count, quadrature
 
 # Imbalances, relative to the flux: the first is worth a warning, the second is a mistake.
 _NOTICEABLE, _WRONG = 1e-8, 1e-4
@@ -119,7 +119,7 @@ class Equilibrator:
         degree = self._degree if field.degree is None else min(field.degree, self._degree)
         return Polynomials(
             lambda chunk: sample(np.arange(chunk.start, chunk.stop, dtype=np.int32)),
-            frames.from_values(rule, degree),
+            orientation.from_values(rule, degree),
         )
 
     def _equilibrate(

@@ -7,17 +7,16 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.compiled import in_chunks, multiply_by_kind, scatter_products
-from adaptreg.domain.cells import Cells
-from adaptreg.domain.simplex import degree_of
-from adaptreg.equilibration import frames
+from adaptreg.common.jit import in_chunks, multiply_by_kind, scatter_products
+from adaptreg.common.mpi import anywhere, global_indices, largest, total
+from adaptreg.equilibration import orientation
 from adaptreg.equilibration.condensation import Condensed, Geometry, Samples, condense, expand
 from adaptreg.equilibration.correction import GlobalCorrection
-from adaptreg.equilibration.exchange import Exchange
 from adaptreg.equilibration.patch_solver import solve_patches
-from adaptreg.equilibration.patches import CLOSED, OPEN, find_patches
-from adaptreg.equilibration.reference import reference
-from adaptreg.parallel import anywhere, global_indices, largest, total
+from adaptreg.equilibration.patches import CLOSED, OPEN, Exchange, find_patches
+from adaptreg.equilibration.rt_basis import reference
+from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.simplex import degree_of
 
 ROUND_OFF = 1e-11
 """An imbalance below this, relative to the fluxes, needs no repair."""
@@ -38,7 +37,7 @@ class Polynomials:
     @classmethod
     def of_modes(cls, dim: int, modes: np.ndarray) -> "Polynomials":
         """The field with these `modes` (n, modes, ...)."""
-        return cls(modes.__getitem__, frames.from_modes(dim, degree_of(dim, modes.shape[1])))
+        return cls(modes.__getitem__, orientation.from_modes(dim, degree_of(dim, modes.shape[1])))
 
     def samples(self, cells: slice) -> Samples:
         """What the kernels take."""
@@ -72,7 +71,7 @@ class PatchFluxes:
 
     def __init__(self, cells: Cells, degree: int, open_sides: np.ndarray) -> None:
         self.cells, self.degree, self.open_sides = cells, degree, open_sides
-        self._tables, self._frames = reference(cells.dim, degree), frames.Frames(cells)
+        self._tables, self._frames = reference(cells.dim, degree), orientation.Frames(cells)
         self._identity = np.eye(cells.dim)[None]
         facets = global_indices(cells.facet_map)[cells.facets]
         facets.flat[cells.exterior], facets.flat[open_sides] = CLOSED, OPEN
@@ -146,7 +145,7 @@ class PatchFluxes:
 
     def modes(self, coefficients: np.ndarray) -> np.ndarray:
         """The field's modes (n, modes of degree + 1, dim)."""
-        cells, matrices = self.cells, frames.to_modes(self.cells.dim, self.degree)
+        cells, matrices = self.cells, orientation.to_modes(self.cells.dim, self.degree)
         modes = np.empty((cells.count, matrices.shape[1] // cells.dim, cells.dim))
 
         def convert(chunk: slice) -> None:
@@ -160,7 +159,7 @@ class PatchFluxes:
     def function(self, coefficients: np.ndarray) -> fem.Function:
         """The field as a DOLFINx function."""
         flux = fem.Function(self._space, name="flux")
-        matrices = frames.to_unknowns(self.cells.dim, self.degree)
+        matrices = orientation.to_unknowns(self.cells.dim, self.degree)
         values, unknowns, kinds = flux.x.array, self._space.dofmap.list, self._frames.signed_kinds
 
         def convert(chunk: slice) -> None:
@@ -172,7 +171,9 @@ class PatchFluxes:
 
     @cached_property
     def _space(self) -> fem.FunctionSpace:
-        return fem.functionspace(self.cells.mesh, frames.flux_element(self.cells.dim, self.degree))
+        return fem.functionspace(
+            self.cells.mesh, orientation.flux_element(self.cells.dim, self.degree)
+        )
 
     @cached_property
     def _norm_weights(self) -> np.ndarray:
@@ -227,7 +228,7 @@ class PatchFluxes:
         """Give each vertex its share of the inflow, and move that into its load."""
         dim, bubbles, per_facet, facets, _ = self._tables.sizes
         owners, places = self.cells.split(sides)
-        matrices = frames.from_side_modes(dim, self.degree)[self._frames.kinds[owners], places]
+        matrices = orientation.from_side_modes(dim, self.degree)[self._frames.kinds[owners], places]
         shares = -np.einsum("sakm,sm,s->sak", matrices, inflow, self.cells.areas(sides))
         columns = self._frames.places(owners, places)[:, None] * per_facet + np.arange(per_facet)
         coefficients[owners[:, None], bubbles + columns] = shares.sum(axis=1)

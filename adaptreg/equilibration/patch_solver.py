@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.compiled import kernel, step
-from adaptreg.equilibration.lanes import (
+from adaptreg.common.jit import kernel, step
+from adaptreg.equilibration.patches import Patches
+from adaptreg.equilibration.rt_basis import Sizes
+from adaptreg.equilibration.simd import (
     WIDTH,
     cursor,
     eliminate,
@@ -25,8 +27,6 @@ from adaptreg.equilibration.lanes import (
     substitute_back,
     workspace,
 )
-from adaptreg.equilibration.patches import Patches
-from adaptreg.equilibration.reference import Sizes
 
 
 class _Layout(NamedTuple):

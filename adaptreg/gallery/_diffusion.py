@@ -11,10 +11,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from adaptreg import laws
-from adaptreg.diffusion.problem import Diffusion
-from adaptreg.domain.parts import Domain
-from adaptreg.errors import check_choice
+from adaptreg.common.errors import check_choice
 from adaptreg.gallery import _meshes
+from adaptreg.mesh.domain import Domain
+from adaptreg.problems.diffusion.problem import Diffusion
 
 _WORLD = MPI.COMM_WORLD
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from adaptreg.gallery._diffusion import Case
-from adaptreg.reaction.problem import ReactionDiffusion
+from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
 
 _WORLD = MPI.COMM_WORLD
 

@@ -11,9 +11,9 @@ import ufl
 from dolfinx import mesh
 
 from adaptreg import soils
-from adaptreg.domain.parts import Domain
-from adaptreg.errors import check_choice
-from adaptreg.richards.problem import Richards
+from adaptreg.common.errors import check_choice
+from adaptreg.mesh.domain import Domain
+from adaptreg.problems.richards.problem import Richards
 
 _WORLD = MPI.COMM_WORLD
 

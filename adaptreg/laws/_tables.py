@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from adaptreg.errors import InputError, check_number
+from adaptreg.common.errors import InputError, check_number
 from adaptreg.laws._law import Law, ramp
 
 

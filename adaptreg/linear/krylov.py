@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from adaptreg.common.mpi import anywhere
 from adaptreg.linear.direct import LinearSolveError
-from adaptreg.linear.multigrid import Multigrid
+from adaptreg.linear.multigrid.preconditioner import Multigrid
 from adaptreg.linear.options import Options, cause
-from adaptreg.parallel import anywhere
 
 Watch = Callable[[np.ndarray, np.ndarray], bool]
 """Gets the owned parts of an iterate and of its residual, and says whether to stop."""

@@ -11,9 +11,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from adaptreg.errors import InputError
-from adaptreg.linear.sparse import Rows
-from adaptreg.parallel import anywhere
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import anywhere
+from adaptreg.linear.multigrid.csr import Rows
 
 # The side of the grid that options are tried on, which gives algebraic multigrid several levels.
 _TRIAL_SIDE = 48

@@ -9,16 +9,15 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from adaptreg.domain.lagrange import Lagrange
-from adaptreg.domain.lineage import lineage_of
-from adaptreg.errors import InputError, check_choice
-from adaptreg.linear.coarse import is_factored
+from adaptreg.common.errors import InputError, check_choice
+from adaptreg.common.mpi import anywhere, total, warn
+from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.direct import DirectSolver, LinearSolveError
+from adaptreg.linear.error_bounds import Approximation, LookAhead, Progress, Remainder
 from adaptreg.linear.krylov import Krylov, Watch, with_multigrid
-from adaptreg.linear.look_ahead import Approximation, LookAhead, Progress, Remainder
-from adaptreg.linear.multigrid import Guard, Multigrid
+from adaptreg.linear.multigrid.preconditioner import Guard, Multigrid, is_factored
 from adaptreg.linear.options import Options, parse_options
-from adaptreg.parallel import anywhere, total, warn
+from adaptreg.mesh.transfer import lineage_of
 
 _NAMES = ("auto", "direct", "multigrid")
 # By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.

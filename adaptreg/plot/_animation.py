@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from adaptreg.errors import InputError, check_choice, check_number
-from adaptreg.files import as_path
+from adaptreg.common.errors import InputError, check_choice, check_number
+from adaptreg.common.paths import as_path
 from adaptreg.plot._figures import Figure, Target, comm_of, published
 from adaptreg.plot._flat import draw_function
 from adaptreg.plot._rendering import scenes

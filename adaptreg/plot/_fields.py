@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from adaptreg.domain.parts import Domain, as_domain, cells_of, parts_of
-from adaptreg.errors import InputError
-from adaptreg.gathering import joined
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import joined
+from adaptreg.mesh.domain import Domain, as_domain, cells_of, parts_of
 from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, published
 from adaptreg.plot._flat import draw_function, draw_indicators
 from adaptreg.plot._rendering import scenes

@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from matplotlib import figure
 
-from adaptreg.errors import InputError
-from adaptreg.files import as_path, replacing
-from adaptreg.parallel import together
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import together
+from adaptreg.common.paths import as_path, replacing
 from adaptreg.result import Result
 
 Target = str | PathLike[str] | None

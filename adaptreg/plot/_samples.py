@@ -9,8 +9,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy.spatial import Delaunay
 
-from adaptreg.domain.simplex import CELL_TYPES, barycentric
-from adaptreg.gathering import joined
+from adaptreg.common.mpi import joined
+from adaptreg.mesh.simplex import CELL_TYPES, barycentric
 
 # Cells are cut finely enough to show a polynomial's shape, as long as the pieces stay few.
 _FINE_PIECES, _FINEST_CUT = 200_000, 12

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from adaptreg.errors import InputError
+from adaptreg.common.errors import InputError
 from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, plain, published
 from adaptreg.plot._history import chart
 from adaptreg.plot._samples import Polynomials, gathered

@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from adaptreg.compiled import patiently
-from adaptreg.errors import InputError, check_number
+from adaptreg.common.errors import InputError, check_number
+from adaptreg.common.jit import patiently
 from adaptreg.soils._soil import Pair, Soil
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BPoly
 
-from adaptreg.errors import InputError, check_number
+from adaptreg.common.errors import InputError, check_number
 from adaptreg.soils._soil import Pair, Soil
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaptreg.errors import InputError, check_number
+from adaptreg.common.errors import InputError, check_number
 
 Pair = tuple[np.ndarray, np.ndarray]
 

@@ -1,6 +1,6 @@
 """The twelve USDA texture classes."""
 
-from adaptreg.errors import check_choice
+from adaptreg.common.errors import check_choice
 from adaptreg.soils._formulas import VanGenuchten
 
 # θ_r, θ_s, α in 1/cm, n, and k_s in cm/day: the means of Carsel and Parrish (1988).

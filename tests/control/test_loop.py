@@ -5,8 +5,8 @@ from math import hypot, nan
 
 import pytest
 
+from adaptreg.control.components import Errors
 from adaptreg.control.criteria import Criteria, Goal
-from adaptreg.control.history import Errors
 from adaptreg.control.loop import Breakdown, Loop
 
 

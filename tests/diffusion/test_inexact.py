@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 
 import adaptreg as ar
-from adaptreg.diffusion.algebra import Algebra
-from adaptreg.domain.refinement import refine
-from adaptreg.domain.transfer import ANCESTRIES
 from adaptreg.linear import solver
-from adaptreg.linear.multigrid import Multigrid
+from adaptreg.linear.multigrid.preconditioner import Multigrid
+from adaptreg.mesh.refinement import refine
+from adaptreg.mesh.transfer import ANCESTRIES
+from adaptreg.problems.diffusion.conforming import Algebra
 
 import meshes
 import oracles

@@ -15,7 +15,7 @@ from dolfinx import mesh
 from petsc4py import PETSc
 
 import adaptreg as ar
-from adaptreg.diffusion.level import Level
+from adaptreg.problems.diffusion.conforming import Level
 
 import oracles
 from launching import IS_LONG

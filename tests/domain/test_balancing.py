@@ -6,9 +6,9 @@ import ufl
 from dolfinx import fem
 
 import adaptreg as ar
-from adaptreg.domain import balancing
-from adaptreg.domain.parts import cells_of
-from adaptreg.domain.refinement import count_after_halving, refine
+from adaptreg.mesh import refinement
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.refinement import count_after_halving, refine
 
 from duals import integral
 from meshes import WORLD, box, box_arrays, build, with_faces
@@ -25,7 +25,7 @@ def test_parts_data_multigrid_and_restarts_survive(dim, degree, rtol, monkeypatc
     problem = ar.Diffusion(
         domain, laws, source=source, dirichlet={"x0": 0, "y0": 0}, neumann={"x1": 1}
     )
-    monkeypatch.setattr(balancing, "_SURPLUS", 10)
+    monkeypatch.setattr(refinement, "_SURPLUS", 10)
     result = ar.solve(problem, degree=degree, rtol=rtol, linear_solver="multigrid")
     fine, counts = result.domain, WORLD.allgather(cells_of(result.domain).count)
     assert result.converged

@@ -11,7 +11,7 @@ import pytest
 from dolfinx import io, mesh
 
 import adaptreg as ar
-from adaptreg.domain.parts import cells_of, parts_of
+from adaptreg.mesh.domain import cells_of, parts_of
 
 import mesh_files
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from adaptreg.domain.overlay import Overlay
-from adaptreg.domain.parts import cells_of
-from adaptreg.domain.refinement import refine
-from adaptreg.domain.simplex import quadrature
-from adaptreg.parallel import total
+from adaptreg.common.mpi import total
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.refinement import refine
+from adaptreg.mesh.simplex import quadrature
+from adaptreg.mesh.supermesh import Overlay
 
 from meshes import WORLD, box
 

@@ -5,9 +5,8 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from adaptreg.domain.marking import mark_bulk
-from adaptreg.domain.parts import cells_of
-from adaptreg.domain.refinement import refine
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.refinement import mark_bulk, refine
 
 import meshes
 import oracles

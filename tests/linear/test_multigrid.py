@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import adaptreg as ar
-from adaptreg.linear.coarse import is_factored
-from adaptreg.linear.multigrid import Guard, Multigrid
+from adaptreg.linear.multigrid.preconditioner import Guard, Multigrid, is_factored
 
 import meshes
 from systems import LONG, System, graded, round_the_coarsest_level, uniform

@@ -4,7 +4,7 @@ import ufl
 from scipy.integrate import quad
 
 import adaptreg as ar
-from adaptreg.richards.tables import Shapes, look_up
+from adaptreg.problems.richards.soil_tables import Shapes, look_up
 
 from meshes import column
 

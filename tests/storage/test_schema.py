@@ -12,7 +12,7 @@ import pytest
 import ufl
 
 import adaptreg as ar
-from adaptreg.storage.schema import RECORDS
+from adaptreg.io.schema import RECORDS
 
 import oracles
 import version_1

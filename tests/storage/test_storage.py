@@ -13,12 +13,12 @@ import ufl
 from dolfinx import fem
 
 import adaptreg as ar
-from adaptreg.domain.cells import Cellwise
-from adaptreg.domain.parts import cells_of, parts_of
-from adaptreg.domain.refinement import refine
-from adaptreg.domain.transfer import transfer_to
+from adaptreg.io import archive
+from adaptreg.mesh.domain import cells_of, parts_of
+from adaptreg.mesh.geometry import Cellwise
+from adaptreg.mesh.refinement import refine
+from adaptreg.mesh.transfer import transfer_to
 from adaptreg.result import Snapshot
-from adaptreg.storage import archive
 
 import meshes
 import oracles

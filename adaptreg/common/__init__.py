@@ -1,0 +1,1 @@
+"""Errors, MPI, compilation, paths and Ctrl-C. Nothing here knows a mesh."""

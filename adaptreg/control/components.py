@@ -1,0 +1,180 @@
+"""The components of an error estimate: for an iterate, a time step and a whole run."""
+
+from dataclasses import dataclass, field, fields
+from math import hypot
+
+import numpy as np
+
+_PARTS = ("regularization", "linearization", "algebraic")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parts:
+    """A bound and its parts, all in one unit. The parts steer the solver and need not add up.
+
+    Attributes:
+        bound: The bound on the error.
+        gap: The bound without the data terms.
+        data: What the data terms add: bound² = gap² + data².
+        discretization: The part that a finer mesh reduces.
+        regularization: The part that a smaller ε reduces.
+        linearization: The part that more Newton steps reduce.
+        algebraic: The part that more linear iterations reduce. With Lagrange elements it bounds
+            the linear solve's error in the energy norm of its matrix.
+        algebraic_lower: With Lagrange elements, a lower bound on that error.
+        remainder: The part of `algebraic` that is bounded by lifting a residual.
+        nonconformity: With Crouzeix–Raviart elements, the part for the jumps.
+        quadrature: With those, the part for a law that varies within cells.
+        oscillation: With those, the part for the data: bound = gap + oscillation.
+    """
+
+    bound: float
+    gap: float
+    data: float
+    discretization: float
+    regularization: float
+    linearization: float
+    algebraic: float
+    algebraic_lower: float = 0.0
+    remainder: float = 0.0
+    nonconformity: float = 0.0
+    quadrature: float = 0.0
+    oscillation: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Errors(Parts):
+    """The parts of an iterate's error, and what they are measured against.
+
+    Attributes:
+        size: The size of the iterate.
+        noise: The error that round-off alone would cause.
+        linear_iterations: What its linear solve has taken.
+        float32_iterations: See `Row`.
+        float32_failed: See `Row`.
+        worst_linearization: The largest ratio on a cell of that part to the outer ones, or 0.
+        worst_algebraic: Likewise.
+        yardstick: If given, each inner part is compared with the largest of this and the parts
+            outside it, as Ern and Vohralík (2013) do, not with what is allowed of the next.
+    """
+
+    size: float
+    noise: float
+    linear_iterations: int = 1
+    float32_iterations: int = 0
+    float32_failed: bool = False
+    worst_linearization: float = 0.0
+    worst_algebraic: float = 0.0
+    yardstick: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Place:
+    level: int
+    dofs: int
+    epsilon: float
+    linear_iterations: int
+    accepted: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row(Parts, _Place):
+    """One linearized solve: the `Parts` of its error, and these.
+
+    Attributes:
+        level: The number of its mesh, from 0.
+        dofs: The unknowns on that mesh.
+        epsilon: The regularization, relative to the law's scale.
+        linear_iterations: 1 for a direct solve.
+        accepted: False if the solver went back from this iterate.
+        float32_iterations: How many iterations of the linear solve had a float32 cycle.
+        float32_failed: Whether the run has gone back to float64, since those did not contract.
+    """
+
+    float32_iterations: int = 0
+    float32_failed: bool = False
+
+
+def parts_of(errors: Parts) -> dict[str, float]:
+    """The bound and its parts by name, as plain numbers."""
+    return {part.name: float(getattr(errors, part.name)) for part in fields(Parts)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Charge:
+    """What one step adds to the estimate. All but `jump` are squares.
+
+    Attributes:
+        squares: Each of this rank's cells' share of it all.
+        spatial: Their share of the part that a finer mesh reduces.
+        temporal: The part that a shorter step reduces.
+        residual: The main term of the bound, on all ranks.
+        aside: A term that is summed by itself.
+        closing: More of that, if the run ends here.
+        jump: A term that adds up without squares.
+        size: The solution's own norm in the step.
+        last_size: More of that, if the run ends here.
+        noise: What round-off alone would add.
+        inner: The parts that the inner loops have left, by name.
+        caveat: Why it is no guaranteed bound, or "".
+    """
+
+    squares: np.ndarray
+    spatial: np.ndarray
+    temporal: float
+    residual: float
+    aside: float = 0.0
+    closing: float = 0.0
+    jump: float = 0.0
+    size: float
+    last_size: float = 0.0
+    noise: float
+    inner: dict[str, float] = field(default_factory=dict)
+    caveat: str = ""
+
+
+@dataclass
+class Tally:
+    """The sums of the `Charge`s of a run so far, and the `closing` and `last_size` of the last."""
+
+    spatial: float = 0.0
+    temporal: float = 0.0
+    residual: float = 0.0
+    aside: float = 0.0
+    closing: float = 0.0
+    jump: float = 0.0
+    size: float = 0.0
+    last_size: float = 0.0
+    noise: float = 0.0
+    inner: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_PARTS, 0.0))
+    caveat: str = ""
+
+    def add(self, charge: Charge, spatial: float) -> None:
+        """Count a step, whose `spatial` part adds up to this on all ranks."""
+        for name in ("temporal", "residual", "aside", "jump", "size", "noise"):
+            setattr(self, name, getattr(self, name) + getattr(charge, name))
+        self.inner = {name: own + charge.inner.get(name, 0.0) for name, own in self.inner.items()}
+        self.spatial, self.caveat = self.spatial + spatial, self.caveat or charge.caveat
+        self.closing, self.last_size = charge.closing, charge.last_size
+
+    @property
+    def bound(self) -> float:
+        """The estimate."""
+        return self.residual**0.5 + self.jump + (self.aside + self.closing) ** 0.5
+
+    @property
+    def norm(self) -> float:
+        """The size of the solution."""
+        return (self.size + self.last_size) ** 0.5
+
+    def parts(self) -> dict[str, float]:
+        """The estimate and its parts by name."""
+        spatial, temporal, gap = self.spatial**0.5, self.temporal**0.5, self.residual**0.5
+        return {
+            "bound": self.bound,
+            "gap": gap,
+            "data": max(self.bound**2 - gap**2, 0.0) ** 0.5,
+            "discretization": hypot(spatial, temporal),
+            "spatial": spatial,
+            "temporal": temporal,
+        } | {name: own**0.5 for name, own in self.inner.items()}

@@ -1,1 +1,0 @@
-"""Nonlinear diffusion: laws, forms and the energy-gap bound."""

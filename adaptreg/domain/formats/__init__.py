@@ -1,1 +1,0 @@
-"""One module for each format of mesh files. Each turns a file into a `Listing`."""

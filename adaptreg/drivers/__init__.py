@@ -1,0 +1,1 @@
+"""`solve`, `estimate` and `evolve`. They know problems through `problems.base` alone."""

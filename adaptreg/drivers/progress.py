@@ -1,0 +1,58 @@
+"""Tell the user how a long run is going."""
+
+import logging
+import sys
+from collections.abc import Callable
+from datetime import timedelta
+from time import monotonic
+from typing import Any
+
+from mpi4py import MPI
+
+from adaptreg.control.components import Row
+from adaptreg.control.time_steps import TimeRow
+
+_LOGGER = logging.getLogger("adaptreg")
+# Unless it is asked to, a run shows nothing for this many seconds, and then a line now and then.
+_PATIENCE, _PAUSE, _PAUSE_SHARE = 3.0, 1.0, 0.05
+
+
+def reporter(
+    comm: MPI.Comm,
+    progress: bool | None,
+    callback: Callable[[Any], object] | None,
+    t_end: float | None = None,
+) -> Callable[[Row], None]:
+    """What to do with each row: pass it to the `callback`, log it, and perhaps print it."""
+    started, due = monotonic(), _PATIENCE
+
+    def report(row: Row) -> None:
+        nonlocal due
+        if comm.rank == 0:
+            line, elapsed = _describe(row, t_end), monotonic() - started
+            _LOGGER.info(line)
+            if progress or (progress is None and elapsed >= due and _is_watched()):
+                due = elapsed + max(_PAUSE, _PAUSE_SHARE * elapsed)
+                print(f"{timedelta(seconds=int(elapsed))}  {line}", file=sys.stderr, flush=True)
+        if callback is not None:
+            callback(row)
+
+    return report
+
+
+def _describe(row: Row, t_end: float | None) -> str:
+    if not isinstance(row, TimeRow):
+        return f"mesh {row.level}: {row.dofs:,} unknowns, bound {row.bound:.3e}"
+    share = f" ({row.time / t_end:.0%})" if t_end else ""
+    return (
+        f"t = {row.time:.6g}{share}: dt {row.dt:.2e}, {row.dofs:,} unknowns, "
+        f"estimate {row.bound:.3e}{'' if row.accepted else ', rejected'}"
+    )
+
+
+def _is_watched() -> bool:
+    """Whether the standard error goes to a terminal or a notebook."""
+    stream = sys.stderr
+    return stream is not None and (
+        type(stream).__module__.startswith("ipykernel") or stream.isatty()
+    )

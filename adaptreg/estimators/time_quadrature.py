@@ -1,0 +1,85 @@
+"""Quadrature in time, for the residual within a step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.interpolate import BarycentricInterpolator
+
+from adaptreg.common.mpi import largest
+from adaptreg.mesh.simplex import quadrature
+
+_COUNTS = (3, 5, 9, 17)
+# The points should foretell the data at both ends to this share of their range.
+_WANTED = 0.005
+
+UNRESOLVED = "the data change too fast within a step. Give jumps in time as a TimeSeries"
+
+
+@dataclass(frozen=True)
+class Instants:
+    """Gauss's `points` in (0, 1) and their `weights`, and whether they resolve the data.
+
+    The weights add up to more than 1 by the estimated error of the quadrature.
+    """
+
+    points: np.ndarray
+    weights: np.ndarray
+    resolved: bool = True
+
+    @classmethod
+    def gauss(cls, count: int) -> "Instants":
+        """This many points."""
+        rule = quadrature(1, 2 * count - 1)
+        return cls(rule.points[:, 0], rule.weights)
+
+    @classmethod
+    def resolving(
+        cls,
+        comm: MPI.Comm,
+        data: Callable[[float], list[np.ndarray]],
+        scales: list[float],
+        limits: list[float],
+    ) -> "Instants":
+        """Enough points for some arrays, as functions of the share of the step. Collective.
+
+        A change of an array that is tiny beside its entry in `scales` does not matter. It is
+        resolved if at most the share `limits` of its range is missed.
+        """
+        ends = [data(0.0), data(1.0)]
+        for count in _COUNTS:
+            instants, misses = cls.gauss(count), []
+            inner = [data(point) for point in instants.points]
+            for scale, *samples in zip(scales, *ends, *inner, strict=True):
+                values = np.array(samples)
+                errors = np.abs(instants.extrapolation @ values[2:] - values[:2])
+                extent = (
+                    largest(comm, np.ptp(values, axis=0) + 1e-7 * np.abs(values[0])) + 1e-5 * scale
+                )
+                misses.append(largest(comm, errors) / (extent or 1.0))
+            if max(misses) <= _WANTED:
+                break
+        resolved = bool(np.all(np.less_equal(misses, limits)))
+        return cls(instants.points, instants.weights * (1 + 2 * min(max(misses), 1)), resolved)
+
+    @property
+    def extrapolation(self) -> np.ndarray:
+        """The matrix from values at the points to those of their polynomial at 0 and at 1."""
+        return _matrices(len(self.points))[0]
+
+    @property
+    def derivative(self) -> np.ndarray:
+        """The matrix to the derivative at the points, for a polynomial that is 0 at both ends."""
+        return _matrices(len(self.points))[1]
+
+
+@cache
+def _matrices(count: int) -> tuple[np.ndarray, np.ndarray]:
+    points, ends = Instants.gauss(count).points, [0.0, 1.0]
+    # A seed, since SciPy shuffles the points, and all ranks must get the same digits.
+    plain = BarycentricInterpolator(points, np.eye(count), rng=0)
+    pinned = BarycentricInterpolator([*points, *ends], np.eye(count + 2, count), rng=0)
+    return plain(ends), pinned.derivative(points)

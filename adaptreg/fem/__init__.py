@@ -1,0 +1,1 @@
+"""Spaces, forms, users' data, boundary conditions and projections."""

@@ -1,0 +1,242 @@
+"""A user's datum, whatever its form, as something that can be sampled and refined."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import unique_pre_traversal
+
+from adaptreg.common.errors import InputError
+from adaptreg.common.jit import patiently
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.geometry import Cells, describe_point
+from adaptreg.mesh.simplex import on_side
+from adaptreg.mesh.transfer import Transfer
+
+Sampler = Callable[[np.ndarray], np.ndarray]
+_Shape = tuple[int, ...]
+_NOT_POLYNOMIAL = (
+    ufl.classes.MathFunction,
+    ufl.classes.BesselFunction,
+    ufl.classes.Atan2,
+    ufl.classes.Abs,
+    ufl.classes.Conditional,
+    ufl.classes.MinValue,
+    ufl.classes.MaxValue,
+    ufl.classes.Inverse,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A function on the cells.
+
+    Attributes:
+        name: What messages call it.
+        cells: Where it lives.
+        value: An array of numbers, a UFL expression, or a function of a (3, n) array of points.
+        shape: The shape of its value at a point.
+    """
+
+    name: str
+    cells: Cells
+    value: Any
+    shape: _Shape
+    _compiled: dict[bytes, fem.Expression] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def is_ufl(self) -> bool:
+        """Whether the value is a UFL expression."""
+        return isinstance(self.value, ufl.core.expr.Expr)
+
+    @cached_property
+    def degree(self) -> int | None:
+        """Its degree on each cell, or None unless it is known to be a polynomial."""
+        if self.is_ufl:
+            polynomial = all(map(_keeps_polynomials, unique_pre_traversal(self.value)))
+            return estimated_degree(self.value) if polynomial else None
+        return None if callable(self.value) else 0
+
+    def sampler(self, points: np.ndarray) -> Sampler:
+        """A function from cells to the values (cells, q, *shape) at their reference `points`.
+
+        Making it is collective, calling it is not.
+        """
+        if self.is_ufl:
+            if extract_type(self.value, ufl.geometry.GeometricFacetQuantity):
+                raise InputError(f"{self.name} uses a facet's geometry, which only an inflow may.")
+            return self._ufl_sampler(self.value, points)
+        if callable(self.value):
+            return lambda cells: self._call(self.cells.place(points, cells))
+        return lambda cells: np.broadcast_to(self.value, (len(cells), len(points), *self.shape))
+
+    def side_sampler(self, points: np.ndarray) -> Sampler:
+        """Like `sampler`, for sides and `points` of the reference facet."""
+        cells, width = self.cells, self.cells.dim + 1
+        everywhere = np.vstack([on_side(points, place) for place in range(width)])
+        normal = self._normal
+        if normal is None:
+            sample = self.sampler(everywhere)
+        else:
+            replaced = ufl.replace(self.value, {ufl.FacetNormal(cells.mesh): normal})
+            sample = self._ufl_sampler(replaced, everywhere)
+
+        def sample_sides(sides: np.ndarray) -> np.ndarray:
+            values = np.empty((len(sides), len(points), *self.shape))
+            owners, places = cells.split(sides)
+            for place in range(width):
+                here = places == place
+                if normal is not None:
+                    units = cells.normals(sides[here]) / cells.areas(sides[here])[:, None]
+                    rows = normal.function_space.dofmap.list[owners[here], 0]
+                    normal.x.array.reshape(-1, cells.dim)[rows] = units
+                values[here] = sample(owners[here])[:, place * len(points) :][:, : len(points)]
+            return values
+
+        return sample_sides
+
+    def check_finite(self, values: np.ndarray, cells: np.ndarray) -> None:
+        """Refuse `values` (cells, ...) with a NaN or an infinity among them."""
+        if not np.isfinite(values).all():
+            cell = cells[np.argwhere(~np.isfinite(values))[0, 0]]
+            raise InputError(
+                f"{self.name} is not finite (NaN or infinite) near "
+                f"{describe_point(self.cells.midpoints()[cell, : self.cells.dim])}."
+            )
+
+    def refined(self, transfer: Transfer) -> "Field":
+        """The same function on the finer mesh."""
+        value = transfer.expression(self.value) if self.is_ufl else self.value
+        return replace(self, cells=cells_of(transfer.domain), value=value)
+
+    @cached_property
+    def _normal(self) -> fem.Function | None:
+        """A cellwise stand-in for the facet normal, if the value has one."""
+        if self.is_ufl and extract_type(self.value, ufl.FacetNormal):
+            return fem.Function(fem.functionspace(self.cells.mesh, ("DG", 0, (self.cells.dim,))))
+        return None
+
+    def _ufl_sampler(self, value: Any, points: np.ndarray) -> Sampler:
+        mesh, key = self.cells.mesh, points.tobytes()
+        if key not in self._compiled:
+            self._compiled[key] = patiently(
+                mesh.comm, lambda: fem.Expression(value, points, mesh.comm)
+            )
+        compiled, shape = self._compiled[key], (-1, len(points), *self.shape)
+        return lambda cells: compiled.eval(mesh, cells.astype(np.int32, copy=False)).reshape(shape)
+
+    def _call(self, places: np.ndarray) -> np.ndarray:
+        x = places.reshape(3, -1)
+        if x.shape[1] == 0:
+            return np.empty((*places.shape[1:], *self.shape))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.value(x), dtype=float)
+            values = values.reshape(*self.shape, -1)
+            values = np.broadcast_to(values, (*self.shape, x.shape[1]))
+        except Exception as error:
+            raise InputError(f"{self.name} fails on a (3, n) array of points: {error}") from error
+        return np.moveaxis(values, -1, 0).reshape(*places.shape[1:], *self.shape)
+
+
+def as_field(
+    datum: Any,
+    name: str,
+    cells: Cells,
+    shapes: tuple[_Shape, ...] = ((),),
+    *,
+    arguments: str = "x alone",
+) -> Field:
+    """Recognize a number, an array, a UFL expression or a function of x, of one of the `shapes`."""
+    if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
+        datum, shape = _try_function(datum, f"{name} must be a function of {arguments}", cells)
+        if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
+            flat = [s for s in shapes if int(np.prod(s)) == int(np.prod(shape))]
+            return Field(name, cells, datum, _check_shape(name, flat[0] if flat else shape, shapes))
+    if isinstance(datum, ufl.core.expr.Expr) and not ufl.domain.extract_domains(datum):
+        entries = [float(datum((), None, index)) for index in np.ndindex(datum.ufl_shape)]
+        datum = np.reshape(entries, datum.ufl_shape)
+    if isinstance(datum, ufl.core.expr.Expr):
+        if ufl.algorithms.extract_arguments(datum):
+            raise InputError(f"{name} must not contain a test or trial function.")
+        if any(on is not cells.mesh.ufl_domain() for on in ufl.domain.extract_domains(datum)):
+            raise InputError(f"{name} is defined on another mesh. Interpolate it onto this one.")
+        return Field(name, cells, datum, _check_shape(name, datum.ufl_shape, shapes))
+    try:
+        value = np.array(datum)
+    except ValueError:
+        value = np.array(None)
+    if value.dtype.kind not in "iuf":
+        raise InputError(
+            f"{name} must be a number, a function of x, a UFL expression or a DOLFINx Function, "
+            f"not {datum!r}."
+        )
+    if not np.isfinite(value).all():
+        raise InputError(f"{name} is not finite (NaN or infinite): {datum!r}.")
+    return Field(name, cells, value.astype(float), _check_shape(name, value.shape, shapes))
+
+
+def trial_points(cells: Cells) -> np.ndarray:
+    """(3, 5): copies of one point in the mesh, to try a function of arrays on. Collective."""
+    somewhere = np.vstack(cells.comm.allgather(cells.mesh.geometry.x[cells.nodes[:1]].mean(1)))
+    return np.tile(somewhere[:1].T, 5)
+
+
+def estimated_degree(expression: Any) -> int:
+    """The degree that UFL takes an expression to have when it picks a quadrature."""
+    return int(ufl.algorithms.estimate_total_polynomial_degree(expression))
+
+
+def _keeps_polynomials(node: Any) -> bool:
+    if isinstance(node, ufl.classes.Division):
+        return estimated_degree(node.ufl_operands[1]) == 0
+    if isinstance(node, ufl.classes.Power):
+        base, exponent = node.ufl_operands
+        whole = isinstance(exponent, ufl.classes.IntValue) and exponent.value() >= 0
+        return whole or estimated_degree(base) + estimated_degree(exponent) == 0
+    if isinstance(node, _NOT_POLYNOMIAL):
+        varying = extract_type(node, (ufl.SpatialCoordinate, ufl.Coefficient))
+        return all(estimated_degree(terminal) == 0 for terminal in varying)
+    return True
+
+
+def _try_function(function: Callable[[Any], Any], demand: str, cells: Cells) -> tuple[Any, _Shape]:
+    """What `function` gives for a UFL coordinate, or else itself and its shape for NumPy."""
+    symbolic, reason = None, "it returns no UFL expression"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            symbolic = function(ufl.SpatialCoordinate(cells.mesh))
+            if isinstance(symbolic, list | tuple):
+                symbolic = ufl.as_tensor(symbolic)
+        except Exception as error:
+            symbolic, reason = None, f"{type(error).__name__}: {error}"
+        # A constant may come from a NumPy idiom such as (x[0] == 0), which UFL takes for False.
+        constant = isinstance(symbolic, Real | ufl.classes.ConstantValue)
+        if isinstance(symbolic, ufl.core.expr.Expr) and not constant:
+            return symbolic, symbolic.ufl_shape
+        points = trial_points(cells)
+        try:
+            values = np.asarray(function(points), dtype=float)
+        except Exception as error:
+            if constant:
+                return symbolic, ()
+            raise InputError(
+                f"{demand}. It fails for a UFL coordinate ({reason}) "
+                f"and for a (3, n) array ({type(error).__name__}: {error})."
+            ) from error
+    return (function, values.shape[:-1]) if values.shape[-1:] == (5,) else (values, values.shape)
+
+
+def _check_shape(name: str, shape: _Shape, shapes: tuple[_Shape, ...]) -> _Shape:
+    if shape not in shapes:
+        wanted = " or ".join(f"of shape {s}" if s else "a scalar" for s in shapes)
+        raise InputError(f"{name} must be {wanted}, but has the shape {shape}.")
+    return shape

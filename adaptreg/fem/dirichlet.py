@@ -1,0 +1,213 @@
+"""Dirichlet values: which entry holds where, and what a discrete function misses of them."""
+
+from collections.abc import Callable
+from functools import cache
+
+import basix
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from adaptreg.common.mpi import accumulate, anywhere, average, extremes, largest, together
+from adaptreg.fem.data import Entry
+from adaptreg.fem.spaces import Lagrange, basis_values, gradients, lagrange_element
+from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.simplex import CELL_TYPES, barycentric, on_side
+
+# The degree that the boundary values are resolved to, beyond the solution's, by dimension.
+_EXTRA_DEGREES = (0, 0, 5, 3)
+# Each edge is searched for a jump on these intervals, and a suspect one again on the finer.
+# Their numbers are prime, so that no sample hits a jump at a round coordinate.
+_INTERVALS = (31, 1021)
+
+
+class Dirichlet:
+    """The Dirichlet entries of a problem, of which the later wins. All methods are collective.
+
+    Attributes:
+        sides: All sides with a Dirichlet value.
+        touching: The cells with a vertex on them.
+    """
+
+    def __init__(self, cells: Cells, entries: list[Entry]) -> None:
+        self._cells, self._entries = cells, entries
+        self._last_jumps: tuple[tuple[float, ...], np.ndarray] | None = None
+        self.sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in entries)]))
+        self.touching = np.flatnonzero(self._flags(self.sides, 0)[cells.entities(0)].any(axis=1))
+        # For each vertex, edge and face of those cells, the entry that holds there, or -1.
+        by_dim = []
+        for dim in range(cells.dim):
+            entities = cells.entities(dim)[self.touching]
+            by_dim.append(np.full(entities.shape, -1))
+            for number, entry in enumerate(entries):
+                by_dim[-1][self._flags(entry.where, dim)[entities]] = number
+        self._rulings = np.hstack([*by_dim, np.full((len(self.touching), 1), -1)])
+
+    def at_nodes(self, space: Lagrange) -> tuple[np.ndarray, np.ndarray]:
+        """The local unknowns that are fixed, and their values."""
+        values = self._sample(lagrange_element(self._cells.dim, space.degree).basix_element.points)
+        known = ~np.isnan(values)
+        unknowns = space.unknowns[self.touching][known]
+        fixed = np.flatnonzero(accumulate(space.index_map, unknowns))
+        return fixed, average(space.index_map, unknowns, values[known])[fixed]
+
+    def on_sides(self, points: np.ndarray) -> np.ndarray:
+        """The values (sides, q) at inner `points` of the reference facet."""
+        width = self._cells.dim + 1
+        owners, places = self._cells.split(self.sides)
+        values = self._sample(np.vstack([on_side(points, place) for place in range(width)]))
+        return values.reshape(-1, width, len(points))[
+            np.searchsorted(self.touching, owners), places
+        ]
+
+    def lifting(
+        self, space: Lagrange, values: np.ndarray, offset: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A continuous w that makes up what `offset` + the function with these unknowns misses.
+
+        Returns:
+            The cells where w is not zero, and the modes of its gradient there.
+        """
+        nodal = self.missed(space.degree, values[space.unknowns[self.touching]], offset)
+        rows = np.flatnonzero(nodal.any(axis=1))
+        lifted = self.touching[rows]
+        return lifted, gradients(nodal[rows], self._cells.inverses[lifted])
+
+    def missed(
+        self,
+        degree: int,
+        nodal: np.ndarray,
+        offset: float = 0.0,
+        transform: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """That w at the nodes of a higher degree, for a function with these `nodal` values.
+
+        Both are arrays (touching, nodes). A `transform` is applied to the Dirichlet values.
+        """
+        cells, higher = self._cells, degree + _EXTRA_DEGREES[self._cells.dim]
+        points = lagrange_element(cells.dim, higher).basix_element.points
+        wanted = self._sample(points) - offset
+        wanted = wanted if transform is None else transform(wanted)
+        known, blend = ~np.isnan(wanted), _blending(cells.dim, higher)
+        missed = wanted - nodal @ basis_values(degree, points).T
+        sizes = np.concatenate([wanted[known], 0.01 * nodal.ravel()])
+        noise = 1e-13 * largest(cells.comm, np.abs(sizes)) + 4 * np.spacing(abs(offset))
+        missed = np.where(np.abs(missed) > noise, missed, 0.0)
+        # Vertices first, then edges, then faces: each adds what the ones before have left.
+        surplus = np.zeros_like(missed)
+        for _ in range(cells.dim * bool(missed.any())):
+            surplus += known * (missed - surplus @ blend.T)
+        return surplus @ blend.T
+
+    def jumps(self) -> np.ndarray:
+        """The points (k, 3) on all ranks where the values jump along the boundary."""
+        cells = self._cells
+        if cells.dim == 1 or not self._entries:
+            return np.zeros((0, 3))
+        ends = np.array(basix.topology(CELL_TYPES[cells.dim])[1])
+        hats, suspects = np.eye(cells.dim + 1)[ends], np.arange(len(self.touching))
+        for intervals in _INTERVALS:
+            # Short end intervals catch a jump at a vertex.
+            near = np.array([0, 3e-4, 3e-2]) / intervals
+            along = np.concatenate([near, np.arange(1, intervals) / intervals, 1 - near[::-1]])
+            places = hats[:, :1] * (1 - along[:, None]) + hats[:, 1:] * along[:, None]
+            values = self._sample(places[..., 1:].reshape(-1, cells.dim), suspects)
+            values = values.reshape(len(suspects), *places.shape[:2])
+            if intervals == _INTERVALS[0]:
+                known = values[~np.isnan(values)]
+                bottom, top = extremes(cells.comm, known)
+                least = 1e-6 * (top - bottom) + 1e-14 * max(abs(top), abs(bottom))
+                torn = self._disagree(values[..., [0, -1]] - bottom, ends, least)
+            found = _breaks(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
+            found[..., [0, -1]] |= torn[suspects]
+            rows, edges, spots = np.nonzero(found)
+            corners = cells.mesh.geometry.x[cells.nodes[self.touching[suspects[rows]]]]
+            suspects = np.unique(suspects[rows])
+            if not anywhere(cells.comm, len(suspects)):
+                break
+        return np.vstack(
+            cells.comm.allgather(np.einsum("kv,kvx->kx", places[edges, spots], corners))
+        )
+
+    def jumps_at(self, key: tuple[float, ...]) -> np.ndarray:
+        """The `jumps` at the time that a clock has just been set to, and has given this `key`."""
+        if self._last_jumps is None or key != self._last_jumps[0]:
+            self._last_jumps = key, self.jumps()
+        return self._last_jumps[1]
+
+    def _disagree(self, values: np.ndarray, ends: np.ndarray, least: float) -> np.ndarray:
+        """Which `values` (cells, edges, 2) differ from other cells' at the same vertex."""
+        vertices = self._cells.entities(0)[self.touching][:, ends]
+        vertex_map, held = self._cells.mesh.topology.index_map(0), ~np.isnan(values)
+        sums, counts = (accumulate(vertex_map, vertices[held], v) for v in (values[held], None))
+        return np.abs(values - (sums / np.maximum(counts, 1))[vertices]) > least
+
+    def _flags(self, sides: np.ndarray, dim: int) -> np.ndarray:
+        """Which local entities of this dimension lie on the `sides` of any rank."""
+        cells = self._cells
+        owners, places = cells.split(sides)
+        corners = basix.topology(CELL_TYPES[cells.dim])[dim]
+        lies_on = np.array([[i not in entity for entity in corners] for i in range(cells.dim + 1)])
+        entities = cells.entities(dim)[owners][lies_on[places]]
+        return accumulate(cells.mesh.topology.index_map(dim), entities) > 0
+
+    def _sample(self, points: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The values (cells, q) at reference `points`, NaN off the Dirichlet boundary.
+
+        The cells are these rows of `touching`.
+        """
+        rulings, cells = self._rulings[among][:, _entities_of(points)], self.touching[among]
+        values = np.full(rulings.shape, np.nan)
+        for number, entry in enumerate(self._entries):
+            sample, holds = entry.field.sampler(points), rulings == number
+            rows = np.flatnonzero(holds.any(axis=1))
+            with together(self._cells.comm):
+                found = np.where(holds[rows], sample(cells[rows]), 0.0)
+                entry.field.check_finite(found, cells[rows])
+            values[holds] = found[holds[rows]]
+        return values
+
+
+def _breaks(steps: np.ndarray, extent: float, least: float) -> np.ndarray:
+    """Which of the `steps` (..., intervals) between the samples on an edge are jumps."""
+    sizes = np.abs(steps)
+    beside = np.pad(sizes, ((0, 0), (0, 0), (1, 1)))
+    beside = np.maximum(beside[..., :-2], beside[..., 2:])
+    # Where one neighbour is much shorter, a kink can look like a jump.
+    beside[..., [2, -3]] += 1e-3 * extent
+    # The end intervals are a hundredth of the next, and even a cube root gains less there.
+    beside[..., [0, -1]] /= 16
+    found = sizes > 8 * beside + least
+    # On a slope, a small jump shows in the third differences as the pattern 0, 1, -2, 1, 0.
+    windows = sliding_window_view(np.diff(steps[..., 3:-3], 2), 5, axis=2)
+    height = windows[..., 2] / -2
+    misfit = np.abs(windows - height[..., None] * [0, 1, -2, 1, 0]).max(axis=3)
+    found[..., 6:-6] |= np.abs(height) > 20 * misfit + least
+    return found
+
+
+def _entities_of(points: np.ndarray) -> np.ndarray:
+    """For each reference point, the entity that it is inside of, counted through all dimensions."""
+    entities = [e for group in basix.topology(CELL_TYPES[points.shape[1]]) for e in group]
+    codes = np.array([sum(2**vertex for vertex in entity) for entity in entities])
+    supports = (barycentric(points) > 1e-12) @ 2 ** np.arange(points.shape[1] + 1)
+    return np.argmax(supports[:, None] == codes, axis=1)
+
+
+@cache
+def _blending(dim: int, degree: int) -> np.ndarray:
+    """(nodes, nodes): each column extends one node's function from its entity into the cell.
+
+    The extension is constant along rays from the opposite entity, times a power of the distance
+    from it. On a facet it depends on that facet alone, so neighbours agree.
+    """
+    element = lagrange_element(dim, degree).basix_element
+    hats, blend = barycentric(element.points), np.eye(element.dim)
+    for entities, nodes in zip(
+        basix.topology(CELL_TYPES[dim])[:dim], element.entity_dofs, strict=False
+    ):
+        for entity, inside in zip(entities, nodes, strict=True):
+            near = hats * np.isin(np.arange(dim + 1), entity)
+            share = near.sum(axis=1, keepdims=True)
+            feet = (near / np.maximum(share, 1e-14))[:, 1:]
+            blend[:, inside] = share ** min(len(entity), 2) * basis_values(degree, feet)[:, inside]
+    return blend

@@ -1,0 +1,166 @@
+"""Fields by their values at the quadrature points of each cell, as arrays (n, q, ...)."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from adaptreg.common.mpi import together
+from adaptreg.fem.data import Entry
+from adaptreg.fem.projection import (
+    Expansion,
+    apply,
+    expand_inflows,
+    expand_sources,
+    positive_tensors,
+)
+from adaptreg.fem.spaces import Lagrange, gradient_modes
+from adaptreg.mesh.simplex import (
+    degree_of,
+    mode_count,
+    polynomial_gradients,
+    polynomials,
+    quadrature,
+)
+
+# By dimension, how many degrees past the solution's the points resolve.
+_EXTRA_DEGREES = (0, 6, 3, 2)
+
+
+@dataclass(frozen=True)
+class Functional:
+    """v ↦ ∫ source v − ∫ flux·∇v + ∫ inflow v, where the samples may leave a rest.
+
+    A rest must be orthogonal on each cell to the polynomials of the space's degree.
+
+    Attributes:
+        source: (n, q).
+        flux: (n, q, dim).
+        sides: The distinct sides that have an inflow.
+        inflow: The inflow there.
+        source_rest: (n,), the root mean square of a further source.
+        flux_rest: (n,), the norm of a further flux, weighted as the dual norm weights fluxes.
+    """
+
+    source: np.ndarray
+    flux: np.ndarray
+    sides: np.ndarray
+    inflow: Expansion
+    source_rest: np.ndarray
+    flux_rest: np.ndarray
+
+    def less(self, source: np.ndarray | float, flux: np.ndarray | float) -> "Functional":
+        """This, less v ↦ ∫ source v + ∫ flux·∇v."""
+        return replace(self, source=self.source - source, flux=self.flux + flux)
+
+
+class Samples:
+    """One quadrature on the cells of a Lagrange space.
+
+    Attributes:
+        degree: Polynomials up to this degree are known by their samples.
+    """
+
+    def __init__(self, space: Lagrange) -> None:
+        self.space, self.cells = space, space.cells
+        self.degree = space.degree + _EXTRA_DEGREES[space.cells.dim]
+        self.rule = quadrature(space.cells.dim, 2 * self.degree)
+        self.shape = (space.cells.count, len(self.rule.weights))
+        self._table = polynomials(self.degree, self.rule.points)
+
+    def of(self, modes: np.ndarray) -> np.ndarray:
+        """The samples of a field with these `modes`, as far as they are resolved."""
+        return apply(self._table[:, : modes.shape[1]], modes[:, : self._table.shape[1]])
+
+    def modes(self, samples: np.ndarray, degree: int) -> np.ndarray:
+        """The modes of the projection onto a `degree`."""
+        if degree > self.degree:
+            return apply(self.rule.projector(degree), samples)
+        table = self._table[:, : mode_count(self.cells.dim, degree)]
+        return apply(table.T * self.rule.weights, samples)
+
+    def values(self, unknowns: np.ndarray) -> np.ndarray:
+        """The samples of a function in the space."""
+        return self.of(self.space.modes(unknowns))
+
+    def gradients(self, unknowns: np.ndarray) -> np.ndarray:
+        """Those of its gradient."""
+        return self.of(self.space.gradients(unknowns))
+
+    def integrals(self, samples: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The integral over each of the cells `where`."""
+        return samples @ self.rule.weights * self.cells.volumes[where]
+
+    def divergence(self, modes: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The modes of the divergence of a vector field on the cells `where`."""
+        pulled = modes @ self.cells.inverses[where].transpose(0, 2, 1)
+        table = _derivatives(self.cells.dim, degree_of(self.cells.dim, modes.shape[1]))
+        return pulled.reshape(len(modes), len(table)) @ table
+
+    def load(self, functional: Functional) -> np.ndarray:
+        """Its value for each basis function. Collective."""
+        space, cells = self.space, self.cells
+        pulled = self.modes(functional.flux, space.degree - 1) @ cells.inverses.transpose(0, 2, 1)
+        local = np.tensordot(pulled, gradient_modes(space.element), axes=([1, 2], [1, 2]))
+        load = space.load(self.modes(functional.source, space.degree))
+        load -= space.assemble(local * cells.volumes[:, None])
+        return load + space.side_load(functional.sides, functional.inflow.up_to(space.degree))
+
+    def data(self, sources: list[Entry], inflows: list[Entry]) -> Functional:
+        """The functional of some sources and inflows. Collective."""
+        sides = np.unique(np.concatenate([self.cells.exterior[:0], *(e.where for e in inflows)]))
+        source = expand_sources(self.cells, sources, self.space.degree)
+        return self.functional(
+            source, sides, expand_inflows(self.cells, inflows, sides, self.space.degree)
+        )
+
+    def nothing(self) -> Functional:
+        """The functional 0."""
+        return self.functional(Expansion.exact(self.cells.dim, np.zeros((self.cells.count, 1))))
+
+    def functional(
+        self, source: Expansion, sides: np.ndarray | None = None, inflow: Expansion | None = None
+    ) -> Functional:
+        """The functional of an expanded source, and of an inflow on some sides."""
+        count, dim = self.cells.count, self.cells.dim
+        return Functional(
+            self.of(source.modes),
+            np.broadcast_to(0.0, (*self.shape, dim)),
+            self.cells.exterior[:0] if sides is None else sides,
+            inflow or Expansion.exact(dim - 1, np.zeros((0, 1))),
+            source.remainder(self.degree, np.array(2.0)),
+            np.zeros(count),
+        )
+
+    def conductivity(self, entries: list[Entry]) -> np.ndarray:
+        """Positive tensors (n, q, dim, dim), with q = 1 if they are constant. Collective."""
+        constant = all(entry.field.degree == 0 for entry in entries)
+        points = quadrature(self.cells.dim, 0).points if constant else self.rule.points
+        tensors = np.zeros((self.cells.count, len(points), self.cells.dim, self.cells.dim))
+        for entry in entries:
+            sample = entry.field.sampler(points)
+            with together(self.cells.comm):
+                tensors[entry.where] = positive_tensors(
+                    entry.field, sample(entry.where), entry.where
+                )[0]
+        return tensors
+
+
+def times(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The products of `tensors` (n, q or 1, dim, dim) and `vectors` (n, q, dim)."""
+    if tensors.shape[1] == 1:
+        return vectors @ tensors[:, 0].transpose(0, 2, 1)
+    return np.einsum("cqij,cqj->cqi", tensors, vectors)
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The scalar products of two sampled vector fields."""
+    return np.einsum("cqi,cqi->cq", first, second)
+
+
+@cache
+def _derivatives(dim: int, degree: int) -> np.ndarray:
+    """(modes × dim, lower modes): the derivatives of the polynomials on the reference cell."""
+    rule = quadrature(dim, 2 * degree)
+    slopes = rule.projector(max(degree - 1, 0)) @ polynomial_gradients(degree, rule.points)
+    return slopes.transpose(2, 0, 1).reshape(-1, slopes.shape[1])

@@ -1,0 +1,185 @@
+"""Lagrange and Crouzeix–Raviart spaces, with conversions between dofs and cellwise modes."""
+
+from functools import cache, cached_property
+from itertools import combinations
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.common.errors import InputError
+from adaptreg.common.jit import in_chunks
+from adaptreg.common.mpi import accumulate, average, global_indices
+from adaptreg.fem.projection import apply
+from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.simplex import CELL_TYPES, degree_of, on_side, quadrature
+
+
+class Lagrange:
+    """Continuous polynomials of one degree, or those of another `element` with point values.
+
+    Attributes:
+        unknowns: (n, nodes), the unknowns of each own cell.
+        owned: How many unknowns this rank owns. Its ghosts follow them.
+    """
+
+    def __init__(self, cells: Cells, degree: int, element: Any = None) -> None:
+        self.cells, self.degree = cells, degree
+        self.element = lagrange_element(cells.dim, degree) if element is None else element
+        self.space = fem.functionspace(cells.mesh, self.element)
+        self.index_map = self.space.dofmap.index_map
+        self.unknowns = self.space.dofmap.list[: cells.count]
+        self.owned: int = self.index_map.size_local
+
+    def modes(self, values: np.ndarray) -> np.ndarray:
+        """The modes (n, modes) of the function with these unknowns."""
+        return values[self.unknowns] @ _value_modes(self.element).T
+
+    def gradients(self, values: np.ndarray) -> np.ndarray:
+        """The modes (n, modes, dim) of its gradient."""
+        cells = self.cells
+        modes = np.empty((cells.count, *gradient_modes(self.element).shape[1:]))
+
+        def fill(chunk: slice) -> None:
+            modes[chunk] = gradients(
+                values[self.unknowns[chunk]], cells.inverses[chunk], self.element
+            )
+
+        in_chunks(fill, cells.count)
+        return modes
+
+    def load(self, modes: np.ndarray) -> np.ndarray:
+        """The integrals of a function with these `modes` against the basis. Collective."""
+        table = _value_modes(self.element)[: modes.shape[1]]
+        return self.assemble(modes[:, : len(table)] @ table * self.cells.volumes[:, None])
+
+    def from_cells(self, nodal: np.ndarray) -> np.ndarray:
+        """The unknowns of the function with these values (n, nodes) on each cell. Collective."""
+        return average(self.index_map, self.unknowns, nodal)
+
+    def assemble(self, local: np.ndarray) -> np.ndarray:
+        """The sums over all cells of their `local` values (n, nodes). Collective."""
+        return accumulate(self.index_map, self.unknowns, local)
+
+    def side_load(self, sides: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """Likewise for a function on some `sides`."""
+        owners, places = self.cells.split(sides)
+        tables = _side_value_modes(self.element)[:, : modes.shape[1]]
+        local = np.einsum("sm,smi->si", modes[:, : tables.shape[1]], tables[places])
+        return accumulate(
+            self.index_map, self.unknowns[owners], local * self.cells.areas(sides)[:, None]
+        )
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """The integral of each basis function."""
+        return self.load(np.ones((self.cells.count, 1)))
+
+
+@cache
+def lagrange_element(dim: int, degree: int) -> Any:
+    """The UFL element."""
+    return basix.ufl.element("Lagrange", CELL_TYPES[dim], degree)
+
+
+def gradients(nodal: np.ndarray, inverses: np.ndarray, element: Any = None) -> np.ndarray:
+    """The gradient's modes (n, modes, dim) from each cell's `nodal` values (n, nodes)."""
+    dim = inverses.shape[1]
+    if element is None:
+        element = lagrange_element(dim, degree_of(dim, nodal.shape[1]))
+    table = gradient_modes(element)
+    # Differences keep the digits of a gradient that is small beside the values.
+    pulled = (nodal - nodal[:, :1]) @ table.reshape(len(table), -1)
+    return pulled.reshape(len(nodal), *table.shape[1:]) @ inverses
+
+
+def nodal_modes(dim: int, nodal: np.ndarray) -> np.ndarray:
+    """The modes (n, modes) from each cell's `nodal` values (n, nodes)."""
+    return nodal @ _value_modes(lagrange_element(dim, degree_of(dim, nodal.shape[1]))).T
+
+
+def basis_values(degree: int, points: np.ndarray) -> np.ndarray:
+    """The nodal basis at reference `points`, as (q, nodes)."""
+    return _tabulated(lagrange_element(points.shape[1], degree), points)
+
+
+@cache
+def gradient_modes(element: Any) -> np.ndarray:
+    """(nodes, modes, dim): the modes of the basis's gradients on the reference cell."""
+    rule = quadrature(element.cell.topological_dimension, 2 * element.degree - 2)
+    slopes = element.basix_element.tabulate(1, rule.points)[1:, :, :, 0]
+    return np.ascontiguousarray(
+        apply(rule.projector(element.degree - 1), slopes.transpose(2, 1, 0))
+    )
+
+
+def _tabulated(element: Any, points: np.ndarray) -> np.ndarray:
+    return element.basix_element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+
+@cache
+def _side_value_modes(element: Any) -> np.ndarray:
+    """(sides, modes, nodes): the modes of the basis on each side."""
+    dim = element.cell.topological_dimension
+    rule = quadrature(dim - 1, 2 * element.degree)
+    values = [_tabulated(element, on_side(rule.points, i)) for i in range(dim + 1)]
+    return rule.projector(element.degree) @ np.array(values)
+
+
+@cache
+def _value_modes(element: Any) -> np.ndarray:
+    rule = quadrature(element.cell.topological_dimension, 2 * element.degree)
+    return rule.projector(element.degree) @ _tabulated(element, rule.points)
+
+
+class CrouzeixRaviart(Lagrange):
+    """The space. A cell's unknown i is the mean on its side i."""
+
+    def __init__(self, cells: Cells, degree: int = 1) -> None:
+        if degree != 1:
+            raise InputError(f"degree must be 1 with element='crouzeix-raviart', not {degree}.")
+        if cells.dim == 1:
+            raise InputError(
+                "element='crouzeix-raviart' needs triangles or tetrahedra. On intervals it is the "
+                "same space as element='lagrange'."
+            )
+        super().__init__(cells, 1, _element(cells.dim))
+
+    def traces(self, values: np.ndarray) -> np.ndarray:
+        """(sides, dim): the function at the vertices of each side, from within its cell."""
+        means, dim = values[self.unknowns], self.cells.dim
+        at_vertices = means.sum(axis=1, keepdims=True) - dim * means
+        return at_vertices[:, _vertices_of_sides(dim)].reshape(-1, dim)
+
+    def jumps(self, values: np.ndarray) -> np.ndarray:
+        """Likewise its jump across each side, in any order, or 0 on the boundary. Collective."""
+        cells, facets = self.cells, self.unknowns.ravel()
+        traces = np.take_along_axis(self.traces(values), self._agreed_order, axis=1)
+        sums = [accumulate(self.index_map, facets, own)[facets] for own in traces.T]
+        jumps = 2 * traces - np.column_stack(sums)
+        jumps[cells.exterior] = 0.0
+        return jumps
+
+    @cached_property
+    def side_diameters(self) -> np.ndarray:
+        """The longest edge of each side."""
+        cells = self.cells
+        corners = cells.mesh.geometry.x[cells.nodes[:, _vertices_of_sides(cells.dim)]]
+        edges = [corners[:, :, a] - corners[:, :, b] for a, b in combinations(range(cells.dim), 2)]
+        return np.linalg.norm(edges, axis=-1).max(axis=0).ravel()
+
+    @cached_property
+    def _agreed_order(self) -> np.ndarray:
+        cells = self.cells
+        numbers = global_indices(cells.mesh.topology.index_map(0))[cells.entities(0)]
+        return np.argsort(numbers[:, _vertices_of_sides(cells.dim)].reshape(-1, cells.dim), axis=1)
+
+
+@cache
+def _element(dim: int) -> Any:
+    return basix.ufl.element("CR", CELL_TYPES[dim], 1)
+
+
+def _vertices_of_sides(dim: int) -> np.ndarray:
+    return np.array([np.delete(np.arange(dim + 1), side) for side in range(dim + 1)])

@@ -1,0 +1,255 @@
+"""Convert between a nested value on all ranks and an index with arrays on rank 0."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+from weakref import WeakSet
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import warn
+from adaptreg.io.distribution import (
+    Gathering,
+    Scattering,
+    SpaceGathering,
+    SpaceScattering,
+    describe_element,
+    on_root,
+    orientations,
+)
+from adaptreg.io.schema import RECORDS, Bundle
+from adaptreg.mesh.domain import Domain, build_mesh, cells_of, parts_of
+from adaptreg.mesh.geometry import Cellwise
+from adaptreg.mesh.locate import nested
+
+LOADED: WeakSet[Mesh] = WeakSet()
+"""The meshes that have come from files."""
+
+
+def pack(value: Any, comm: MPI.Comm) -> Bundle:
+    """The bundle of a `value` that has the same structure on all ranks. Collective."""
+    packer = _Packer(comm)
+    return Bundle({"content": packer.encode(value), **packer.tables}, packer.arrays)
+
+
+class _Packer:
+    """Stores each mesh, domain, space and function once, and refers to it by its number."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self.tables: dict[str, list] = {"meshes": [], "domains": [], "spaces": [], "functions": []}
+        self._comm = comm
+        self._known: dict[Any, tuple[int, Any]] = {}
+
+    def encode(self, value: Any) -> Any:
+        """The JSON form of a value."""
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"type": "float", "text": repr(value)}
+        if value is None or isinstance(value, str | int | float):
+            return value
+        for saved_name, record in RECORDS.items():
+            if type(value) is record.kind:
+                stored = {name: self.encode(getattr(value, name)) for name in record.fields}
+                return {"type": "record", "class": saved_name, "fields": stored}
+        if isinstance(value, list):
+            return list(map(self.encode, value))
+        if isinstance(value, Sequence):
+            return {"type": "tuple", "items": list(map(self.encode, value))}
+        if isinstance(value, Mapping):
+            return {
+                "type": "dict",
+                "items": [list(map(self.encode, pair)) for pair in value.items()],
+            }
+        if isinstance(value, np.ndarray):
+            return {"type": "array", "values": self._array(value)}
+        if isinstance(value, Cellwise):
+            mesh, cells = self._mesh(value.mesh)
+            return {
+                "type": "cellwise",
+                "mesh": mesh,
+                "values": self._array(cells.rows(value.values)),
+            }
+        if isinstance(value, fem.Function):
+            return {"type": "function", "number": self._function(value)}
+        if isinstance(value, Domain):
+            return {"type": "domain", "number": self._domain(value)}
+        raise InputError(f"A {type(value).__name__} cannot be saved.")
+
+    def _array(self, array: np.ndarray) -> str:
+        self.arrays[name := str(len(self.arrays))] = array
+        return name
+
+    def _indices(self, array: np.ndarray) -> str:
+        return self._array(array.astype(np.min_scalar_type(array.max(initial=0))))
+
+    def _add(self, key: Any, table: str, entry: dict[str, Any], kept: Any) -> None:
+        """List an entry. What is `kept` must keep the ids in the `key` from being reused."""
+        self._known[key] = len(self.tables[table]), kept
+        self.tables[table].append(entry)
+
+    def _mesh(self, mesh: Mesh) -> tuple[int, Gathering]:
+        if (key := id(mesh._cpp_object)) not in self._known:
+            if MPI.Comm.Compare(mesh.comm, self._comm) not in (MPI.IDENT, MPI.CONGRUENT):
+                raise InputError("All that is saved in one file must be on the same ranks.")
+            points, corners = (cells := Gathering(mesh)).geometry()
+            entry = {"points": self._array(points), "cells": self._indices(corners)}
+            self._add(key, "meshes", entry, cells)
+        return self._known[key]
+
+    def _domain(self, domain: Domain) -> int:
+        if id(domain) not in self._known:
+            mesh, cells = self._mesh(domain.mesh)
+            widths = {"regions": 1, "boundaries": domain.mesh.topology.dim + 1}
+            entry = {
+                kind: [[part, self._indices(cells.members(parts[part], width))] for part in parts]
+                for (kind, width), parts in zip(widths.items(), parts_of(domain), strict=True)
+            }
+            self._add(id(domain), "domains", {"mesh": mesh, **entry}, domain)
+        return self._known[id(domain)][0]
+
+    def _space(self, space: fem.FunctionSpace) -> tuple[int, SpaceGathering]:
+        if id(space) not in self._known:
+            (mesh, cells), element = self._mesh(space.mesh), describe_element(space)
+            gathering, turned = (
+                SpaceGathering(space, cells),
+                space.element.needs_dof_transformations,
+            )
+            entry = {
+                "mesh": mesh,
+                "element": element,
+                "unknowns": self._indices(gathering.unknowns),
+                "orientations": self._array(cells.rows(orientations(space.mesh)))
+                if turned
+                else None,
+            }
+            self._add(id(space), "spaces", entry, gathering)
+        return self._known[id(space)]
+
+    def _function(self, function: fem.Function) -> int:
+        if id(function) not in self._known:
+            space, gathering = self._space(function.function_space)
+            values = self._array(gathering.values(function))
+            entry = {"space": space, "name": function.name, "values": values}
+            self._add(id(function), "functions", entry, function)
+        return self._known[id(function)][0]
+
+
+def unpack(bundle: Bundle, comm: MPI.Comm, onto: Domain | None = None, name: str = "") -> Any:
+    """The value in a bundle. Collective.
+
+    With `onto`, each mesh must be that domain's or cut from it, and is shared out like it. If one
+    is not, the error calls the value by this `name`.
+    """
+    unpacker = _Unpacker(bundle, comm, onto, name)
+    value = unpacker.decode(bundle.index["content"])
+    if unpacker.unknown:
+        warn(comm, f"Left out what a newer adaptreg saved: {', '.join(sorted(unpacker.unknown))}.")
+    return value
+
+
+class _Unpacker:
+    def __init__(self, bundle: Bundle, comm: MPI.Comm, onto: Domain | None, name: str) -> None:
+        self._index, self._arrays, self._comm = bundle.index, bundle.arrays, comm
+        self._onto, self._name = onto, name
+        self._made: dict[tuple[str, int], Any] = {}
+        self.unknown: set[str] = set()
+
+    def decode(self, node: Any) -> Any:
+        """The value of a JSON form."""
+        if isinstance(node, list):
+            return list(map(self.decode, node))
+        if not isinstance(node, dict):
+            return node
+        match node["type"]:
+            case "float":
+                return float(node["text"])
+            case "tuple":
+                return tuple(map(self.decode, node["items"]))
+            case "dict":
+                return dict(map(self.decode, node["items"]))
+            case "record":
+                (kind, known), stored = RECORDS[node["class"]], node["fields"]
+                self.unknown |= {f"{kind.__name__}.{name}" for name in stored.keys() - known}
+                return kind(**{name: self.decode(stored[name]) for name in stored if name in known})
+            case "array":
+                return self._comm.bcast(on_root(self._comm, lambda: self._arrays[node["values"]]))
+            case "cellwise":
+                mesh, cells, _ = self._get("meshes", node["mesh"])
+                count = mesh.topology.index_map(mesh.topology.dim).size_local
+                return Cellwise(mesh, cells.rows(lambda: self._arrays[node["values"]])[:count])
+            case "function":
+                return self._get("functions", node["number"])
+            case "domain":
+                return self._get("domains", node["number"])
+        raise KeyError(node["type"])
+
+    def _get(self, table: str, number: int) -> Any:
+        if (table, number) not in self._made:
+            make = {
+                "meshes": self._mesh,
+                "domains": self._domain,
+                "spaces": self._space,
+                "functions": self._function,
+            }[table]
+            self._made[table, number] = make(self._index[table][number])
+        return self._made[table, number]
+
+    def _mesh(self, entry: dict[str, Any]) -> tuple[Mesh, Scattering, int]:
+        """The mesh, the way to its own and ghost cells, and how many there are in all."""
+
+        def checked() -> tuple[np.ndarray, np.ndarray]:
+            points, cells = self._arrays[entry["points"]], self._arrays[entry["cells"]]
+            if cells.shape[1] != points.shape[1] + 1 or cells.max() >= len(points):
+                raise ValueError("cells and points do not match")
+            return points, cells.astype(np.int64)
+
+        arrays = on_root(self._comm, checked)
+        dim, count = self._comm.bcast(arrays and (arrays[0].shape[1], len(arrays[1])))
+        points, cells = arrays or (np.zeros((0, dim)), np.zeros((0, dim + 1), dtype=np.int64))
+        if self._onto is None:
+            LOADED.add(mesh := build_mesh(self._comm, points, cells))
+            rows = np.array(mesh.topology.original_cell_index)
+        elif found := nested(cells_of(self._onto), points, cells):
+            mesh, rows = found
+        else:
+            raise InputError(
+                f"{self._name} lives on another mesh than the problem, and one that was not cut "
+                "from it. State the problem on the mesh of the saved run, or on its result.domain."
+            )
+        return mesh, Scattering(self._comm, rows), count
+
+    def _domain(self, entry: dict[str, Any]) -> Domain:
+        mesh, cells, count = self._get("meshes", entry["mesh"])
+        domain, widths = Domain(mesh), {"regions": 1, "boundaries": mesh.topology.dim + 1}
+
+        def members(name: str, width: int) -> np.ndarray:
+            def marks() -> np.ndarray:
+                chosen = np.zeros(count * width, dtype=bool)
+                chosen[self._arrays[name]] = True
+                return chosen.reshape(count, width)
+
+            found = np.flatnonzero(cells.rows(marks)[: cells_of(domain).count])
+            return found.astype(np.int32) if width == 1 else found
+
+        for (kind, width), parts in zip(widths.items(), parts_of(domain), strict=True):
+            parts.update({part: members(name, width) for part, name in entry[kind]})
+        return domain
+
+    def _space(self, entry: dict[str, Any]) -> SpaceScattering:
+        mesh, cells, _ = self._get("meshes", entry["mesh"])
+        unknowns, turned = (
+            cells.rows(lambda: self._arrays[entry["unknowns"]]),
+            entry["orientations"],
+        )
+        stored = turned and cells.rows(lambda: self._arrays[turned])
+        return SpaceScattering(mesh, entry["element"], unknowns, stored)
+
+    def _function(self, entry: dict[str, Any]) -> fem.Function:
+        space = self._get("spaces", entry["space"])
+        return space.function(entry["name"], lambda: self._arrays[entry["values"]])

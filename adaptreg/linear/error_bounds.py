@@ -1,0 +1,146 @@
+"""Stop a solve of a positive definite system by two-sided bounds on its energy error.
+
+For iterates x and y with the residuals r and s, the squared errors differ by exactly the *gain*
+(y − x)·(r + s). So later iterations bound the error of x from below, and with any upper bound on
+the error of y, the *remainder*, from above. Ern and Vohralík (2013, §4) look ahead in this way.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from adaptreg.common.mpi import total
+from adaptreg.linear.krylov import Krylov, times
+
+# The upper bound is at most this many times the lower one, unless the solver is cut short.
+_SHARPNESS = 2.0
+# An iterate is dropped once its lower bound reaches this share of the tolerance.
+_HOPELESS = 0.9
+
+
+class Remainder(NamedTuple):
+    """A `field` that carries a residual, and its `norm`, which bounds the energy error."""
+
+    field: np.ndarray
+    norm: float
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """An iterate with bounds on its error.
+
+    Attributes:
+        values: Its owned entries.
+        ahead: Those of a later iterate, or the same.
+        gain: By how much the squared error of that one is smaller.
+        remainder: Of the later iterate's residual.
+        is_last: Whether the solver can or may do no better.
+    """
+
+    values: np.ndarray
+    ahead: np.ndarray
+    gain: float
+    remainder: Remainder
+    is_last: bool
+
+    @property
+    def lower(self) -> float:
+        """The error is at least this."""
+        return max(self.gain, 0.0) ** 0.5
+
+    @property
+    def upper(self) -> float:
+        """The error is at most this."""
+        return max(self.gain + self.remainder.norm**2, 0.0) ** 0.5
+
+
+class LookAhead:
+    """The solve of one system. All methods are collective.
+
+    Args:
+        krylov: The solver.
+        load: The owned entries of the right side.
+        lift: Gives the remainder of a residual.
+    """
+
+    def __init__(
+        self, krylov: Krylov, load: np.ndarray, lift: Callable[[np.ndarray], Remainder]
+    ) -> None:
+        self._krylov, self._load, self._lift = krylov, load, lift
+        self._comm = krylov.matrix.comm.tompi4py()
+        self._progress = Progress(krylov.matrix, load)
+
+    def approach(
+        self, tolerance: Callable[[float], float], start: np.ndarray | None = None
+    ) -> Approximation:
+        """An iterate whose error is at most `tolerance`, given the energy norm of the solution."""
+        return self._run(tolerance, start, None)
+
+    def enclose(self, values: np.ndarray) -> Approximation:
+        """Bound the error of any `values`."""
+        kept = values, self._load - times(self._krylov.matrix, values)
+        return self._run(lambda size: np.inf, values, kept)
+
+    def _run(
+        self,
+        tolerance: Callable[[float], float],
+        start: np.ndarray | None,
+        kept: tuple[np.ndarray, np.ndarray] | None,
+    ) -> Approximation:
+        comm, found, is_given = self._comm, None, kept is not None
+
+        def gain_of(x: np.ndarray, residual: np.ndarray) -> float:
+            return np.inf if kept is None else total(comm, (x - kept[0]) @ (kept[1] + residual))
+
+        def watch(x: np.ndarray, residual: np.ndarray) -> bool:
+            nonlocal kept, found
+            if self._progress.has_stalled(x, residual):
+                return True
+            allowed, gain = tolerance(self._progress.size), gain_of(x, residual)
+            if kept is None or gain > (_HOPELESS * allowed) ** 2:
+                kept = x, residual
+                return False
+            candidate = Approximation(kept[0], x, gain, self._lift(residual), False)
+            if candidate.upper <= min(allowed, _SHARPNESS * candidate.lower):
+                found = candidate
+            return found is not None
+
+        x = self._krylov.run(self._load, watch, start)
+        if found is not None:
+            return found
+        residual = self._load - times(self._krylov.matrix, x)
+        if not is_given or kept is None:
+            kept = x, residual
+        return Approximation(kept[0], x, gain_of(x, residual), self._lift(residual), True)
+
+
+class Progress:
+    """What successive iterates of one system gain. All methods are collective.
+
+    Attributes:
+        size: The energy norm of the solution, from below.
+        gain: The fall of the squared error between the last two iterates.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, load: np.ndarray) -> None:
+        self._comm, self._load = matrix.comm.tompi4py(), load
+        self._last, self.size, self.gain = (np.zeros_like(load), load), 0.0, np.inf
+        diagonal = matrix.getDiagonal()
+        self._diagonal = diagonal.array.copy()
+        diagonal.destroy()
+
+    def has_stalled(self, x: np.ndarray, residual: np.ndarray) -> bool:
+        """Note an iterate, and say whether it is as good as round-off allows."""
+        (before, its_residual), self._last = self._last, (x, residual)
+        sums = [
+            (x - before) @ (its_residual + residual),
+            x @ self._load + x @ residual,
+            np.einsum("i,i,i", x, x, self._diagonal),
+            np.einsum("i,i", residual, residual / self._diagonal),
+        ]
+        self.gain, square, rounded, left = self._comm.allreduce(np.array(sums))
+        self.size = max(square, 0.0) ** 0.5
+        return bool(abs(self.gain) <= 1e-30 * rounded or left <= 1e-31 * rounded)

@@ -1,0 +1,1 @@
+"""Geometric multigrid on locally refined meshes."""

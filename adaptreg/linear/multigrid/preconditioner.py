@@ -1,0 +1,216 @@
+"""Geometric multigrid as a PETSc preconditioner, in float64 or in guarded float32."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.linear.direct import DirectSolver
+from adaptreg.linear.multigrid.csr import Prolongation, Rows, UnitDiagonal
+from adaptreg.linear.multigrid.hierarchy import Hierarchy, galerkin, nest
+from adaptreg.linear.multigrid.vcycle import Cycle, Grid, Levels
+from adaptreg.linear.options import Options
+
+# By dimension, the unknowns up to which a factorization is faster than algebraic multigrid.
+_FACTORED = (0, np.inf, 30_000, 5_000)
+_SMOOTHING_STEPS = 3
+# The N_b and γ of the safeguard. With the thesis's γ of 0.6, our float64 cycles could pass alone.
+_FLOAT32_RUN, _LEAST_CONTRACTION = 4, 0.4
+
+
+def is_factored(unknowns: int, dim: int) -> bool:
+    """Whether a coarsest level of this size is solved directly."""
+    return unknowns <= _FACTORED[dim]
+
+
+class CoarseSolver:
+    """Factors of a small matrix, or conjugate gradients with GAMG on a large one.
+
+    Either gives a correction of optimal length. All methods are collective.
+
+    Args:
+        matrix: It is copied. Its empty rows are those of held unknowns.
+        dim: The dimension of the mesh.
+        finest: The unknowns of the finest level.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, dim: int, finest: int) -> None:
+        self._matrix = matrix.copy()
+        self._solution, self._load = self._matrix.createVecs()
+        diagonal = self._matrix.getDiagonal(self._load)
+        diagonal.array[diagonal.array == 0] = 1.0
+        self._matrix.setDiagonal(diagonal)
+        self._solver: DirectSolver | PETSc.KSP
+        if is_factored(matrix.size[0], dim):
+            self._solver = DirectSolver(self._matrix)
+            return
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        options = Options(
+            {
+                "ksp_type": "cg",
+                "ksp_norm_type": "natural",
+                "ksp_rtol": 0.05,
+                "ksp_atol": 0.0,
+                # As many iterations as cost about one pass over the finest level.
+                "ksp_max_it": min(finest // matrix.size[0], 10),
+                "pc_type": "gamg",
+                "pc_gamg_threshold": 0.01,
+            }
+        )
+        with options.applied():
+            self._solver = options.create(self._matrix)
+            self._solver.setUp()
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """The owned part of the correction for the owned part of a `load`."""
+        if isinstance(self._solver, DirectSolver):
+            return self._solver.solve(load)
+        self._load.array[:] = load
+        self._solver.solve(self._load, self._solution)
+        return self._solution.array.copy()
+
+    def destroy(self) -> None:
+        """Free the matrix and the solver."""
+        for held in (self._solver, self._matrix, self._solution, self._load):
+            held.destroy()
+
+
+class Guard:
+    """Picks each cycle's precision (Rappaport 2024, Algorithm 11).
+
+    The first cycle of a solve and every fifth after it are in float64. If their estimates show
+    that the cycles between them did not contract, all further ones are.
+
+    Attributes:
+        is_mixed: Whether float32 is wanted.
+        float32_cycles: How many cycles have used it.
+        has_failed: Whether float32 was given up.
+    """
+
+    def __init__(self, *, mixed: bool) -> None:
+        self.is_mixed, self.float32_cycles, self.has_failed = mixed, 0, False
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin a new solve."""
+        self._cycles, self._trusted = 0, np.inf
+
+    @property
+    def dtype(self) -> type:
+        """The precision of the next cycle."""
+        is_check = self._cycles % (_FLOAT32_RUN + 1) == 0
+        return np.float32 if self.is_mixed and not (self.has_failed or is_check) else np.float64
+
+    def note(self, estimate: float) -> None:
+        """Take the lower bound of the cycle that has just run."""
+        if self.dtype == np.float32:
+            self.float32_cycles += 1
+            self.has_failed = not np.isfinite(estimate)
+        elif self.is_mixed:
+            self.has_failed |= estimate > _LEAST_CONTRACTION ** (_FLOAT32_RUN + 1) * self._trusted
+            self._trusted = estimate
+        self._cycles += 1
+
+
+class Multigrid:
+    """The context of a PETSc preconditioner of type "python". All methods are collective.
+
+    PETSc sets it up again only when the matrix's entries have changed. It is not linear, so the
+    Krylov method must be a flexible one.
+
+    Args:
+        space: The unknowns.
+        held: The owned unknowns whose rows and columns are the identity's.
+        guard: Picks the precision.
+        symmetric: Whether the matrix is. If not, the levels are those of its symmetric part.
+
+    Attributes:
+        lower_bound: What the last cycle proved of the energy error that it started from.
+    """
+
+    def __init__(
+        self, space: Lagrange, held: np.ndarray, guard: Guard, *, symmetric: bool = True
+    ) -> None:
+        self._comm, self._space, self.guard = space.cells.comm, space, guard
+        self._nesting, self.lower_bound, self.symmetric = nest(space, held), 0.0, symmetric
+        self._hierarchy: Hierarchy | None = None
+        self._coarse: CoarseSolver | None = None
+        self._cycles: dict[type, Cycle] = {}
+
+    def setUp(self, preconditioner: PETSc.PC) -> None:
+        """Called by PETSc."""
+        matrix = preconditioner.getOperators()[1]
+        if self.symmetric:
+            self.update(matrix)
+            return
+        part = matrix.transpose(PETSc.Mat())
+        part.axpy(1.0, matrix)
+        part.scale(0.5)
+        self.update(part)
+        part.destroy()
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """Called by PETSc."""
+        if self._levels.top is None and not self._levels.grids:
+            # The coarse solver is all there is, and it has no float32.
+            self.lower_bound = self.cycle(np.float64)(residual.array_r, correction.array_w)
+            return
+        # A float32 cycle that is not finite is repeated in float64.
+        for _attempt in range(2):
+            self.lower_bound = self.cycle(self.guard.dtype)(residual.array_r, correction.array_w)
+            self.guard.note(self.lower_bound)
+            if np.isfinite(self.lower_bound):
+                break
+
+    def cycle(self, dtype: type) -> Cycle:
+        """The cycle in one precision."""
+        if dtype not in self._cycles:
+            self._cycles[dtype] = Cycle(self._comm, self._levels, dtype)
+        return self._cycles[dtype]
+
+    def update(self, matrix: PETSc.Mat) -> None:
+        """Build the levels of this `matrix`."""
+        self.release()
+        comm, embedding = self._comm, self._nesting.embedding
+        scales, linear, top = _scales(matrix), matrix, None
+        if embedding is not None:
+            linear = galerkin(comm, matrix, embedding, len(self._nesting.held))
+            # Jacobi's method smooths less with each degree.
+            steps = _SMOOTHING_STEPS + 2 * (self._space.degree - 1)
+            smoother = UnitDiagonal.scaled(comm, Rows(*matrix.getValuesCSR()), scales, scales)
+            prolongation = Prolongation.scaled(comm, embedding, 1 / scales, _scales(linear))
+            top = Grid(smoother, np.zeros(0, dtype=int), prolongation, steps)
+        rows = Rows(*linear.getValuesCSR())
+        self._hierarchy = hierarchy = self._hierarchy or Hierarchy(comm, self._nesting, rows)
+        matrices, grids = hierarchy.matrices(linear, rows.values), []
+        level = next(matrices)
+        own = _scales(level)
+        for layer in hierarchy.layers[:-1]:
+            assert layer.prolongation is not None
+            entries = rows if level is linear else Rows(*level.getValuesCSR())
+            smoother = UnitDiagonal.scaled(comm, entries, own * layer.smoothed, own)
+            level = next(matrices)
+            finer, own = own, _scales(level)
+            prolongation = Prolongation.scaled(comm, layer.prolongation, 1 / finer, own)
+            grids.append(
+                Grid(smoother, np.flatnonzero(~layer.smoothed), prolongation, _SMOOTHING_STEPS)
+            )
+        self._coarse = coarse = CoarseSolver(level, self._space.cells.dim, matrix.size[0])
+        for made in {id(m): m for m in (level, linear) if m is not matrix}.values():
+            made.destroy()
+        self._levels = Levels(
+            scales, top, grids, hierarchy.slots, len(own), lambda b: coarse.solve(b / own) / own
+        )
+
+    def release(self) -> None:
+        """Free the levels."""
+        if self._coarse is not None:
+            self._coarse.destroy()
+        self._coarse, self._cycles = None, {}
+
+
+def _scales(matrix: PETSc.Mat) -> np.ndarray:
+    """The inverse roots of the diagonal, and 1 where that is not positive."""
+    vector = matrix.getDiagonal()
+    diagonal = np.where(vector.array_r > 0, vector.array_r, 1.0)
+    vector.destroy()
+    return 1 / np.sqrt(diagonal)

@@ -1,0 +1,1 @@
+"""Laws on cells: their fluxes, tangents and duality gaps."""

@@ -1,0 +1,68 @@
+"""What the solver and the bounds ask of a material."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol
+
+import numpy as np
+
+from adaptreg.materials.duality_gap import Fields, Slopes
+from adaptreg.mesh.simplex import Rule
+from adaptreg.mesh.transfer import Transfer
+
+type Stress = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From gradients (n, q, dim) and their cells (n,) to fluxes."""
+
+
+class Material(Protocol):
+    """One law on the cells `where`."""
+
+    @property
+    def where(self) -> np.ndarray:
+        """The cells, sorted."""
+
+    @property
+    def exponent(self) -> float:
+        """The exponent of the norms in `integrate` and `excess`."""
+
+    @property
+    def formula(self) -> Hashable | None:
+        """Equal for materials with the same forms, or None if that is unknown."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether the law changes within a cell."""
+
+    def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
+        """A(g) as (where, q, dim), for one `gradient` on each of its cells. Collective."""
+
+    def stress(self, rule: Rule) -> Stress:
+        """A at the points of a rule. Making it is collective, and calling it is not."""
+
+    def least_slopes(self, degree: int) -> np.ndarray:
+        """On each of its cells, an α with (A(a) − A(b))·(a − b) ≥ α|a − b|². Collective."""
+
+    def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
+        """The regularized flux and the matrix W of its linearization, in UFL."""
+
+    def rule(self, degree: int) -> Rule:
+        """The quadrature of the forms."""
+
+    def coefficients(self, degree: int) -> dict[Any, Any]:
+        """The values of the placeholders in `response`. Collective."""
+
+    def integrate(
+        self,
+        fields: Fields,
+        rule: Rule,
+        rows: np.ndarray,
+        cells: np.ndarray,
+        means: np.ndarray,
+        slopes: Slopes,
+    ) -> None:
+        """Fill the `rows` that belong to these `cells`, as `duality_gap.integrate` does. Collective."""
+
+    def excess(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """See `Law._excess`."""
+
+    def refined(self, transfer: Transfer) -> "Material":
+        """The same material on the finer mesh."""

@@ -1,0 +1,1 @@
+"""Named parts of a mesh, its geometry, refinement, and transfer between meshes."""

@@ -1,0 +1,56 @@
+"""The connected components of a mesh."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.common import IndexMap
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from adaptreg.common.mpi import global_indices, with_ghosts
+
+
+class Pieces:
+    """The sets of cells that hang together through shared nodes (unknowns or facets).
+
+    Args:
+        comm: The mesh's communicator.
+        index_map: How the nodes are spread over the ranks.
+        nodes: (cells, k), the nodes of each of this rank's cells.
+
+    Attributes:
+        count: The number of pieces on all ranks together.
+        of_nodes: The piece of each local node.
+        of_cells: The piece of each cell.
+    """
+
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap, nodes: np.ndarray) -> None:
+        self._comm, self._index_map = comm, index_map
+        owned = index_map.size_local
+        firsts = np.repeat(nodes[:, 0], nodes.shape[1] - 1)
+        found, labels = _components(owned + index_map.num_ghosts, firsts, nodes[:, 1:].ravel())
+        counts = comm.allgather(found)
+        labels = labels + sum(counts[: comm.rank])
+        owners = with_ghosts(index_map, labels[:owned]).astype(np.int64)
+        links = np.unique(np.column_stack([labels[owned:], owners[owned:]]), axis=0)
+        self.count, merged = _components(sum(counts), *np.vstack(comm.allgather(links)).T)
+        self.of_nodes = merged[labels]
+        self.of_cells = self.of_nodes[nodes[:, 0]]
+
+    def totals(self, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The sum on each piece of `values`, which belong to `cells`. Collective."""
+        local = np.bincount(self.of_cells[cells], values, minlength=self.count)
+        return self._comm.allreduce(local.astype(float))
+
+    def anchors(self, chosen: np.ndarray) -> np.ndarray:
+        """The local copies of one node in each `chosen` piece. Collective."""
+        numbers = global_indices(self._index_map)
+        least = np.full(self.count, np.iinfo(np.int64).max)
+        np.minimum.at(least, self.of_nodes, numbers)
+        self._comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return np.flatnonzero(chosen[self.of_nodes] & (numbers == least[self.of_nodes]))
+
+
+def _components(size: int, starts: np.ndarray, ends: np.ndarray) -> tuple[int, np.ndarray]:
+    graph = coo_array((np.ones(len(starts), dtype=bool), (starts, ends)), shape=(size, size))
+    return connected_components(graph, directed=False)

@@ -1,0 +1,169 @@
+"""The geometry and the sides of a rank's own cells, as plain arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+from dolfinx.mesh import CellType, Mesh
+
+from adaptreg.common.errors import InputError
+from adaptreg.common.jit import kernel
+from adaptreg.common.mpi import accumulate, together
+from adaptreg.mesh.simplex import barycentric, barycentric_gradients
+
+
+@dataclass(frozen=True)
+class Cellwise:
+    """An array with a row for each cell of the `mesh` that this rank owns. It can be saved."""
+
+    mesh: Mesh
+    values: np.ndarray
+
+
+class Cells:
+    """The cells that this rank owns. Side i of cell c has the number c (dim + 1) + i.
+
+    Attributes:
+        nodes: (n, dim + 1), the row of each vertex in the mesh's coordinates.
+        jacobians: (n, dim, dim), of the map from the reference cell.
+        inverses: (n, dim, dim), their inverses.
+        volumes: (n,).
+        facets: (n, dim + 1), the facet on each side.
+        exterior: The sides on the boundary.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        _check_mesh(mesh)
+        self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
+        self.count: int = mesh.topology.index_map(self.dim).size_local
+        self.nodes = mesh.geometry.dofmaps[0][: self.count]
+        self.jacobians, self.inverses, determinants = affine_maps(mesh.geometry.x, self.nodes)
+        self.volumes = np.abs(determinants) / factorial(self.dim)
+        with together(self.comm):
+            flat = np.flatnonzero(~(self.volumes > 0))
+            if len(flat):
+                raise InputError(
+                    f"mesh: the cell at {describe_point(self.midpoints()[flat[0]])} has no "
+                    "volume. Remove it, or mesh the domain again."
+                )
+        facets = self.entities(self.dim - 1)
+        # DOLFINx numbers an interval's facets like its vertices, not opposite them.
+        self.facets = np.ascontiguousarray(facets[:, ::-1]) if self.dim == 1 else facets
+        self.facet_map = mesh.topology.index_map(self.dim - 1)
+        self.exterior = np.flatnonzero((accumulate(self.facet_map, self.facets) == 1)[self.facets])
+
+    def entities(self, dim: int) -> np.ndarray:
+        """The vertices, edges or facets of each cell, in DOLFINx's order."""
+        topology = self.mesh.topology
+        topology.create_entities(dim)
+        topology.create_connectivity(self.dim, dim)
+        width = len(list(combinations(range(self.dim + 1), dim + 1)))
+        return topology.connectivity(self.dim, dim).array.reshape(-1, width)[: self.count]
+
+    def split(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell of each side, and the side's place in it."""
+        return np.divmod(sides, self.dim + 1)
+
+    def sides_of(self, facets: np.ndarray) -> np.ndarray:
+        """The sides on the `facets` that any rank names. Collective."""
+        return np.flatnonzero((accumulate(self.facet_map, facets) > 0)[self.facets])
+
+    def place(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The images (3, cells, q) of reference `points`."""
+        corners = self.mesh.geometry.x[self.nodes[cells]]
+        return corners.transpose(2, 0, 1) @ barycentric(points).T
+
+    def midpoints(self) -> np.ndarray:
+        """The midpoints (n, 3) of the cells."""
+        return self.mesh.geometry.x[self.nodes].mean(axis=1)
+
+    def side_midpoints(self, sides: np.ndarray) -> np.ndarray:
+        """The midpoints (sides, 3) of the `sides`."""
+        cells, places = self.split(sides)
+        others = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
+        return self.mesh.geometry.x[self.nodes[cells[:, None], others[places]]].mean(axis=1)
+
+    def normals(self, sides: np.ndarray) -> np.ndarray:
+        """The outward normals (sides, dim), each as long as its side is large."""
+        cells, places = self.split(sides)
+        slopes = np.einsum(
+            "si,sij->sj", barycentric_gradients(self.dim)[places], self.inverses[cells]
+        )
+        return -self.dim * self.volumes[cells, None] * slopes
+
+    def areas(self, sides: np.ndarray) -> np.ndarray:
+        """The measure of each of the `sides`."""
+        return np.linalg.norm(self.normals(sides), axis=1)
+
+    def moments(self, values: np.ndarray) -> list[float]:
+        """Two sums that tell an array (n, ...) from others, on any number of ranks. Collective."""
+        rows = values.reshape(self.count, int(np.prod(values.shape[1:])))
+        weighted = self.volumes * np.abs(self.midpoints() @ [1, 0.618, 0.382])
+        sums = np.array([weighted @ np.maximum(sign * rows, 0).sum(axis=1) for sign in (1, -1)])
+        return self.comm.allreduce(sums).tolist()
+
+    def side_moments(self, sides: np.ndarray) -> list[float]:
+        """Likewise for a set of sides."""
+        marks = np.zeros((self.count, self.dim + 1))
+        marks.flat[sides] = 1 + np.abs(self.side_midpoints(sides) @ [0.382, 1, 0.618])
+        return self.moments(marks)
+
+    @cached_property
+    def diameters(self) -> np.ndarray:
+        """The longest edge of each cell."""
+        corners = [0.0, *self.jacobians.transpose(2, 0, 1)]
+        squares = [np.einsum("ci,ci->c", b - a, b - a) for a, b in combinations(corners, 2)]
+        return np.sqrt(np.max(squares, axis=0))
+
+
+def describe_point(point: np.ndarray) -> str:
+    """A point as messages show it."""
+    return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
+
+
+@kernel
+def affine_maps(x: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Jacobians, inverses and determinants of the simplices with corners `x[nodes]`."""
+    count, dim = nodes.shape[0], nodes.shape[1] - 1
+    jacobians, inverses = np.empty((count, dim, dim)), np.empty((count, dim, dim))
+    determinants = np.empty(count)
+    a, adjugate = np.eye(3), np.empty((3, 3))
+    for c in range(count):
+        for i in range(dim):
+            for j in range(dim):
+                jacobians[c, i, j] = a[i, j] = x[nodes[c, j + 1], i] - x[nodes[c, 0], i]
+        for i in range(3):
+            for j in range(3):
+                k, m, p, q = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+                adjugate[j, i] = a[k, p] * a[m, q] - a[k, q] * a[m, p]
+        determinant = a[0, 0] * adjugate[0, 0] + a[0, 1] * adjugate[1, 0] + a[0, 2] * adjugate[2, 0]
+        determinants[c], reciprocal = determinant, 1 / determinant
+        for i in range(dim):
+            for j in range(dim):
+                inverses[c, i, j] = adjugate[i, j] * reciprocal
+    return jacobians, inverses, determinants
+
+
+def _check_mesh(mesh: Mesh) -> None:
+    if not isinstance(mesh, Mesh):
+        raise InputError(
+            f"domain must be a Domain or a DOLFINx mesh, not {type(mesh).__name__}. "
+            "Use read_mesh for a file."
+        )
+    cell_type, dim = mesh.topology.cell_type, mesh.topology.dim
+    if cell_type not in (CellType.interval, CellType.triangle, CellType.tetrahedron):
+        raise InputError(
+            f"mesh has {cell_type.name} cells. Mesh with intervals, triangles or tetrahedra."
+        )
+    if mesh.geometry.cmaps[0].degree != 1:
+        raise InputError("mesh has curved cells. Use a mesh of first order.")
+    # Not geometry.dim, which is 3 for every mesh from DOLFINx 0.11's uniform_refine.
+    if (coordinates := mesh.ufl_domain().geometric_dimension) != dim:
+        raise InputError(
+            f"mesh has cells of dimension {dim} in {coordinates} coordinates. "
+            f"Curves and surfaces are not supported: give a flat mesh {dim} coordinates."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError(f"mesh has {mesh.geometry.x.dtype} coordinates. Create it in float64.")

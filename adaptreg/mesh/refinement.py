@@ -1,0 +1,145 @@
+"""Mark cells, refine them, and rebalance the ranks."""
+
+from math import comb
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import cpp
+from dolfinx import mesh as dolfinx_mesh
+from dolfinx.mesh import Mesh
+
+from adaptreg.common.halo import Halo, fetch, first_number
+from adaptreg.common.mpi import accumulate, global_indices, largest, total
+from adaptreg.mesh.domain import Domain, cells_of
+from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.simplex import barycentric
+from adaptreg.mesh.transfer import Ancestry, Transfer, positions_in, record
+
+# Cells that differ only by round-off are marked together, so that the partition has no say.
+_TIE = 1e-6
+# It pays once a rank has this much more than the mean, and at least this many cells more.
+_SKEW, _SURPLUS = 1.15, 1000
+
+
+def mark_bulk(comm: MPI.Comm, squares: np.ndarray, fraction: float) -> np.ndarray:
+    """The fewest cells, over all ranks, that hold `fraction` of the squared indicators.
+
+    Dörfler's (1996) criterion. Bisection finds the threshold, so nothing is gathered.
+    """
+    ordered = np.sort(squares)
+    tails = np.append(np.cumsum(ordered[::-1])[::-1], 0.0)
+    wanted = fraction * total(comm, tails[0]) * (1 - _TIE)
+    high = largest(comm, ordered)
+    low = 1e-30 * high
+    while high > low * (1 + 1e-3 * _TIE):
+        middle = np.sqrt(low) * np.sqrt(high)
+        if not low < middle < high:
+            break
+        if total(comm, tails[np.searchsorted(ordered, middle)]) >= wanted:
+            low = middle
+        else:
+            high = middle
+    return np.flatnonzero(squares >= low * (1 - _TIE))
+
+
+def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = False) -> Transfer:
+    """Cut the `marked` cells of this rank, or all cells into similar ones. Collective.
+
+    Children stay on their parent's rank, unless they are to `balance` the ranks.
+    """
+    old = cells_of(coarse)
+    mesh, parents = _cut(old, marked)
+    parents += first_number(old.comm, old.count)
+    if balance and is_skewed(mesh):
+        mesh, origins = rebalanced(mesh)
+        parents = fetch(old.comm, parents, origins)
+    fine, halo = Domain(mesh), Halo(old.comm, old.count, parents)
+    # New vertices are midpoints of edges, so that twice their coordinates are whole numbers.
+    halves = np.rint(2 * positions_in(old, mesh, halo))
+    digits = old.dim * (old.dim + 1)
+    codes = halves.reshape(-1, digits) @ 3.0 ** np.arange(digits)
+    # A table of all codes is faster than sorting them.
+    examples = np.full(3**digits, -1)
+    examples[codes := codes.astype(np.int32)] = np.arange(len(codes))
+    first, kinds = examples[examples >= 0], (np.cumsum(examples >= 0) - 1)[codes]
+    shapes = barycentric(halves[first].reshape(-1, old.dim) / 2).reshape(
+        -1, old.dim + 1, old.dim + 1
+    )
+    # A child's side lies on the parent's side i if its vertices have no coordinate i.
+    outside = shapes.sum(axis=1, keepdims=True) - shapes == 0
+    places = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
+    ancestry = Ancestry(mesh.comm, old.mesh.ufl_domain().ufl_id(), parents, places[kinds])
+    ends = np.stack([shapes.argmax(axis=2), old.dim - shapes[..., ::-1].argmax(axis=2)], axis=2)
+    record(old, cells_of(fine), halo, ends.astype(np.int8)[kinds])
+    return Transfer(coarse, fine, ancestry, (shapes[:, :, 1:], kinds))
+
+
+def count_after_halving(cells: Cells, degree: int) -> int:
+    """The Lagrange unknowns once all cells are cut: those of twice the degree now. Collective."""
+    topology, inside = (
+        cells.mesh.topology,
+        [comb(2 * degree - 1, dim) for dim in range(cells.dim + 1)],
+    )
+    for dim in np.flatnonzero(inside):
+        topology.create_entities(int(dim))
+    return sum(own * topology.index_map(dim).size_global for dim, own in enumerate(inside) if own)
+
+
+def is_divisible(cells: Cells) -> np.ndarray:
+    """Which cells are far enough above the round-off of their coordinates to be cut."""
+    reach = np.abs(cells.mesh.geometry.x[cells.nodes[:, 0]]).max(axis=1)
+    return cells.diameters > np.maximum(1e-11 * reach, 1e-60)
+
+
+def _cut(cells: Cells, marked: np.ndarray | None) -> tuple[dolfinx_mesh.Mesh, np.ndarray]:
+    mesh, dim = cells.mesh, cells.dim
+    mesh.topology.create_entities(1)
+    if marked is None and dim > 1:
+        fine = _with_own_dimension(dolfinx_mesh.uniform_refine(mesh, partitioner=None))
+        parents = np.arange(cells.count * 2**dim) // 2**dim
+    else:
+        edges = None
+        if marked is not None:
+            own = marked if dim == 1 else cells.entities(1)[marked]
+            edges = np.flatnonzero(accumulate(mesh.topology.index_map(1), own)).astype(np.int32)
+        option = dolfinx_mesh.RefinementOption.parent_cell
+        fine, found, _ = dolfinx_mesh.refine(mesh, edges, partitioner=None, option=option)
+        parents = np.asarray(found, dtype=np.int64)
+    # The parents are listed in the order in which the children were made, not numbered.
+    index_map = fine.topology.index_map(dim)
+    made = fine.topology.original_cell_index[: index_map.size_local] - index_map.local_range[0]
+    return fine, parents[made]
+
+
+def _with_own_dimension(mesh: dolfinx_mesh.Mesh) -> dolfinx_mesh.Mesh:
+    """DOLFINx 0.11 gives every uniformly refined mesh three coordinates, against its UFL mesh."""
+    old, dim = mesh.geometry, mesh.topology.dim
+    x = np.ascontiguousarray(old.x[:, :dim])
+    geometry = dolfinx_mesh.create_geometry(
+        old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
+    )
+    rebuilt = cpp.mesh.Mesh_float64(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
+    return dolfinx_mesh.Mesh(rebuilt, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+
+
+def is_skewed(mesh: Mesh) -> bool:
+    """Whether the other ranks would wait long for the one with the most cells. Collective."""
+    comm, count = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local
+    mean = total(comm, count) / comm.size
+    return largest(comm, count) > max(_SKEW * mean, mean + _SURPLUS)
+
+
+def rebalanced(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
+    """The same mesh in new parts, and the old global number of each own cell. Collective."""
+    geometry, dim = mesh.geometry, mesh.topology.dim
+    nodes, count = geometry.index_map(), mesh.topology.index_map(dim).size_local
+    even = dolfinx_mesh.create_mesh(
+        mesh.comm,
+        global_indices(nodes)[geometry.dofmaps[0][:count]],
+        ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()),
+        np.ascontiguousarray(geometry.x[: nodes.size_local, :dim]),
+        dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.none, 2),
+    )
+    return even, np.array(even.topology.original_cell_index)

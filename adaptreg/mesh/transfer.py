@@ -1,0 +1,256 @@
+"""The parents of a refined mesh, and the exact transfer of parts and functions to it."""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_type
+
+from adaptreg.common.halo import Halo, fetch
+from adaptreg.common.jit import kernel, multiply_by_kind
+from adaptreg.common.mpi import accumulate, global_indices, with_ghosts
+from adaptreg.mesh.domain import Domain, cells_of, parts_of
+from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.simplex import barycentric, degree_of, polynomials, quadrature
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """The descent of the vertices that a rank owns. It keeps no earlier mesh alive.
+
+    Attributes:
+        generations: (vertices,), 0 in the first mesh, else one more than the younger parent's.
+        parents: (vertices, 2), the global numbers of the edge's ends, or twice its own.
+    """
+
+    generations: np.ndarray
+    parents: np.ndarray
+
+
+_LINEAGES: WeakKeyDictionary[Mesh, Lineage] = WeakKeyDictionary()
+
+
+def lineage_of(cells: Cells) -> Lineage:
+    """What `record` has noted, or else the lineage of a first mesh."""
+    if cells.mesh in _LINEAGES:
+        return _LINEAGES[cells.mesh]
+    numbers = np.arange(*cells.mesh.topology.index_map(0).local_range)
+    return Lineage(np.zeros(len(numbers), np.int16), np.column_stack([numbers, numbers]))
+
+
+def record(coarse: Cells, fine: Cells, parents: Halo, ends: np.ndarray) -> None:
+    """Note the lineage of a mesh that was cut from another. Collective.
+
+    Args:
+        coarse: The mesh before.
+        fine: The mesh after.
+        parents: The coarse cell that holds each fine one.
+        ends: (n, dim + 1, 2), the vertices of that cell between which each fine vertex lies.
+    """
+    comm, before = fine.comm, lineage_of(coarse)
+    old_map, new_map = (cells.mesh.topology.index_map(0) for cells in (coarse, fine))
+    corners = np.empty(new_map.size_local + new_map.num_ghosts, dtype=np.int64)
+    corners[fine.entities(0).ravel()] = np.arange(fine.count * (fine.dim + 1))
+    cells, places = fine.split(corners[: new_map.size_local])
+    vertices = parents.extended(global_indices(old_map)[coarse.entities(0)])
+    edges = vertices[parents.local[cells, None], ends[cells, places]]
+    kept = edges[:, 0] == edges[:, 1]
+    # The new owner of each old vertex tells the old one its number.
+    survivors = Halo(comm, old_map.size_local, edges[kept, 0])
+    numbers = np.zeros(old_map.size_local + survivors.count, dtype=np.int64)
+    numbers[survivors.local] = np.arange(*new_map.local_range)[kept]
+    renumbered, others = np.split(numbers, [old_map.size_local])
+    survivors.add(others, renumbered)
+    generations = fetch(comm, before.generations, edges).max(axis=1) + ~kept
+    edges[kept] = survivors.extended(before.parents)[survivors.local]
+    _LINEAGES[fine.mesh] = Lineage(generations, fetch(comm, renumbered, edges))
+
+
+@dataclass(frozen=True)
+class Ancestry:
+    """Where the cells of a fine mesh lie in a coarse one. It keeps neither mesh alive.
+
+    Attributes:
+        comm: The fine mesh's communicator.
+        root: The UFL number of the coarse mesh.
+        parents: (n,), the global number of the coarse cell that holds each cell.
+        places: (n, dim + 1), the side of that cell on which each side lies, or -1.
+    """
+
+    comm: MPI.Comm
+    root: int
+    parents: np.ndarray
+    places: np.ndarray
+
+    def then(self, later: "Ancestry") -> "Ancestry":
+        """The ancestry across this refinement and a `later` one. Collective."""
+        halo = Halo(later.comm, len(self.parents), later.parents)
+        places = halo.extended(self.places)[halo.local[:, None], later.places]
+        places[later.places < 0] = -1
+        return Ancestry(later.comm, self.root, halo.extended(self.parents)[halo.local], places)
+
+
+ANCESTRIES: WeakKeyDictionary[Mesh, Ancestry] = WeakKeyDictionary()
+"""For each mesh that a solve has returned, where it lies in its problem's mesh."""
+
+
+class Transfer:
+    """The way from a domain to a finer one, which inherits its parts.
+
+    A cell may be on another rank than its parent. All methods are collective.
+
+    Args:
+        coarse: The domain with the parts.
+        fine: A domain without parts.
+        ancestry: How they are related.
+        shapes: The distinct positions (kinds, vertex, dim) in a parent and each cell's kind, if
+            they are known to be few.
+    """
+
+    def __init__(
+        self,
+        coarse: Domain,
+        fine: Domain,
+        ancestry: Ancestry,
+        shapes: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        self.domain, self.ancestry = fine, ancestry
+        self._coarse, self._fine, self._shapes = cells_of(coarse), cells_of(fine), shapes
+        self._halo = Halo(self._fine.comm, self._coarse.count, ancestry.parents)
+        self._carried: dict[Any, Any] = {}
+        for before, after, carry in zip(
+            parts_of(coarse), parts_of(fine), (self.cells, self.sides), strict=True
+        ):
+            after.update({part: carry(members) for part, members in before.items()})
+
+    def cells(self, cells: np.ndarray) -> np.ndarray:
+        """The children of coarse `cells`."""
+        chosen = np.zeros(self._coarse.count, dtype=bool)
+        chosen[cells] = True
+        return np.flatnonzero(self._of_parents(chosen)).astype(np.int32)
+
+    def sides(self, sides: np.ndarray) -> np.ndarray:
+        """The fine sides that make up coarse `sides`."""
+        width, places = self._coarse.dim + 1, self.ancestry.places
+        bits = np.zeros(self._coarse.count, dtype=np.uint8)
+        np.bitwise_or.at(bits, sides // width, (1 << sides % width).astype(np.uint8))
+        children = np.flatnonzero(bits := self._of_parents(bits))
+        inherits = (places[children] >= 0) & (
+            bits[children, None] >> places[children].clip(0) & 1 > 0
+        )
+        return (children[:, None] * width + np.arange(width))[inherits]
+
+    def function(self, coarse: fem.Function) -> fem.Function:
+        """The same function on the fine mesh."""
+        coarse = _as_nodal(coarse)
+        space, block = coarse.function_space, coarse.function_space.dofmap.bs
+        fine = fem.Function(
+            fem.functionspace(self.domain.mesh, space.ufl_element()), name=coarse.name
+        )
+        for k in range(block):
+            fine.x.array[k::block] = self.values(
+                space, coarse.x.array[k::block], fine.function_space
+            )
+        return fine
+
+    def values(
+        self, space: fem.FunctionSpace, values: np.ndarray, fine: fem.FunctionSpace
+    ) -> np.ndarray:
+        """The unknowns in the `fine` nodal space of the function with `values` in `space`."""
+        shapes, kinds = self._positions()
+        element, index_map = space.element.basix_element, fine.dofmap.index_map
+        points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
+        matrices = element.tabulate(0, points).reshape(-1, element.dim, element.dim)
+        unknowns = fine.dofmap.list[: self._fine.count]
+        nodal = multiply_by_kind(
+            matrices, kinds, self._of_parents(values[space.dofmap.list[: self._coarse.count]])
+        )
+        if element.family == basix.ElementFamily.CR:
+            # The two cells at a facet may disagree.
+            counts = np.maximum(accumulate(index_map, unknowns), 1)
+            return accumulate(index_map, unknowns, nodal) / counts
+        result = np.zeros(index_map.size_local + index_map.num_ghosts)
+        result[unknowns] = nodal
+        return with_ghosts(index_map, result[: index_map.size_local])
+
+    def modes(self, modes: np.ndarray, degree: int) -> np.ndarray:
+        """The projection onto `degree`, on the fine cells, of a vector field with these `modes`."""
+        (shapes, kinds), dim = self._positions(), self._fine.dim
+        own = degree_of(dim, modes.shape[1])
+        rule = quadrature(dim, own + degree)
+        table = polynomials(own, (barycentric(rule.points) @ shapes).reshape(-1, dim))
+        matrices = rule.projector(degree) @ table.reshape(-1, len(rule.weights), table.shape[1])
+        modes = self._of_parents(modes)
+        components = [multiply_by_kind(matrices, kinds, modes[:, :, i]) for i in range(dim)]
+        return np.stack(components, axis=2)
+
+    def expression(self, coarse: Any) -> Any:
+        """The same UFL expression on the fine mesh."""
+        mesh = self.domain.mesh
+        # In order of creation, because carrying a function is collective.
+        for function in ufl.algorithms.extract_coefficients(coarse):
+            if function not in self._carried:
+                self._carried[function] = self.function(function)
+        for constant in ufl.algorithms.analysis.extract_constants(coarse):
+            self._carried.setdefault(constant, fem.Constant(mesh, constant.value.copy()))
+        for quantity in extract_type(coarse, ufl.geometry.GeometricQuantity):
+            self._carried[quantity] = type(quantity)(mesh)
+        return ufl.replace(coarse, self._carried)
+
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
+        coarse, fine = self._coarse, self._fine
+        return self._shapes or (positions_in(coarse, fine.mesh, self._halo), np.arange(fine.count))
+
+    def _of_parents(self, rows: np.ndarray) -> np.ndarray:
+        return self._halo.extended(rows)[self._halo.local]
+
+
+def is_cut_from(coarse: Domain, mesh: Mesh) -> bool:
+    """Whether a solve has cut the `mesh` from this domain."""
+    return mesh in ANCESTRIES and ANCESTRIES[mesh].root == coarse.mesh.ufl_domain().ufl_id()
+
+
+def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
+    """The way to such a `mesh`, or None for any other. Collective."""
+    return Transfer(coarse, Domain(mesh), ANCESTRIES[mesh]) if is_cut_from(coarse, mesh) else None
+
+
+def positions_in(coarse: Cells, fine: Mesh, parents: Halo) -> np.ndarray:
+    """The vertices (n, vertex, dim) of the `fine` cells on their parents' reference cell."""
+    origins = parents.extended(coarse.mesh.geometry.x[coarse.nodes[:, 0]])
+    nodes, inverses = fine.geometry.dofmaps[0], parents.extended(coarse.inverses)
+    return _positions(fine.geometry.x, nodes, origins, inverses, parents.local)
+
+
+@kernel
+def _positions(
+    x: np.ndarray, nodes: np.ndarray, origins: np.ndarray, inverses: np.ndarray, parents: np.ndarray
+) -> np.ndarray:
+    dim = inverses.shape[1]
+    found = np.zeros((len(parents), dim + 1, dim))
+    for c in range(len(parents)):
+        for vertex in range(dim + 1):
+            for j in range(dim):
+                offset = x[nodes[c, vertex], j] - origins[parents[c], j]
+                for i in range(dim):
+                    found[c, vertex, i] += inverses[parents[c], i, j] * offset
+    return found
+
+
+def _as_nodal(function: fem.Function) -> fem.Function:
+    """The function in a space whose unknowns are point values."""
+    space = function.function_space
+    element = space.element.basix_element
+    if element.interpolation_is_identity and element.family == basix.ElementFamily.P:
+        return function
+    broken = ("DG", element.embedded_superdegree, function.ufl_shape)
+    nodal = fem.Function(fem.functionspace(space.mesh, broken), name=function.name)
+    nodal.interpolate(function)
+    return nodal

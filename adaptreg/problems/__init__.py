@@ -1,0 +1,1 @@
+"""One folder for each equation. `base` declares what the drivers ask of them."""

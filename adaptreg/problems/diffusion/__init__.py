@@ -1,0 +1,1 @@
+"""Nonlinear diffusion, with a bound on the energy error."""

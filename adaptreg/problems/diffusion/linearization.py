@@ -1,0 +1,187 @@
+"""One safeguarded step on the regularized energy, with Newton's matrix or another scheme's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaptreg.common.mpi import anywhere, largest, total, with_ghosts
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.linear.krylov import times
+from adaptreg.linear.line_search import minimize_along
+from adaptreg.linear.solver import Method, Solver
+from adaptreg.materials.duality_gap import Slopes
+from adaptreg.materials.material_map import Medium
+from adaptreg.problems.diffusion.forms import Energy
+
+# How well an iterative solver extends the boundary values: into a constant start, and into
+# another, whose inner values are worth keeping.
+_SPREAD, _BLUNTED = 0.01, 0.3
+# Below this share of the flux, an excess gives a secant that is mostly round-off.
+_CLEAR = 1e-6
+# Stiffness in one direction alone stalls iterative solvers, so the others get this share of it.
+_ACROSS = 0.1
+
+
+@dataclass(frozen=True)
+class System:
+    """The linear problem of one step, whose matrix is the energy's.
+
+    Attributes:
+        u: The unknowns at which it is linearized.
+        lift: The part of the step that sets the boundary values. It is never damped.
+        load: The owned right side for the rest of the step.
+        tangents: (n, dim, dim), the mean tangent.
+        is_damped: Whether to search along the step.
+    """
+
+    u: np.ndarray
+    lift: np.ndarray
+    load: np.ndarray
+    tangents: np.ndarray
+    is_damped: bool
+
+
+@dataclass(frozen=True)
+class Step:
+    """Where a step ends.
+
+    Attributes:
+        values: The new unknowns.
+        linearized: The modes of the linearized flux Aᵏ after the full step, damped or not.
+        tangents: (n, dim, dim), the mean tangent of the linearization.
+        balanced: After an inexact solve, the modes of a Galerkin-orthogonal field near Aᵏ.
+    """
+
+    values: np.ndarray
+    linearized: np.ndarray
+    tangents: np.ndarray
+    balanced: np.ndarray | None = None
+
+    @property
+    def orthogonal(self) -> np.ndarray:
+        """The field that patches can equilibrate."""
+        return self.linearized if self.balanced is None else self.balanced
+
+
+class Newton:
+    """Minimizes energy − load·u with some unknowns fixed. All methods are collective.
+
+    Args:
+        space: The unknowns.
+        energy: The forms.
+        load: The owned entries of the load vector.
+        fixed: The local Dirichlet unknowns, and their values.
+        anchors: Further unknowns that stay as they are.
+        method: How to solve linear systems.
+
+    Attributes:
+        held: The owned unknowns that no linear solve changes.
+    """
+
+    def __init__(
+        self,
+        space: Lagrange,
+        energy: Energy,
+        load: np.ndarray,
+        fixed: tuple[np.ndarray, np.ndarray],
+        anchors: np.ndarray,
+        method: Method,
+    ) -> None:
+        self._space, self._energy, self._load, self._fixed = space, energy, load, fixed
+        held = np.union1d(fixed[0], anchors)
+        self.held = held[held < space.owned].astype(np.int32)
+        self.solver = Solver(method, space, energy.matrix, self.held)
+        self._tangents: np.ndarray | None = None
+
+    def linearize(self, u: np.ndarray, law: Medium | None, predicted: np.ndarray | None) -> System:
+        """Set up the step from u.
+
+        Args:
+            u: The unknowns.
+            law: The regularized medium, or None for a plain, full step.
+            predicted: The modes of the flux that the last step or the last mesh asks for.
+        """
+        energy, space = self._energy, self._space
+        if self._tangents is not None:
+            # The first step has set the boundary values. An untouched matrix keeps its factors.
+            load = self._load - energy.residual(u)
+            load[self.held] = 0.0
+            return System(u, np.zeros_like(u), load, self._tangents, law is not None)
+        if law is not None and predicted is not None and energy.is_newton:
+            self._restrain(u, law, predicted)
+        energy.linearize(u)
+        lift, (fixed, wanted) = np.zeros_like(u), self._fixed
+        lift[fixed] = wanted - u[fixed]
+        moves = anywhere(space.cells.comm, lift)
+        pull = times(energy.matrix, lift[: space.owned]) if moves else np.zeros(space.owned)
+        pull[self.held] = 0.0
+        energy.matrix.zeroRowsColumnsLocal(self.held)
+        # Damping must not leave a layer at the boundary. After a refinement that is too thin to be
+        # worth a second iteration.
+        if moves and law is not None and (self.solver.is_direct or predicted is None):
+            comm = space.cells.comm
+            is_flat = largest(comm, u, -np.inf) == -largest(comm, -u, -np.inf)
+            extension = self.solver.roughly(pull, _SPREAD if is_flat else _BLUNTED)
+            lift -= with_ghosts(space.index_map, extension)
+            pull -= times(energy.matrix, extension)
+        load = self._load - energy.residual(u) - pull
+        load[self.held] = 0.0
+        tangents = energy.tangents(u)
+        self._tangents = tangents if energy.is_constant else None
+        return System(u, lift, load, tangents, law is not None)
+
+    def advance(self, system: System, direction: np.ndarray) -> Step:
+        """The step along the owned `direction`, which solves the `system` more or less."""
+        u, linearized = system.u + system.lift, self.flux(system, direction)
+        direction = with_ghosts(self._space.index_map, direction)
+        length = self._step_length(u, direction) if system.is_damped else 1.0
+        return Step(u + length * direction, linearized, system.tangents)
+
+    def flux(self, system: System, direction: np.ndarray) -> np.ndarray:
+        """The modes of the linearized flux after a full step along the owned `direction`."""
+        step = system.lift + with_ghosts(self._space.index_map, direction)
+        return self._energy.flux(system.u, step)
+
+    def release(self) -> None:
+        """Free the matrix and its solver. No step can follow."""
+        self.solver.destroy()
+        self._energy.matrix.destroy()
+
+    def _restrain(self, u: np.ndarray, law: Medium, predicted: np.ndarray) -> None:
+        """Stiffen the cells whose tangent is far softer than the secant to the `predicted` flux.
+
+        One such cell overshoots, and the line search then holds back all the others. With the
+        excess y of the flux and the matching change d of the gradient, the tangent W gains
+        the multiple of y yᵀ that makes d·W d = d·y. It vanishes as Newton's method converges.
+        """
+        energy, degree = self._energy, self._space.degree
+        flux = energy.flux(u)
+        excess = flux - predicted
+        slopes = Slopes(np.zeros_like(excess), np.zeros((len(excess), *2 * excess.shape[2:])))
+        energy.restrain(0 * excess, slopes.second)
+        tangents, change = energy.tangents(u), slopes.first
+        law.means(
+            self._space.gradients(u),
+            excess,
+            2 * degree * (degree > 1),
+            relative=True,
+            slopes=slopes,
+        )
+        secant, tangent = (np.einsum("cmi,cmi->c", y, change) for y in (excess, change @ tangents))
+        is_clear = np.abs(excess).max(axis=(1, 2)) > _CLEAR * np.abs(flux).max(axis=(1, 2))
+        with np.errstate(all="ignore"):
+            factors = np.where(
+                is_clear & (secant > tangent) & (tangent > 0), (1 - tangent / secant) / secant, 0
+            )
+        extra = factors[:, None, None] * excess.transpose(0, 2, 1) @ excess
+        if not self.solver.is_direct:
+            extra += _ACROSS * np.einsum("cii->c", extra)[:, None, None] * np.eye(extra.shape[1])
+        energy.restrain(excess, extra)
+
+    def _step_length(self, u: np.ndarray, direction: np.ndarray) -> float:
+        def slope(length: float) -> float:
+            with np.errstate(all="ignore"):
+                residual = self._energy.residual(u + length * direction) - self._load
+                return total(self._space.cells.comm, residual * direction[: self._space.owned])
+
+        return minimize_along(slope, slope(0.0))

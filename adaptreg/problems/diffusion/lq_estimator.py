@@ -1,0 +1,202 @@
+"""The L^q bound of Ern and Vohralík (2013) for Crouzeix–Raviart functions, and its parts.
+
+docs/theory.md proves it. Arrays named *powers* hold each cell's q-th power of a norm.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptreg.common.errors import InputError
+from adaptreg.common.jit import chunks
+from adaptreg.common.mpi import anywhere, total
+from adaptreg.estimators.bound import Certificate, describe_jump, missing_flux
+from adaptreg.fem.dirichlet import Dirichlet
+from adaptreg.fem.projection import Expansion
+from adaptreg.fem.spaces import CrouzeixRaviart
+from adaptreg.materials.material_map import Medium
+from adaptreg.mesh.simplex import Rule, barycentric, composite, polynomials, quadrature
+from adaptreg.problems.diffusion.splitting import local_excesses
+
+# The degree of the quadrature of a law that varies within a cell.
+_VARYING_DEGREE = 8
+# By dimension, into how many parts each edge is cut. More would cost more than they sharpen.
+_DIVISIONS = (1, 12, 2, 2)
+
+
+class ConstantFluxes(NamedTuple):
+    """The modes (n, 1, dim) of the fluxes at one iterate.
+
+    Attributes:
+        regularized: A_ε(∇u_h).
+        linearized: Aᵏ.
+        remainder: What makes that Galerkin-orthogonal.
+    """
+
+    regularized: np.ndarray
+    linearized: np.ndarray
+    remainder: np.ndarray
+
+
+def boundary_rule(dim: int) -> Rule:
+    """The quadrature of the Dirichlet values on a side of a cell of this dimension."""
+    return composite(dim - 1, 6, 6 if dim == 2 else 3)
+
+
+class FluxBound:
+    """Bounds the error of functions on one mesh. All methods are collective.
+
+    Args:
+        space: The functions.
+        medium: The laws.
+        data: The source, the sides with an inflow, and the inflow there.
+        dirichlet: The Dirichlet boundary.
+        wanted: The values there, at the points of `boundary_rule`.
+    """
+
+    def __init__(
+        self,
+        space: CrouzeixRaviart,
+        medium: Medium,
+        data: tuple[Expansion, np.ndarray, Expansion],
+        dirichlet: Dirichlet,
+        wanted: np.ndarray,
+    ) -> None:
+        self._space, self._medium, cells = space, medium, space.cells
+        self._sides, self._wanted, self._cells = dirichlet.sides, wanted, cells
+        self._caveat, self._q = describe_jump(dirichlet.jumps(), cells.dim), _dual_exponent(medium)
+        self._oscillation = (
+            missing_flux(cells, 0, medium.exponents, *data) ** self._q * cells.volumes
+        )
+        rule = quadrature(cells.dim, 2)
+        offsets = rule.projector(1) @ (rule.points - 1 / (cells.dim + 1))
+        self._spread = offsets @ cells.jacobians.transpose(0, 2, 1)
+        self._spread *= data[0].modes[:, :1, None] / cells.dim
+        self._spread_powers = self._powers(self._spread)
+        areas = cells.areas(np.arange(cells.count * (cells.dim + 1)))
+        self._side_weights = areas * space.side_diameters ** (1 - self._q)
+
+    def equilibrated(self, fluxes: ConstantFluxes) -> np.ndarray:
+        """The modes of the Raviart–Thomas field whose divergence is the source's mean."""
+        modes = self._spread.copy()
+        modes[:, :1] = -(fluxes.linearized + fluxes.remainder)
+        return modes
+
+    def certify(
+        self, values: np.ndarray, fluxes: ConstantFluxes, *, local: bool
+    ) -> tuple[Certificate, dict[str, Any]]:
+        """The bound of the function with these unknowns, and its parts as fields of `Errors`."""
+        q, comm, gradient = self._q, self._cells.comm, self._space.gradients(values)
+        exact, varying = self._exact_flux(gradient)
+        mismatch, jumps = self.equilibrated(fluxes), self._jump_powers(values)
+        mismatch[:, :1] += exact
+        terms = self._powers(mismatch), varying, jumps, self._oscillation
+        flux, quadrature_error, nonconformity, oscillation = map(self._root, terms)
+        gap = flux + quadrature_error + nonconformity
+        bound, shares = gap + oscillation, sum(term ** (1 / q) for term in terms) ** q
+        powers = {
+            "discretization": (self._spread_powers ** (1 / q) + jumps ** (1 / q)) ** q,
+            "regularization": self._powers(exact - fluxes.regularized),
+            "linearization": self._powers(fluxes.regularized - fluxes.linearized),
+            "algebraic": self._powers(fluxes.remainder),
+        }
+        parts = {name: self._root(own) for name, own in powers.items()}
+        # A finer mesh is the only cure for quadrature, too.
+        parts["discretization"] += quadrature_error
+        # Where the law is soft, an unconverged iterate has large jumps that no flux shows. They
+        # must not excuse the errors that cause them, so they count only by the flux they drive.
+        slopes, forces = (np.linalg.norm(field[:, 0], axis=1) for field in (gradient, exact))
+        secants = np.divide(forces, slopes, out=np.ones_like(slopes), where=forces < slopes)
+        yardsticks = np.max(
+            [self._spread_powers, secants**q * jumps, varying, 0.1**q * self._oscillation], axis=0
+        )
+        parts |= {
+            "yardstick": self._root(yardsticks),
+            "nonconformity": nonconformity,
+            "quadrature": quadrature_error,
+            "oscillation": oscillation,
+            "remainder": parts["algebraic"],
+        }
+        if local:
+            powers["discretization"] = yardsticks
+            parts |= local_excesses(comm, list(powers.values()), exponent=q)
+        squares = shares * (bound**2 / (total(comm, shares) or 1.0))
+        data, size = (bound**2 - gap**2) ** 0.5, max(self.norm(exact), self.norm(gradient))
+        return Certificate(squares, bound, gap, data, size, self._caveat), parts
+
+    def norm(self, modes: np.ndarray) -> float:
+        """The L^q norm of a field that is constant or linear on each cell, from above."""
+        return self._root(self._powers(modes))
+
+    def _powers(self, modes: np.ndarray) -> np.ndarray:
+        return linear_powers(modes, self._cells.dim, self._q) * self._cells.volumes
+
+    def _root(self, powers: np.ndarray) -> float:
+        return total(self._cells.comm, powers) ** (1 / self._q)
+
+    def _exact_flux(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of A(∇u_h), and the powers of its distance from that."""
+        means, powers = np.empty_like(gradient), np.zeros(len(gradient))
+        for material in self._medium.materials:
+            rule = quadrature(self._cells.dim, _VARYING_DEGREE * material.varies)
+            values = material.flux_at(gradient[material.where, 0], rule)
+            means[material.where, 0] = mean = np.einsum("q,cqi->ci", rule.weights, values)
+            if material.varies:
+                distances = np.linalg.norm(values - mean[:, None], axis=2)
+                powers[material.where] = distances**self._q @ rule.weights
+        return means, powers * self._cells.volumes
+
+    def _jump_powers(self, values: np.ndarray) -> np.ndarray:
+        dim, space = self._cells.dim, self._space
+        rule, fine = quadrature(dim - 1, 2), boundary_rule(dim)
+        modes = space.jumps(values) @ (rule.projector(1) @ barycentric(rule.points)).T
+        means = linear_powers(modes[:, :, None], dim - 1, self._q)
+        missed = self._wanted - space.traces(values)[self._sides] @ barycentric(fine.points).T
+        means[self._sides] = np.abs(missed) ** self._q @ fine.weights
+        return (means * self._side_weights).reshape(-1, dim + 1).sum(axis=1)
+
+
+def _dual_exponent(medium: Medium) -> float:
+    """The q of the laws, which must have one, and a flux that is continuous at zero."""
+    exponents, cells = sorted({material.exponent for material in medium.materials}), medium.cells
+    if len(exponents) > 1:
+        raise InputError(
+            f"element='crouzeix-raviart' needs one exponent for all laws, but they have "
+            f"{' and '.join(f'{p:g}' for p in exponents)}. Use element='lagrange'."
+        )
+    for material in medium.nonlinear:
+        places = cells.place(quadrature(cells.dim, 0).points, material.where[:256])[:, :, 0].T
+        lower, higher = material.pointwise.evaluate(np.array([1e-30, 1e-20]), places)[1].T
+        if anywhere(cells.comm, (lower > 0) & (lower > (1 - 1e-6) * higher)):
+            raise InputError(
+                "element='crouzeix-raviart' measures the error of the flux, which a law with a "
+                "yield stress leaves open where nothing moves. Use element='lagrange'."
+            )
+    return exponents[0] / (exponents[0] - 1)
+
+
+def linear_powers(modes: np.ndarray, dim: int, exponent: float) -> np.ndarray:
+    """An upper bound on the mean of |v|^exponent, for linear fields with `modes` (n, m, k).
+
+    On each part of a subdivision, Hölder's inequality bounds it by the two even powers beside it,
+    which are polynomials.
+    """
+    if modes.shape[1] == 1:
+        return np.einsum("cmi,cmi->c", modes, modes) ** (exponent / 2)
+    upper = int(np.ceil(exponent / 2))
+    share, means = exponent / 2 - upper + 1, np.empty(len(modes))
+    table, weights = _pieces(dim, 2 * upper)
+    for chunk in chunks(len(modes), 2**17 // len(table)):
+        squares = sum((own @ table.T) ** 2 for own in np.moveaxis(modes[chunk], 2, 0))
+        below, above = (squares**power @ weights for power in (upper - 1, upper))
+        means[chunk] = (below ** (1 - share) * above**share).mean(axis=1)
+    return means
+
+
+@cache
+def _pieces(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The linear polynomials at the points of a composite rule, and its weights by part."""
+    rule, parts = composite(dim, degree, _DIVISIONS[dim]), _DIVISIONS[dim] ** dim
+    weights = parts * rule.weights.reshape(parts, -1)[:1].T
+    return polynomials(1, rule.points), np.kron(np.eye(parts), weights)

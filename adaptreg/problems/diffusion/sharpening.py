@@ -1,0 +1,90 @@
+"""Lower the gap by adding fields without divergence, which keeps the flux equilibrated.
+
+Patch fluxes are poor where a steep law acts as a constraint, and where materials alternate around
+a vertex. Nonlinear conjugate gradients on the gap mend that, preconditioned by the patch problems.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from adaptreg.common.mpi import largest, total
+from adaptreg.equilibration.fluxes import PatchFluxes
+from adaptreg.materials.material_map import Medium
+from adaptreg.materials.materials import inverted
+
+_MOST_STEPS = 30
+# A step must take this share off the squared gap, or it is the last. The first gains the most.
+_WORTHWHILE, _WORTHWHILE_AT_FIRST = 0.03, 0.08
+# Below this contrast in the tangent, patch fluxes are within a few percent of the best.
+_MILD = 2.0
+# The share of the tangent's inverse that keeps the gap's Hessian definite in a rigid zone.
+_DAMPING = 0.1
+# The patches overlap, and the best step is usually this share of the sum of their fields.
+_DAMPED_SUM = 0.55
+
+
+def sharpen(
+    medium: Medium,
+    fluxes: PatchFluxes,
+    gradient: np.ndarray,
+    coefficients: np.ndarray,
+    tangents: np.ndarray,
+) -> np.ndarray:
+    """The coefficients of a flux with the same data and a smaller gap. Collective."""
+    cells, degree = medium.cells, 2 * fluxes.degree + 2
+    with np.errstate(all="ignore"):
+        softness = inverted(tangents)
+    stiffest, softest = (largest(cells.comm, np.einsum("cii->c", t)) for t in (tangents, softness))
+    if stiffest * softest < _MILD * cells.dim**2:
+        return coefficients
+
+    def dot(slope: np.ndarray, field: np.ndarray) -> float:
+        return 2 * total(
+            cells.comm, np.einsum("cmi,cmi,c", slope, field[:, : slope.shape[1]], cells.volumes)
+        )
+
+    def gap_after(length: float) -> float:
+        return medium.integral(medium.means(gradient, modes + length * search, degree))
+
+    modes = fluxes.modes(coefficients)
+    direction, search = np.zeros_like(coefficients), np.zeros_like(modes)
+    last_slope, last_power = np.zeros_like(gradient), np.inf
+    for count in range(_MOST_STEPS):
+        gap, (slope, hessian) = medium.slopes(gradient, modes, degree)
+        with np.errstate(all="ignore"):
+            weights = inverted(hessian + _DAMPING * softness)
+        lost = ~np.isfinite(weights).all(axis=(1, 2))
+        weights[lost] = tangents[lost]
+        descent = fluxes.circulation(-slope @ weights, weights) * _DAMPED_SUM
+        field = fluxes.modes(descent)
+        power = dot(slope, field)
+        if not power < 0:
+            break
+        # Polak and Ribière's formula.
+        keep = max(0.0, (power - dot(last_slope, field)) / last_power)
+        direction, search = descent + keep * direction, field + keep * search
+        last_slope, last_power = slope, power
+        length, lower = _parabolic_search(gap_after, gap, dot(slope, search))
+        if length:
+            coefficients, modes = coefficients + length * direction, modes + length * search
+        if lower > (1 - (_WORTHWHILE if count else _WORTHWHILE_AT_FIRST)) * gap:
+            break
+    return coefficients
+
+
+def _parabolic_search(
+    value: Callable[[float], float], first: float, slope: float
+) -> tuple[float, float]:
+    """The best length found and its value, given the `first` value and `slope` at length 0."""
+    best, length = (0.0, first), 1.0
+    for _ in range(6 if slope < 0 else 0):
+        found = value(length)
+        if found < best[1]:
+            best = length, found
+        bend = (found - first - slope * length) / length**2
+        vertex = np.inf if bend <= 0 else -slope / (2 * bend) if bend < np.inf else 0.0
+        if best[0] and abs(vertex - length) < 0.25 * length:
+            break
+        length = min(max(vertex, 0.1 * length), 4 * length)
+    return best

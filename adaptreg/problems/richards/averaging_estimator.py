@@ -1,0 +1,54 @@
+"""The cheap estimators of Rappaport (2024), Section 3.4.3. They steer, and bound nothing."""
+
+import numpy as np
+from dolfinx import la
+
+from adaptreg.common.mpi import total
+from adaptreg.problems.richards.edge_mesh import Network
+
+
+class Estimators:
+    """L² norms of cellwise constant fluxes (n, dim). All methods are collective."""
+
+    def __init__(self, network: Network) -> None:
+        self._cells = cells = network.space.cells
+        self._owned, width = network.space.owned, cells.dim + 1
+        self._normals = cells.normals(np.arange(cells.count * width)).reshape(-1, width, cells.dim)
+        self._jumps = la.vector(cells.facet_map)
+        self._inner = np.ones((cells.count, width))
+        self._inner.flat[cells.exterior] = 0.0
+        # The Raviart–Thomas function of side i is (x − x_i)/(dim × volume).
+        x = cells.mesh.geometry.x[cells.nodes][:, :, : cells.dim]
+        x = x - x.mean(axis=1, keepdims=True)
+        spread = np.einsum("cvi,cvi->c", x, x) / (width * (width + 1))
+        self._masses = x @ x.transpose(0, 2, 1) + spread[:, None, None]
+        self._masses /= cells.dim**2 * cells.volumes[:, None, None]
+        volumes = network.by_node(network.volumes)[: self._owned]
+        self._lengths = volumes ** (2 / cells.dim - 1)
+
+    def norm(self, flux: np.ndarray) -> float:
+        """The norm of a flux."""
+        return (
+            total(self._cells.comm, np.einsum("ci,ci->c", flux, flux) @ self._cells.volumes) ** 0.5
+        )
+
+    def nodal(self, imbalances: np.ndarray) -> float:
+        """The norm of a flux that would carry the nodes' `imbalances` to their neighbours."""
+        return total(self._cells.comm, imbalances[: self._owned] ** 2 @ self._lengths) ** 0.5
+
+    def roughness(
+        self, flux: np.ndarray, closed: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """On each cell, the squared distance to the flux with averaged normal components (3.26).
+
+        On the boundary that flux keeps its own, but for some `closed` sides with their inflows.
+        """
+        facets, jumps = self._cells.facets, self._jumps
+        outflows = np.einsum("csi,ci->cs", self._normals, flux)
+        jumps.array[:] = np.bincount(facets.ravel(), outflows.ravel(), len(jumps.array))
+        jumps.scatter_reverse(la.InsertMode.add)
+        jumps.scatter_forward()
+        halves = jumps.array[facets] * self._inner / 2
+        if closed is not None:
+            halves.flat[closed[0]] = outflows.flat[closed[0]] + closed[1]
+        return np.einsum("cs,cs->c", np.einsum("cst,ct->cs", self._masses, halves), halves)

@@ -1,0 +1,161 @@
+"""The mesh as a graph: water is stored at the nodes and flows along the edges."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from dolfinx import la
+from scipy.sparse import csr_array
+
+from adaptreg.common.mpi import accumulate
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.mesh.simplex import barycentric_gradients
+from adaptreg.problems.richards.kernels import Edges, Slots
+from adaptreg.problems.richards.soil_tables import Shapes
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The soils of a mesh.
+
+    Attributes:
+        shapes: Their curves.
+        numbers: (n,), each cell's soil.
+        conductivities: (n, dim, dim), k_s.
+        storages: (n,), the specific storage.
+        up: (dim,), of length 1, or 0 without gravity.
+    """
+
+    shapes: Shapes
+    numbers: np.ndarray
+    conductivities: np.ndarray
+    storages: np.ndarray
+    up: np.ndarray
+
+
+class Network:
+    """Nodes, slots and edges. All methods are collective.
+
+    A *slot* is one soil at one node. Arrays over nodes and slots include the ghosts and hold the
+    sums over all ranks. An edge holds only what this rank's cells give it.
+
+    Attributes:
+        corners: (n, dim + 1), the slot at each vertex of each cell.
+        nodes: (slots,), the node of each slot.
+        volumes: (slots,), the lumped volume.
+        pores: (slots,), the part of it between θ_r and θ_s.
+        elastic: (slots,), the volume times the specific storage.
+        transmissibilities: (edges,), −∫ k_s ∇φ_i·∇φ_j.
+        conductances: (slots,), the sum of the positive ones.
+        descents: (slots,), the same, each times the drop along its edge if that leads down.
+    """
+
+    def __init__(self, space: Lagrange, ground: Ground) -> None:
+        self.space, self.ground, cells = space, ground, space.cells
+        self._sum = la.vector(space.index_map)
+        self.size, width = len(self._sum.array), cells.dim + 1
+        soils, unknowns = ground.shapes.soils, space.unknowns.astype(np.int64)
+        present = [
+            np.flatnonzero(accumulate(space.index_map, unknowns[ground.numbers == number]))
+            for number in range(len(soils))
+        ]
+        keys = np.sort(np.concatenate([n * len(soils) + i for i, n in enumerate(present)]))
+        self.nodes, numbers = np.divmod(keys, len(soils))
+        self.slots = Slots(np.searchsorted(self.nodes, np.arange(self.size + 1)), numbers)
+        self.corners = np.searchsorted(keys, unknowns * len(soils) + ground.numbers[:, None])
+        self.volumes = self.lump(np.ones(self.corners.shape))
+        self.pores = self.volumes * np.array([s.theta_s - s.theta_r for s in soils])[numbers]
+        self.elastic = self.lump(np.repeat(ground.storages[:, None], width, axis=1))
+        self._connect()
+
+    def lump(self, values: np.ndarray) -> np.ndarray:
+        """The integral in each slot of `values` (n, dim + 1) at the corners."""
+        shares = self.space.cells.volumes[:, None] / self.corners.shape[1]
+        return self.into_slots(self.corners, values * shares)
+
+    def into_slots(self, slots: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The sums over all ranks of `values` in these `slots`."""
+        sums = np.bincount(slots.ravel(), values.ravel(), len(self.nodes)).astype(float)
+        for number in range(len(self.ground.shapes.soils)):
+            own = self.slots.soils == number
+            sums[own] = self.into_nodes(self.nodes[own], sums[own])[self.nodes[own]]
+        return sums
+
+    def into_nodes(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The sums over all ranks of `values` at these `nodes`."""
+        return self._shared(np.bincount(nodes.ravel(), values.ravel(), self.size))
+
+    def by_node(self, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` (slots,) at each node."""
+        return values if len(values) == self.size else np.bincount(self.nodes, values)
+
+    def outflows(self, flows: np.ndarray) -> np.ndarray:
+        """What leaves each node, for `flows` (edges,) that are yet to be transmitted."""
+        return self._shared(self._divergence @ flows)
+
+    def diagonal(self, slopes: np.ndarray) -> np.ndarray:
+        """The derivative of each node's outflow in its own head, from `slopes` (2, edges)."""
+        return self.into_nodes(self.edges.nodes.T, slopes * self._signed)
+
+    def fluxes(self, flows: np.ndarray) -> np.ndarray:
+        """The constant flux (n, dim) on each cell that moves the same water between its corners."""
+        return (self._spread @ flows).reshape(-1, self.space.cells.dim)
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """The `owned` values followed by those that the ghosts have on their owners."""
+        self._sum.array[: self.space.owned] = owned
+        self._sum.scatter_forward()
+        return self._sum.array.copy()
+
+    def _shared(self, values: np.ndarray) -> np.ndarray:
+        if self.space.cells.comm.size == 1:
+            return values.astype(float, copy=False)
+        self._sum.array[:] = values
+        self._sum.scatter_reverse(la.InsertMode.add)
+        self._sum.scatter_forward()
+        return self._sum.array.copy()
+
+    def _connect(self) -> None:
+        cells, ground, dim = self.space.cells, self.ground, self.space.cells.dim
+        # In this order the pairs are DOLFINx's edges.
+        pairs = np.array(list(combinations(range(dim + 1), 2))[::-1])
+        slopes = barycentric_gradients(dim) @ cells.inverses
+        stiffness = slopes @ ground.conductivities @ slopes.transpose(0, 2, 1)
+        stiffness *= cells.volumes[:, None, None]
+        parts = -stiffness[:, pairs[:, 0], pairs[:, 1]]
+        # Right angles transmit nothing, and dropping them makes the matrix sparser.
+        scales = np.einsum("cii->ci", stiffness)[:, pairs].min(axis=2)
+        owners, places = np.nonzero(np.abs(parts) > 1e-10 * scales)
+        parts, ends = parts[owners, places], self.corners[owners[:, None], pairs[places]]
+        x = cells.mesh.geometry.x[cells.nodes[owners[:, None], pairs[places]], :dim]
+        spans = (x[:, 1] - x[:, 0]) * np.where(ends[:, :1] < ends[:, 1:], 1.0, -1.0)
+        ends.sort(axis=1)
+        _, first, edge_of = np.unique(
+            ends[:, 0] * len(self.nodes) + ends[:, 1], return_index=True, return_inverse=True
+        )
+        count, ends = len(first), ends[first]
+        self.transmissibilities = own = np.bincount(edge_of, parts, count).astype(float)
+        self._signed = np.array([own, -own])
+        whole = self._across_ranks(owners[first], places[first], own)
+        drops = -spans[first] @ ground.up
+        drops[np.abs(drops) < 1e-9 * np.linalg.norm(spans[first], axis=1)] = 0.0
+        self.edges = Edges(ends, self.nodes[ends], drops, whole < 0)
+        positive = np.where(whole < 0, 0.0, own)[:, None]
+        self.conductances = self.into_slots(ends, positive * [1.0, 1.0])
+        self.descents = self.into_slots(ends, positive * np.maximum(drops[:, None] * [1, -1], 0))
+        places = self.edges.nodes.ravel(), np.repeat(np.arange(count), 2)
+        self._divergence = csr_array((self._signed.T.ravel(), places), (self.size, count))
+        places = (owners[:, None] * dim + np.arange(dim)).ravel(), np.repeat(edge_of, dim)
+        entries = (parts / cells.volumes[owners])[:, None] * spans
+        self._spread = csr_array((entries.ravel(), places), (cells.count * dim, count))
+
+    def _across_ranks(self, owners: np.ndarray, places: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The sums over all ranks of values on the edges at these `places` of these cells."""
+        cells, whole = self.space.cells, own.copy()
+        if cells.comm.size > 1 and cells.dim > 1:
+            entities = cells.entities(1)[owners, places]
+            for number in range(len(self.ground.shapes.soils)):
+                here = self.ground.numbers[owners] == number
+                sums = accumulate(cells.mesh.topology.index_map(1), entities[here], own[here])
+                whole[here] = sums[entities[here]]
+        return whole

@@ -1,0 +1,221 @@
+"""Soil curves as tables that kernels can read, with the Kirchhoff potential Φ = ∫ κ dh.
+
+The tables are monotone cubics for the logarithms of S, κ and |Φ|. Their argument is
+ξ = x/√(1 + (x/20)²), with x the logarithm of the suction over the soil's length. That resolves a
+clay, whose κ is still 0.98 at a relative suction of 10⁻²², and keeps the digits of a dry sand.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from adaptreg.common.jit import step
+from adaptreg.mesh.simplex import quadrature
+from adaptreg.soils._soil import Soil
+
+WETTEST, DRIEST = -460.0, 30.0
+"""The range of x."""
+
+_KNEE, _INTERVALS = 20.0, 4096
+_FIRST, _LAST = (x / np.sqrt(1 + (x / _KNEE) ** 2) for x in (WETTEST, DRIEST))
+_DENSITY = _INTERVALS / (_LAST - _FIRST)
+# Differences between knots that are smaller than this share of the values are round-off.
+_RESOLVED = 1e-9
+
+
+class Tables(NamedTuple):
+    """The curves of all soils at one ε.
+
+    Attributes:
+        cubics: (soils, intervals, 3, 4), for S, κ and Φ, with the highest power first.
+        entries: (soils,), the head from which on each is saturated.
+        lengths: (soils,).
+        scales: (soils,), Φ over the exponential of its cubic.
+        tops: (soils,), Φ at the entry head.
+        floor: What is added to κ.
+    """
+
+    cubics: np.ndarray
+    entries: np.ndarray
+    lengths: np.ndarray
+    scales: np.ndarray
+    tops: np.ndarray
+    floor: float
+
+
+class Shapes:
+    """The tables of some soils, for each ε that is asked for."""
+
+    def __init__(self, soils: list[Soil]) -> None:
+        self.soils = soils
+        self.at = lru_cache(maxsize=8)(self._tabulate)
+
+    def steepest(self) -> np.ndarray:
+        """The largest dθ/dh of each soil."""
+        tables, x = self.at(0.0), _logarithms(np.arange(_INTERVALS))
+        first = tables.cubics[:, :, 0]
+        slopes = -first[..., 2] * np.exp(first[..., 3] - x) * _DENSITY * _stretch(x)
+        ranges = np.array([soil.theta_s - soil.theta_r for soil in self.soils])
+        return slopes[:, x > -12].max(axis=1) * ranges / tables.lengths
+
+    def _tabulate(self, epsilon: float) -> Tables:
+        columns = zip(*(_tabulate(soil, epsilon) for soil in self.soils), strict=True)
+        cubics, entries, lengths, scales, tops = (np.array(c, float, order="C") for c in columns)
+        return Tables(cubics, entries, lengths, scales, tops, float(epsilon))
+
+
+@step
+def look_up(tables: Tables, soil: int, head: float) -> tuple[float, float, float, float, float]:
+    """S, dS/dh, κ, dκ/dh and Φ."""
+    floor, suction = tables.floor, tables.entries[soil] - head
+    x = np.log(suction / tables.lengths[soil]) if suction > 0 else WETTEST
+    if x <= WETTEST:
+        return 1.0, 0.0, 1.0 + floor, 0.0, tables.tops[soil] - suction + floor * head
+    x = min(x, DRIEST)
+    shrink = 1 / np.sqrt(1 + (x / _KNEE) ** 2)
+    place = (x * shrink - _FIRST) * _DENSITY
+    interval = max(0, min(int(place), _INTERVALS - 1))
+    t, chain = place - interval, -_DENSITY * shrink**3 / suction
+    saturation, capacity = _exponential(tables.cubics, soil, interval, 0, t)
+    kappa, rise = _exponential(tables.cubics, soil, interval, 1, t)
+    potential = tables.scales[soil] * _exponential(tables.cubics, soil, interval, 2, t)[0]
+    return saturation, capacity * chain, kappa + floor, rise * chain, potential + floor * head
+
+
+@step
+def drying_limit(tables: Tables, soil: int, head: float) -> float:
+    """The x that one move may reach: ten times the suction, or where κS is ½ (κS)².
+
+    A linearization can ask for negative water, and in saturated soil it knows no storage at all.
+    """
+    saturation, _, kappa, _, _ = look_up(tables, soil, head)
+    level = 2 * np.log(saturation * max(kappa - tables.floor, 1e-100)) - np.log(2.0)
+    x = _logarithm(float(_last_above(tables.cubics, soil, 1.0, 1.0, level)))
+    suction = (tables.entries[soil] - head) / tables.lengths[soil]
+    tenfold = np.log(10 * suction) if suction > 0 else WETTEST
+    return min(max(min(x, 0.0), tenfold), DRIEST)
+
+
+@step
+def head_with(tables: Tables, soil: int, curve: int, value: float) -> float:
+    """Nearly the head at which S (curve 0), or κ without its floor (curve 1), has this value."""
+    if value >= 1:
+        return tables.entries[soil]
+    cubics, level = tables.cubics, np.log(value)
+    interval = min(_last_above(cubics, soil, 1.0 - curve, 1.0 * curve, level), _INTERVALS - 2)
+    above, below = cubics[soil, interval, curve, 3], cubics[soil, interval + 1, curve, 3]
+    place = interval + (min((above - level) / (above - below), 1.0) if above > below else 0.0)
+    return tables.entries[soil] - tables.lengths[soil] * np.exp(_logarithm(place))
+
+
+@step
+def _last_above(cubics: np.ndarray, soil: int, first: float, second: float, level: float) -> int:
+    """The last knot at which the logarithm of S^first κ^second is at least `level`."""
+    low, high = 0, _INTERVALS
+    while high - low > 1:
+        middle = (low + high) // 2
+        if first * cubics[soil, middle, 0, 3] + second * cubics[soil, middle, 1, 3] >= level:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@step
+def _exponential(
+    cubics: np.ndarray, soil: int, interval: int, curve: int, t: float
+) -> tuple[float, float]:
+    a, b = cubics[soil, interval, curve, 0], cubics[soil, interval, curve, 1]
+    c, d = cubics[soil, interval, curve, 2], cubics[soil, interval, curve, 3]
+    value = np.exp(((a * t + b) * t + c) * t + d)
+    return value, value * ((3 * a * t + 2 * b) * t + c)
+
+
+def _tabulate(soil: Soil, epsilon: float) -> tuple[np.ndarray, float, float, float, float]:
+    knots, length = np.arange(_INTERVALS + 1.0), soil._length
+    suction = np.exp(_logarithms(knots))
+    with np.errstate(all="ignore"):
+        entry, curves = soil._entry_head, soil._unsaturated(length * suction)
+        if epsilon:
+            entry, curves = soil._rounded(length * suction, min(epsilon, 0.5))
+    # Tails far below any real water content keep a curve that underflows invertible.
+    tails = 1e-30 * (1 + suction) ** -0.5, 1e-36 * (1 + suction) ** -3
+    logs = [
+        np.log(np.minimum.accumulate(np.nan_to_num(curve).clip(0, 1)) + tail)
+        for curve, tail in zip(curves, tails, strict=True)
+    ]
+    logs[0][0] = logs[1][0] = 0.0
+    rule = quadrature(1, 7)
+    places = knots[:-1, None] + rule.points[:, 0]
+    x = _logarithms(places)
+    pieces = np.exp(_cubic(logs[1])(places) + x) / (_DENSITY * _stretch(x)) @ rule.weights
+    # Φ counts from the dry end, which keeps its digits there, unless κ hardly decays.
+    potential, sign = np.cumsum(np.append(pieces[-1], pieces[::-1]))[::-1], 1.0
+    if potential[0] > 1e4:
+        potential, sign = np.cumsum(np.append(suction[0], pieces)), -1.0
+    cubics = _cubic(np.column_stack([*logs, np.log(potential)])).c.transpose(1, 2, 0)
+    return cubics, entry, length, sign * length, sign * length * np.exp(cubics[0, 2, 3])
+
+
+def _cubic(values: np.ndarray) -> PchipInterpolator:
+    with np.errstate(all="ignore"):
+        return PchipInterpolator(np.arange(len(values)), values)
+
+
+def _logarithms(places: np.ndarray) -> np.ndarray:
+    xi = _FIRST + places / _DENSITY
+    return xi / np.sqrt(1 - (xi / _KNEE) ** 2)
+
+
+_logarithm = step(_logarithms)
+
+
+def _stretch(x: np.ndarray) -> np.ndarray:
+    """dξ/dx."""
+    return (1 + (x / _KNEE) ** 2) ** -1.5
+
+
+class Kirchhoff:
+    """S and κ against Φ, interpolated in logarithms between the knots of one soil's `tables`.
+
+    Attributes:
+        top: Φ at the entry head. Above it, Φ grows like the head.
+    """
+
+    def __init__(self, tables: Tables, soil: int) -> None:
+        self.top, self._scale = float(tables.tops[soil]), float(tables.scales[soil])
+        self._saturation, self._kappa, logs = tables.cubics[soil, ::-1, :, 3].T
+        self._keys = np.sign(self._scale) * logs
+
+    def saturation(self, potential: np.ndarray) -> np.ndarray:
+        """S(Φ)."""
+        return np.exp(np.interp(self._key(potential), self._keys, self._saturation))
+
+    def kappa(self, potential: np.ndarray) -> np.ndarray:
+        """κ(Φ)."""
+        return np.exp(np.interp(self._key(potential), self._keys, self._kappa))
+
+    def potential(self, saturation: np.ndarray) -> np.ndarray:
+        """A Φ at which the soil has this S."""
+        keys = np.interp(np.log(np.maximum(saturation, 1e-300)), self._saturation, self._keys)
+        return self._scale * np.exp(np.sign(self._scale) * keys)
+
+    def steepness(self) -> float:
+        """sup dκ/dS × sup dκ/dΦ, or infinity if either still grows where the digits end."""
+        product, kappa = 1.01, np.exp(self._kappa)
+        for along in (
+            np.exp(self._saturation),
+            self._scale * np.exp(np.sign(self._scale) * self._keys),
+        ):
+            resolved = np.diff(along) > _RESOLVED * np.abs(along[1:])
+            slopes = np.diff(kappa)[resolved] / np.diff(along)[resolved]
+            if max(slopes[0], slopes[-1]) > 1.002 * slopes[100:-100].max():
+                return np.inf
+            product *= slopes.max()
+        return float(product)
+
+    def _key(self, potential: np.ndarray) -> np.ndarray:
+        ratio = np.minimum(potential, self.top) / self._scale
+        return np.sign(self._scale) * np.log(np.maximum(ratio, 1e-300))

@@ -1,1 +1,0 @@
-"""The guaranteed dual norm of a residual. It knows no equation."""
