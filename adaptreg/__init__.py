@@ -20,6 +20,7 @@ _FOUND = import_module("dolfinx").__version__
 if [int(part) for part in _FOUND.split(".")[:2]] < [0, 11]:
     raise ImportError(f"{_ADVICE} This environment has DOLFINx {_FOUND}, so use a new one.")
 
+from adaptreg import gallery, laws, schemes, soils
 from adaptreg.common.errors import InputError
 from adaptreg.control.criteria import Criteria
 from adaptreg.drivers.stationary import estimate, solve

@@ -13,12 +13,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.control.components import Parts, Row
+from adaptreg.control.components import BoundComponents, Row
 from adaptreg.fem.vtk import write_pvd
 from adaptreg.mesh.domain import Domain
-from adaptreg.problems.diffusion.other_norms import Measures
+from adaptreg.problems.diffusion.other_norms import DiffusionNorms
 
-_MOST_LINES = 10
+_MAX_LINES = 10
 _COLUMNS = ("bound", "discretization", "data", "regularization", "linearization", "algebraic")
 
 
@@ -91,7 +91,7 @@ class Augmented:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Estimate(Parts):
+class Estimate(BoundComponents):
     """A `bound` on the error, with its parts.
 
     Attributes:
@@ -111,7 +111,7 @@ class Estimate(Parts):
     spatial: float | None = None
     temporal: float | None = None
     solution_bound: float | None = None
-    _measures: Measures | None = field(default=None, init=False, compare=False)
+    _measures: DiffusionNorms | None = field(default=None, init=False, compare=False)
 
     def augmented(self) -> Augmented:
         """Compute the augmented energy estimate, for `Diffusion` with Lagrange elements.
@@ -143,7 +143,7 @@ class Estimate(Parts):
         """
         return self._measured("energy_norm_bound").energy_norm_bound()
 
-    def _measured(self, name: str) -> Measures:
+    def _measured(self, name: str) -> DiffusionNorms:
         if self._measures is None:
             raise InputError(
                 f"{name}() needs the estimate of a Diffusion with Lagrange elements, and not one "
@@ -163,7 +163,7 @@ class Estimate(Parts):
         return repr(self) if self.indicators.function_space.mesh.comm.rank == 0 else ""
 
 
-def with_measures(estimate: Estimate, measures: Measures | None) -> Estimate:
+def with_measures(estimate: Estimate, measures: DiffusionNorms | None) -> Estimate:
     """Give a new `estimate` what its methods need, which is no part of its signature."""
     object.__setattr__(estimate, "_measures", measures)
     return estimate
@@ -256,9 +256,11 @@ class Result:
         Note:
             Collective.
         """
-        frames = {frame.time: (frame.u, [frame.water_content]) for frame in frames_of(self)}
-        frames[max(frames)][1].extend([self.flux, self.estimate.indicators])
-        write_pvd(path, frames)
+        snapshots = {
+            snapshot.time: (snapshot.u, [snapshot.water_content]) for snapshot in snapshots_of(self)
+        }
+        snapshots[max(snapshots)][1].extend([self.flux, self.estimate.indicators])
+        write_pvd(path, snapshots)
 
     def _table(self) -> list[tuple[str, ...]]:
         return _by_mesh(self.history) if self.time is None else _by_time(self.history)
@@ -285,10 +287,12 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
 
-def frames_of(result: Result) -> list[Snapshot]:
+def snapshots_of(result: Result) -> list[Snapshot]:
     """The snapshots and the end of a run, once for each time and in order."""
     last = Snapshot(result.time or 0.0, result.u, result.water_content, result.balance)
-    earlier = {frame.time: frame for frame in result.snapshots if frame.time < last.time}
+    earlier = {
+        snapshot.time: snapshot for snapshot in result.snapshots if snapshot.time < last.time
+    }
     return [*(earlier[time] for time in sorted(earlier)), last]
 
 
@@ -307,7 +311,7 @@ def _by_time(history: Sequence[Any]) -> list[tuple[str, ...]]:
     steps = list({row.time: (n, row) for n, row in enumerate(history, 1) if row.accepted}.values())
     rows: list[tuple[str, ...]] = [("time", "steps", "solves", "unknowns", *names)]
     for count in sorted(
-        {-(-line * len(steps) // _MOST_LINES) for line in range(1, _MOST_LINES + 1)} - {0}
+        {-(-line * len(steps) // _MAX_LINES) for line in range(1, _MAX_LINES + 1)} - {0}
     ):
         solves, row = steps[count - 1]
         numbers = (f"{getattr(row, name):.2e}" for name in names)

@@ -15,7 +15,7 @@ __all__ = ["JagerKacur", "LScheme", "MScheme", "Newton", "Picard", "Zarantonello
 
 
 @dataclass(frozen=True)
-class _Scheme:
+class Linearization:
     _title: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -24,16 +24,16 @@ class _Scheme:
                 check_number(f"{type(self).__name__}: {name}", value, above=0)
 
     def _slope(self, slopes: Any) -> Any:
-        """L, from the reaction's `tangent` r′(uᵏ), its `steepest` one, and its steepest `chord`."""
+        """L, from the reaction's `tangent` r′(uᵏ), its `maximum` one, and its steepest `chord`."""
         return slopes.tangent
 
-    def _blend(self, steepest: Callable[[], float]) -> tuple[float, float, float]:
-        """W's multiples of a law's tangent, secant and the identity, given its `steepest` slope."""
+    def _blend(self, max_slope: Callable[[], float]) -> tuple[float, float, float]:
+        """W's multiples of a law's tangent, secant and the identity, given its `maximum` slope."""
         return 0.0, 1.0, 0.0
 
 
 @dataclass(frozen=True)
-class Newton(_Scheme):
+class Newton(Linearization):
     """Newton's method: "newton".
 
     Args:
@@ -51,19 +51,19 @@ class Newton(_Scheme):
         # Checkpoints know their scheme by this text.
         return "Newton()" if self.damping == 1 else f"Newton(damping={self.damping!r})"
 
-    def _blend(self, steepest: Callable[[], float]) -> tuple[float, float, float]:
+    def _blend(self, max_slope: Callable[[], float]) -> tuple[float, float, float]:
         return self.damping, 1 - self.damping, 0.0
 
 
 @dataclass(frozen=True)
-class Picard(_Scheme):
+class Picard(Linearization):
     """L = r′(uᵏ): "picard". This is Kačanov's method, and Celia's modified Picard method."""
 
     _title = "Picard's linearization"
 
 
 @dataclass(frozen=True)
-class Zarantonello(_Scheme):
+class Zarantonello(Linearization):
     """One constant `conductivity` in place of the law's, for all steps: "zarantonello".
 
     By default each nonlinear law gets its steepest slope. Linear laws keep their conductivity.
@@ -72,12 +72,12 @@ class Zarantonello(_Scheme):
     _title = "Zarantonello's linearization"
     conductivity: float | None = None
 
-    def _blend(self, steepest: Callable[[], float]) -> tuple[float, float, float]:
-        return 0.0, 0.0, self.conductivity or steepest()
+    def _blend(self, max_slope: Callable[[], float]) -> tuple[float, float, float]:
+        return 0.0, 0.0, self.conductivity or max_slope()
 
 
 @dataclass(frozen=True)
-class JagerKacur(_Scheme):
+class JagerKacur(Linearization):
     """L is the steepest chord of r from uᵏ: "jager-kacur"."""
 
     _title = "Jäger and Kačur's linearization"
@@ -87,18 +87,18 @@ class JagerKacur(_Scheme):
 
 
 @dataclass(frozen=True)
-class LScheme(_Scheme):
+class LScheme(Linearization):
     """A constant L, by default the largest r′: "l-scheme". It needs L ≥ half of that."""
 
     _title = "the L-scheme"
     L: float | None = None
 
     def _slope(self, slopes: Any) -> Any:
-        return slopes.steepest if self.L is None else self.L
+        return slopes.maximum if self.L is None else self.L
 
 
 @dataclass(frozen=True)
-class MScheme(_Scheme):
+class MScheme(Linearization):
     """L = r′(uᵏ) + M, by default with a tenth of the largest r′ as M: "m-scheme".
 
     Mitra and Pop (2019) write Mτ for this M.
@@ -108,10 +108,10 @@ class MScheme(_Scheme):
     M: float | None = None
 
     def _slope(self, slopes: Any) -> Any:
-        return slopes.tangent + (0.1 * slopes.steepest if self.M is None else self.M)
+        return slopes.tangent + (0.1 * slopes.maximum if self.M is None else self.M)
 
 
-_NAMES: dict[str, type[_Scheme]] = {
+_NAMES: dict[str, type[Linearization]] = {
     "newton": Newton,
     "picard": Picard,
     "zarantonello": Zarantonello,
@@ -121,13 +121,15 @@ _NAMES: dict[str, type[_Scheme]] = {
 }
 
 
-def _choose(linearization: Any, problem: str, fitting: tuple[type[_Scheme], ...]) -> _Scheme:
+def _choose(
+    linearization: Any, problem: str, fitting: tuple[type[Linearization], ...]
+) -> Linearization:
     """The scheme that an argument names, if it is among those `fitting` this kind of problem."""
     names = ", ".join(repr(name) for name, kind in _NAMES.items() if kind in fitting)
     scheme = linearization
     if isinstance(linearization, str) and linearization in _NAMES:
         scheme = _NAMES[linearization]()
-    if not isinstance(scheme, _Scheme):
+    if not isinstance(scheme, Linearization):
         raise InputError(
             f"linearization must be one of {names}, or an object from schemes, not "
             f"{linearization!r}."

@@ -36,10 +36,10 @@ for call, spots in {
     "Allgather": [1, 4],
     "Alltoall": [1, 4],
 }.items():
-    own = ["MPI_Count" if spot in spots else name for spot, name in enumerate(CALLS[call][1])]
-    CALLS[f"{call}_c"] = CALLS[call][0], own, CALLS[call][2]
-own = [BUFFER, LARGE, PLACES, TYPE, "void*", LARGE, PLACES, TYPE, "MPI_Comm"]
-CALLS["Alltoallv_c"] = 1, own, CALLS["Alltoallv"][2]
+    types = ["MPI_Count" if spot in spots else name for spot, name in enumerate(CALLS[call][1])]
+    CALLS[f"{call}_c"] = CALLS[call][0], types, CALLS[call][2]
+types = [BUFFER, LARGE, PLACES, TYPE, "void*", LARGE, PLACES, TYPE, "MPI_Comm"]
+CALLS["Alltoallv_c"] = 1, types, CALLS["Alltoallv"][2]
 KINDS = ("reductions and broadcasts", "all-to-all exchanges", "exchanges with neighbours")
 
 

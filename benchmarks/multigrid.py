@@ -24,9 +24,9 @@ from petsc4py import PETSc
 
 import adaptreg as ar
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.linear.krylov import times
-from adaptreg.linear.multigrid.preconditioner import Guard, Multigrid
-from adaptreg.linear.solver import Solver, choose
+from adaptreg.linear.krylov import matvec
+from adaptreg.linear.multigrid.preconditioner import MixedPrecisionMonitor, Multigrid
+from adaptreg.linear.solver import LinearSolver, choose_linear_method
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.refinement import refine
 
@@ -46,21 +46,21 @@ class Poisson:
         for _ in range(levels):
             domain = refine(domain).domain
         self.space = Lagrange(cells_of(domain), 1)
-        square, plain = domain.mesh, self.space.space
+        square, plain = domain.mesh, self.space.function_space
         square.topology.create_connectivity(1, 2)
-        self.held = fem.locate_dofs_topological(
+        self.constrained_dofs = fem.locate_dofs_topological(
             plain, 1, mesh.exterior_facet_indices(square.topology)
         )
         w, v = ufl.TrialFunction(plain), ufl.TestFunction(plain)
         self.matrix = petsc.assemble_matrix(fem.form(ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx))
         self.matrix.assemble()
-        self.matrix.zeroRowsColumns(self.held)
+        self.matrix.zeroRowsColumns(self.constrained_dofs)
         source = 8 * np.pi**2 * case.exact(ufl.SpatialCoordinate(square))
         self.load = fem.assemble_vector(fem.form(source * v * ufl.dx(degree=6))).array.copy()
-        self.load[self.held] = 0.0
+        self.load[self.constrained_dofs] = 0.0
 
     def distance(self, x, y):
-        return ((x - y) @ times(self.matrix, x - y)) ** 0.5
+        return ((x - y) @ matvec(self.matrix, x - y)) ** 0.5
 
 
 def race(repeats, **runs):
@@ -75,7 +75,7 @@ def race(repeats, **runs):
 
 
 def cycle_times(system):
-    multigrid = Multigrid(system.space, system.held, Guard(mixed=False))
+    multigrid = Multigrid(system.space, system.constrained_dofs, MixedPrecisionMonitor(mixed=False))
     multigrid.update(system.matrix)
     arguments = system.load, np.empty_like(system.load)
     least, _ = race(
@@ -83,7 +83,7 @@ def cycle_times(system):
         float64=partial(multigrid.cycle(np.float64), *arguments),
         float32=partial(multigrid.cycle(np.float32), *arguments),
     )
-    multigrid.release()
+    multigrid.destroy()
     return least
 
 
@@ -99,15 +99,15 @@ def with_gamg(system):
     ksp.solve(load, x)
     assert ksp.getConvergedReason() > 0
     found = x.array.copy(), ksp.getIterationNumber()
-    for held in (ksp, x, load):
-        held.destroy()
+    for constrained_dofs in (ksp, x, load):
+        constrained_dofs.destroy()
     return found
 
 
 def with_multigrid(system, precision, share):
-    method = choose(MPI.COMM_SELF, "multigrid", precision)
-    solver = Solver(method, system.space, system.matrix, system.held)
-    x = solver.roughly(system.load, share)
+    method = choose_linear_method(MPI.COMM_SELF, "multigrid", precision)
+    solver = LinearSolver(method, system.space, system.matrix, system.constrained_dofs)
+    x = solver.solve_to_stagnation(system.load, share)
     solver.destroy()
     return x, solver.iterations
 

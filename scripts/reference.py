@@ -36,8 +36,8 @@ def default(value: Any) -> Any:
         return Source("MPI.COMM_WORLD")
     if dataclasses.is_dataclass(value):
         fields = dataclasses.fields(value)
-        changed = {f.name: own for f in fields if (own := getattr(value, f.name)) != f.default}
-        arguments = ", ".join(f"{name}={own!r}" for name, own in changed.items())
+        changed = {f.name: given for f in fields if (given := getattr(value, f.name)) != f.default}
+        arguments = ", ".join(f"{name}={given!r}" for name, given in changed.items())
         return Source(f"{type(value).__name__}({arguments})")
     if inspect.isfunction(value):
         return Source(value.__name__)

@@ -4,8 +4,11 @@ import os
 import subprocess
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 IS_LONG = bool(os.environ.get("ADAPTREG_LONG"))
+LONG = pytest.mark.skipif(not IS_LONG, reason="run by `make long`")
 MPI_SETTINGS = {
     # Open MPI refuses root, and more ranks than cores, unless it is told otherwise.
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

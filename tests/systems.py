@@ -1,10 +1,8 @@
 """Linear systems on refined meshes, with their solutions from SciPy's direct solver."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import ufl
 from dolfinx import fem, la, mesh
 from dolfinx.fem import petsc
@@ -13,11 +11,9 @@ from scipy.sparse.linalg import splu
 
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.multigrid.preconditioner import Multigrid
-from adaptreg.linear.multigrid.vcycle import Cycle
+from adaptreg.linear.multigrid.vcycle import VCycle
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.refinement import refine
-
-LONG = pytest.mark.skipif(not os.environ.get("ADAPTREG_LONG"), reason="run by `make long`")
 
 
 def uniform(domain, times):
@@ -46,7 +42,7 @@ def round_the_coarsest_level(monkeypatch):
         scales = sparse.diags_array(matrix.diagonal() ** -0.5)
         factors = splu((scales @ matrix @ scales).astype(dtype).tocsc())
         levels = replace(self._levels, solve_coarse=lambda load: factors.solve(load.astype(dtype)))
-        return Cycle(self._comm, levels, dtype)
+        return VCycle(self._comm, levels, dtype)
 
     monkeypatch.setattr(Multigrid, "cycle", rounded)
 
@@ -86,7 +82,7 @@ class System(Exact):
         self, domain, degree=1, conductivity=lambda x: 1 + x[0], source=lambda x: 1 + x[1]
     ):
         self.space, grid = Lagrange(cells_of(domain), degree), domain.mesh
-        plain, dim = self.space.space, grid.topology.dim
+        plain, dim = self.space.function_space, grid.topology.dim
         c, f = (fem.Function(fem.functionspace(grid, ("DG", 0))) for _ in range(2))
         c.interpolate(conductivity)
         f.interpolate(source)
@@ -94,12 +90,12 @@ class System(Exact):
         matrix = petsc.assemble_matrix(fem.form(c * ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx))
         matrix.assemble()
         grid.topology.create_connectivity(dim - 1, dim)
-        held = fem.locate_dofs_topological(
+        constrained_dofs = fem.locate_dofs_topological(
             plain, dim - 1, mesh.exterior_facet_indices(grid.topology)
         )
-        self.held = held[held < self.space.owned]
-        matrix.zeroRowsColumnsLocal(self.held)
+        self.constrained_dofs = constrained_dofs[constrained_dofs < self.space.num_owned]
+        matrix.zeroRowsColumnsLocal(self.constrained_dofs)
         load = fem.assemble_vector(fem.form(f * v * ufl.dx))
         load.scatter_reverse(la.InsertMode.add)
-        load.array[self.held] = 0.0
-        super().__init__(matrix, load.array[: self.space.owned].copy())
+        load.array[self.constrained_dofs] = 0.0
+        super().__init__(matrix, load.array[: self.space.num_owned].copy())

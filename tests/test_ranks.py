@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from launching import IS_LONG, ROOT, run
+from launching import LONG, ROOT, run
 
 
 def assert_pass(ranks, marks, *files):
@@ -26,7 +26,7 @@ def test_the_marked_tests_pass_on_several_ranks(ranks, marks):
     assert_pass(ranks, marks)
 
 
-@pytest.mark.skipif(not IS_LONG, reason="run by `make long`")
+@LONG
 @pytest.mark.parametrize("ranks", [4, 8])
 def test_rebalancing_works_on_many_ranks(ranks):
-    assert_pass(ranks, "ranks", "tests/domain/test_balancing.py")
+    assert_pass(ranks, "ranks", "tests/mesh/test_balancing.py")

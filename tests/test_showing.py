@@ -23,7 +23,7 @@ IS_FIRST = MPI.COMM_WORLD.rank == 0
 
 
 def test_time_steps_are_logged_on_rank_0_and_a_pipe_stays_quiet(caplog, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     with caplog.at_level(logging.INFO, "adaptreg"):
         result = runs.rainy()
     lines = [record.getMessage() for record in caplog.records if record.name == "adaptreg"]

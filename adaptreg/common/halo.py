@@ -34,29 +34,29 @@ class Halo:
         self._given = np.array(comm.alltoall(self._asked.tolist()))
         self._rows = send_rows(comm, wanted, self._asked, self._given) - starts[comm.rank]
 
-    def others(self, owned: np.ndarray) -> np.ndarray:
+    def ghosts(self, owned: np.ndarray) -> np.ndarray:
         """The other ranks' entries of the array whose own part is `owned`."""
         if self.comm.size == 1:
             return owned[:0]
         return send_rows(self.comm, owned[self._rows], self._given, self._asked)
 
-    def extended(self, owned: np.ndarray) -> np.ndarray:
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """The array that `local` indexes."""
-        return owned if self.comm.size == 1 else np.concatenate([owned, self.others(owned)])
+        return owned if self.comm.size == 1 else np.concatenate([owned, self.ghosts(owned)])
 
-    def add(self, others: np.ndarray, owned: np.ndarray) -> None:
+    def add(self, ghosts: np.ndarray, owned: np.ndarray) -> None:
         """Add values for the other ranks' entries to their `owned` parts."""
         if self.comm.size > 1:
-            np.add.at(owned, self._rows, send_rows(self.comm, others, self._asked, self._given))
+            np.add.at(owned, self._rows, send_rows(self.comm, ghosts, self._asked, self._given))
 
 
 def fetch(comm: MPI.Comm, owned: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """The entries with these global `numbers` of a distributed array. Collective."""
     halo = Halo(comm, len(owned), numbers)
-    return halo.extended(owned)[halo.local]
+    return halo.with_ghosts(owned)[halo.local]
 
 
-def first_number(comm: MPI.Comm, owned: int) -> int:
+def global_offset(comm: MPI.Comm, owned: int) -> int:
     """The global number of this rank's first entry. Collective."""
     return sum(comm.allgather(owned)[: comm.rank])
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-from adaptreg.common.mpi import anywhere
+from adaptreg.common.mpi import global_any
 
 
 class Interrupted(Exception):
@@ -18,45 +18,45 @@ class Interrupts:
     """Notes the first Ctrl-C inside its block. A second one raises `KeyboardInterrupt` at once."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm, self._noted, self._installed = comm, False, False
+        self._comm, self._requested, self._installed = comm, False, False
 
     def __enter__(self) -> Self:
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             self._installed = True
-            signal.signal(signal.SIGINT, self._note)
+            signal.signal(signal.SIGINT, self._request)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._installed:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def is_asked(self) -> bool:
+    def is_requested(self) -> bool:
         """Whether any rank has been interrupted. Collective."""
-        return anywhere(self._comm, self._noted)
+        return global_any(self._comm, self._requested)
 
-    def guard(self, report: Callable[[Any], object]) -> Callable[[Any], None]:
+    def catching(self, report: Callable[[Any], object]) -> Callable[[Any], None]:
         """The same function, with a `KeyboardInterrupt` from it counted as Ctrl-C."""
 
-        def guarded(row: Any) -> None:
+        def caught(row: Any) -> None:
             try:
                 report(row)
             except KeyboardInterrupt:
-                self._note()
+                self._request()
 
-        return guarded
+        return caught
 
-    def halting(self, report: Callable[[Any], object]) -> Callable[[Any], None]:
-        """Like `guard`, but the function is collective, and raises `Interrupted` if asked."""
+    def polling(self, report: Callable[[Any], object]) -> Callable[[Any], None]:
+        """Like `catching`, but the function is collective, and raises `Interrupted` if asked."""
 
-        def halt(row: Any) -> None:
-            self.guard(report)(row)
-            if self.is_asked():
+        def poll(row: Any) -> None:
+            self.catching(report)(row)
+            if self.is_requested():
                 raise Interrupted
 
-        return halt
+        return poll
 
-    def _note(self, *details: object) -> None:
-        if self._noted and details:
+    def _request(self, *details: object) -> None:
+        if self._requested and details:
             raise KeyboardInterrupt
-        self._noted = True
+        self._requested = True

@@ -16,19 +16,19 @@ import numba
 import numpy as np
 
 # A compilation that another job began this many seconds ago was interrupted.
-_ABANDONED = 60
-_BUILT: dict[Hashable, Any] = {}
+_STALE_LOCK_AGE = 60
+_CACHE: dict[Hashable, Any] = {}
 
 kernel: Callable[[Any], Any] = numba.njit(
     cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
 )
 """Compile a function of plain arrays once, and keep it on disk."""
 
-step: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, _nrt=False)
+subkernel: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, _nrt=False)
 """Compile a function that only kernels call. It cannot allocate, and so counts no references."""
 
 
-def patiently[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
+def jit_with_retry[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
     """Run FFCx through `build`, past another job that compiles the same or was killed at it.
 
     FFCx takes its source file as a lock, and by itself gives up on one after 10 s. Collective.
@@ -43,18 +43,18 @@ def patiently[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
             if comm.rank == 0:
                 lock = Path(found[1])
                 with suppress(FileNotFoundError):
-                    if time.time() - lock.stat().st_mtime > _ABANDONED:
+                    if time.time() - lock.stat().st_mtime > _STALE_LOCK_AGE:
                         lock.unlink()
 
 
-def remembered[T](comm: MPI.Comm, key: Hashable | None, build: Callable[[], T]) -> T:
+def collective_cache[T](comm: MPI.Comm, key: Hashable | None, build: Callable[[], T]) -> T:
     """What the collective `build` gives, made once for each `key` other than None."""
     # Some ranks may have built it on a smaller communicator.
-    if key is not None and comm.allreduce(key in _BUILT, MPI.LAND):
-        return _BUILT[key]
+    if key is not None and comm.allreduce(key in _CACHE, MPI.LAND):
+        return _CACHE[key]
     built = build()
     if key is not None:
-        _BUILT[key] = built
+        _CACHE[key] = built
     return built
 
 
@@ -73,7 +73,7 @@ def chunks(count: int, size: int = 8192) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def in_chunks(work: Callable[[slice], Any], count: int, size: int = 8192) -> None:
+def for_each_chunk(work: Callable[[slice], Any], count: int, size: int = 8192) -> None:
     """Call `work` on each of the `chunks`, in threads if cores are free."""
     threads = thread_count() if count > size // 4 else 1
     if threads > 1:
@@ -85,8 +85,8 @@ def in_chunks(work: Callable[[slice], Any], count: int, size: int = 8192) -> Non
 def multiply_by_kind(matrices: np.ndarray, kinds: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """`matrices[kinds[c]] @ vectors[c]` for every c, without a copy of a matrix for each."""
     products = np.empty((len(kinds), matrices.shape[1]))
-    places = np.arange(products.size, dtype=np.int32).reshape(products.shape)
-    scatter_products(matrices, kinds, vectors, places, products.ravel())
+    indices = np.arange(products.size, dtype=np.int32).reshape(products.shape)
+    scatter_products(matrices, kinds, vectors, indices, products.ravel())
     return products
 
 
@@ -94,18 +94,22 @@ def scatter_products(
     matrices: np.ndarray,
     kinds: np.ndarray,
     vectors: np.ndarray,
-    places: np.ndarray,
+    indices: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Put the products of `multiply_by_kind` into `out[places]`."""
     columns = np.array(matrices.transpose(0, 2, 1), order="C")
-    kinds, places = (np.require(array, np.int32, ["C", "W"]) for array in (kinds, places))
-    _multiply(columns, kinds, np.ascontiguousarray(vectors), places, out)
+    kinds, indices = (np.require(array, np.int32, ["C", "W"]) for array in (kinds, indices))
+    _multiply(columns, kinds, np.ascontiguousarray(vectors), indices, out)
 
 
 @kernel
 def _multiply(
-    columns: np.ndarray, kinds: np.ndarray, vectors: np.ndarray, places: np.ndarray, out: np.ndarray
+    columns: np.ndarray,
+    kinds: np.ndarray,
+    vectors: np.ndarray,
+    indices: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     product = np.zeros(columns.shape[2])
     for c in range(len(kinds)):
@@ -115,7 +119,7 @@ def _multiply(
             for i in range(len(product)):
                 product[i] += columns[kind, j, i] * factor
         for i in range(len(product)):
-            out[places[c, i]], product[i] = product[i], 0.0
+            out[indices[c, i]], product[i] = product[i], 0.0
 
 
 @cache

@@ -19,7 +19,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on all ranks an `InputError` that any rank meets in the block.
 
     The block itself must not communicate.
@@ -29,7 +29,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except InputError as error:
         failure = error
-    first = int(_reduced(comm, MPI.MIN, comm.size if failure is None else comm.rank)[0])
+    first = int(_allreduce(comm, MPI.MIN, comm.size if failure is None else comm.rank)[0])
     if first < comm.size:
         message = comm.bcast(str(failure), root=first)
         raise InputError(message) from (failure and failure.__cause__)
@@ -41,27 +41,27 @@ def warn(comm: MPI.Comm, message: str) -> None:
         warnings.warn(message, RuntimeWarning, skip_file_prefixes=(_PACKAGE,))
 
 
-def total(comm: MPI.Comm, values: Any) -> float:
+def global_sum(comm: MPI.Comm, values: Any) -> float:
     """The sum of all entries on all ranks."""
-    return _reduced(comm, MPI.SUM, float(np.sum(values)))[0]
+    return _allreduce(comm, MPI.SUM, float(np.sum(values)))[0]
 
 
-def largest(comm: MPI.Comm, values: Any, default: float = 0.0) -> float:
+def global_max(comm: MPI.Comm, values: Any, default: float = 0.0) -> float:
     """The largest of `default` and all entries on all ranks."""
-    own = float(np.max(values, initial=default))
+    local = float(np.max(values, initial=default))
     # MPI's maximum with a NaN depends on the order, and so on the rank.
-    found, is_lost = _reduced(comm, MPI.MAX, default if isnan(own) else own, isnan(own))
-    return nan if is_lost else found
+    found, has_nan = _allreduce(comm, MPI.MAX, default if isnan(local) else local, isnan(local))
+    return nan if has_nan else found
 
 
-def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+def global_min_max(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
     """The least and the largest entry on all ranks, or ∞ and −∞ if there is none."""
-    return -largest(comm, -values, -np.inf), largest(comm, values, -np.inf)
+    return -global_max(comm, -values, -np.inf), global_max(comm, values, -np.inf)
 
 
-def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+def global_any(comm: MPI.Comm, flags: Any) -> bool:
     """Whether any entry on any rank is true."""
-    return bool(_reduced(comm, MPI.MAX, bool(np.any(flags)))[0])
+    return bool(_allreduce(comm, MPI.MAX, bool(np.any(flags)))[0])
 
 
 def accumulate(
@@ -97,7 +97,7 @@ def global_indices(index_map: IndexMap) -> np.ndarray:
     return np.concatenate([np.arange(*index_map.local_range, dtype=np.int64), index_map.ghosts])
 
 
-def _reduced(comm: MPI.Comm, operation: MPI.Op, *numbers: float) -> list[float]:
+def _allreduce(comm: MPI.Comm, operation: MPI.Op, *numbers: float) -> list[float]:
     # Through a buffer this is one collective. mpi4py's allreduce pickles, and takes two.
     buffer = np.array(numbers, dtype=float)
     if comm.size > 1:
@@ -105,6 +105,6 @@ def _reduced(comm: MPI.Comm, operation: MPI.Op, *numbers: float) -> list[float]:
     return buffer.tolist()
 
 
-def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+def gather_rows(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """On rank 0 the `rows` of all ranks, in their order, and on the others none. Collective."""
     return np.concatenate(comm.gather(rows) or [rows[:0]])

@@ -18,7 +18,7 @@ def as_path(path: Any) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def existing(path: Any) -> Path:
+def existing_file(path: Any) -> Path:
     """The `path` of a file that is there."""
     if not os.path.isfile(found := as_path(path)):
         raise InputError(f"path: there is no file {str(path)!r}.")
@@ -26,7 +26,7 @@ def existing(path: Any) -> Path:
 
 
 @contextmanager
-def replacing(path: Any) -> Iterator[Path]:
+def atomic_write(path: Any) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` once it is complete and on the disk."""
     target = Path(os.path.realpath(as_path(path)))
     draft = target.with_name(f".draft-{uuid4().hex[:8]}{target.suffix}")

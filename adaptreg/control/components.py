@@ -5,11 +5,11 @@ from math import hypot
 
 import numpy as np
 
-_PARTS = ("regularization", "linearization", "algebraic")
+_INNER_COMPONENTS = ("regularization", "linearization", "algebraic")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parts:
+class BoundComponents:
     """A bound and its parts, all in one unit. The parts steer the solver and need not add up.
 
     Attributes:
@@ -43,33 +43,33 @@ class Parts:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Errors(Parts):
+class ErrorComponents(BoundComponents):
     """The parts of an iterate's error, and what they are measured against.
 
     Attributes:
         size: The size of the iterate.
-        noise: The error that round-off alone would cause.
+        roundoff: The error that round-off alone would cause.
         linear_iterations: What its linear solve has taken.
         float32_iterations: See `Row`.
         float32_failed: See `Row`.
         worst_linearization: The largest ratio on a cell of that part to the outer ones, or 0.
         worst_algebraic: Likewise.
-        yardstick: If given, each inner part is compared with the largest of this and the parts
+        reference_error: If given, each inner part is compared with the largest of this and the parts
             outside it, as Ern and Vohralík (2013) do, not with what is allowed of the next.
     """
 
     size: float
-    noise: float
+    roundoff: float
     linear_iterations: int = 1
     float32_iterations: int = 0
     float32_failed: bool = False
     worst_linearization: float = 0.0
     worst_algebraic: float = 0.0
-    yardstick: float | None = None
+    reference_error: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Place:
+class _RowHeader:
     level: int
     dofs: int
     epsilon: float
@@ -78,8 +78,8 @@ class _Place:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Row(Parts, _Place):
-    """One linearized solve: the `Parts` of its error, and these.
+class Row(BoundComponents, _RowHeader):
+    """One linearized solve: the `BoundComponents` of its error, and these.
 
     Attributes:
         level: The number of its mesh, from 0.
@@ -95,13 +95,13 @@ class Row(Parts, _Place):
     float32_failed: bool = False
 
 
-def parts_of(errors: Parts) -> dict[str, float]:
+def components_of(errors: BoundComponents) -> dict[str, float]:
     """The bound and its parts by name, as plain numbers."""
-    return {part.name: float(getattr(errors, part.name)) for part in fields(Parts)}
+    return {part.name: float(getattr(errors, part.name)) for part in fields(BoundComponents)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Charge:
+class StepEstimate:
     """What one step adds to the estimate. All but `jump` are squares.
 
     Attributes:
@@ -109,12 +109,12 @@ class Charge:
         spatial: Their share of the part that a finer mesh reduces.
         temporal: The part that a shorter step reduces.
         residual: The main term of the bound, on all ranks.
-        aside: A term that is summed by itself.
-        closing: More of that, if the run ends here.
+        lifting: A term that is summed by itself.
+        final: More of that, if the run ends here.
         jump: A term that adds up without squares.
         size: The solution's own norm in the step.
-        last_size: More of that, if the run ends here.
-        noise: What round-off alone would add.
+        final_size: More of that, if the run ends here.
+        roundoff: What round-off alone would add.
         inner: The parts that the inner loops have left, by name.
         caveat: Why it is no guaranteed bound, or "".
     """
@@ -123,51 +123,53 @@ class Charge:
     spatial: np.ndarray
     temporal: float
     residual: float
-    aside: float = 0.0
-    closing: float = 0.0
+    lifting: float = 0.0
+    final: float = 0.0
     jump: float = 0.0
     size: float
-    last_size: float = 0.0
-    noise: float
+    final_size: float = 0.0
+    roundoff: float
     inner: dict[str, float] = field(default_factory=dict)
     caveat: str = ""
 
 
 @dataclass
-class Tally:
-    """The sums of the `Charge`s of a run so far, and the `closing` and `last_size` of the last."""
+class AccumulatedEstimate:
+    """The sums of the `StepEstimate`s of a run so far, and the `final` and `final_size` of the last."""
 
     spatial: float = 0.0
     temporal: float = 0.0
     residual: float = 0.0
-    aside: float = 0.0
-    closing: float = 0.0
+    lifting: float = 0.0
+    final: float = 0.0
     jump: float = 0.0
     size: float = 0.0
-    last_size: float = 0.0
-    noise: float = 0.0
-    inner: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_PARTS, 0.0))
+    final_size: float = 0.0
+    roundoff: float = 0.0
+    inner: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_INNER_COMPONENTS, 0.0))
     caveat: str = ""
 
-    def add(self, charge: Charge, spatial: float) -> None:
+    def add(self, estimate: StepEstimate, spatial: float) -> None:
         """Count a step, whose `spatial` part adds up to this on all ranks."""
-        for name in ("temporal", "residual", "aside", "jump", "size", "noise"):
-            setattr(self, name, getattr(self, name) + getattr(charge, name))
-        self.inner = {name: own + charge.inner.get(name, 0.0) for name, own in self.inner.items()}
-        self.spatial, self.caveat = self.spatial + spatial, self.caveat or charge.caveat
-        self.closing, self.last_size = charge.closing, charge.last_size
+        for name in ("temporal", "residual", "lifting", "jump", "size", "roundoff"):
+            setattr(self, name, getattr(self, name) + getattr(estimate, name))
+        self.inner = {
+            name: square + estimate.inner.get(name, 0.0) for name, square in self.inner.items()
+        }
+        self.spatial, self.caveat = self.spatial + spatial, self.caveat or estimate.caveat
+        self.final, self.final_size = estimate.final, estimate.final_size
 
     @property
     def bound(self) -> float:
         """The estimate."""
-        return self.residual**0.5 + self.jump + (self.aside + self.closing) ** 0.5
+        return self.residual**0.5 + self.jump + (self.lifting + self.final) ** 0.5
 
     @property
     def norm(self) -> float:
         """The size of the solution."""
-        return (self.size + self.last_size) ** 0.5
+        return (self.size + self.final_size) ** 0.5
 
-    def parts(self) -> dict[str, float]:
+    def components(self) -> dict[str, float]:
         """The estimate and its parts by name."""
         spatial, temporal, gap = self.spatial**0.5, self.temporal**0.5, self.residual**0.5
         return {
@@ -177,4 +179,4 @@ class Tally:
             "discretization": hypot(spatial, temporal),
             "spatial": spatial,
             "temporal": temporal,
-        } | {name: own**0.5 for name, own in self.inner.items()}
+        } | {name: square**0.5 for name, square in self.inner.items()}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import hypot
 
 from adaptreg.common.errors import InputError, check_choice, check_number
-from adaptreg.control.components import Errors
+from adaptreg.control.components import ErrorComponents
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class Criteria:
 
 
 @dataclass(frozen=True)
-class Goal:
+class Tolerance:
     """The accuracy asked for: a `tol` for the bound, or an `rtol` relative to the solution."""
 
     tol: float | None = None
@@ -62,50 +62,58 @@ class Goal:
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), above=0)
 
-    def target(self, errors: Errors) -> float:
+    def target(self, errors: ErrorComponents) -> float:
         """The largest bound that will do."""
         return max(self.tol or 0.0, (self.rtol or 0.0) * errors.size)
 
-    def is_met(self, errors: Errors) -> bool:
+    def is_met(self, errors: ErrorComponents) -> bool:
         """A relative goal is also met by a solution that is zero up to round-off."""
-        vanishes = self.rtol is not None and max(errors.size, errors.bound) <= errors.noise
+        vanishes = self.rtol is not None and max(errors.size, errors.bound) <= errors.roundoff
         return errors.bound <= self.target(errors) or vanishes
 
 
-def allowed_regularization(criteria: Criteria, goal: Goal, errors: Errors) -> float:
+def allowed_regularization(
+    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents
+) -> float:
     """The regularization error at which a finer mesh pays more than a smaller ε."""
-    if errors.yardstick is not None:
-        return max(criteria.gamma_reg * errors.yardstick, errors.noise)
+    if errors.reference_error is not None:
+        return max(criteria.gamma_reg * errors.reference_error, errors.roundoff)
     # The data terms are pessimistic, so they count only when they are all there is.
     allowed = criteria.gamma_reg * max(errors.discretization, 0.1 * errors.data)
     # If this mesh is fine enough, the other errors get what it leaves of the target.
-    target, mesh_error = goal.target(errors), hypot(errors.discretization, errors.data)
+    target, mesh_error = tolerance.target(errors), hypot(errors.discretization, errors.data)
     if mesh_error < 0.9 * target < errors.bound:
         allowed = 0.5 * (target**2 - mesh_error**2) ** 0.5
-    return max(allowed, errors.noise)
+    return max(allowed, errors.roundoff)
 
 
-def allowed_linearization(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
+def allowed_linearization(
+    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents, epsilon: float
+) -> float:
     """The linearization error at which a smaller ε pays more than another step.
 
     A smooth law has no regularization error to compare with, so the allowed one is the floor.
     """
-    allowed = _outer(criteria, goal, errors, epsilon)
+    allowed = _outer(criteria, tolerance, errors, epsilon)
     if errors.worst_linearization:
         allowed = min(allowed, errors.linearization / errors.worst_linearization)
-    return max(criteria.gamma_lin * allowed, errors.noise)
+    return max(criteria.gamma_lin * allowed, errors.roundoff)
 
 
-def allowed_algebraic(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
+def allowed_algebraic(
+    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents, epsilon: float
+) -> float:
     """The algebraic error at which another step pays more than another linear iteration."""
-    share = criteria.gamma_lin if errors.yardstick is None else 1.0
-    allowed = max(errors.linearization, share * _outer(criteria, goal, errors, epsilon))
+    share = criteria.gamma_lin if errors.reference_error is None else 1.0
+    allowed = max(errors.linearization, share * _outer(criteria, tolerance, errors, epsilon))
     if errors.worst_algebraic:
         allowed = min(allowed, errors.algebraic / errors.worst_algebraic)
-    return max(criteria.gamma_alg * allowed, errors.noise)
+    return max(criteria.gamma_alg * allowed, errors.roundoff)
 
 
-def _outer(criteria: Criteria, goal: Goal, errors: Errors, epsilon: float) -> float:
+def _outer(
+    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents, epsilon: float
+) -> float:
     """The error that the linearization is compared with."""
-    floor = errors.yardstick or allowed_regularization(criteria, goal, errors)
+    floor = errors.reference_error or allowed_regularization(criteria, tolerance, errors)
     return max(errors.regularization * (epsilon > 0), floor)

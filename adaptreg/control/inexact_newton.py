@@ -3,23 +3,23 @@
 from dataclasses import replace
 from math import inf, isfinite, log
 
-from adaptreg.control.components import Errors
-from adaptreg.control.criteria import Criteria, Goal, allowed_algebraic
+from adaptreg.control.components import ErrorComponents
+from adaptreg.control.criteria import Criteria, Tolerance, allowed_algebraic
 
 # A forecast aims this far below what it expects to be allowed.
 _MARGIN = 0.7
 # In units of gamma_alg times a step's size: its algebraic error is never allowed more than the
 # first, and unless the problem is linear it need not be less than the second.
 _LOOSEST, _TIGHTEST = 0.5, 0.1
-MOST_STEPS = 10_000
+MAX_SLOW_ITERATIONS = 10_000
 """What a scheme that converges linearly may take on one mesh."""
 
 
-class Forecast:
+class ForcingTerm:
     """The algebraic error that the next assessment will allow, from the last one's parts."""
 
-    def __init__(self, criteria: Criteria, goal: Goal) -> None:
-        self._criteria, self._goal = criteria, goal
+    def __init__(self, criteria: Criteria, tolerance: Tolerance) -> None:
+        self._criteria, self._tolerance = criteria, tolerance
         self._floor: float | None = None
         self._allowed: float | None = None
         self._resolution, self._is_linear = 1.0, False
@@ -30,16 +30,17 @@ class Forecast:
             self._floor *= resolution / self._resolution
         self._resolution, self._is_linear, self._allowed = resolution, is_linear, None
 
-    def note(self, errors: Errors, epsilon: float) -> None:
+    def update(self, errors: ErrorComponents, epsilon: float) -> None:
         """Take the parts of an iterate of this solve."""
-        criteria, goal = self._criteria, self._goal
-        settled = replace(errors, linearization=0.0, regularization=0.0)
+        criteria, tolerance = self._criteria, self._tolerance
+        converged = replace(errors, linearization=0.0, regularization=0.0)
         self._allowed, floor = (
-            allowed_algebraic(criteria, goal, own, epsilon) for own in (errors, settled)
+            allowed_algebraic(criteria, tolerance, components, epsilon)
+            for components in (errors, converged)
         )
         self._floor = floor if isfinite(floor) else None
 
-    def tolerance(self, size: float) -> float:
+    def linear_tolerance(self, size: float) -> float:
         """The error at which to assess, for a step of this `size` in the bound's unit."""
         if self._allowed is not None:
             return _MARGIN * self._allowed
@@ -51,24 +52,24 @@ class Forecast:
         return min(max(_MARGIN * floor, least), _LOOSEST * share)
 
 
-class Pace:
+class StagnationMonitor:
     """Extrapolates the least linearization error so far, from the later half of the steps.
 
     Args:
-        patience: The steps at one ε before which nothing is judged.
+        min_iterations: The steps at one ε before which nothing is judged.
     """
 
-    def __init__(self, patience: int) -> None:
-        self._patience, self._epsilon = patience, 0.0
+    def __init__(self, min_iterations: int) -> None:
+        self._min_iterations, self._epsilon = min_iterations, 0.0
         self._least: list[float] = []
 
-    def objection(self, error: float, allowed: float, epsilon: float) -> str:
+    def check(self, error: float, allowed: float, epsilon: float) -> str:
         """Note a step that has left this `error`. Returns why not to go on, or ""."""
         if epsilon != self._epsilon:
             self._epsilon, self._least = epsilon, []
         least = self._least
         least.append(min(error, least[-1] if least else inf))
-        if len(least) < self._patience:
+        if len(least) < self._min_iterations:
             return ""
         half = len(least) // 2
         if not least[-1] < least[-1 - half]:
@@ -76,7 +77,7 @@ class Pace:
         if not 0 < allowed < least[-1]:
             return ""
         needed = half * log(least[-1] / allowed) / log(least[-1 - half] / least[-1])
-        if len(least) + needed <= MOST_STEPS:
+        if len(least) + needed <= MAX_SLOW_ITERATIONS:
             return ""
         return (
             f"the linearization is too slow: at the pace of its last {half} steps it would need "

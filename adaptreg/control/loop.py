@@ -9,29 +9,29 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import Protocol
 
-from adaptreg.control.components import Errors, Row, parts_of
-from adaptreg.control.continuation import Schedule
+from adaptreg.control.components import ErrorComponents, Row, components_of
+from adaptreg.control.continuation import Continuation
 from adaptreg.control.criteria import (
     Criteria,
-    Goal,
+    Tolerance,
     allowed_algebraic,
     allowed_linearization,
     allowed_regularization,
 )
-from adaptreg.control.inexact_newton import MOST_STEPS, Pace
+from adaptreg.control.inexact_newton import MAX_SLOW_ITERATIONS, StagnationMonitor
 
-_MOST_STEPS = 100
+_MAX_ITERATIONS = 100
 
 
 class Iterate(Protocol):
     """An approximate solution, which never changes."""
 
     @property
-    def errors(self) -> Errors:
+    def errors(self) -> ErrorComponents:
         """Its bound, and the parts of it."""
 
 
-class Discretization[T: Iterate](Protocol):
+class NonlinearSolveTarget[T: Iterate](Protocol):
     """A problem on one mesh."""
 
     @property
@@ -42,7 +42,7 @@ class Discretization[T: Iterate](Protocol):
     def is_regularized(self) -> bool:
         """Whether ε has any effect."""
 
-    def step(self, iterate: T | None, epsilon: float) -> Iterator[T]:
+    def solve_linearized(self, iterate: T | None, epsilon: float) -> Iterator[T]:
         """Linearize at the `iterate`, or at the start, and yield ever better linear solutions.
 
         Raises:
@@ -58,19 +58,19 @@ class Breakdown(Exception):
 
 
 @dataclass(frozen=True)
-class Outcome[T]:
+class LoopResult[T]:
     """How a run ended: its best iterate, and why that misses the goal, or ""."""
 
     iterate: T
-    shortfall: str = ""
+    failure: str = ""
 
 
-class Loop[T: Iterate]:
+class AdaptiveLoop[T: Iterate]:
     """One run of the nested loop.
 
-    An iterate that `admits` refuses has not converged, however small its errors are. With a
-    `patience`, the linearization may converge slowly: after so many steps, it goes on for as long
-    as its `Pace` promises an end.
+    An iterate that `is_admissible` refuses has not converged, however small its errors are. With a
+    `min_iterations`, the linearization may converge slowly: after so many steps, it goes on for as long
+    as its `StagnationMonitor` promises an end.
 
     Attributes:
         history: A row for each linearized solve so far.
@@ -80,93 +80,101 @@ class Loop[T: Iterate]:
     def __init__(
         self,
         criteria: Criteria,
-        goal: Goal,
+        tolerance: Tolerance,
         report: Callable[[Row], object] = lambda row: None,
         *,
-        admits: Callable[[T], bool] = lambda iterate: True,
-        patience: int | None = None,
+        is_admissible: Callable[[T], bool] = lambda iterate: True,
+        min_iterations: int | None = None,
     ) -> None:
-        self._admits, self._patience = admits, patience
-        self._criteria, self._goal, self._report = criteria, goal, report
-        self.schedule = Schedule[T](criteria)
+        self._is_admissible, self._min_iterations = is_admissible, min_iterations
+        self._criteria, self._tolerance, self._report = criteria, tolerance, report
+        self.continuation = Continuation[T](criteria)
         self.history: list[Row] = []
         self.best: T | None = None
         self._level = 0
 
     def run(
-        self, problem: Discretization[T], refine: Callable[[T], Discretization[T] | str]
-    ) -> Outcome[T]:
+        self, problem: NonlinearSolveTarget[T], refine: Callable[[T], NonlinearSolveTarget[T] | str]
+    ) -> LoopResult[T]:
         """Solve on ever finer meshes. `refine` gives the next one, or the reason why not."""
         best = None
         while True:
-            iterate = self.settle(problem)
+            iterate = self.solve_on_mesh(problem)
             if best is None or iterate.errors.bound <= best.errors.bound:
                 best = iterate
-            if self._goal.is_met(iterate.errors):
-                return Outcome(iterate)
-            if iterate.errors.bound <= iterate.errors.noise:
-                return Outcome(iterate, "the error is down to round-off")
+            if self._tolerance.is_met(iterate.errors):
+                return LoopResult(iterate)
+            if iterate.errors.bound <= iterate.errors.roundoff:
+                return LoopResult(iterate, "the error is down to round-off")
             finer = refine(iterate)
             if isinstance(finer, str):
-                return Outcome(best, finer)
+                return LoopResult(best, finer)
             problem, self._level = finer, self._level + 1
 
-    def settle(self, problem: Discretization[T], most_steps: int | None = None) -> T:
+    def solve_on_mesh(
+        self, problem: NonlinearSolveTarget[T], max_iterations: int | None = None
+    ) -> T:
         """Iterate on one mesh until the goal is met or the discretization error dominates."""
-        schedule, iterate = self.schedule, None
-        schedule.forget()
-        pace = Pace(self._patience) if self._patience else None
-        most_steps = most_steps or (MOST_STEPS if pace else _MOST_STEPS)
-        for _ in range(most_steps):
-            epsilon = schedule.epsilon * problem.is_regularized
-            iterate = self._solve_linearized(problem, iterate, epsilon)
-            if self._admits(iterate) and self._is_done(iterate.errors, epsilon):
+        continuation, iterate = self.continuation, None
+        continuation.reset()
+        stagnation = StagnationMonitor(self._min_iterations) if self._min_iterations else None
+        max_iterations = max_iterations or (MAX_SLOW_ITERATIONS if stagnation else _MAX_ITERATIONS)
+        for _ in range(max_iterations):
+            epsilon = continuation.epsilon * problem.is_regularized
+            iterate = self._iterate_linear_solver(problem, iterate, epsilon)
+            if self._is_admissible(iterate) and self._is_done(iterate.errors, epsilon):
                 iterate = problem.tighten(iterate)
                 if self._is_done(iterate.errors, epsilon):
                     self._record(problem, iterate, epsilon)
                     return iterate
             errors = iterate.errors
-            earlier = None if self._is_linearized(errors, epsilon) else schedule.retreat(errors)
+            earlier = (
+                None if self._is_linearized(errors, epsilon) else continuation.backtrack(errors)
+            )
             self._record(problem, iterate, epsilon, accepted=earlier is None)
             if earlier is not None:
                 iterate = earlier
             elif not isfinite(errors.linearization):
                 raise Breakdown("the iterates are no longer finite")
             elif self._is_linearized(errors, epsilon):
-                allowed = allowed_regularization(self._criteria, self._goal, errors)
+                allowed = allowed_regularization(self._criteria, self._tolerance, errors)
                 if errors.regularization > allowed:
-                    schedule.advance(iterate, allowed / errors.regularization)
-            elif pace:
-                allowed = allowed_linearization(self._criteria, self._goal, errors, epsilon)
-                if objection := pace.objection(errors.linearization, allowed, epsilon):
-                    raise Breakdown(objection)
-        raise Breakdown(f"the linearization did not converge in {most_steps} steps on one mesh")
+                    continuation.decrease(iterate, allowed / errors.regularization)
+            elif stagnation:
+                allowed = allowed_linearization(self._criteria, self._tolerance, errors, epsilon)
+                if reason := stagnation.check(errors.linearization, allowed, epsilon):
+                    raise Breakdown(reason)
+        raise Breakdown(f"the linearization did not converge in {max_iterations} steps on one mesh")
 
-    def _solve_linearized(self, problem: Discretization[T], start: T | None, epsilon: float) -> T:
+    def _iterate_linear_solver(
+        self, problem: NonlinearSolveTarget[T], start: T | None, epsilon: float
+    ) -> T:
         try:
-            for iterate in problem.step(start, epsilon):
+            for iterate in problem.solve_linearized(start, epsilon):
                 errors = iterate.errors
                 if errors.algebraic <= allowed_algebraic(
-                    self._criteria, self._goal, errors, epsilon
+                    self._criteria, self._tolerance, errors, epsilon
                 ):
                     break
         except ArithmeticError as error:
             raise Breakdown(str(error)) from error
         return iterate
 
-    def _is_linearized(self, errors: Errors, epsilon: float) -> bool:
-        allowed = allowed_linearization(self._criteria, self._goal, errors, epsilon)
+    def _is_linearized(self, errors: ErrorComponents, epsilon: float) -> bool:
+        allowed = allowed_linearization(self._criteria, self._tolerance, errors, epsilon)
         return errors.linearization <= allowed and isfinite(errors.bound + allowed)
 
-    def _is_done(self, errors: Errors, epsilon: float) -> bool:
+    def _is_done(self, errors: ErrorComponents, epsilon: float) -> bool:
         if not isfinite(errors.bound + errors.size):
             return False
-        allowed = allowed_regularization(self._criteria, self._goal, errors)
+        allowed = allowed_regularization(self._criteria, self._tolerance, errors)
         regularized = errors.regularization <= allowed or epsilon == 0
-        return self._goal.is_met(errors) or (regularized and self._is_linearized(errors, epsilon))
+        return self._tolerance.is_met(errors) or (
+            regularized and self._is_linearized(errors, epsilon)
+        )
 
     def _record(
-        self, problem: Discretization[T], iterate: T, epsilon: float, *, accepted: bool = True
+        self, problem: NonlinearSolveTarget[T], iterate: T, epsilon: float, *, accepted: bool = True
     ) -> None:
         errors = iterate.errors
         if isfinite(errors.bound) and (self.best is None or errors.bound <= self.best.errors.bound):
@@ -179,7 +187,7 @@ class Loop[T: Iterate]:
             accepted=accepted,
             float32_iterations=errors.float32_iterations,
             float32_failed=errors.float32_failed,
-            **parts_of(errors),
+            **components_of(errors),
         )
         self.history.append(row)
         self._report(row)

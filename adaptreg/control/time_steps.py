@@ -8,24 +8,24 @@ from typing import Any, Protocol
 import numpy as np
 
 from adaptreg.control.components import Row
-from adaptreg.control.criteria import Criteria, Goal
-from adaptreg.control.loop import Breakdown, Discretization, Iterate, Loop
+from adaptreg.control.criteria import Criteria, Tolerance
+from adaptreg.control.loop import AdaptiveLoop, Breakdown, Iterate, NonlinearSolveTarget
 
 # Times that differ by this share of the run are the same.
-_SAME = 1e-12
+_TIME_TOLERANCE = 1e-12
 _FIRST_STEP, _SHORTEST = 1e-6, 1e-13
-_MOST_GROWTH, _MOST_CUT, _SAFETY = 2.0, 0.1, 0.8
+_MAX_GROWTH, _MIN_FACTOR, _SAFETY = 2.0, 0.1, 0.8
 # Below this ε is dropped, since the steps to smaller ones would cost more than they help.
-_LEAST_EPSILON = 5e-5
+_MIN_EPSILON = 5e-5
 # This many steps may fail before the run has advanced by this share.
-_MOST_FAILURES, _PROGRESS = 25, 1e-5
+_MAX_FAILURES, _PROGRESS = 25, 1e-5
 # A step that is chosen freely is better shortened than iterated for long.
-_SOLVES_IF_FREE, _SOLVES_IF_FIXED = 15, 60
+_SOLVES_IF_ADAPTIVE, _SOLVES_IF_FIXED = 15, 60
 # Each stretch between breaks of the data gets this much at once, this much more early than late,
 # and the rest evenly. The first two pay for fronts that start thinner than any mesh.
 _AT_ONCE, _EARLY = 0.2, 0.4
 # A step may also draw this share of what earlier ones have left.
-_DRAW = 0.1
+_CARRY_OVER = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,26 +42,26 @@ class TimeRow(Row):
     temporal: float = 0.0
 
 
-class Impossible(Breakdown):
+class NoSolution(Breakdown):
     """A step has no solution, and a shorter one would only put that off."""
 
 
-class Evolution[T: Iterate](Protocol):
+class TimeStepTarget[T: Iterate](Protocol):
     """A problem in time, and its current state."""
 
-    def pose(self, time: float, end: float) -> Discretization[T]:
+    def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[T]:
         """The step from the current state, which is at this `time`, to the time `end`."""
 
-    def admits(self, iterate: T) -> bool:
+    def is_admissible(self, iterate: T) -> bool:
         """Whether an iterate is good enough in the ways that its errors do not show."""
 
-    def describe(self, iterate: T | None) -> dict[str, Any]:
+    def row_fields(self, iterate: T | None) -> dict[str, Any]:
         """The fields of the row of a step's last iterate, or of any other row for None."""
 
     def keeps_mesh(self, iterate: T) -> bool:
         """Whether the mesh fits the posed step. If not, the step is posed again on a new one."""
 
-    def time_error(self, iterate: T, share: float) -> float:
+    def step_error(self, iterate: T, share: float) -> float:
         """The error of the posed step over its aim. It grows like dt².
 
         It ends at this `share` of the next time that the user will look at.
@@ -70,16 +70,16 @@ class Evolution[T: Iterate](Protocol):
     def accept(self, iterate: T) -> None:
         """Make the end of the posed step the current state."""
 
-    def explain(self) -> str:
+    def diagnose_failure(self) -> str:
         """Why the posed step may have no solution, or ""."""
 
 
-class Stepper[T: Iterate]:
+class TimeStepper[T: Iterate]:
     """Advances an evolution, by fixed steps or by steps of a given error.
 
     Args:
         dt: The length of fixed steps, or None.
-        patience: How many times Newton's number of solves a step may take.
+        iteration_factor: How many times Newton's number of solves a step may take.
 
     Attributes:
         time: How far it has come.
@@ -88,109 +88,107 @@ class Stepper[T: Iterate]:
 
     def __init__(
         self,
-        evolution: Evolution[T],
+        target: TimeStepTarget[T],
         criteria: Criteria,
         report: Callable[[TimeRow], object],
         *,
         dt: float | None,
-        patience: int = 1,
+        iteration_factor: int = 1,
     ) -> None:
-        self._evolution, self._criteria, self._report = evolution, criteria, report
-        self._fixed, self._epsilon = dt, criteria.epsilon
-        self.time, self._wanted, self._span = 0.0, dt or 0.0, inf
-        self._patience, self._failures, self._trouble = patience, 0, 0.0
+        self._target, self._criteria, self._report = target, criteria, report
+        self._fixed_dt, self._epsilon = dt, criteria.epsilon
+        self.time, self._next_dt, self._t_end = 0.0, dt or 0.0, inf
+        self._iteration_factor, self._failures, self._failure_time = iteration_factor, 0, 0.0
         self.history: list[TimeRow] = []
 
     def run(
-        self, times: Sequence[float], breaks: Sequence[float], longest: float
+        self, times: Sequence[float], breakpoints: Sequence[float], max_dt: float
     ) -> Iterator[float | None]:
-        """Land on the sorted `times` and `breaks`.
+        """Land on the sorted `times` and `breakpoints`.
 
         Yields each of the `times` on arrival, and None before each try of a step.
 
         Raises:
             Breakdown: If even the shortest step fails.
         """
-        self._span, pending = times[-1], sorted(breaks, reverse=True)
-        self._wanted = self._wanted or _FIRST_STEP * self._span
-        for goal in times:
-            while self.time < goal - _SAME * self._span:
+        self._t_end, pending = times[-1], sorted(breakpoints, reverse=True)
+        self._next_dt = self._next_dt or _FIRST_STEP * self._t_end
+        for output_time in times:
+            while self.time < output_time - _TIME_TOLERANCE * self._t_end:
                 yield None
-                while pending and pending[-1] <= self.time + _SAME * self._span:
+                while pending and pending[-1] <= self.time + _TIME_TOLERANCE * self._t_end:
                     pending.pop()
-                soon = pending and pending[-1] < goal - _SAME * self._span
-                end = self._next_time(pending[-1] if soon else goal, longest)
-                self._advance(float(end), goal)
-            yield goal
+                soon = pending and pending[-1] < output_time - _TIME_TOLERANCE * self._t_end
+                end = self._next_time(pending[-1] if soon else output_time, max_dt)
+                self._advance(float(end), output_time)
+            yield output_time
 
-    def keep(self) -> dict[str, float]:
+    def state_dict(self) -> dict[str, float]:
         """What it has learnt, apart from the time and the history."""
         return {
-            "wanted": self._wanted,
+            "wanted": self._next_dt,
             "epsilon": self._epsilon,
             "failures": self._failures,
-            "trouble": self._trouble,
+            "trouble": self._failure_time,
         }
 
-    def resume(self, time: float, history: Sequence[Any], kept: dict[str, float]) -> None:
+    def load_state_dict(self, time: float, history: Sequence[Any], state: dict[str, float]) -> None:
         """Go on from an earlier run."""
         self.time, self.history = time, list(history)
-        self._wanted, self._epsilon = kept["wanted"], kept["epsilon"]
-        self._failures, self._trouble = int(kept["failures"]), kept["trouble"]
+        self._next_dt, self._epsilon = state["wanted"], state["epsilon"]
+        self._failures, self._failure_time = int(state["failures"]), state["trouble"]
 
-    def _next_time(self, stop: float, longest: float) -> float:
-        if self._fixed is not None:
-            tick = (floor(self.time / self._fixed + 1e-6) + 1) * self._fixed
-            stop = tick if tick < stop - 1e-6 * self._fixed else stop
-        wanted = self._wanted if self._fixed else min(self._wanted, longest)
-        steps = ceil((stop - self.time) / wanted - 1e-3)
-        return (
-            stop if steps <= 1 else self.time + ((stop - self.time) / 2 if steps == 2 else wanted)
-        )
+    def _next_time(self, stop: float, max_dt: float) -> float:
+        if self._fixed_dt is not None:
+            tick = (floor(self.time / self._fixed_dt + 1e-6) + 1) * self._fixed_dt
+            stop = tick if tick < stop - 1e-6 * self._fixed_dt else stop
+        dt = self._next_dt if self._fixed_dt else min(self._next_dt, max_dt)
+        steps = ceil((stop - self.time) / dt - 1e-3)
+        return stop if steps <= 1 else self.time + ((stop - self.time) / 2 if steps == 2 else dt)
 
-    def _advance(self, end: float, goal: float) -> None:
+    def _advance(self, end: float, output_time: float) -> None:
         """Try one step, and choose the length of the next."""
         dt, rows = end - self.time, list[Row]()
         try:
-            iterate = self._solve(self._evolution.pose(self.time, end), rows)
-        except Impossible:
+            iterate = self._solve(self._target.begin_step(self.time, end), rows)
+        except NoSolution:
             raise
         except Breakdown as error:
-            self._record(rows, end, self._evolution.describe(None), {}, accepted=False)
+            self._record(rows, end, self._target.row_fields(None), {}, accepted=False)
             self._note_failure(dt, error)
-            self._wanted = dt / (2 if self._fixed else 4)
+            self._next_dt = dt / (2 if self._fixed_dt else 4)
             return
-        fields = self._evolution.describe(None), self._evolution.describe(iterate)
-        if not self._evolution.keeps_mesh(iterate):
-            good = False
-        elif self._fixed:
-            good, self._wanted = True, min(_MOST_GROWTH * self._wanted, self._fixed)
+        fields = self._target.row_fields(None), self._target.row_fields(iterate)
+        if not self._target.keeps_mesh(iterate):
+            accepted = False
+        elif self._fixed_dt:
+            accepted, self._next_dt = True, min(_MAX_GROWTH * self._next_dt, self._fixed_dt)
         else:
-            excess = self._evolution.time_error(iterate, end / goal)
-            good = excess <= 2 or dt < _SHORTEST * self._span
-            factor = max(_SAFETY / max(excess, 1e-12) ** 0.5, _MOST_CUT)
-            self._wanted = min(factor * dt, _MOST_GROWTH * self._wanted)
-        if good:
-            self._evolution.accept(iterate)
-        self._record(rows, end, *fields, accepted=good)
-        self.time = end if good else self.time
+            ratio = self._target.step_error(iterate, end / output_time)
+            accepted = ratio <= 2 or dt < _SHORTEST * self._t_end
+            factor = max(_SAFETY / max(ratio, 1e-12) ** 0.5, _MIN_FACTOR)
+            self._next_dt = min(factor * dt, _MAX_GROWTH * self._next_dt)
+        if accepted:
+            self._target.accept(iterate)
+        self._record(rows, end, *fields, accepted=accepted)
+        self.time = end if accepted else self.time
 
-    def _solve(self, problem: Discretization[T], rows: list[Row]) -> T:
+    def _solve(self, problem: NonlinearSolveTarget[T], rows: list[Row]) -> T:
         """Solve one notch below the last step's ε, and if that fails, from the first ε down."""
         criteria, failure = self._criteria, Breakdown()
         for epsilon in dict.fromkeys([self._epsilon, criteria.epsilon]):
-            loop = Loop[T](criteria, Goal(), admits=self._evolution.admits)
-            loop.schedule.epsilon, loop.schedule.least = epsilon, _LEAST_EPSILON
-            solves = _SOLVES_IF_FIXED if self._fixed or epsilon else _SOLVES_IF_FREE
+            loop = AdaptiveLoop[T](criteria, Tolerance(), is_admissible=self._target.is_admissible)
+            loop.continuation.epsilon, loop.continuation.minimum = epsilon, _MIN_EPSILON
+            solves = _SOLVES_IF_FIXED if self._fixed_dt or epsilon else _SOLVES_IF_ADAPTIVE
             try:
-                iterate = loop.settle(problem, solves * self._patience)
+                iterate = loop.solve_on_mesh(problem, solves * self._iteration_factor)
             except Breakdown as error:
                 rows += [replace(row, accepted=False) for row in loop.history]
                 failure = error
                 continue
             rows += loop.history
-            lower = loop.schedule.epsilon * criteria.epsilon_factor
-            self._epsilon = lower * (lower >= _LEAST_EPSILON)
+            lower = loop.continuation.epsilon * criteria.epsilon_factor
+            self._epsilon = lower * (lower >= _MIN_EPSILON)
             return iterate
         raise failure
 
@@ -210,35 +208,35 @@ class Stepper[T: Iterate]:
             self._report(self.history[-1])
 
     def _note_failure(self, dt: float, error: Breakdown) -> None:
-        if self.time > self._trouble + _PROGRESS * self._span:
-            self._trouble, self._failures = self.time, 0
+        if self.time > self._failure_time + _PROGRESS * self._t_end:
+            self._failure_time, self._failures = self.time, 0
         self._failures += 1
-        if self._failures > _MOST_FAILURES:
-            raise Breakdown(self._evolution.explain() or f"{error}, even with dt = {dt:.3g}")
+        if self._failures > _MAX_FAILURES:
+            raise Breakdown(self._target.diagnose_failure() or f"{error}, even with dt = {dt:.3g}")
 
 
-class Budget:
+class TimeAllocation:
     """A squared error of 1, to spend from time 0 to `t_end`."""
 
-    def __init__(self, t_end: float, breaks: Sequence[float]) -> None:
-        self._ends = np.array([0.0, *(time for time in breaks if 0 < time < t_end), t_end])
+    def __init__(self, t_end: float, breakpoints: Sequence[float]) -> None:
+        self._ends = np.array([0.0, *(time for time in breakpoints if 0 < time < t_end), t_end])
         lengths = np.diff(self._ends)
         self._shares = (lengths / t_end + 1 / len(lengths)) / 2
         self._before = np.cumsum(self._shares) - self._shares
 
     def allowed(self, time: float, end: float, spent: float) -> float:
         """What a step may spend, if the ones before have `spent` this."""
-        stretch = int(np.searchsorted(self._ends, (time + end) / 2)) - 1
-        first, last = self._ends[stretch : stretch + 2]
+        interval = int(np.searchsorted(self._ends, (time + end) / 2)) - 1
+        first, last = self._ends[interval : interval + 2]
         earlier, later = (
-            self._before[stretch]
-            + self._shares[stretch] * _released((own - first) / (last - first))
-            for own in (time, end)
+            self._before[interval]
+            + self._shares[interval] * _cumulative_share((t - first) / (last - first))
+            for t in (time, end)
         )
-        return float(later - earlier + _DRAW * max(earlier - spent, 0.0))
+        return float(later - earlier + _CARRY_OVER * max(earlier - spent, 0.0))
 
 
-def _released(share: float) -> float:
+def _cumulative_share(share: float) -> float:
     if share < 1e-13:
         return 0.0
     return _AT_ONCE + _EARLY * share**0.25 + (1 - _AT_ONCE - _EARLY) * share

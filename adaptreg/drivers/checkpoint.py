@@ -12,7 +12,7 @@ from adaptreg.common.paths import as_path
 from adaptreg.drivers.time_loop import Plan
 from adaptreg.io import archive
 from adaptreg.mesh.domain import Domain
-from adaptreg.mesh.transfer import is_cut_from
+from adaptreg.mesh.transfer import is_refinement_of
 from adaptreg.result import Result
 
 # Between two writes the run works at least this many times as long as the last one took.
@@ -27,12 +27,8 @@ class Checkpoint:
     """The file at a `path`, for a problem on a `domain`. All methods are collective."""
 
     def __init__(self, path: Any, domain: Domain) -> None:
-        self._path, self._domain, self._comm, self._due = (
-            as_path(path),
-            domain,
-            domain.mesh.comm,
-            0.0,
-        )
+        self._path, self._domain = as_path(path), domain
+        self._comm, self._due = domain.mesh.comm, 0.0
 
     def read(self) -> Result | None:
         """The run that it holds, if the file is there."""
@@ -59,10 +55,7 @@ class Checkpoint:
 
 
 def match_earlier(
-    plan: Plan,
-    options: dict[str, Any],
-    start: Any,
-    file: Checkpoint | None,
+    plan: Plan, options: dict[str, Any], start: Any, file: Checkpoint | None
 ) -> tuple[dict[str, Any], Result | None, list[str]]:
     """What a run notes of itself, the result that it goes on from, and how that run differs."""
     saved, name = file and file.read(), "start"
@@ -72,16 +65,18 @@ def match_earlier(
         raise InputError(
             "start must be a result of evolve. Give a function as the problem's initial."
         )
-    is_foreign = start is not None and not is_cut_from(plan.root, start.domain.mesh)
-    start = archive.adopted(start, plan.root, name, loaded=is_foreign)
+    is_foreign = start is not None and not is_refinement_of(plan.root, start.domain.mesh)
+    start = archive.onto_domain(start, plan.root, name, loaded=is_foreign)
     kept: Any = (
         start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
     )
     stage = plan.build(None)
     try:
-        identity = options | stage.identity([share * kept["probe"] for share in (0.0, 0.382, 1.0)])
+        identity = options | stage.fingerprint(
+            [share * kept["probe"] for share in (0.0, 0.382, 1.0)]
+        )
     finally:
-        stage.release()
+        stage.destroy()
     notes = {
         "identity": identity,
         "t_end": plan.t_end,

@@ -14,7 +14,7 @@ from adaptreg.control.time_steps import TimeRow
 
 _LOGGER = logging.getLogger("adaptreg")
 # Unless it is asked to, a run shows nothing for this many seconds, and then a line now and then.
-_PATIENCE, _PAUSE, _PAUSE_SHARE = 3.0, 1.0, 0.05
+_QUIET_SECONDS, _PAUSE, _PAUSE_SHARE = 3.0, 1.0, 0.05
 
 
 def reporter(
@@ -24,14 +24,14 @@ def reporter(
     t_end: float | None = None,
 ) -> Callable[[Row], None]:
     """What to do with each row: pass it to the `callback`, log it, and perhaps print it."""
-    started, due = monotonic(), _PATIENCE
+    started, due = monotonic(), _QUIET_SECONDS
 
     def report(row: Row) -> None:
         nonlocal due
         if comm.rank == 0:
             line, elapsed = _describe(row, t_end), monotonic() - started
             _LOGGER.info(line)
-            if progress or (progress is None and elapsed >= due and _is_watched()):
+            if progress or (progress is None and elapsed >= due and _is_interactive()):
                 due = elapsed + max(_PAUSE, _PAUSE_SHARE * elapsed)
                 print(f"{timedelta(seconds=int(elapsed))}  {line}", file=sys.stderr, flush=True)
         if callback is not None:
@@ -50,7 +50,7 @@ def _describe(row: Row, t_end: float | None) -> str:
     )
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     """Whether the standard error goes to a terminal or a notebook."""
     stream = sys.stderr
     return stream is not None and (

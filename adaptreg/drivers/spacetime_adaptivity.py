@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.mpi import total
-from adaptreg.control.components import Charge, Tally
-from adaptreg.control.loop import Discretization
-from adaptreg.control.time_steps import Budget
+from adaptreg.common.mpi import global_sum
+from adaptreg.control.components import AccumulatedEstimate, StepEstimate
+from adaptreg.control.loop import NonlinearSolveTarget
+from adaptreg.control.time_steps import TimeAllocation
 from adaptreg.drivers.stage import Stage
 from adaptreg.mesh.domain import Domain, cells_of
-from adaptreg.mesh.remeshing import recut, wanted_widths, widths
-from adaptreg.mesh.supermesh import Overlay
-from adaptreg.mesh.transfer import ANCESTRIES, Transfer
+from adaptreg.mesh.remeshing import cell_sizes, remesh, target_sizes
+from adaptreg.mesh.supermesh import Supermesh
+from adaptreg.mesh.transfer import PARENT_CELLS, Transfer
 from adaptreg.result import indicators_of
 
 # A new mesh aims at this share of the squared error that is allowed, and at less with each retry.
@@ -41,7 +41,7 @@ class Aim:
         max_dofs: The most unknowns of a mesh.
     """
 
-    budget: Budget
+    budget: TimeAllocation
     square: float
     steps: bool
     meshes: bool
@@ -49,14 +49,14 @@ class Aim:
 
 
 class Course:
-    """An `Evolution` through the stages that `build` makes for ways from the `root`.
+    """An `TimeStepTarget` through the stages that `build` makes for ways from the `root`.
 
-    Without an `aim`, the stage's own `time_error` is held to `tolerance`. All methods are
+    Without an `aim`, the stage's own `step_error` is held to `step_tolerance`. All methods are
     collective.
 
     Attributes:
         stage: The one that has the state after the last accepted step.
-        tally: The estimates up to there.
+        accumulated: The estimates up to there.
         squares: Their share on each of its cells.
         meshes: How many times the mesh has changed.
         needed: About how many cells the mesh needed when it was made.
@@ -70,50 +70,54 @@ class Course:
         stage: Stage,
         build: Callable[[Transfer | None], Stage],
         aim: Aim | None,
-        tolerance: float = 0.0,
+        step_tolerance: float = 0.0,
     ) -> None:
-        self._root, self._build, self.aim, self._tolerance = root, build, aim, tolerance
+        self._root, self._build, self.aim, self._step_tolerance = root, build, aim, step_tolerance
         self.stage = self._trial = stage
-        self._comm, self.tally = root.mesh.comm, Tally()
+        self._comm, self.accumulated = root.mesh.comm, AccumulatedEstimate()
         self.squares = self._latest = np.zeros(cells_of(stage.domain).count)
         self.meshes, self.needed, self.capped, self.pause = 0, 0.0, False, 0
         self._tries, self._full, self._span = 0, False, (0.0, 0.0)
         self._tried = 0, 0.0
-        self._charged: tuple[Any, Charge, float] | None = None
-        self._overlay: Overlay | None = None
+        self._last_estimate: tuple[Any, StepEstimate, float] | None = None
+        self._supermesh: Supermesh | None = None
         self._blank: fem.Function | None = None
 
-    def pose(self, time: float, end: float) -> Discretization[Any]:
+    def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[Any]:
         self._span = time, end
-        return self._trial.pose(time, end)
+        return self._trial.begin_step(time, end)
 
-    def admits(self, iterate: Any) -> bool:
-        return self._trial.admits(iterate)
+    def is_admissible(self, iterate: Any) -> bool:
+        return self._trial.is_admissible(iterate)
 
-    def explain(self) -> str:
-        return self._trial.explain()
+    def diagnose_failure(self) -> str:
+        return self._trial.diagnose_failure()
 
-    def describe(self, iterate: Any) -> dict[str, Any]:
+    def row_fields(self, iterate: Any) -> dict[str, Any]:
         if iterate is None:
             return {"level": self.meshes}
-        own = Tally()
-        own.add(*self._charge(iterate))
-        own.closing = 0.0
-        return {name: value for name, value in own.parts().items() if name not in own.inner}
+        own = AccumulatedEstimate()
+        own.add(*self._estimate_step(iterate))
+        own.final = 0.0
+        return {name: value for name, value in own.components().items() if name not in own.inner}
 
-    def time_error(self, iterate: Any, share: float) -> float:
+    def step_error(self, iterate: Any, share: float) -> float:
         if self.aim is None:
-            return self._trial.time_error(iterate, share) / self._tolerance  # type: ignore[attr-defined]
+            return self._trial.step_error(iterate, share) / self._step_tolerance  # type: ignore[attr-defined]
         # A step is accepted up to twice its aim.
-        return 2 * self._charge(iterate)[0].temporal / self._allowed(iterate, self.tally.temporal)
+        return (
+            2
+            * self._estimate_step(iterate)[0].temporal
+            / self._allowed(iterate, self.accumulated.temporal)
+        )
 
     def keeps_mesh(self, iterate: Any) -> bool:
         if self.aim is None or not self.aim.meshes:
             return True
-        (charge, spatial), cells = self._charge(iterate), cells_of(self._trial.domain)
-        if self.aim.steps and self.time_error(iterate, 1.0) > 2 and charge.temporal > spatial:
+        (estimate, spatial), cells = self._estimate_step(iterate), cells_of(self._trial.domain)
+        if self.aim.steps and self.step_error(iterate, 1.0) > 2 and estimate.temporal > spatial:
             return True
-        allowed = self._allowed(iterate, self.tally.spatial)
+        allowed = self._allowed(iterate, self.accumulated.spatial)
         (dofs, before), self._tried = self._tried, (self._trial.dofs, spatial)
         is_futile = self._tries and self._trial.dofs > 2 * dofs and spatial > _FUTILE * before
         if spatial > allowed and (
@@ -121,35 +125,35 @@ class Course:
         ):
             self.capped, self.pause = True, self.pause or _PAUSE
             return True
-        wanted = wanted_widths(
-            cells, self._trial.degree, charge.spatial, allowed * _AIM ** max(self._tries, 1)
+        wanted = target_sizes(
+            cells, self._trial.degree, estimate.spatial, allowed * _AIM ** max(self._tries, 1)
         )
-        needed = total(self._comm, (widths(cells) / wanted) ** cells.dim)
+        needed = global_sum(self._comm, (cell_sizes(cells) / wanted) ** cells.dim)
         if spatial <= allowed and (self._tries or needed >= _SHRUNK * self.needed):
             self.needed = needed if self._tries else max(needed, self.needed)
             return True
-        most = self.aim.max_dofs * total(self._comm, cells.count) / self._trial.dofs
+        most = self.aim.max_dofs * global_sum(self._comm, cells.count) / self._trial.dofs
         self._move(
-            *recut(
+            *remesh(
                 self._root,
                 cells,
-                np.minimum(wanted, widths(cells)) if self._tries else wanted,
+                np.minimum(wanted, cell_sizes(cells)) if self._tries else wanted,
                 most,
             )
         )
         return False
 
     def accept(self, iterate: Any) -> None:
-        charge, spatial = self._charge(iterate)
-        self.tally.add(charge, spatial)
+        estimate, spatial = self._estimate_step(iterate)
+        self.accumulated.add(estimate, spatial)
         self._trial.accept(iterate)
-        if self._overlay is not None:
-            old, new = self._overlay.old, self._overlay.new
-            self.squares = self._overlay.means(self.squares / old.volumes) * new.volumes
-            self.stage.release()
-            self.stage, self._overlay, self._blank = self._trial, None, None
-        self.squares, self._latest = self.squares + charge.squares, charge.squares
-        self._tries, self._full, self._charged = 0, False, None
+        if self._supermesh is not None:
+            old, new = self._supermesh.old, self._supermesh.new
+            self.squares = self._supermesh.means(self.squares / old.volumes) * new.volumes
+            self.stage.destroy()
+            self.stage, self._supermesh, self._blank = self._trial, None, None
+        self.squares, self._latest = self.squares + estimate.squares, estimate.squares
+        self._tries, self._full, self._last_estimate = 0, False, None
         self.pause = max(self.pause - 1, 0)
 
     def indicators(self, *, latest: bool) -> fem.Function:
@@ -158,47 +162,49 @@ class Course:
             self._blank = indicators_of(self.stage.domain.mesh, 0 * self.squares)
         squares = self._latest
         if not latest:
-            squares = self.squares * self.tally.bound**2 / (total(self._comm, self.squares) or 1.0)
+            squares = (
+                self.squares
+                * self.accumulated.bound**2
+                / (global_sum(self._comm, self.squares) or 1.0)
+            )
         # Copies share one communicator, so there may be thousands.
         copy = self._blank.copy()
         copy.x.array[copy.function_space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
         copy.x.scatter_forward()
         return copy
 
-    def release(self) -> None:
+    def destroy(self) -> None:
         """Free the matrices and their factors. No step can follow."""
         for stage in {id(own): own for own in (self.stage, self._trial)}.values():
-            stage.release()
+            stage.destroy()
 
-    def _charge(self, iterate: Any) -> tuple[Charge, float]:
-        if self._charged is None or self._charged[0] is not iterate:
-            charge = self._trial.charge(iterate)
-            self._charged = iterate, charge, total(self._comm, charge.spatial)
-        return self._charged[1:]
+    def _estimate_step(self, iterate: Any) -> tuple[StepEstimate, float]:
+        if self._last_estimate is None or self._last_estimate[0] is not iterate:
+            estimate = self._trial.estimate_step(iterate)
+            self._last_estimate = iterate, estimate, global_sum(self._comm, estimate.spatial)
+        return self._last_estimate[1:]
 
     def _allowed(self, iterate: Any, spent: float) -> float:
         """The squared error in space, or that in time, which the posed step may have."""
         assert self.aim is not None
         square = self.aim.square / (self.aim.steps + self.aim.meshes)
         allowed = square and square * self.aim.budget.allowed(*self._span, spent / square)
-        return max(allowed, self._charge(iterate)[0].noise, 1e-300)
+        return max(allowed, self._estimate_step(iterate)[0].roundoff, 1e-300)
 
     def _move(self, transfer: Transfer | None, full: bool) -> None:
         assert self.aim is not None
         stage, self._full = self._build(transfer), full
         self._tries, self.meshes = self._tries + 1, self.meshes + 1
         if stage.dofs > self.aim.max_dofs:
-            stage.release()
+            stage.destroy()
             self._full = True
             return
         if transfer is not None:
-            ANCESTRIES[transfer.domain.mesh] = transfer.ancestry
+            PARENT_CELLS[transfer.domain.mesh] = transfer.parent_cells
         if self._trial is not self.stage:
-            self._trial.release()
-        self._trial, self._overlay = (
-            stage,
-            Overlay(cells_of(self.stage.domain), cells_of(stage.domain)),
-        )
-        stage.take_over(self.stage, self._overlay)
+            self._trial.destroy()
+        self._trial = stage
+        self._supermesh = Supermesh(cells_of(self.stage.domain), cells_of(stage.domain))
+        stage.transfer_from(self.stage, self._supermesh)
         if self.meshes % _COLLECT_EVERY == 0:
             gc.collect()

@@ -4,10 +4,10 @@ from typing import Any, Protocol
 
 from dolfinx import fem
 
-from adaptreg.control.components import Charge
-from adaptreg.control.loop import Discretization
+from adaptreg.control.components import StepEstimate
+from adaptreg.control.loop import NonlinearSolveTarget
 from adaptreg.mesh.domain import Domain
-from adaptreg.mesh.supermesh import Overlay
+from adaptreg.mesh.supermesh import Supermesh
 
 
 class Stage(Protocol):
@@ -22,31 +22,31 @@ class Stage(Protocol):
     dofs: int
     norm: str
 
-    def pose(self, time: float, end: float) -> Discretization[Any]:
-        """See `Evolution`."""
+    def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[Any]:
+        """See `TimeStepTarget`."""
 
-    def admits(self, iterate: Any) -> bool:
-        """See `Evolution`."""
+    def is_admissible(self, iterate: Any) -> bool:
+        """See `TimeStepTarget`."""
 
-    def charge(self, iterate: Any) -> Charge:
+    def estimate_step(self, iterate: Any) -> StepEstimate:
         """The estimate of the posed step, if it ends at this iterate."""
 
     def accept(self, iterate: Any) -> None:
-        """See `Evolution`."""
+        """See `TimeStepTarget`."""
 
-    def explain(self) -> str:
-        """See `Evolution`."""
+    def diagnose_failure(self) -> str:
+        """See `TimeStepTarget`."""
 
-    def take_over(self, old: Any, overlay: Overlay) -> None:
+    def transfer_from(self, old: Any, supermesh: Supermesh) -> None:
         """Go on from the state of a stage on another mesh."""
 
-    def keep(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         """The state after a step, as it can be saved."""
 
-    def resume(self, kept: dict[str, Any], result: Any, *, same_data: bool) -> None:
-        """Go on from what `keep` gave for a `result` on this mesh."""
+    def load_state_dict(self, kept: dict[str, Any], result: Any, *, same_data: bool) -> None:
+        """Go on from what `state_dict` gave for a `result` on this mesh."""
 
-    def identity(self, times: list[float]) -> dict[str, list[float]]:
+    def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
         """By argument, numbers that tell a problem from others, before its first step."""
 
     def fields(self) -> dict[str, Any]:
@@ -58,5 +58,5 @@ class Stage(Protocol):
     def extras(self, time: float, bound: float) -> tuple[dict[str, Any], dict[str, Any]]:
         """Further fields of the `Result` and of its `Estimate`."""
 
-    def release(self) -> None:
+    def destroy(self) -> None:
         """Free the matrices and their factors. No step can follow."""

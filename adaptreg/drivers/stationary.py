@@ -9,33 +9,43 @@ from dolfinx import fem
 from adaptreg import schemes
 from adaptreg.common.errors import InputError, check_choice, check_count
 from adaptreg.common.interrupts import Interrupted, Interrupts
-from adaptreg.common.mpi import total, warn
-from adaptreg.control.components import Parts, Row, parts_of
-from adaptreg.control.criteria import Criteria, Goal, allowed_algebraic
-from adaptreg.control.loop import Breakdown, Loop
+from adaptreg.common.mpi import global_sum, warn
+from adaptreg.control.components import BoundComponents, Row, components_of
+from adaptreg.control.criteria import Criteria, Tolerance, allowed_algebraic
+from adaptreg.control.loop import AdaptiveLoop, Breakdown
 from adaptreg.drivers.progress import reporter
-from adaptreg.estimators.bound import Certificate
+from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.io.archive import adopted
-from adaptreg.linear.solver import choose
+from adaptreg.io.archive import onto_domain
+from adaptreg.linear.solver import choose_linear_method
 from adaptreg.mesh.domain import cells_of
-from adaptreg.mesh.refinement import count_after_halving, is_divisible, mark_bulk
+from adaptreg.mesh.refinement import dofs_after_uniform, is_refinable, mark_bulk
 from adaptreg.mesh.refinement import refine as cut
-from adaptreg.mesh.transfer import ANCESTRIES
-from adaptreg.problems.diffusion.conforming import Level
-from adaptreg.problems.diffusion.discretization import Discrete, Heritage, State
-from adaptreg.problems.diffusion.nonconforming import Nonconforming
-from adaptreg.problems.diffusion.other_norms import Measures
+from adaptreg.mesh.transfer import PARENT_CELLS
+from adaptreg.problems.diffusion.conforming import ConformingDiffusion
+from adaptreg.problems.diffusion.discretization import (
+    DiffusionDiscretization,
+    DiffusionIterate,
+    Heritage,
+)
+from adaptreg.problems.diffusion.nonconforming import NonconformingDiffusion
+from adaptreg.problems.diffusion.other_norms import DiffusionNorms
 from adaptreg.problems.diffusion.problem import Diffusion
 from adaptreg.problems.diffusion.start import degree_of_function, first_level, unknowns_in
-from adaptreg.problems.reaction_diffusion import discretization as reaction
+from adaptreg.problems.reaction_diffusion.discretization import (
+    ReactionDiffusionDiscretization,
+    ReactionIterate,
+)
 from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
 from adaptreg.result import ConvergenceError, Estimate, Result, indicators_of, with_measures
 
 _DEFAULT_CRITERIA = Criteria()
 _DEFAULT_RTOL = 0.01
 _CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
-_ELEMENTS: dict[str, type[Discrete]] = {"lagrange": Level, "crouzeix-raviart": Nonconforming}
+_ELEMENTS: dict[str, type[DiffusionDiscretization]] = {
+    "lagrange": ConformingDiffusion,
+    "crouzeix-raviart": NonconformingDiffusion,
+}
 _DIFFUSION_SCHEMES = (schemes.Newton, schemes.Picard, schemes.Zarantonello)
 # The steps after which a scheme other than Newton's is judged by its pace. Without an energy
 # to descend, it may take longer to find one.
@@ -48,8 +58,8 @@ _REACTION_SCHEMES = (
     schemes.MScheme,
 )
 
-type _Level = Discrete | reaction.Level
-type _State = State | reaction.State
+type _Level = DiffusionDiscretization | ReactionDiffusionDiscretization
+type _State = DiffusionIterate | ReactionIterate
 
 
 def solve(
@@ -122,26 +132,30 @@ def solve(
         )
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
-    goal = Goal(tol, _DEFAULT_RTOL if refine and tol is None and rtol is None else rtol)
+    tolerance = Tolerance(tol, _DEFAULT_RTOL if refine and tol is None and rtol is None else rtol)
     comm = problem.domain.mesh.comm
-    heritage = Heritage(degree, criteria, goal, choose(comm, linear_solver, precision), scheme)
+    heritage = Heritage(
+        degree, criteria, tolerance, choose_linear_method(comm, linear_solver, precision), scheme
+    )
     interrupts = Interrupts(comm)
     is_newton = scheme == schemes.Newton()
     patience = _PATIENCE if isinstance(problem, Diffusion) else _REACTION_PATIENCE
-    report = interrupts.halting(reporter(comm, progress, callback))
-    loop = Loop[Any](criteria, goal, report, patience=None if is_newton else patience)
-    start = adopted(start, problem.domain, "start")
+    report = interrupts.polling(reporter(comm, progress, callback))
+    loop = AdaptiveLoop[Any](
+        criteria, tolerance, report, min_iterations=None if is_newton else patience
+    )
+    start = onto_domain(start, problem.domain, "start")
     guess = start.u if isinstance(start, Result) else start
     if guess is not None:
         degree_of_function(guess, "start", may_jump=element != "lagrange")
     if isinstance(start, Result) and criteria.epsilon and start.history[-1].epsilon:
-        loop.schedule.epsilon = start.history[-1].epsilon
+        loop.continuation.epsilon = start.history[-1].epsilon
     level: _Level = (
-        reaction.Level.first(problem, heritage, guess, "start")
+        ReactionDiffusionDiscretization.first(problem, heritage, guess, "start")
         if isinstance(problem, ReactionDiffusion)
         else first_level(_ELEMENTS[element], problem, heritage, guess, "start")
     )
-    meshes = _Meshes(level, refine, max_dofs, goal)
+    meshes = _Meshes(level, refine, max_dofs, tolerance)
     try:
         if meshes.level.dofs > max_dofs:
             raise InputError(
@@ -165,17 +179,17 @@ def solve(
         advice += "" if is_newton else " Try Newton's method, linearization='newton'."
         raise ConvergenceError(f"The solve broke down: {error}.{advice}", best) from error
     finally:
-        meshes.level.release()
+        meshes.level.destroy()
     errors = outcome.iterate.errors
-    converged = not outcome.shortfall or goal == Goal()
-    if goal == Goal() and _is_cut_short(criteria, outcome.iterate, 1.0):
+    converged = not outcome.failure or tolerance == Tolerance()
+    if tolerance == Tolerance() and _is_cut_short(criteria, outcome.iterate, 1.0):
         converged = False
         warn(comm, f"The bound is {errors.bound:.3g}, but {_CUT_SHORT}.")
     elif not converged:
         warn(
             comm,
-            f"The bound {errors.bound:.3g} misses the tolerance {goal.target(errors):.3g}: "
-            f"{outcome.shortfall}.",
+            f"The bound {errors.bound:.3g} misses the tolerance {tolerance.target(errors):.3g}: "
+            f"{outcome.failure}.",
         )
     return _result(outcome.iterate, loop.history, converged=converged)
 
@@ -190,50 +204,55 @@ def estimate(problem: Diffusion | ReactionDiffusion, u: fem.Function) -> Estimat
         Collective.
     """
     _check_problem(problem)
-    u = adopted(u, problem.domain, "u")
+    u = onto_domain(u, problem.domain, "u")
     if isinstance(problem, ReactionDiffusion):
         return _estimate_residual(problem, u)
     # The flux should carry little error of its own, since `u` may be better than our iterate.
     criteria = Criteria(gamma_reg=0.2)
-    level = first_level(Level, problem, Heritage(degree_of_function(u, "u"), criteria), u, "u")
-    loop = Loop[State](criteria, Goal())
+    level = first_level(
+        ConformingDiffusion, problem, Heritage(degree_of_function(u, "u"), criteria), u, "u"
+    )
+    loop = AdaptiveLoop[DiffusionIterate](criteria, Tolerance())
     try:
-        state = loop.settle(level)
+        state = loop.solve_on_mesh(level)
     except Breakdown as error:
         if loop.best is None:
             raise ConvergenceError(f"No flux could be computed: {error}.") from error
         state = loop.best
     finally:
-        level.release()
+        level.destroy()
     measures = level.foreign_measures(unknowns_in(level.space, u), state)
-    certificate = measures.certificate
-    parts = Parts(
-        bound=certificate.bound,
-        gap=certificate.gap,
-        data=certificate.data,
-        discretization=certificate.gap,
+    error_bound = measures.error_bound
+    parts = BoundComponents(
+        bound=error_bound.bound,
+        gap=error_bound.gap,
+        data=error_bound.data,
+        discretization=error_bound.gap,
         regularization=0.0,
         linearization=0.0,
         algebraic=0.0,
     )
-    return _estimate(level, certificate, parts, measures)
+    return _estimate(level, error_bound, parts, measures)
 
 
 def _estimate_residual(problem: ReactionDiffusion, u: fem.Function) -> Estimate:
     heritage = Heritage(degree_of_function(u, "u"), _DEFAULT_CRITERIA)
-    level = reaction.Level.first(problem, heritage, u, "u")
+    level = ReactionDiffusionDiscretization.first(problem, heritage, u, "u")
     try:
-        state = level.measure(unknowns_in(level.space, u))
+        state = level.split(unknowns_in(level.space, u))
     finally:
-        level.release()
-    return _estimate(level, state.certificate, state.errors)
+        level.destroy()
+    return _estimate(level, state.error_bound, state.errors)
 
 
 class _Meshes:
     """Makes each mesh of a run from the indicators on the last."""
 
-    def __init__(self, level: _Level, strategy: str | None, max_dofs: int, goal: Goal) -> None:
-        self.level, self._strategy, self._max_dofs, self._goal = level, strategy, max_dofs, goal
+    def __init__(
+        self, level: _Level, strategy: str | None, max_dofs: int, tolerance: Tolerance
+    ) -> None:
+        self.level, self._strategy = level, strategy
+        self._max_dofs, self._tolerance = max_dofs, tolerance
 
     def refine(self, state: Any) -> _Level | str:
         level, cells = self.level, cells_of(self.level.domain)
@@ -242,26 +261,26 @@ class _Meshes:
             return _CUT_SHORT
         if self._strategy is None:
             return "refine=None keeps this mesh"
-        squares, divisible = state.certificate.squares, is_divisible(cells)
-        stuck = total(cells.comm, squares[~divisible])
-        if stuck > max(self._goal.target(state.errors) ** 2, 0.5 * state.errors.bound**2):
+        squares, divisible = state.error_bound.squares, is_refinable(cells)
+        stuck = global_sum(cells.comm, squares[~divisible])
+        if stuck > max(self._tolerance.target(state.errors) ** 2, 0.5 * state.errors.bound**2):
             return "the error sits in cells too small to cut in double precision"
         marked = None
         if self._strategy == "adaptive":
             criteria = level.heritage.criteria
-            if criteria.marking == "augmented" and isinstance(level, Level):
+            if criteria.marking == "augmented" and isinstance(level, ConformingDiffusion):
                 squares = level.measures(state).augment(level.fluxes).squares
             marked = mark_bulk(cells.comm, squares * divisible, criteria.marking_fraction)
         elif (
             level.space_type is Lagrange
-            and (dofs := count_after_halving(cells, level.space.degree)) > self._max_dofs
+            and (dofs := dofs_after_uniform(cells, level.space.degree)) > self._max_dofs
         ):
             return self._too_many(dofs)
         transfer = cut(level.domain, marked, balance=True)
         space = level.space_type(cells_of(transfer.domain), level.space.degree)
         if (dofs := space.index_map.size_global) > self._max_dofs:
             return self._too_many(dofs)
-        level.release()
+        level.destroy()
         self.level = level.refined(state, transfer, space)
         return self.level
 
@@ -272,7 +291,7 @@ class _Meshes:
 def _is_cut_short(criteria: Criteria, state: _State, factor: float) -> bool:
     """Whether the linear solver has ended early, with `factor` times the mesh's error left."""
     errors = state.errors
-    allowed = allowed_algebraic(criteria, Goal(), errors, state.epsilon)
+    allowed = allowed_algebraic(criteria, Tolerance(), errors, state.epsilon)
     return errors.algebraic > max(allowed, factor * hypot(errors.discretization, errors.data))
 
 
@@ -287,28 +306,31 @@ def _check_problem(problem: Any) -> None:
 
 
 def _estimate(
-    level: _Level, certificate: Certificate, parts: Parts, measures: Measures | None = None
+    level: _Level,
+    error_bound: ErrorBound,
+    parts: BoundComponents,
+    measures: DiffusionNorms | None = None,
 ) -> Estimate:
     found = Estimate(
         norm=level.norm,
-        guaranteed=not certificate.caveat,
-        caveat=certificate.caveat,
-        indicators=indicators_of(level.domain.mesh, certificate.squares),
-        **parts_of(parts),
+        guaranteed=not error_bound.caveat,
+        caveat=error_bound.caveat,
+        indicators=indicators_of(level.domain.mesh, error_bound.squares),
+        **components_of(parts),
     )
     return with_measures(found, measures)
 
 
 def _result(state: Any, history: list[Row], *, converged: bool) -> Result:
     level = state.level
-    if level.ancestry is not None:
-        ANCESTRIES[level.domain.mesh] = level.ancestry
-    measures = level.measures(state) if isinstance(level, Level) else None
+    if level.parent_cells is not None:
+        PARENT_CELLS[level.domain.mesh] = level.parent_cells
+    measures = level.measures(state) if isinstance(level, ConformingDiffusion) else None
     return Result(
         u=level.solution(state),
         flux=level.flux(state),
         domain=level.domain,
-        estimate=_estimate(level, state.certificate, state.errors, measures),
+        estimate=_estimate(level, state.error_bound, state.errors, measures),
         history=tuple(history),
         converged=converged,
     )

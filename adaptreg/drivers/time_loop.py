@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from adaptreg.control.components import Tally
+from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.criteria import Criteria
-from adaptreg.control.time_steps import Stepper, TimeRow
+from adaptreg.control.time_steps import TimeRow, TimeStepper
 from adaptreg.drivers.spacetime_adaptivity import Aim, Course
 from adaptreg.drivers.stage import Stage
 from adaptreg.io.schema import ESTIMATE_KEYS, restored_attributes, saved_attributes
@@ -27,24 +27,24 @@ class Plan:
         build: Makes the problem's stage on it, or at the end of a way from it.
         t_end: When to stop.
         times: When to keep a snapshot.
-        breaks: Where else to land.
+        breakpoints: Where else to land.
         longest: The longest step.
         dt: The length of fixed steps.
         criteria: When the inner loops stop.
-        patience: See `Stepper`.
-        tolerance: See `Course`.
+        iteration_factor: See `TimeStepper`.
+        step_tolerance: See `Course`.
     """
 
     root: Domain
     build: Callable[[Transfer | None], Stage]
     t_end: float
     times: list[float]
-    breaks: list[float]
+    breakpoints: list[float]
     longest: float
     dt: float | None
     criteria: Criteria
-    patience: int
-    tolerance: float
+    iteration_factor: int
+    step_tolerance: float
 
 
 class Run:
@@ -68,25 +68,27 @@ class Run:
         self._plan, self._notes, self._start = plan, notes or {}, start
         transfer = transfer_to(plan.root, start.domain.mesh) if start else None
         self.course = course = Course(
-            plan.root, plan.build(transfer), plan.build, aim, plan.tolerance
+            plan.root, plan.build(transfer), plan.build, aim, plan.step_tolerance
         )
-        self.stepper = Stepper(course, plan.criteria, report, dt=plan.dt, patience=plan.patience)
+        self.stepper = TimeStepper(
+            course, plan.criteria, report, dt=plan.dt, iteration_factor=plan.iteration_factor
+        )
         self._snapshots = {own.time: own for own in start.snapshots} if start else {}
         if start is not None and start.continuation is not None and start.time:
             kept = start.continuation
-            course.stage.resume(kept["stage"], start, same_data=same_data)
-            course.tally, course.squares = (
-                Tally(**restored_attributes(kept["tally"], ESTIMATE_KEYS)),
-                kept["squares"].values,
+            course.stage.load_state_dict(kept["stage"], start, same_data=same_data)
+            course.accumulated = AccumulatedEstimate(
+                **restored_attributes(kept["tally"], ESTIMATE_KEYS)
             )
+            course.squares = kept["squares"].values
             course.meshes, course.needed, course.capped, course.pause = kept["meshes"]
-            self.stepper.resume(start.time, start.history, kept["stepper"])
+            self.stepper.load_state_dict(start.time, start.history, kept["stepper"])
 
     def steps(self) -> Iterator[None]:
         """Advance to the end, and pause before each try of a step."""
         plan, begin = self._plan, self.stepper.time
         wanted = {time for time in plan.times if time >= begin and time not in self._snapshots}
-        for time in self.stepper.run(sorted({*wanted, plan.t_end}), plan.breaks, plan.longest):
+        for time in self.stepper.run(sorted({*wanted, plan.t_end}), plan.breakpoints, plan.longest):
             if time is None:
                 yield
             elif time in wanted:
@@ -94,22 +96,23 @@ class Run:
 
     def result(self, *, converged: bool) -> Result:
         """The run so far."""
-        course, stepper, tally, start = self.course, self.stepper, self.course.tally, self._start
+        course, stepper = self.course, self.stepper
+        accumulated, start = self.course.accumulated, self._start
         time = self._plan.t_end if self.has_ended else stepper.time
-        further, estimated = course.stage.extras(time, tally.bound)
-        caveat = tally.caveat or "no step has been taken" * (not stepper.time)
+        further, estimated = course.stage.extras(time, accumulated.bound)
+        caveat = accumulated.caveat or "no step has been taken" * (not stepper.time)
         estimate = Estimate(
             norm=course.stage.norm,
             guaranteed=not caveat,
             caveat=caveat,
             indicators=course.indicators(latest=False),
-            **tally.parts(),
+            **accumulated.components(),
             **({} if caveat else estimated),
         )
         continuation = self._notes | {
-            "stage": course.stage.keep() if stepper.time else {},
-            "stepper": stepper.keep(),
-            "tally": saved_attributes(tally, ESTIMATE_KEYS),
+            "stage": course.stage.state_dict() if stepper.time else {},
+            "stepper": stepper.state_dict(),
+            "tally": saved_attributes(accumulated, ESTIMATE_KEYS),
             "squares": Cellwise(course.stage.domain.mesh, np.array(course.squares)),
             "meshes": [course.meshes, course.needed, course.capped, course.pause],
         }

@@ -12,19 +12,19 @@ from adaptreg import schemes
 from adaptreg.common.errors import InputError, check_choice, check_count, check_number
 from adaptreg.common.interrupts import Interrupts
 from adaptreg.common.mpi import warn
-from adaptreg.control.criteria import Criteria, Goal
+from adaptreg.control.criteria import Criteria, Tolerance
 from adaptreg.control.loop import Breakdown
-from adaptreg.control.time_steps import Budget, Impossible, TimeRow
+from adaptreg.control.time_steps import NoSolution, TimeAllocation, TimeRow
 from adaptreg.drivers.checkpoint import MOST_RUNS, Checkpoint, match_earlier
 from adaptreg.drivers.progress import reporter
 from adaptreg.drivers.spacetime_adaptivity import Aim
 from adaptreg.drivers.stage import Stage
 from adaptreg.drivers.time_loop import Plan, Run
-from adaptreg.linear.solver import choose
+from adaptreg.linear.solver import choose_linear_method
 from adaptreg.mesh.transfer import Transfer
-from adaptreg.problems.heat.discretization import Conduction
+from adaptreg.problems.heat.discretization import HeatDiscretization
 from adaptreg.problems.heat.problem import Heat
-from adaptreg.problems.richards.discretization import Flow
+from adaptreg.problems.richards.discretization import RichardsDiscretization
 from adaptreg.problems.richards.problem import Richards
 from adaptreg.result import ConvergenceError, Result
 
@@ -105,72 +105,78 @@ def evolve(
     t_end, times = check_number("t_end", t_end, above=0), _check_times(times, t_end)
     dt = None if dt is None else check_number("dt", dt, above=0)
     check_choice("refine", refine, ("adaptive", None))
-    goal = Goal(
+    tolerance = Tolerance(
         tol, (_ADAPTIVE_RTOL if refine else _DEFAULT_RTOL) if tol is None and rtol is None else rtol
     )
-    max_dofs, scheme = (
-        check_count("max_dofs", max_dofs),
-        schemes._choose(linearization, type(problem).__name__, _SCHEMES),
-    )
+    max_dofs = check_count("max_dofs", max_dofs)
+    scheme = schemes._choose(linearization, type(problem).__name__, _SCHEMES)
     if not isinstance(criteria, Criteria):
         raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
     check_choice("Criteria: marking, for evolve,", criteria.marking, ("bound",))
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
     comm, is_heat = problem.domain.mesh.comm, isinstance(problem, Heat)
-    method, certify = (
-        choose(comm, linear_solver, precision, symmetric=is_heat),
-        certify or (is_heat and bool(refine)),
-    )
+    method = choose_linear_method(comm, linear_solver, precision, symmetric=is_heat)
+    certify = certify or (is_heat and bool(refine))
 
     def build(transfer: Transfer | None) -> Stage:
         here = problem if transfer is None else problem._refined(transfer)
         if isinstance(here, Heat):
-            return Conduction(here, degree, method, certify=certify)
-        return Flow(here, scheme, method, safeguards=criteria.safeguards, horizon=t_end * certify)
+            return HeatDiscretization(here, degree, method, certify=certify)
+        return RichardsDiscretization(
+            here, scheme, method, safeguards=criteria.safeguards, horizon=t_end * certify
+        )
 
     plan = Plan(
         root=problem.domain,
         build=build,
         t_end=t_end,
         times=times,
-        breaks=problem._clock.breaks.tolist(),
-        longest=t_end / _FEWEST_STEPS if problem._clock.flows else np.inf,
+        breakpoints=problem._clock.breakpoints.tolist(),
+        longest=t_end / _FEWEST_STEPS if problem._clock.is_time_dependent else np.inf,
         dt=dt,
         criteria=criteria,
-        patience=1 if isinstance(scheme, schemes.Newton) else 10,
+        iteration_factor=1 if isinstance(scheme, schemes.Newton) else 10,
         # The error of a run goes with the root of a step's.
-        tolerance=10 * (goal.rtol or 0.0) ** 2,
+        step_tolerance=10 * (tolerance.rtol or 0.0) ** 2,
     )
     options = {"kind of problem": type(problem).__name__, "degree": degree, "certify": certify}
     options |= {
         "dt": dt,
-        "tol": goal.tol,
-        "rtol": goal.rtol,
+        "tol": tolerance.tol,
+        "rtol": tolerance.rtol,
         "refine": refine,
         "linearization": repr(scheme),
     }
     file = None if checkpoint is None else Checkpoint(checkpoint, problem.domain)
     notes, start, changed = match_earlier(
-        plan, options | {"a TimeSeries": problem._clock.identity()}, start, file
+        plan, options | {"a TimeSeries": problem._clock.fingerprint()}, start, file
     )
     aim = None
     if refine or (dt is None and (is_heat or tol is not None)):
         if start is None or changed or start.continuation["t_end"] != t_end:  # type: ignore[index]
             notes["square"] = (
-                _SPENT * max(goal.tol or 0.0, goal.rtol * _size(plan) if goal.rtol else 0.0) ** 2
+                _SPENT
+                * max(tolerance.tol or 0.0, tolerance.rtol * _size(plan) if tolerance.rtol else 0.0)
+                ** 2
             )
-        aim = Aim(Budget(t_end, plan.breaks), notes["square"], dt is None, bool(refine), max_dofs)
+        aim = Aim(
+            TimeAllocation(t_end, plan.breakpoints),
+            notes["square"],
+            dt is None,
+            bool(refine),
+            max_dofs,
+        )
 
     with Interrupts(comm) as interrupts:
-        report = interrupts.guard(reporter(comm, progress, callback, t_end))
+        report = interrupts.catching(reporter(comm, progress, callback, t_end))
         while True:
             run = Run(
                 plan, aim, report, notes=notes, start=start, same_data=set(changed) <= set(options)
             )
             try:
                 _advance(run, interrupts, file)
-                excess = _excess(run, goal)
+                excess = _excess(run, tolerance)
                 if (
                     excess <= 1
                     or run.course.capped
@@ -180,9 +186,9 @@ def evolve(
                     result = run.result(converged=run.has_ended and excess <= 1)
                     break
             finally:
-                run.course.release()
+                run.course.destroy()
             assert aim is not None
-            square = min(aim.square / excess**2, _target(run, goal) ** 2)
+            square = min(aim.square / excess**2, _target(run, tolerance) ** 2)
             aim, start = replace(aim, square=_SPENT * square), None
             notes = notes | {"square": aim.square, "runs": notes["runs"] + 1}
     if file is not None:
@@ -202,11 +208,11 @@ def evolve(
 def _advance(run: Run, interrupts: Interrupts, file: Checkpoint | None) -> None:
     try:
         for _ in run.steps():
-            if interrupts.is_asked():
+            if interrupts.is_requested():
                 return
             if file is not None:
                 file.write_if_due(lambda: run.result(converged=False))
-    except Impossible as error:
+    except NoSolution as error:
         raise _NoSolution(f"There is no solution: {error}.", run.result(converged=False)) from None
     except Breakdown as error:
         message = f"The run broke down at t = {run.stepper.time:.6g}: {error}."
@@ -216,29 +222,36 @@ def _advance(run: Run, interrupts: Interrupts, file: Checkpoint | None) -> None:
 def _size(plan: Plan) -> float:
     """The size of the solution, from a few steps on the first mesh."""
     early = [plan.t_end * 10.0**-power for power in range(2, 6)]
-    plan = replace(plan, times=[], breaks=[*plan.breaks, *early], dt=plan.t_end / _PILOT_STEPS)
+    plan = replace(
+        plan, times=[], breakpoints=[*plan.breakpoints, *early], dt=plan.t_end / _PILOT_STEPS
+    )
     pilot = Run(plan, None, lambda row: None)
     try:
         # The run itself will meet the same trouble, and report it.
         with suppress(Breakdown):
             list(pilot.steps())
     finally:
-        pilot.course.release()
+        pilot.course.destroy()
     # A mesh that is too coarse to show the solution still shows its error.
-    return max(pilot.course.tally.norm, pilot.course.tally.spatial**0.5)
+    return max(pilot.course.accumulated.norm, pilot.course.accumulated.spatial**0.5)
 
 
-def _target(run: Run, goal: Goal) -> float:
-    tally = run.course.tally
-    return max(goal.tol or 0.0, (goal.rtol or 0.0) * tally.norm, 2 * tally.noise**0.5, 1e-150)
+def _target(run: Run, tolerance: Tolerance) -> float:
+    accumulated = run.course.accumulated
+    return max(
+        tolerance.tol or 0.0,
+        (tolerance.rtol or 0.0) * accumulated.norm,
+        2 * accumulated.roundoff**0.5,
+        1e-150,
+    )
 
 
-def _excess(run: Run, goal: Goal) -> float:
+def _excess(run: Run, tolerance: Tolerance) -> float:
     """The estimate over its tolerance, if the meshes are held to one."""
-    aim, tally = run.course.aim, run.course.tally
+    aim, accumulated = run.course.aim, run.course.accumulated
     if aim is None or not aim.meshes:
         return 0.0
-    return (tally.bound if aim.steps else tally.spatial**0.5) / _target(run, goal)
+    return (accumulated.bound if aim.steps else accumulated.spatial**0.5) / _target(run, tolerance)
 
 
 def _check_problem(problem: Any, degree: Any, certify: Any) -> bool:

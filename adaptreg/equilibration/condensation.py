@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.common.jit import kernel, step
-from adaptreg.equilibration.rt_basis import Sizes, Targets
+from adaptreg.common.jit import kernel, subkernel
+from adaptreg.equilibration.rt_basis import Sizes, TargetOperator
 from adaptreg.equilibration.simd import (
     WIDTH,
     cursor,
@@ -24,7 +24,7 @@ from adaptreg.equilibration.simd import (
 )
 
 
-class Geometry(NamedTuple):
+class SortedGeometry(NamedTuple):
     """Sorted frames: `kinds` and `volumes` (n,), `jacobians` and `inverses` (n, dim, dim)."""
 
     kinds: np.ndarray
@@ -33,7 +33,7 @@ class Geometry(NamedTuple):
     inverses: np.ndarray
 
 
-class Samples(NamedTuple):
+class CellSamples(NamedTuple):
     """`values` (n, q, components), and `projectors` (permutations, modes, q) to sorted modes."""
 
     values: np.ndarray
@@ -62,18 +62,18 @@ class Condensed(NamedTuple):
 def condense(
     sizes: Sizes,
     masses: np.ndarray,
-    targets: Targets,
-    geometry: Geometry,
+    operator: TargetOperator,
+    geometry: SortedGeometry,
     weights: np.ndarray,
-    flux: Samples,
-    source: Samples,
+    flux: CellSamples,
+    source: CellSamples,
     out: Condensed,
 ) -> None:
     """Fill `out` for the norm ‖W^-½ ·‖, with `weights` W of shape (n or 1, dim, dim)."""
     dim, count = sizes.dim, len(geometry.kinds)
     flux_entries = flux.projectors.shape[1] * dim
     modes = workspace(flux_entries + source.projectors.shape[1])
-    aims = workspace(len(targets.starts) - 1)
+    targets = workspace(len(operator.starts) - 1)
     frame, metric = workspace(2 * dim * dim + 1), workspace(row_start(2 * dim))
     mass = workspace(masses.shape[1] + sizes.bubbles)
     loads = workspace(out.loads.shape[1] * out.loads.shape[2])
@@ -82,13 +82,13 @@ def condense(
         _gather_frames(geometry, weights, first, lanes, frame, metric)
         _gather_modes(flux, geometry.kinds, first, lanes, modes, 0)
         _gather_modes(source, geometry.kinds, first, lanes, modes, flux_entries)
-        _pull_back(dim, frame, flux_entries, modes, aims)
-        _apply(targets, modes, aims)
+        _pull_back(dim, frame, flux_entries, modes, targets)
+        _apply(operator, modes, targets)
         _weighted_mass(sizes, masses, frame, metric, mass)
         eliminate(mass, sizes.bubbles, sizes.bubbles + sizes.facets, _total(sizes))
-        _vertex_loads(sizes, mass, aims, loads)
-        _bubble_responses(sizes, mass, aims)
-        _scatter(sizes, mass, aims, loads, first, lanes, out)
+        _vertex_loads(sizes, mass, targets, loads)
+        _bubble_responses(sizes, mass, targets)
+        _scatter(sizes, mass, targets, loads, first, lanes, out)
 
 
 @kernel
@@ -101,10 +101,10 @@ def expand(sizes: Sizes, cells: Condensed, out: np.ndarray, defects: np.ndarray)
     loads, couplings, inner = cells.loads, cells.couplings, cells.inner
     for c in range(len(out)):
         for a in range(dim + 1):
-            for slot in range(dim):
-                start = bubbles + (slot + (slot >= a)) * per_facet
+            for side in range(dim):
+                start = bubbles + (side + (side >= a)) * per_facet
                 for k in range(per_facet):
-                    out[c, start + k] += loads[c, a, slot * per_facet + k]
+                    out[c, start + k] += loads[c, a, side * per_facet + k]
         for b in range(bubbles):
             value = inner[c, b]
             for f in range(facets):
@@ -120,14 +120,14 @@ def expand(sizes: Sizes, cells: Condensed, out: np.ndarray, defects: np.ndarray)
         defects[c, 0], defects[c, 1] = defect, size
 
 
-@step
+@subkernel
 def _total(sizes: Sizes) -> int:
     return sizes.bubbles + sizes.facets + sizes.divergence
 
 
-@step
+@subkernel
 def _gather_frames(
-    geometry: Geometry,
+    geometry: SortedGeometry,
     weights: np.ndarray,
     first: int,
     lanes: int,
@@ -150,9 +150,9 @@ def _gather_frames(
                 metric[entry(i, j), lane] = weights[w, i, j]
 
 
-@step
+@subkernel
 def _gather_modes(
-    samples: Samples, kinds: np.ndarray, first: int, lanes: int, modes: np.ndarray, start: int
+    samples: CellSamples, kinds: np.ndarray, first: int, lanes: int, modes: np.ndarray, start: int
 ) -> None:
     values, projectors = samples
     (_, count, points), components = projectors.shape, values.shape[2]
@@ -168,7 +168,7 @@ def _gather_modes(
                 out[WIDTH * (m * components + i)] = value
 
 
-@step
+@subkernel
 def _pull_back(
     dim: int, frame: np.ndarray, flux_entries: int, modes: np.ndarray, scratch: np.ndarray
 ) -> None:
@@ -185,17 +185,17 @@ def _pull_back(
         store(modes, m, load(modes, m) * load(frame, dim * dim))
 
 
-@step
-def _apply(targets: Targets, modes: np.ndarray, aims: np.ndarray) -> None:
-    starts, columns, values = targets
+@subkernel
+def _apply(operator: TargetOperator, modes: np.ndarray, targets: np.ndarray) -> None:
+    starts, columns, values = operator
     for row in range(len(starts) - 1):
         value = splat(0.0)
         for k in range(starts[row], starts[row + 1]):
             value += splat(values[k]) * load(modes, columns[k])
-        store(aims, row, value)
+        store(targets, row, value)
 
 
-@step
+@subkernel
 def _weighted_mass(
     sizes: Sizes, masses: np.ndarray, frame: np.ndarray, metric: np.ndarray, mass: np.ndarray
 ) -> None:
@@ -214,8 +214,8 @@ def _weighted_mass(
                 store(mass, k, before + factor * splat(masses[pair, k]))
 
 
-@step
-def _vertex_loads(sizes: Sizes, mass: np.ndarray, aims: np.ndarray, loads: np.ndarray) -> None:
+@subkernel
+def _vertex_loads(sizes: Sizes, mass: np.ndarray, targets: np.ndarray, loads: np.ndarray) -> None:
     dim, bubbles, per_facet, facets, divergence = sizes
     known, position = facets + divergence, 0
     for a in range(dim + 1):
@@ -224,16 +224,16 @@ def _vertex_loads(sizes: Sizes, mass: np.ndarray, aims: np.ndarray, loads: np.nd
                 value = splat(0.0)
                 for k in range(known):
                     value += load(mass, entry(bubbles + f, bubbles + k)) * load(
-                        aims, a * (known + 1) + k
+                        targets, a * (known + 1) + k
                     )
                 store(loads, position, value)
                 position += 1
-        store(loads, position, load(aims, a * (known + 1) + known))
+        store(loads, position, load(targets, a * (known + 1) + known))
         position += 1
 
 
-@step
-def _bubble_responses(sizes: Sizes, mass: np.ndarray, aims: np.ndarray) -> None:
+@subkernel
+def _bubble_responses(sizes: Sizes, mass: np.ndarray, targets: np.ndarray) -> None:
     """Solve for the bubbles: in each facet row of `mass`, and for the summed target."""
     dim, bubbles, _, facets, divergence = sizes
     known, spare = facets + divergence, row_start(_total(sizes))
@@ -243,21 +243,21 @@ def _bubble_responses(sizes: Sizes, mass: np.ndarray, aims: np.ndarray) -> None:
     for b in range(bubbles):
         value = splat(0.0)
         for k in range(known):
-            value += load(mass, row_start(bubbles + k) + b) * load(aims, summed + k)
+            value += load(mass, row_start(bubbles + k) + b) * load(targets, summed + k)
         store(mass, spare + b, value)
     substitute_back(mass, bubbles, spare)
     for b in range(bubbles):
         position = summed + known + 1 + b
-        store(aims, position, load(aims, position) + load(mass, spare + b))
+        store(targets, position, load(targets, position) + load(mass, spare + b))
     for f in range(facets):
         substitute_back(mass, bubbles, row_start(bubbles + f))
 
 
-@step
+@subkernel
 def _scatter(
     sizes: Sizes,
     mass: np.ndarray,
-    aims: np.ndarray,
+    targets: np.ndarray,
     loads: np.ndarray,
     first: int,
     lanes: int,
@@ -271,11 +271,11 @@ def _scatter(
         _copy_out(mass, row + bubbles, f + 1, blocks, row_start(f), first, lanes)
         _copy_out(mass, row, bubbles, couplings, f * bubbles, first, lanes)
     _copy_out(loads, 0, len(loads), vertex_loads, 0, first, lanes)
-    _copy_out(aims, last, bubbles + divergence, inner, 0, first, lanes)
-    _copy_out(aims, last - 1, 1, inner, bubbles + divergence, first, lanes)
+    _copy_out(targets, last, bubbles + divergence, inner, 0, first, lanes)
+    _copy_out(targets, last - 1, 1, inner, bubbles + divergence, first, lanes)
 
 
-@step
+@subkernel
 def _copy_out(
     source: np.ndarray,
     start: int,
@@ -288,9 +288,7 @@ def _copy_out(
     """Copy `count` entries of each lane into that cell's row of `target`, from `column` on."""
     stride = target.strides[0] // 8
     for k in range(count):
-        values, out = (
-            cursor(source, (start + k) * WIDTH),
-            cursor(target, first * stride + column + k),
-        )
+        values = cursor(source, (start + k) * WIDTH)
+        out = cursor(target, first * stride + column + k)
         for lane in range(lanes):
             out[lane * stride] = values[lane]

@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from adaptreg.common.mpi import accumulate, global_indices, largest, with_ghosts
+from adaptreg.common.mpi import accumulate, global_indices, global_max, with_ghosts
 from adaptreg.linear.direct import DirectSolver, LinearSolveError
-from adaptreg.mesh.components import Pieces
+from adaptreg.mesh.components import ConnectedComponents
 from adaptreg.mesh.geometry import Cells
 
 
@@ -19,43 +19,49 @@ class GlobalCorrection:
 
     Args:
         cells: The mesh.
-        open_sides: Where flux may leave.
+        dirichlet_sides: Where flux may leave.
         weights: (n,), a factor W for ∇v, which makes the norm ‖W^-½ ·‖.
     """
 
-    def __init__(self, cells: Cells, open_sides: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, cells: Cells, dirichlet_sides: np.ndarray, weights: np.ndarray) -> None:
         self._cells, width = cells, cells.dim + 1
         normals = cells.normals(np.arange(cells.count * width)).reshape(-1, width, cells.dim)
         self._stiffness = normals @ normals.transpose(0, 2, 1)
         self._stiffness *= (weights / cells.volumes)[:, None, None]
-        self._pieces = Pieces(cells.comm, cells.facet_map, cells.facets)
-        self._sealed = self._pieces.totals(np.ones(len(open_sides)), open_sides // width) == 0
-        self._fixed = accumulate(cells.facet_map, cells.facets.ravel()[open_sides]) > 0
-        self._fixed[self._pieces.anchors(self._sealed)] = True
+        self._components = ConnectedComponents(cells.comm, cells.facet_map, cells.facets)
+        self._is_floating = (
+            self._components.totals(np.ones(len(dirichlet_sides)), dirichlet_sides // width) == 0
+        )
+        self._fixed = accumulate(cells.facet_map, cells.facets.ravel()[dirichlet_sides]) > 0
+        self._fixed[self._components.pinned_dofs(self._is_floating)] = True
         self._matrix = self._assemble()
         self._solver = DirectSolver(self._matrix)
 
     def outflows(self, net: np.ndarray) -> np.ndarray:
-        """The flux (n, dim + 1) out of each side, for all of `net` that is not `trapped`."""
+        """The flux (n, dim + 1) out of each side, for all of `net` that is not `incompatible_part`."""
         cells, owned = self._cells, self._cells.facet_map.size_local
-        fluxes = np.repeat((net - self.trapped(net))[:, None] / (cells.dim + 1), cells.dim + 1, 1)
+        fluxes = np.repeat(
+            (net - self.incompatible_part(net))[:, None] / (cells.dim + 1), cells.dim + 1, 1
+        )
         # Repeating the solve on what is left removes the round-off of a high contrast.
-        scale = largest(cells.comm, np.abs(fluxes))
+        scale = global_max(cells.comm, np.abs(fluxes))
         for _ in range(6):
             mismatch = np.where(self._fixed, 0.0, accumulate(cells.facet_map, cells.facets, fluxes))
-            if largest(cells.comm, np.abs(mismatch)) <= 1e-13 * scale:
+            if global_max(cells.comm, np.abs(mismatch)) <= 1e-13 * scale:
                 return fluxes
             v = with_ghosts(cells.facet_map, self._solver.solve(mismatch[:owned]))[cells.facets]
             change = np.einsum("cij,cj->ci", self._stiffness, v - v[:, :1])
             fluxes -= change - change.mean(axis=1, keepdims=True)
-            scale = max(scale, largest(cells.comm, np.abs(fluxes)))
+            scale = max(scale, global_max(cells.comm, np.abs(fluxes)))
         raise LinearSolveError("the global flux correction did not converge")
 
-    def trapped(self, net: np.ndarray) -> np.ndarray:
+    def incompatible_part(self, net: np.ndarray) -> np.ndarray:
         """The part of `net` that cannot leave a piece with no open side, spread evenly over it."""
         volumes = self._cells.volumes
-        density = self._sealed * self._pieces.totals(net) / self._pieces.totals(volumes)
-        return density[self._pieces.of_cells] * volumes
+        density = (
+            self._is_floating * self._components.totals(net) / self._components.totals(volumes)
+        )
+        return density[self._components.of_cells] * volumes
 
     def destroy(self) -> None:
         """Free the matrix and its factors. Collective."""

@@ -10,11 +10,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError, check_count
-from adaptreg.common.mpi import largest, together, warn
+from adaptreg.common.mpi import collective_errors, global_max, warn
 from adaptreg.equilibration import orientation
-from adaptreg.equilibration.fluxes import ROUND_OFF, Flux, PatchFluxes, Polynomials
+from adaptreg.equilibration.fluxes import ROUND_OFF, CellPolynomials, EquilibratedFlux, PatchFluxes
 from adaptreg.fem.coefficients import Field, as_field, estimated_degree
-from adaptreg.fem.data import Entry, on_boundaries, on_regions, without
+from adaptreg.fem.data import DataEntry, on_boundaries, region_entries, without
 from adaptreg.fem.projection import cell_modes, positive_tensors, side_modes
 from adaptreg.mesh.domain import Domain, Part, as_domain, boundary, cells_of
 from adaptreg.mesh.geometry import describe_point
@@ -48,14 +48,14 @@ class Equilibrator:
         self._domain = as_domain(domain)
         self._cells = cells = cells_of(self._domain)
         self._degree = check_count("degree", degree)
-        open_sides = cells.exterior
+        dirichlet_sides = cells.exterior
         if dirichlet is not None:
             single = isinstance(dirichlet, str) or not isinstance(dirichlet, Iterable)
             names: Any = [dirichlet] if single else dirichlet
             parts = [boundary(self._domain, part, "dirichlet") for part in names]
-            open_sides = without(open_sides, [without(open_sides, parts)])
-        self._all_open = dirichlet is None
-        self._fluxes = PatchFluxes(cells, self._degree, open_sides)
+            dirichlet_sides = without(dirichlet_sides, [without(dirichlet_sides, parts)])
+        self._all_dirichlet = dirichlet is None
+        self._fluxes = PatchFluxes(cells, self._degree, dirichlet_sides)
         self._finer = False
         self._last_flux: Field | None = None
         self._last_source: _Projection | None = None
@@ -78,7 +78,7 @@ class Equilibrator:
                 iterative solver, is repaired instead, with a warning.
         """
         cells = self._cells
-        if neumann is not None and self._all_open:
+        if neumann is not None and self._all_dirichlet:
             raise InputError(
                 "neumann is given, but the normal flux is free on all the boundary. Build the "
                 "Equilibrator with dirichlet=[the other parts], or dirichlet=[] for none."
@@ -87,7 +87,7 @@ class Equilibrator:
         if self._last_flux is not None and _same(field.value, self._last_flux.value):
             field = self._last_flux
         self._last_flux = field
-        sources = on_regions(self._domain, source, "source")
+        sources = region_entries(self._domain, source, "source")
         inflows = on_boundaries(self._domain, neumann, "neumann", [])
         weights = None if weight is None else self._weights(weight)
         result = self._equilibrate(field, sources, inflows, weights)
@@ -113,23 +113,29 @@ class Equilibrator:
         degree = max(guess, self._degree) + self._degree + _FINER * self._finer
         return quadrature(dim, min(degree, 30), as_ffcx=True)
 
-    def _polynomials(self, field: Field) -> Polynomials:
+    def _polynomials(self, field: Field) -> CellPolynomials:
         rule = self._rule(field, self._cells.dim)
         sample = field.sampler(rule.points)
         degree = self._degree if field.degree is None else min(field.degree, self._degree)
-        return Polynomials(
+        return CellPolynomials(
             lambda chunk: sample(np.arange(chunk.start, chunk.stop, dtype=np.int32)),
             orientation.from_values(rule, degree),
         )
 
     def _equilibrate(
-        self, field: Field, sources: list[Entry], inflows: list[Entry], weights: np.ndarray | None
-    ) -> Flux:
+        self,
+        field: Field,
+        sources: list[DataEntry],
+        inflows: list[DataEntry],
+        weights: np.ndarray | None,
+    ) -> EquilibratedFlux:
         cells = self._cells
-        closed = without(cells.exterior, [self._fluxes.open_sides]) if inflows else np.zeros(0, int)
-        inflow = np.zeros((len(closed), mode_count(cells.dim - 1, self._degree)))
+        neumann_sides = (
+            without(cells.exterior, [self._fluxes.dirichlet_sides]) if inflows else np.zeros(0, int)
+        )
+        inflow = np.zeros((len(neumann_sides), mode_count(cells.dim - 1, self._degree)))
         for entry in inflows:
-            sides = np.intersect1d(entry.where, closed)
+            sides = np.intersect1d(entry.where, neumann_sides)
             rule = self._rule(entry.field, cells.dim - 1)
             degree = (
                 self._degree
@@ -137,15 +143,15 @@ class Equilibrator:
                 else min(entry.field.degree, self._degree)
             )
             modes = side_modes(entry.field, sides, rule, degree)
-            inflow[np.searchsorted(closed, sides), : modes.shape[1]] += modes
+            inflow[np.searchsorted(neumann_sides, sides), : modes.shape[1]] += modes
         flux, source = self._polynomials(field), self._source(sources)
-        result = self._fluxes.equilibrate(flux, source, (closed, inflow), weights)
+        result = self._fluxes.equilibrate(flux, source, (neumann_sides, inflow), weights)
         if not np.isfinite(result.imbalance):
             cell_modes(field, np.arange(cells.count), self._rule(field, cells.dim), 0)
             raise InputError("flux or source is too large for double precision.")
         return result
 
-    def _source(self, sources: list[Entry]) -> Polynomials:
+    def _source(self, sources: list[DataEntry]) -> CellPolynomials:
         """The projected source, kept for the next call unless it can change unnoticed."""
         cells, last = self._cells, self._last_source
         key = [(entry.field.name, _fingerprint(entry.field), self._finer) for entry in sources]
@@ -162,25 +168,27 @@ class Equilibrator:
                 part = cell_modes(entry.field, entry.where, rule, degree)
                 modes[entry.where, : part.shape[1]] += part
             self._last_source = last = _Projection(key, modes)
-        return Polynomials.of_modes(cells.dim, last.modes)
+        return CellPolynomials.of_modes(cells.dim, last.modes)
 
     def _weights(self, weight: Any) -> np.ndarray:
         cells, dim = self._cells, self._cells.dim
         weights = np.full((cells.count, dim, dim), np.nan)
-        for entry in on_regions(self._domain, weight, "weight", ((), (dim, dim))):
+        for entry in region_entries(self._domain, weight, "weight", ((), (dim, dim))):
             degree = entry.field.degree
             rule = quadrature(dim, 2 * self._degree if degree is None else degree)
             means = cell_modes(entry.field, entry.where, rule, 0)
-            with together(cells.comm):
+            with collective_errors(cells.comm):
                 weights[entry.where] = positive_tensors(entry.field, means, entry.where)[0][:, 0]
-        with together(cells.comm):
+        with collective_errors(cells.comm):
             if np.isnan(weights[:, 0, 0]).any():
                 raise InputError("weight does not cover every cell. Give one for each region.")
         return weights
 
-    def _repair(self, result: Flux, field: Field, weights: np.ndarray | None) -> Flux:
+    def _repair(
+        self, result: EquilibratedFlux, field: Field, weights: np.ndarray | None
+    ) -> EquilibratedFlux:
         cells = self._cells
-        worst = largest(cells.comm, np.abs(result.defects))
+        worst = global_max(cells.comm, np.abs(result.defects))
         here = cells.midpoints()[np.abs(result.defects) == worst][:1, : cells.dim]
         place = describe_point(np.vstack(cells.comm.allgather(here))[0])
         message = (
@@ -188,7 +196,7 @@ class Equilibrator:
             f"{result.imbalance:.1e} of the flux, most of all near {place}."
         )
         if result.imbalance > _NOTICEABLE and not self._is_round_off(field, worst):
-            if result.imbalance > _WRONG and not self._fluxes.is_pinched():
+            if result.imbalance > _WRONG and not self._fluxes.is_non_manifold():
                 raise InputError(
                     f"{message} Check the flux's sign, that source, neumann and dirichlet are "
                     "those of the solve, and that the solve converged."
@@ -206,15 +214,15 @@ class Equilibrator:
         """Whether rounding the flux's functions explains the defect, as for a constant u_h."""
         if not field.is_ufl:
             return False
-        cells, shaken = self._cells, {}
+        cells, perturbed = self._cells, {}
         for function in ufl.algorithms.extract_coefficients(field.value):
-            shaken[function] = function.copy()
-            shaken[function].x.array[::2] *= 1 + 1e-13
+            perturbed[function] = function.copy()
+            perturbed[function].x.array[::2] *= 1 + 1e-13
         everywhere, rule = np.arange(cells.count), self._rule(field, cells.dim)
-        other = replace(field, value=ufl.replace(field.value, shaken))
+        other = replace(field, value=ufl.replace(field.value, perturbed))
         change = cell_modes(other, everywhere, rule, 0) - cell_modes(field, everywhere, rule, 0)
         outflows = np.abs(change).sum(axis=(1, 2)) * cells.diameters ** (cells.dim - 1)
-        return defect <= largest(cells.comm, outflows)
+        return defect <= global_max(cells.comm, outflows)
 
 
 @dataclass(frozen=True)

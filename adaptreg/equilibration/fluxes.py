@@ -7,14 +7,20 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.jit import in_chunks, multiply_by_kind, scatter_products
-from adaptreg.common.mpi import anywhere, global_indices, largest, total
+from adaptreg.common.jit import for_each_chunk, multiply_by_kind, scatter_products
+from adaptreg.common.mpi import global_any, global_indices, global_max, global_sum
 from adaptreg.equilibration import orientation
-from adaptreg.equilibration.condensation import Condensed, Geometry, Samples, condense, expand
+from adaptreg.equilibration.condensation import (
+    CellSamples,
+    Condensed,
+    SortedGeometry,
+    condense,
+    expand,
+)
 from adaptreg.equilibration.correction import GlobalCorrection
 from adaptreg.equilibration.patch_solver import solve_patches
-from adaptreg.equilibration.patches import CLOSED, OPEN, Exchange, find_patches
-from adaptreg.equilibration.rt_basis import reference
+from adaptreg.equilibration.patches import DIRICHLET, NEUMANN, PatchExchange, find_patches
+from adaptreg.equilibration.rt_basis import raviart_thomas_basis
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import degree_of
 
@@ -23,7 +29,7 @@ ROUND_OFF = 1e-11
 
 
 @dataclass(frozen=True)
-class Polynomials:
+class CellPolynomials:
     """A field that is a polynomial on each cell.
 
     Attributes:
@@ -35,22 +41,22 @@ class Polynomials:
     projectors: np.ndarray
 
     @classmethod
-    def of_modes(cls, dim: int, modes: np.ndarray) -> "Polynomials":
+    def of_modes(cls, dim: int, modes: np.ndarray) -> "CellPolynomials":
         """The field with these `modes` (n, modes, ...)."""
         return cls(modes.__getitem__, orientation.from_modes(dim, degree_of(dim, modes.shape[1])))
 
-    def samples(self, cells: slice) -> Samples:
+    def samples(self, cells: slice) -> CellSamples:
         """What the kernels take."""
         values = np.require(self.read(cells), float, ["C", "W"])
-        return Samples(values.reshape(*values.shape[:2], -1), self.projectors)
+        return CellSamples(values.reshape(*values.shape[:2], -1), self.projectors)
 
 
 @dataclass(frozen=True)
-class Flux:
+class EquilibratedFlux:
     """A Raviart–Thomas field.
 
     Attributes:
-        coefficients: (n, total), see `reference`.
+        coefficients: (n, total), see `raviart_thomas_basis`.
         defects: (n,), each cell's source less its outflow.
         imbalance: The norm of the defects, relative to the fluxes.
     """
@@ -66,17 +72,18 @@ class PatchFluxes:
     Args:
         cells: The mesh.
         degree: The degree of the flux's divergence.
-        open_sides: The part of the boundary where the normal flux is free.
+        dirichlet_sides: The part of the boundary where the normal flux is free.
     """
 
-    def __init__(self, cells: Cells, degree: int, open_sides: np.ndarray) -> None:
-        self.cells, self.degree, self.open_sides = cells, degree, open_sides
-        self._tables, self._frames = reference(cells.dim, degree), orientation.Frames(cells)
+    def __init__(self, cells: Cells, degree: int, dirichlet_sides: np.ndarray) -> None:
+        self.cells, self.degree, self.dirichlet_sides = cells, degree, dirichlet_sides
+        self._tables = raviart_thomas_basis(cells.dim, degree)
+        self._orientations = orientation.CellOrientations(cells)
         self._identity = np.eye(cells.dim)[None]
         facets = global_indices(cells.facet_map)[cells.facets]
-        facets.flat[cells.exterior], facets.flat[open_sides] = CLOSED, OPEN
-        vertex_map, sort = cells.mesh.topology.index_map(0), self._frames.sort
-        self._exchange = exchange = Exchange(
+        facets.flat[cells.exterior], facets.flat[dirichlet_sides] = NEUMANN, DIRICHLET
+        vertex_map, sort = cells.mesh.topology.index_map(0), self._orientations.sort
+        self._exchange = exchange = PatchExchange(
             cells.comm, vertex_map, sort(cells.entities(0)), sort(facets)
         )
         self._patches = find_patches(exchange.vertices, exchange.facets, vertex_map.size_local)
@@ -85,11 +92,11 @@ class PatchFluxes:
 
     def equilibrate(
         self,
-        flux: Polynomials,
-        source: Polynomials,
+        flux: CellPolynomials,
+        source: CellPolynomials,
         inflow: tuple[np.ndarray, np.ndarray] | None = None,
         weights: np.ndarray | None = None,
-    ) -> Flux:
+    ) -> EquilibratedFlux:
         """The sum of the patch fluxes. It has defects unless `flux` is Galerkin-orthogonal.
 
         Args:
@@ -104,43 +111,47 @@ class PatchFluxes:
             self._impose(*inflow, cells, coefficients)
         defects, sizes = self._solve(cells, coefficients).T
         scale = self._flux_norm(sizes)
-        return Flux(coefficients, defects, self._flux_norm(defects) / scale if scale else 0.0)
+        return EquilibratedFlux(
+            coefficients, defects, self._flux_norm(defects) / scale if scale else 0.0
+        )
 
-    def circulation(self, aim: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The sum over the patches of the divergence-free field nearest to the modes `aim`."""
+    def circulation(self, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The sum over the patches of the divergence-free field nearest to the modes `target`."""
         dim = self.cells.dim
-        nothing = Polynomials.of_modes(dim, np.zeros((len(aim), 1)))
-        cells = self._condense(Polynomials.of_modes(dim, aim), nothing, weights, split=False)
+        zero = CellPolynomials.of_modes(dim, np.zeros((len(target), 1)))
+        cells = self._condense(CellPolynomials.of_modes(dim, target), zero, weights, split=False)
         coefficients = self._zeros()
         self._solve(cells, coefficients)
         return coefficients
 
-    def repair(self, flux: Flux, weights: np.ndarray | None = None) -> Flux:
+    def repair(self, flux: EquilibratedFlux, weights: np.ndarray | None = None) -> EquilibratedFlux:
         """The flux without its defects, as far as they can leave the domain."""
         conductivities = np.ones(self.cells.count)
         if weights is not None:
             # A correction should avoid poor conductors, but its own solve must stay accurate.
             traces = np.einsum("cii->c", weights)
-            conductivities = np.maximum(traces / largest(self.cells.comm, traces), 1e-10)
-        correction = GlobalCorrection(self.cells, self.open_sides, conductivities)
+            conductivities = np.maximum(traces / global_max(self.cells.comm, traces), 1e-10)
+        correction = GlobalCorrection(self.cells, self.dirichlet_sides, conductivities)
         try:
             outflows = correction.outflows(flux.defects)
-            left = correction.trapped(flux.defects)
+            incompatible = correction.incompatible_part(flux.defects)
         finally:
             correction.destroy()
-        share = self._flux_norm(left) / self._flux_norm(flux.defects)
-        return Flux(flux.coefficients + self._lowest_order(outflows), left, share * flux.imbalance)
+        share = self._flux_norm(incompatible) / self._flux_norm(flux.defects)
+        return EquilibratedFlux(
+            flux.coefficients + self._lowest_order(outflows), incompatible, share * flux.imbalance
+        )
 
-    def is_pinched(self) -> bool:
+    def is_non_manifold(self) -> bool:
         """Whether the mesh touches itself at a vertex or an edge, where patches cannot balance."""
         vertex_count = self.cells.mesh.topology.index_map(0).size_local
-        return anywhere(self.cells.comm, len(self._patches.table) > vertex_count)
+        return global_any(self.cells.comm, len(self._patches.table) > vertex_count)
 
     def _lowest_order(self, outflows: np.ndarray) -> np.ndarray:
         """The coefficients of the lowest-order field with these `outflows` (n, dim + 1)."""
         coefficients = self._zeros()
         net = coefficients[:, self._tables.facet_range][:, :: self._tables.sizes.per_facet]
-        net[:] = self._frames.sort(outflows)
+        net[:] = self._orientations.sort(outflows)
         return coefficients
 
     def modes(self, coefficients: np.ndarray) -> np.ndarray:
@@ -149,23 +160,26 @@ class PatchFluxes:
         modes = np.empty((cells.count, matrices.shape[1] // cells.dim, cells.dim))
 
         def convert(chunk: slice) -> None:
-            pulled = multiply_by_kind(matrices, self._frames.kinds[chunk], coefficients[chunk])
-            maps = self._frames.jacobians[chunk] / cells.volumes[chunk, None, None]
+            pulled = multiply_by_kind(
+                matrices, self._orientations.kinds[chunk], coefficients[chunk]
+            )
+            maps = self._orientations.jacobians[chunk] / cells.volumes[chunk, None, None]
             np.matmul(pulled.reshape(modes[chunk].shape), maps.transpose(0, 2, 1), modes[chunk])
 
-        in_chunks(convert, cells.count)
+        for_each_chunk(convert, cells.count)
         return modes
 
     def function(self, coefficients: np.ndarray) -> fem.Function:
         """The field as a DOLFINx function."""
         flux = fem.Function(self._space, name="flux")
-        matrices = orientation.to_unknowns(self.cells.dim, self.degree)
-        values, unknowns, kinds = flux.x.array, self._space.dofmap.list, self._frames.signed_kinds
+        matrices = orientation.to_dofs(self.cells.dim, self.degree)
+        values, cell_dofs = flux.x.array, self._space.dofmap.list
+        kinds = self._orientations.signed_kinds
 
         def convert(chunk: slice) -> None:
-            scatter_products(matrices, kinds[chunk], coefficients[chunk], unknowns[chunk], values)
+            scatter_products(matrices, kinds[chunk], coefficients[chunk], cell_dofs[chunk], values)
 
-        in_chunks(convert, self.cells.count)
+        for_each_chunk(convert, self.cells.count)
         flux.x.scatter_forward()
         return flux
 
@@ -183,15 +197,20 @@ class PatchFluxes:
     def _zeros(self) -> np.ndarray:
         # Pages from np.zeros fault twice when they are read before they are written.
         coefficients = np.empty((self.cells.count, len(self._tables.basis)))
-        in_chunks(lambda chunk: coefficients[chunk].fill(0.0), self.cells.count, 2**16)
+        for_each_chunk(lambda chunk: coefficients[chunk].fill(0.0), self.cells.count, 2**16)
         return coefficients
 
     def _flux_norm(self, outflows: np.ndarray) -> float:
         weighted = outflows * self._norm_weights
-        return total(self.cells.comm, np.einsum("c,c", weighted, weighted)) ** 0.5
+        return global_sum(self.cells.comm, np.einsum("c,c", weighted, weighted)) ** 0.5
 
     def _condense(
-        self, flux: Polynomials, source: Polynomials, weights: np.ndarray | None, *, split: bool
+        self,
+        flux: CellPolynomials,
+        source: CellPolynomials,
+        weights: np.ndarray | None,
+        *,
+        split: bool,
     ) -> Condensed:
         tables, count = self._tables, self.cells.count
         dim, bubbles, per_facet, facets, divergence = tables.sizes
@@ -202,15 +221,20 @@ class PatchFluxes:
             np.empty((count, bubbles + divergence + 1)),
         )
         targets = tables.targets(flux.projectors.shape[1], source.projectors.shape[1], split=split)
-        own = self._frames
-        geometry = own.kinds, self.cells.volumes, own.jacobians, own.inverses
+        orientations = self._orientations
+        geometry = (
+            orientations.kinds,
+            self.cells.volumes,
+            orientations.jacobians,
+            orientations.inverses,
+        )
 
         def work(chunk: slice) -> None:
             condense(
                 tables.sizes,
                 tables.masses,
                 targets,
-                Geometry(*(array[chunk] for array in geometry)),
+                SortedGeometry(*(array[chunk] for array in geometry)),
                 self._identity
                 if weights is None
                 else np.require(weights[chunk], float, ["C", "W"]),
@@ -219,7 +243,7 @@ class PatchFluxes:
                 Condensed(*(array[chunk] for array in cells)),
             )
 
-        in_chunks(work, count)
+        for_each_chunk(work, count)
         return cells
 
     def _impose(
@@ -227,11 +251,15 @@ class PatchFluxes:
     ) -> None:
         """Give each vertex its share of the inflow, and move that into its load."""
         dim, bubbles, per_facet, facets, _ = self._tables.sizes
-        owners, places = self.cells.split(sides)
-        matrices = orientation.from_side_modes(dim, self.degree)[self._frames.kinds[owners], places]
+        adjacent, local_sides = self.cells.split(sides)
+        matrices = orientation.from_side_modes(dim, self.degree)[
+            self._orientations.kinds[adjacent], local_sides
+        ]
         shares = -np.einsum("sakm,sm,s->sak", matrices, inflow, self.cells.areas(sides))
-        columns = self._frames.places(owners, places)[:, None] * per_facet + np.arange(per_facet)
-        coefficients[owners[:, None], bubbles + columns] = shares.sum(axis=1)
+        columns = self._orientations.sorted_index(adjacent, local_sides)[
+            :, None
+        ] * per_facet + np.arange(per_facet)
+        coefficients[adjacent[:, None], bubbles + columns] = shares.sum(axis=1)
         touching = np.array(
             [
                 np.delete(np.arange(facets).reshape(dim + 1, -1), a, 0).ravel()
@@ -240,9 +268,9 @@ class PatchFluxes:
         )
         i, j = touching[None, :, :, None], columns[:, None, None, :]
         high, low = np.maximum(i, j), np.minimum(i, j)
-        blocks = cells.blocks[owners[:, None, None, None], high * (high + 1) // 2 + low]
+        blocks = cells.blocks[adjacent[:, None, None, None], high * (high + 1) // 2 + low]
         moved = np.concatenate([np.einsum("saik,sak->sai", blocks, shares), shares[:, :, :1]], 2)
-        np.subtract.at(cells.loads, owners, moved)
+        np.subtract.at(cells.loads, adjacent, moved)
 
     def _solve(self, cells: Condensed, coefficients: np.ndarray) -> np.ndarray:
         sizes, patches = self._tables.sizes, self._patches
@@ -256,8 +284,8 @@ class PatchFluxes:
             some = Condensed(*(array[chunk] for array in cells))
             expand(sizes, some, coefficients[chunk], defects[chunk])
 
-        self._exchange.lend(cells)
-        in_chunks(solve, len(patches.table), 4096 if sizes.dim < 3 else 256)
-        self._exchange.collect(cells)
-        in_chunks(finish, self.cells.count)
+        self._exchange.send_corners(cells)
+        for_each_chunk(solve, len(patches.table), 4096 if sizes.dim < 3 else 256)
+        self._exchange.receive_solutions(cells)
+        for_each_chunk(finish, self.cells.count)
         return defects

@@ -13,7 +13,7 @@ import basix.ufl
 import numpy as np
 
 from adaptreg.common.mpi import global_indices
-from adaptreg.equilibration.rt_basis import reference
+from adaptreg.equilibration.rt_basis import raviart_thomas_basis
 from adaptreg.mesh.geometry import Cells, affine_maps
 from adaptreg.mesh.simplex import (
     CELL_TYPES,
@@ -26,7 +26,7 @@ from adaptreg.mesh.simplex import (
 )
 
 
-class Frames:
+class CellOrientations:
     """The sorted frames of a rank's cells.
 
     Attributes:
@@ -51,9 +51,9 @@ class Frames:
         """An array (n, dim + 1) over vertices or sides, in sorted order."""
         return np.take_along_axis(by_vertex, self._orders[self.kinds], axis=1)
 
-    def places(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Where the vertices or sides at DOLFINx's `places` stand in sorted order."""
-        return np.argsort(self._orders, axis=1)[self.kinds[cells], places]
+    def sorted_index(self, cells: np.ndarray, local_indices: np.ndarray) -> np.ndarray:
+        """Where the vertices or sides at DOLFINx's `sorted_index` stand in sorted order."""
+        return np.argsort(self._orders, axis=1)[self.kinds[cells], local_indices]
 
 
 @cache
@@ -92,9 +92,9 @@ def from_side_modes(dim: int, degree: int) -> np.ndarray:
     table, count = polynomials(degree, rule.points), mode_count(dim - 1, degree)
     matrices = np.empty((factorial(dim + 1), dim + 1, dim + 1, count, count))
     for kind, order in enumerate(orders(dim)):
-        for place, side in enumerate(order):
+        for index, side in enumerate(order):
             hats = barycentric(on_side(rule.points, side))[:, order]
-            projector = Rule(np.delete(hats, place, axis=1)[:, 1:], rule.weights).projector(degree)
+            projector = Rule(np.delete(hats, index, axis=1)[:, 1:], rule.weights).projector(degree)
             matrices[kind, side] = np.einsum("kq,qa,qm->akm", projector, hats, table)
     return matrices
 
@@ -102,15 +102,15 @@ def from_side_modes(dim: int, degree: int) -> np.ndarray:
 @cache
 def to_modes(dim: int, degree: int) -> np.ndarray:
     """(permutations, modes × dim, coefficients): to the modes of σ̂, with sorted components."""
-    basis = reference(dim, degree).basis
+    basis = raviart_thomas_basis(dim, degree).basis
     matrices = np.einsum("pkm,bki->pmib", from_modes(dim, degree + 1), basis)
     return matrices.reshape(len(matrices), -1, len(basis))
 
 
 @cache
-def to_unknowns(dim: int, degree: int) -> np.ndarray:
+def to_dofs(dim: int, degree: int) -> np.ndarray:
     """(signed permutations, unknowns, coefficients): to a cell's unknowns in `flux_element`."""
-    element, tables = flux_element(dim, degree).basix_element, reference(dim, degree)
+    element, tables = flux_element(dim, degree).basix_element, raviart_thomas_basis(dim, degree)
     matrices = []
     for order in orders(dim):
         corners = np.eye(dim + 1)[order, 1:]

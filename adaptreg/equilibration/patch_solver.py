@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.common.jit import kernel, step
+from adaptreg.common.jit import kernel, subkernel
 from adaptreg.equilibration.patches import Patches
 from adaptreg.equilibration.rt_basis import Sizes
 from adaptreg.equilibration.simd import (
@@ -44,7 +44,7 @@ def solve_patches(sizes: Sizes, patches: Patches, blocks: np.ndarray, loads: np.
     table, count = patches.table, len(patches.table)
     most = _layout(sizes, table, 0, count)
     matrix = workspace(row_start(most.load + 2 + most.facets + sizes.per_facet))
-    paths, spare = workspace(most.facets * (most.cycles + 1)), workspace(most.facets + 1)
+    paths, scratch = workspace(most.facets * (most.cycles + 1)), workspace(most.facets + 1)
     rows = np.empty((3, sizes.dim * sizes.per_facet), dtype=np.int64)
     signs = np.empty(sizes.dim * sizes.per_facet)
     for first in range(0, count, WIDTH):
@@ -56,14 +56,14 @@ def solve_patches(sizes: Sizes, patches: Patches, blocks: np.ndarray, loads: np.
             store(paths, i, splat(0.0))
         _trace_paths(sizes, patches, loads, first, lanes, layout, paths)
         _assemble(sizes, patches, blocks, loads, first, lanes, layout, rows, signs, matrix)
-        _restrict_to_cycles(layout, paths, spare, matrix)
+        _restrict_to_cycles(layout, paths, scratch, matrix)
         eliminate(matrix, layout.load, layout.load, layout.load + 1)
         substitute_back(matrix, layout.load, row_start(layout.load))
-        _net_fluxes(layout, paths, matrix, spare)
-        _hand_back(sizes, patches, first, lanes, layout, matrix, spare, loads)
+        _net_fluxes(layout, paths, matrix, scratch)
+        _scatter_solution(sizes, patches, first, lanes, layout, matrix, scratch, loads)
 
 
-@step
+@subkernel
 def _layout(sizes: Sizes, table: np.ndarray, first: int, last: int) -> _Layout:
     facets = cycles = 0
     for patch in range(first, last):
@@ -73,7 +73,7 @@ def _layout(sizes: Sizes, table: np.ndarray, first: int, last: int) -> _Layout:
     return _Layout(facets, cycles, higher, higher + cycles)
 
 
-@step
+@subkernel
 def _trace_paths(
     sizes: Sizes,
     patches: Patches,
@@ -84,25 +84,25 @@ def _trace_paths(
     paths: np.ndarray,
 ) -> None:
     """`paths` (facets × (cycles + 1)) gets the net fluxes of each cycle, then of the draining."""
-    corners, slots, table = patches
+    corners, corner_sides, table = patches
     width, outflow = layout.cycles + 1, loads.shape[2] - 1
     for lane in range(lanes):
         patch = first + lane
         last, tree = table[patch, 0] + table[patch, 1] - 1, table[patch, 3]
         for cycle in range(table[patch, 2] - tree):
             paths[(tree + cycle) * width + cycle, lane] = 1.0
-        for own in range(tree - 1, -1, -1):
-            i = last - (tree - 1 - own)
+        for facet in range(tree - 1, -1, -1):
+            i = last - (tree - 1 - facet)
             cell, vertex = corners[i] >> 2, corners[i] & 3
-            paths[own * width + width - 1, lane] = loads[cell, vertex, outflow]
-            for slot in range(sizes.dim):
-                other, sign = abs(slots[i, slot]) - 1, np.sign(slots[i, slot])
-                if other >= 0 and other != own:
+            paths[facet * width + width - 1, lane] = loads[cell, vertex, outflow]
+            for side in range(sizes.dim):
+                other, sign = abs(corner_sides[i, side]) - 1, np.sign(corner_sides[i, side])
+                if other >= 0 and other != facet:
                     for k in range(width):
-                        paths[own * width + k, lane] -= sign * paths[other * width + k, lane]
+                        paths[facet * width + k, lane] -= sign * paths[other * width + k, lane]
 
 
-@step
+@subkernel
 def _assemble(
     sizes: Sizes,
     patches: Patches,
@@ -115,7 +115,7 @@ def _assemble(
     signs: np.ndarray,
     matrix: np.ndarray,
 ) -> None:
-    corners, slots, table = patches
+    corners, corner_sides, table = patches
     dim, per_facet, width = sizes.dim, sizes.per_facet, rows.shape[1]
     # For each open unknown of a corner: its row in the patch, where that begins, and in the cell.
     row, begin, local = cursor(rows, 0), cursor(rows, width), cursor(rows, 2 * width)
@@ -124,17 +124,18 @@ def _assemble(
         start, out = table[first + lane, 0], cursor(matrix, lane)
         for i in range(start, start + table[first + lane, 1]):
             cell, vertex = corners[i] >> 2, corners[i] & 3
-            own = cursor(loads, (cell * (dim + 1) + vertex) * (width + 1))
+            corner_load = cursor(loads, (cell * (dim + 1) + vertex) * (width + 1))
             used = 0
-            for slot in range(dim):
-                facet, facing = abs(slots[i, slot]) - 1, 1.0 if slots[i, slot] > 0 else -1.0
+            for side in range(dim):
+                facet = abs(corner_sides[i, side]) - 1
+                facing = 1.0 if corner_sides[i, side] > 0 else -1.0
                 for k in range(per_facet if facet >= 0 else 0):
                     r = facet * (per_facet - 1) + k - 1 if k else layout.load + 1 + facet
-                    c, b = (slot + (slot >= vertex)) * per_facet + k, row_start(r)
+                    c, b = (side + (side >= vertex)) * per_facet + k, row_start(r)
                     row[used], begin[used], local[used], sign[used] = r, b, c, facing
                     used += 1
                     out[WIDTH * (last + r if k else b + layout.load)] += (
-                        facing * own[slot * per_facet + k]
+                        facing * corner_load[side * per_facet + k]
                     )
                     block = cursor(blocks, cell * blocks.shape[1] + row_start(c))
                     for j in range(used):
@@ -144,9 +145,9 @@ def _assemble(
                         )
 
 
-@step
+@subkernel
 def _restrict_to_cycles(
-    layout: _Layout, paths: np.ndarray, spare: np.ndarray, matrix: np.ndarray
+    layout: _Layout, paths: np.ndarray, scratch: np.ndarray, matrix: np.ndarray
 ) -> None:
     """Fill the rows of the cycles, and move the draining flux into the load."""
     facets, cycles, higher, last = layout
@@ -155,21 +156,21 @@ def _restrict_to_cycles(
         row, is_load = row_start(higher + path), path == cycles
         sign = splat(-1.0 if is_load else 1.0)
         for f in range(facets):
-            store(spare, f, load(matrix, entry(net + f, last)) if is_load else splat(0.0))
+            store(scratch, f, load(matrix, entry(net + f, last)) if is_load else splat(0.0))
         for f in range(facets):
             share, source = sign * load(paths, f * width + path), row_start(net + f)
             for k in range(higher):
                 store(matrix, row + k, load(matrix, row + k) + share * load(matrix, source + k))
             for g in range(facets):
-                store(spare, g, load(spare, g) + share * load(matrix, entry(net + f, net + g)))
+                store(scratch, g, load(scratch, g) + share * load(matrix, entry(net + f, net + g)))
         for cycle in range(min(path + 1, cycles)):
             value = splat(0.0)
             for f in range(facets):
-                value += load(spare, f) * load(paths, f * width + cycle)
+                value += load(scratch, f) * load(paths, f * width + cycle)
             store(matrix, row + higher + cycle, value)
 
 
-@step
+@subkernel
 def _net_fluxes(layout: _Layout, paths: np.ndarray, matrix: np.ndarray, net: np.ndarray) -> None:
     width, strengths = layout.cycles + 1, row_start(layout.load) + layout.higher
     for f in range(layout.facets):
@@ -179,8 +180,8 @@ def _net_fluxes(layout: _Layout, paths: np.ndarray, matrix: np.ndarray, net: np.
         store(net, f, value)
 
 
-@step
-def _hand_back(
+@subkernel
+def _scatter_solution(
     sizes: Sizes,
     patches: Patches,
     first: int,
@@ -190,18 +191,19 @@ def _hand_back(
     net: np.ndarray,
     loads: np.ndarray,
 ) -> None:
-    corners, slots, table = patches
+    corners, corner_sides, table = patches
     per_facet, solution = sizes.per_facet, row_start(layout.load)
     for lane in range(lanes):
         start, moments = table[first + lane, 0], cursor(matrix, solution * WIDTH + lane)
         for i in range(start, start + table[first + lane, 1]):
             cell, vertex = corners[i] >> 2, corners[i] & 3
-            own = cursor(loads, (cell * loads.shape[1] + vertex) * loads.shape[2])
-            for slot in range(sizes.dim):
+            corner_load = cursor(loads, (cell * loads.shape[1] + vertex) * loads.shape[2])
+            for side in range(sizes.dim):
                 # A closed slot has the sign 0, and reads any facet.
-                facet, sign = max(abs(slots[i, slot]) - 1, 0), float(np.sign(slots[i, slot]))
-                own[slot * per_facet] = sign * net[facet, lane]
+                facet = max(abs(corner_sides[i, side]) - 1, 0)
+                sign = float(np.sign(corner_sides[i, side]))
+                corner_load[side * per_facet] = sign * net[facet, lane]
                 for k in range(1, per_facet):
-                    own[slot * per_facet + k] = (
+                    corner_load[side * per_facet + k] = (
                         sign * moments[WIDTH * (facet * (per_facet - 1) + k - 1)]
                     )

@@ -11,33 +11,37 @@ from typing import Any
 import numpy as np
 
 from adaptreg.common.jit import kernel
-from adaptreg.common.mpi import accumulate, largest, with_ghosts
+from adaptreg.common.mpi import accumulate, global_max, with_ghosts
 from adaptreg.fem.spaces import Lagrange, gradient_modes
-from adaptreg.linear.graph_flow import Flows
+from adaptreg.linear.graph_flow import GraphFlow
 from adaptreg.mesh.simplex import barycentric
 
 # Flow should avoid poor conductors, but its own solve must stay accurate.
 _LEAST_CONDUCTANCE = 1e-12
 
 
-class Lifting:
+class ResidualLifting:
     """The liftings of one space in one norm. All methods are collective.
 
     Args:
         space: The functions v. A cell's first dim + 1 nodes are its *corners*.
-        held: The owned unknowns at which they vanish.
-        softness: (n, dim, dim), the W⁻¹ of the norm ‖W^-½ τ‖ that should be small.
+        constrained_dofs: The owned unknowns at which they vanish.
+        inverse_tangents: (n, dim, dim), the W⁻¹ of the norm ‖W^-½ τ‖ that should be small.
     """
 
-    def __init__(self, space: Lagrange, held: np.ndarray, softness: np.ndarray) -> None:
+    def __init__(
+        self, space: Lagrange, constrained_dofs: np.ndarray, inverse_tangents: np.ndarray
+    ) -> None:
         self._space, cells = space, space.cells
         pairs, tangents, self._hats, self._by_edge, self._by_node = _tables(space.element)
-        conductances = _conductances(cells.jacobians, softness, cells.volumes, tangents)
-        least = _LEAST_CONDUCTANCE * largest(cells.comm, conductances[np.isfinite(conductances)])
+        conductances = _conductances(cells.jacobians, inverse_tangents, cells.volumes, tangents)
+        least = _LEAST_CONDUCTANCE * global_max(cells.comm, conductances[np.isfinite(conductances)])
         conductances = np.where(np.isfinite(conductances), np.maximum(conductances, least), least)
-        ends = np.ascontiguousarray(space.unknowns[:, pairs].reshape(-1, 2))
-        self._flows = Flows(cells.comm, space.index_map, ends, conductances.ravel(), held)
-        self._others = space.unknowns[:, cells.dim + 1 :]
+        ends = np.ascontiguousarray(space.cell_dofs[:, pairs].reshape(-1, 2))
+        self._flows = GraphFlow(
+            cells.comm, space.index_map, ends, conductances.ravel(), constrained_dofs
+        )
+        self._others = space.cell_dofs[:, cells.dim + 1 :]
         if len(self._hats):
             weights = np.repeat(conductances.sum(axis=1, keepdims=True), len(self._hats), axis=1)
             self._shares = (
@@ -50,12 +54,12 @@ class Lifting:
         supplies, pulled = np.append(residual, np.zeros(space.index_map.num_ghosts)), 0.0
         if len(self._hats):
             shares = self._shares * with_ghosts(space.index_map, residual)[self._others]
-            corners, moved = space.unknowns[:, : cells.dim + 1], shares @ self._hats
+            corners, moved = space.cell_dofs[:, : cells.dim + 1], shares @ self._hats
             supplies += np.bincount(corners.ravel(), moved.ravel(), minlength=len(supplies))
             pulled = shares @ self._by_node
-        pulled += self._flows.carry(supplies).reshape(-1, len(self._by_edge)) @ self._by_edge
+        pulled += self._flows.solve(supplies).reshape(-1, len(self._by_edge)) @ self._by_edge
         modes = pulled.reshape(cells.count, self._by_edge.shape[1] // cells.dim, cells.dim)
-        return _pushed(modes, cells.jacobians, cells.volumes)
+        return _piola_transform(modes, cells.jacobians, cells.volumes)
 
     def destroy(self) -> None:
         """Free what PETSc holds."""
@@ -82,7 +86,7 @@ def _tables(element: Any) -> tuple[np.ndarray, ...]:
 
 @kernel
 def _conductances(
-    jacobians: np.ndarray, softness: np.ndarray, volumes: np.ndarray, tangents: np.ndarray
+    jacobians: np.ndarray, inverse_tangents: np.ndarray, volumes: np.ndarray, tangents: np.ndarray
 ) -> np.ndarray:
     """(n, edges): the reciprocal of ‖W^-½ τ‖² for a unit flow along each edge."""
     dim, found, t = tangents.shape[1], np.empty((len(volumes), len(tangents))), np.empty(3)
@@ -95,13 +99,13 @@ def _conductances(
             square = 0.0
             for i in range(dim):
                 for j in range(dim):
-                    square += t[i] * softness[c, i, j] * t[j]
+                    square += t[i] * inverse_tangents[c, i, j] * t[j]
             found[c, e] = volumes[c] / square
     return found
 
 
 @kernel
-def _pushed(pulled: np.ndarray, jacobians: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+def _piola_transform(pulled: np.ndarray, jacobians: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     modes = np.zeros(pulled.shape)
     for c in range(len(volumes)):
         for m in range(pulled.shape[1]):

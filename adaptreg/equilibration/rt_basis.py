@@ -38,7 +38,7 @@ class Sizes(NamedTuple):
     divergence: int
 
 
-class Targets(NamedTuple):
+class TargetOperator(NamedTuple):
     """A sparse matrix from the modes of (τ̂, |K| f) to what a cell's patch problems aim at.
 
     For each vertex, then for their sum, it gives the facet coefficients of the target, its
@@ -51,7 +51,7 @@ class Targets(NamedTuple):
     values: np.ndarray
 
 
-class Reference:
+class RaviartThomasBasis:
     """The tables for one dimension and degree.
 
     Attributes:
@@ -79,9 +79,9 @@ class Reference:
         self.masses = np.ascontiguousarray(
             products[np.tril_indices(dim)][:, *np.tril_indices(len(flat))]
         )
-        self._targets: dict[tuple[int, int, bool], Targets] = {}
+        self._targets: dict[tuple[int, int, bool], TargetOperator] = {}
 
-    def targets(self, flux_modes: int, source_modes: int, *, split: bool) -> Targets:
+    def targets(self, flux_modes: int, source_modes: int, *, split: bool) -> TargetOperator:
         """The targets for a flux τ and a source f with so many modes.
 
         With `split`, vertex a aims at the interpolant of ψₐτ with the divergence
@@ -90,7 +90,7 @@ class Reference:
         """
         key = flux_modes, source_modes, split
         if key not in self._targets:
-            blocks = self._aims(*key)
+            blocks = self._vertex_targets(*key)
             whole = np.sum(blocks, axis=0) if split else blocks[0]
             first, last = self.facet_range.start, self.facet_range.stop
             count = len(self.basis)
@@ -101,12 +101,12 @@ class Reference:
             ]
             matrix = np.vstack([*rows, whole[:first], whole[count + 1 :]])
             sparse = csr_array(np.where(np.abs(matrix) > 1e-13, matrix, 0.0))
-            self._targets[key] = Targets(
+            self._targets[key] = TargetOperator(
                 sparse.indptr.astype(np.uint32), sparse.indices.astype(np.uint32), sparse.data
             )
         return self._targets[key]
 
-    def _aims(self, flux_modes: int, source_modes: int, split: bool) -> list[np.ndarray]:
+    def _vertex_targets(self, flux_modes: int, source_modes: int, split: bool) -> list[np.ndarray]:
         """For each vertex, the target's coefficients on top of the wanted divergence's modes."""
         dim, count = self.dim, mode_count(self.dim, self.degree)
         blocks = []
@@ -150,9 +150,9 @@ class Reference:
 
 
 @cache
-def reference(dim: int, degree: int) -> Reference:
+def raviart_thomas_basis(dim: int, degree: int) -> RaviartThomasBasis:
     """The shared tables for one dimension and degree."""
-    return Reference(dim, degree)
+    return RaviartThomasBasis(dim, degree)
 
 
 def enrichment(
@@ -169,14 +169,14 @@ def enrichment(
     `sides`. No other flux crosses the cell's boundary, so they can be added cell by cell.
     """
     dim, higher = cells.dim, max(source.degree, inflow.degree, degree)
-    tables = reference(dim, higher)
+    tables = raviart_thomas_basis(dim, higher)
     wanted = padded(source.modes[where], mode_count(dim, higher)) * cells.volumes[where, None]
     wanted[:, : mode_count(dim, degree)] = 0.0
     moments = np.zeros((len(where), dim + 1, tables.sizes.per_facet))
-    owners, places = cells.split(sides)
-    here = np.isin(owners, where)
+    adjacent, local_sides = cells.split(sides)
+    here = np.isin(adjacent, where)
     given = padded(inflow.modes[here], tables.sizes.per_facet) * cells.areas(sides[here])[:, None]
-    moments[np.searchsorted(where, owners[here]), places[here]] = -given
+    moments[np.searchsorted(where, adjacent[here]), local_sides[here]] = -given
     moments[:, :, : mode_count(dim - 1, degree)] = 0.0
     coefficients = np.hstack([moments.reshape(len(where), tables.sizes.facets), wanted[:, 1:]])
     pulled = np.tensordot(coefficients, tables.basis[tables.sizes.bubbles :], 1)

@@ -15,12 +15,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from adaptreg.common.jit import kernel, step
+from adaptreg.common.jit import kernel, subkernel
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 # A pivot this far below its diagonal entry is round-off.
-_LOST = 1e-14
+_PIVOT_TOLERANCE = 1e-14
 
 
 class _Lanes(types.Type):
@@ -128,19 +128,19 @@ def workspace(entries: int) -> np.ndarray:
     return raw[skip : skip + entries * WIDTH].reshape(entries, WIDTH)
 
 
-@step
+@subkernel
 def row_start(i: int) -> int:
     """Where row i of a symmetric matrix begins."""
     return (i * (i + 1)) >> 1
 
 
-@step
+@subkernel
 def entry(i: int, j: int) -> int:
     """Where entry (i, j) of a symmetric matrix is."""
     return row_start(max(i, j)) + min(i, j)
 
 
-@step
+@subkernel
 def eliminate(a: np.ndarray, pivots: int, columns: int, rows: int) -> None:
     """Cholesky-factor the first `pivots` columns, and update those up to `columns`.
 
@@ -156,7 +156,7 @@ def eliminate(a: np.ndarray, pivots: int, columns: int, rows: int) -> None:
             value -= load(a, top + k) * load(a, top + k)
         scale = splat(1.0)
         if j < pivots:
-            value = scale = _inverse_root(value, splat(_LOST) * diagonal)
+            value = scale = _inverse_root(value, splat(_PIVOT_TOLERANCE) * diagonal)
         store(a, top + j, value)
         # Four rows at a time share the loads of row j and keep the multipliers busy.
         i = j + 1
@@ -182,7 +182,7 @@ def eliminate(a: np.ndarray, pivots: int, columns: int, rows: int) -> None:
             store(a, r0 + j, v0 * scale)
 
 
-@step
+@subkernel
 def substitute_back(a: np.ndarray, pivots: int, start: int) -> None:
     """Solve with the transposed factor for the vector that `a` holds from `start` on."""
     for j in range(pivots - 1, -1, -1):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from adaptreg.common.mpi import largest
+from adaptreg.common.mpi import global_max
 from adaptreg.fem.projection import Expansion
 from adaptreg.mesh.geometry import Cells, describe_point
 
@@ -14,7 +14,7 @@ _BESSEL_ZERO = 3.8317
 
 
 @dataclass(frozen=True)
-class Certificate:
+class ErrorBound:
     """A bound on the energy error of one function.
 
     Attributes:
@@ -46,7 +46,7 @@ def describe_jump(jumps: np.ndarray, dim: int) -> str:
 def away_from(jumps: np.ndarray, cells: Cells) -> np.ndarray:
     """Weights that fade toward the jumps, so that the rest can reach a tolerance. Collective."""
     distances = KDTree(jumps).query(cells.midpoints())[0]
-    return np.minimum(1.0, distances / (0.25 * largest(cells.comm, distances))) ** 2
+    return np.minimum(1.0, distances / (0.25 * global_max(cells.comm, distances))) ** 2
 
 
 def poincare_factor(dim: int, exponents: np.ndarray | float = 2.0) -> np.ndarray:
@@ -58,7 +58,7 @@ def poincare_factor(dim: int, exponents: np.ndarray | float = 2.0) -> np.ndarray
     return np.where(exponents == 2, 1 / (_BESSEL_ZERO if dim == 2 else np.pi), 0.5)
 
 
-def missing_flux(
+def data_oscillation(
     cells: Cells,
     degree: int,
     exponents: np.ndarray,
@@ -72,12 +72,12 @@ def missing_flux(
     """
     factors, duals = poincare_factor(cells.dim, exponents), exponents / (exponents - 1)
     sizes = factors * source.remainder(degree, duals)
-    owners = cells.split(sides)[0]
-    c, p = factors[owners], exponents[owners]
+    adjacent = cells.split(sides)[0]
+    c, p = factors[adjacent], exponents[adjacent]
     traces = (
         (c**p + p / cells.dim * c ** (p - 1)) ** (1 / p)
         * cells.areas(sides)
-        / cells.volumes[owners]
+        / cells.volumes[adjacent]
     )
-    np.add.at(sizes, owners, traces * inflow.remainder(degree, duals[owners]))
+    np.add.at(sizes, adjacent, traces * inflow.remainder(degree, duals[adjacent]))
     return sizes * cells.diameters

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptreg.estimators.energy_norm import Weights
-from adaptreg.fem.dirichlet import Dirichlet
+from adaptreg.estimators.energy_norm import EnergyNorm
+from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.spaces import Lagrange, gradients, nodal_modes
 from adaptreg.mesh.simplex import degree_of, mode_count
 
@@ -22,7 +22,7 @@ class Lifting:
     @classmethod
     def of(
         cls,
-        dirichlet: Dirichlet,
+        dirichlet: DirichletBoundary,
         space: Lagrange,
         nodal: np.ndarray,
         transform: Callable[[np.ndarray], np.ndarray] | None = None,
@@ -32,7 +32,7 @@ class Lifting:
         The function has the values `nodal` (n, nodes) on each cell.
         """
         where = dirichlet.touching
-        nodal = dirichlet.missed(space.degree, nodal[where], transform=transform)
+        nodal = dirichlet.mismatch(space.degree, nodal[where], transform=transform)
         return cls(
             where,
             nodal_modes(space.cells.dim, nodal),
@@ -44,16 +44,16 @@ class Lifting:
         """The degree of its values."""
         return degree_of(self.gradients.shape[2], self.values.shape[1])
 
-    def beyond(self, degree: int) -> "Lifting":
+    def above_degree(self, degree: int) -> "Lifting":
         """What is left without the modes up to a `degree`."""
         first = mode_count(self.gradients.shape[2], degree)
         return Lifting(self.where, self.values[:, first:], self.gradients[:, first:])
 
-    def squares(self, weights: Weights) -> np.ndarray:
+    def squares(self, energy: EnergyNorm) -> np.ndarray:
         """(n,), a bound on |||w|||² on each cell."""
-        where, volumes = self.where, weights.samples.cells.volumes
+        where, volumes = self.where, energy.fields.cells.volumes
         squares = np.zeros(len(volumes))
-        squares[where] = weights.most_diffusion[where] * (self.gradients**2).sum(axis=(1, 2))
-        if weights.reaction is not None:
-            squares[where] += weights.reaction[where].max(axis=1) * (self.values**2).sum(axis=1)
+        squares[where] = energy.max_diffusion[where] * (self.gradients**2).sum(axis=(1, 2))
+        if energy.reaction is not None:
+            squares[where] += energy.reaction[where].max(axis=1) * (self.values**2).sum(axis=1)
         return squares * volumes

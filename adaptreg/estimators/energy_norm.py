@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from adaptreg.fem.quadrature_fields import Samples, dot, times
+from adaptreg.fem.quadrature_fields import QuadratureFields, apply_tensors, dot
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class EnergyNorm:
     """A norm.
 
     Attributes:
-        samples: Where it is sampled.
+        fields: Where it is sampled.
         diffusion: (n, q or 1, dim, dim), A, which is symmetric and positive definite.
         reaction: (n, q), L, which is not negative, or None for 0.
     """
 
-    samples: Samples
+    fields: QuadratureFields
     diffusion: np.ndarray
     reaction: np.ndarray | None = None
 
@@ -33,46 +33,48 @@ class Weights:
         """(n, dim, dim), the mean of A."""
         if self.diffusion.shape[1] == 1:
             return self.diffusion[:, 0]
-        return self.samples.modes(self.diffusion, 0)[:, 0]
+        return self.fields.modes(self.diffusion, 0)[:, 0]
 
     @cached_property
-    def least_diffusion(self) -> np.ndarray:
+    def min_diffusion(self) -> np.ndarray:
         """(n,), a lower bound on the eigenvalues of A, by Gershgorin's theorem for A⁻¹."""
         return 1 / np.abs(self.inverses).sum(axis=3).max(axis=(1, 2))
 
     @cached_property
-    def most_diffusion(self) -> np.ndarray:
+    def max_diffusion(self) -> np.ndarray:
         """(n,), an upper bound on them."""
         return np.abs(self.diffusion).sum(axis=3).max(axis=(1, 2))
 
     @cached_property
-    def least_reaction(self) -> np.ndarray:
+    def min_reaction(self) -> np.ndarray:
         """(n,), the least L."""
         return np.zeros(len(self.diffusion)) if self.reaction is None else self.reaction.min(axis=1)
 
-    def image(self, unknowns: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
+    def apply(self, dof_values: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
         """L v and A∇v, for a function v in the space."""
-        flux = times(self.diffusion, self.samples.gradients(unknowns))
-        return 0.0 if self.reaction is None else self.reaction * self.samples.values(unknowns), flux
+        flux = apply_tensors(self.diffusion, self.fields.gradients(dof_values))
+        return 0.0 if self.reaction is None else self.reaction * self.fields.values(
+            dof_values
+        ), flux
 
-    def squares(self, unknowns: np.ndarray) -> np.ndarray:
+    def squares(self, dof_values: np.ndarray) -> np.ndarray:
         """(n,), |||v|||² on each cell."""
-        gradient = self.samples.gradients(unknowns)
-        density = dot(gradient, times(self.diffusion, gradient))
+        gradient = self.fields.gradients(dof_values)
+        density = dot(gradient, apply_tensors(self.diffusion, gradient))
         if self.reaction is not None:
-            density += self.reaction * self.samples.values(unknowns) ** 2
-        return self.samples.integrals(density)
+            density += self.reaction * self.fields.values(dof_values) ** 2
+        return self.fields.integrals(density)
 
     def flux_squares(self, flux: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
         """‖A^-½ flux‖² on each of the cells `where`."""
-        return self.samples.integrals(dot(flux, times(self.inverses[where], flux)), where)
+        return self.fields.integrals(dot(flux, apply_tensors(self.inverses[where], flux)), where)
 
     def source_squares(self, source: np.ndarray, where: np.ndarray) -> np.ndarray:
         """‖L^-½ source‖² on each of the cells `where`, on which L is positive."""
         assert self.reaction is not None
-        return self.samples.integrals(source**2 / self.reaction[where], where)
+        return self.fields.integrals(source**2 / self.reaction[where], where)
 
-    def equals(self, other: "Weights") -> bool:
+    def equals(self, other: "EnergyNorm") -> bool:
         """Whether both are the same on this rank."""
         pairs: list[Any] = [(self.diffusion, other.diffusion), (self.reaction, other.reaction)]
         return all(np.array_equal(*pair) for pair in pairs)

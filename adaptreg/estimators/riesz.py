@@ -10,35 +10,39 @@ from dolfinx.fem.petsc import assemble_matrix
 
 from adaptreg.common.mpi import with_ghosts
 from adaptreg.fem.forms import (
-    LazyTemplate,
+    LazyFormTemplate,
     ModalSpace,
     abstract_mesh,
+    cell_measure,
     create_matrix,
-    measure,
     modal_element,
 )
-from adaptreg.fem.quadrature_fields import Samples
+from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.fem.spaces import lagrange_element
-from adaptreg.linear.solver import Method, Solver
+from adaptreg.linear.solver import LinearMethod, LinearSolver
 from adaptreg.mesh.simplex import padded, quadrature
 
 # An iterative solve goes this far, since equilibration needs Galerkin orthogonality.
-_REDUCTION = 1e-12
+_RTOL = 1e-12
 
 
-class Operator:
-    """One matrix and its solver, whose solutions are zero at the local unknowns `held`.
+class EllipticOperator:
+    """One matrix and its solver, whose solutions are zero at the local unknowns `constrained_dofs`.
 
     All methods are collective.
     """
 
-    def __init__(self, samples: Samples, held: np.ndarray, method: Method) -> None:
-        self._samples, self._space = samples, samples.space
-        self._held = held[held < samples.space.owned].astype(np.int32)
+    def __init__(
+        self, fields: QuadratureFields, constrained_dofs: np.ndarray, method: LinearMethod
+    ) -> None:
+        self._fields, self._space = fields, fields.space
+        self._constrained_dofs = constrained_dofs[constrained_dofs < fields.space.num_owned].astype(
+            np.int32
+        )
         self._method = method
-        self._terms = [_Term(samples, order) for order in (0, 2, 1)]
+        self._terms = [_Term(fields, order) for order in (0, 2, 1)]
         self._matrix = create_matrix([self._terms[1].form])
-        self._solver: Solver | None = None
+        self._solver: LinearSolver | None = None
         self.iterations = 0
 
     def set(
@@ -50,20 +54,20 @@ class Operator:
             if values is not None:
                 assemble_matrix(self._matrix, term.filled(values))
         self._matrix.assemble()
-        self._matrix.zeroRowsColumnsLocal(self._held)
+        self._matrix.zeroRowsColumnsLocal(self._constrained_dofs)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """The solution at all local unknowns."""
-        space, own = self._space, load[: self._space.owned].copy()
-        own[self._held] = 0.0
+        space, owned_load = self._space, load[: self._space.num_owned].copy()
+        owned_load[self._constrained_dofs] = 0.0
         if self._solver is None:
-            self._solver = Solver(self._method, space, self._matrix, self._held)
-        before, found = self._solver.iterations, self._solver.tightly(own, _REDUCTION)
+            self._solver = LinearSolver(self._method, space, self._matrix, self._constrained_dofs)
+        before, found = self._solver.iterations, self._solver.solve_to_rtol(owned_load, _RTOL)
         self.iterations += self._solver.iterations - before + self._solver.is_direct
-        found[self._held] = 0.0
+        found[self._constrained_dofs] = 0.0
         return with_ghosts(space.index_map, found)
 
-    def release(self) -> None:
+    def destroy(self) -> None:
         """Free the matrix and its solver."""
         if self._solver is not None:
             self._solver.destroy()
@@ -74,33 +78,33 @@ class Operator:
 class _Term:
     """The term with this many derivatives. Its coefficient needs the degree 2p less as many."""
 
-    def __init__(self, samples: Samples, order: int) -> None:
-        self._samples, self._order = samples, order
-        self._degree, self._width = 2 * samples.space.degree - order, samples.cells.dim**order
+    def __init__(self, fields: QuadratureFields, order: int) -> None:
+        self._fields, self._order = fields, order
+        self._degree, self._width = 2 * fields.space.degree - order, fields.cells.dim**order
 
     @cached_property
     def form(self) -> fem.Form:
-        space, cells = self._samples.space, self._samples.cells
+        space, cells = self._fields.space, self._fields.cells
         self._modal = ModalSpace(cells, self._degree, self._width)
         self._coefficient = fem.Function(self._modal.space)
         template, placeholder = _template(cells.dim, space.degree, self._order)
         return template.bind(
-            [space.space] * 2, np.arange(cells.count), {placeholder: self._coefficient}
+            [space.function_space] * 2, np.arange(cells.count), {placeholder: self._coefficient}
         )
 
     def filled(self, values: np.ndarray) -> fem.Form:
         form, values = self.form, values.reshape(*values.shape[:2], self._width)
-        modes = values if values.shape[1] == 1 else self._samples.modes(values, self._degree)
+        modes = values if values.shape[1] == 1 else self._fields.modes(values, self._degree)
         self._modal.fill(self._coefficient, padded(modes, self._modal.space.dofmap.list.shape[1]))
         return form
 
 
 @cache
-def _template(dim: int, degree: int, order: int) -> tuple[LazyTemplate, Any]:
-    mesh, own = abstract_mesh(dim), 2 * degree - order
+def _template(dim: int, degree: int, order: int) -> tuple[LazyFormTemplate, Any]:
+    mesh, modal_degree = abstract_mesh(dim), 2 * degree - order
     space = ufl.FunctionSpace(mesh, lagrange_element(dim, degree))
     w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    c = ufl.Coefficient(ufl.FunctionSpace(mesh, modal_element(dim, own, dim**order)))
+    c = ufl.Coefficient(ufl.FunctionSpace(mesh, modal_element(dim, modal_degree, dim**order)))
     if order == 0:
         integrand = c[0] * w * v
     elif order == 1:
@@ -108,4 +112,4 @@ def _template(dim: int, degree: int, order: int) -> tuple[LazyTemplate, Any]:
     else:
         tensor = ufl.as_matrix([[c[i * dim + j] for j in range(dim)] for i in range(dim)])
         integrand = ufl.dot(tensor * ufl.grad(w), ufl.grad(v))
-    return LazyTemplate(integrand * measure(quadrature(dim, 2 * own))), c
+    return LazyFormTemplate(integrand * cell_measure(quadrature(dim, 2 * modal_degree))), c

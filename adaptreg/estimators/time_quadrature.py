@@ -9,18 +9,18 @@ from mpi4py import MPI
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-from adaptreg.common.mpi import largest
+from adaptreg.common.mpi import global_max
 from adaptreg.mesh.simplex import quadrature
 
 _COUNTS = (3, 5, 9, 17)
 # The points should foretell the data at both ends to this share of their range.
-_WANTED = 0.005
+_RTOL = 0.005
 
 UNRESOLVED = "the data change too fast within a step. Give jumps in time as a TimeSeries"
 
 
 @dataclass(frozen=True)
-class Instants:
+class TimeQuadrature:
     """Gauss's `points` in (0, 1) and their `weights`, and whether they resolve the data.
 
     The weights add up to more than 1 by the estimated error of the quadrature.
@@ -31,7 +31,7 @@ class Instants:
     resolved: bool = True
 
     @classmethod
-    def gauss(cls, count: int) -> "Instants":
+    def gauss(cls, count: int) -> "TimeQuadrature":
         """This many points."""
         rule = quadrature(1, 2 * count - 1)
         return cls(rule.points[:, 0], rule.weights)
@@ -43,7 +43,7 @@ class Instants:
         data: Callable[[float], list[np.ndarray]],
         scales: list[float],
         limits: list[float],
-    ) -> "Instants":
+    ) -> "TimeQuadrature":
         """Enough points for some arrays, as functions of the share of the step. Collective.
 
         A change of an array that is tiny beside its entry in `scales` does not matter. It is
@@ -51,19 +51,20 @@ class Instants:
         """
         ends = [data(0.0), data(1.0)]
         for count in _COUNTS:
-            instants, misses = cls.gauss(count), []
-            inner = [data(point) for point in instants.points]
+            time_rule, misses = cls.gauss(count), []
+            inner = [data(point) for point in time_rule.points]
             for scale, *samples in zip(scales, *ends, *inner, strict=True):
                 values = np.array(samples)
-                errors = np.abs(instants.extrapolation @ values[2:] - values[:2])
+                errors = np.abs(time_rule.extrapolation @ values[2:] - values[:2])
                 extent = (
-                    largest(comm, np.ptp(values, axis=0) + 1e-7 * np.abs(values[0])) + 1e-5 * scale
+                    global_max(comm, np.ptp(values, axis=0) + 1e-7 * np.abs(values[0]))
+                    + 1e-5 * scale
                 )
-                misses.append(largest(comm, errors) / (extent or 1.0))
-            if max(misses) <= _WANTED:
+                misses.append(global_max(comm, errors) / (extent or 1.0))
+            if max(misses) <= _RTOL:
                 break
         resolved = bool(np.all(np.less_equal(misses, limits)))
-        return cls(instants.points, instants.weights * (1 + 2 * min(max(misses), 1)), resolved)
+        return cls(time_rule.points, time_rule.weights * (1 + 2 * min(max(misses), 1)), resolved)
 
     @property
     def extrapolation(self) -> np.ndarray:
@@ -78,7 +79,7 @@ class Instants:
 
 @cache
 def _matrices(count: int) -> tuple[np.ndarray, np.ndarray]:
-    points, ends = Instants.gauss(count).points, [0.0, 1.0]
+    points, ends = TimeQuadrature.gauss(count).points, [0.0, 1.0]
     # A seed, since SciPy shuffles the points, and all ranks must get the same digits.
     plain = BarycentricInterpolator(points, np.eye(count), rng=0)
     pinned = BarycentricInterpolator([*points, *ends], np.eye(count + 2, count), rng=0)

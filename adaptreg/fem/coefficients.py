@@ -14,7 +14,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.jit import patiently
+from adaptreg.common.jit import jit_with_retry
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.simplex import on_side
@@ -74,13 +74,13 @@ class Field:
                 raise InputError(f"{self.name} uses a facet's geometry, which only an inflow may.")
             return self._ufl_sampler(self.value, points)
         if callable(self.value):
-            return lambda cells: self._call(self.cells.place(points, cells))
+            return lambda cells: self._call(self.cells.push_forward(points, cells))
         return lambda cells: np.broadcast_to(self.value, (len(cells), len(points), *self.shape))
 
     def side_sampler(self, points: np.ndarray) -> Sampler:
         """Like `sampler`, for sides and `points` of the reference facet."""
         cells, width = self.cells, self.cells.dim + 1
-        everywhere = np.vstack([on_side(points, place) for place in range(width)])
+        everywhere = np.vstack([on_side(points, local_side) for local_side in range(width)])
         normal = self._normal
         if normal is None:
             sample = self.sampler(everywhere)
@@ -90,14 +90,16 @@ class Field:
 
         def sample_sides(sides: np.ndarray) -> np.ndarray:
             values = np.empty((len(sides), len(points), *self.shape))
-            owners, places = cells.split(sides)
-            for place in range(width):
-                here = places == place
+            adjacent, local_sides = cells.split(sides)
+            for local_side in range(width):
+                here = local_sides == local_side
                 if normal is not None:
                     units = cells.normals(sides[here]) / cells.areas(sides[here])[:, None]
-                    rows = normal.function_space.dofmap.list[owners[here], 0]
+                    rows = normal.function_space.dofmap.list[adjacent[here], 0]
                     normal.x.array.reshape(-1, cells.dim)[rows] = units
-                values[here] = sample(owners[here])[:, place * len(points) :][:, : len(points)]
+                values[here] = sample(adjacent[here])[:, local_side * len(points) :][
+                    :, : len(points)
+                ]
             return values
 
         return sample_sides
@@ -126,16 +128,16 @@ class Field:
     def _ufl_sampler(self, value: Any, points: np.ndarray) -> Sampler:
         mesh, key = self.cells.mesh, points.tobytes()
         if key not in self._compiled:
-            self._compiled[key] = patiently(
+            self._compiled[key] = jit_with_retry(
                 mesh.comm, lambda: fem.Expression(value, points, mesh.comm)
             )
         compiled, shape = self._compiled[key], (-1, len(points), *self.shape)
         return lambda cells: compiled.eval(mesh, cells.astype(np.int32, copy=False)).reshape(shape)
 
-    def _call(self, places: np.ndarray) -> np.ndarray:
-        x = places.reshape(3, -1)
+    def _call(self, coordinates: np.ndarray) -> np.ndarray:
+        x = coordinates.reshape(3, -1)
         if x.shape[1] == 0:
-            return np.empty((*places.shape[1:], *self.shape))
+            return np.empty((*coordinates.shape[1:], *self.shape))
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.value(x), dtype=float)
@@ -143,7 +145,7 @@ class Field:
             values = np.broadcast_to(values, (*self.shape, x.shape[1]))
         except Exception as error:
             raise InputError(f"{self.name} fails on a (3, n) array of points: {error}") from error
-        return np.moveaxis(values, -1, 0).reshape(*places.shape[1:], *self.shape)
+        return np.moveaxis(values, -1, 0).reshape(*coordinates.shape[1:], *self.shape)
 
 
 def as_field(

@@ -7,8 +7,15 @@ import basix
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from adaptreg.common.mpi import accumulate, anywhere, average, extremes, largest, together
-from adaptreg.fem.data import Entry
+from adaptreg.common.mpi import (
+    accumulate,
+    average,
+    collective_errors,
+    global_any,
+    global_max,
+    global_min_max,
+)
+from adaptreg.fem.data import DataEntry
 from adaptreg.fem.spaces import Lagrange, basis_values, gradients, lagrange_element
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES, barycentric, on_side
@@ -20,7 +27,7 @@ _EXTRA_DEGREES = (0, 0, 5, 3)
 _INTERVALS = (31, 1021)
 
 
-class Dirichlet:
+class DirichletBoundary:
     """The Dirichlet entries of a problem, of which the later wins. All methods are collective.
 
     Attributes:
@@ -28,7 +35,7 @@ class Dirichlet:
         touching: The cells with a vertex on them.
     """
 
-    def __init__(self, cells: Cells, entries: list[Entry]) -> None:
+    def __init__(self, cells: Cells, entries: list[DataEntry]) -> None:
         self._cells, self._entries = cells, entries
         self._last_jumps: tuple[tuple[float, ...], np.ndarray] | None = None
         self.sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in entries)]))
@@ -40,23 +47,25 @@ class Dirichlet:
             by_dim.append(np.full(entities.shape, -1))
             for number, entry in enumerate(entries):
                 by_dim[-1][self._flags(entry.where, dim)[entities]] = number
-        self._rulings = np.hstack([*by_dim, np.full((len(self.touching), 1), -1)])
+        self._active_entries = np.hstack([*by_dim, np.full((len(self.touching), 1), -1)])
 
     def at_nodes(self, space: Lagrange) -> tuple[np.ndarray, np.ndarray]:
         """The local unknowns that are fixed, and their values."""
         values = self._sample(lagrange_element(self._cells.dim, space.degree).basix_element.points)
         known = ~np.isnan(values)
-        unknowns = space.unknowns[self.touching][known]
-        fixed = np.flatnonzero(accumulate(space.index_map, unknowns))
-        return fixed, average(space.index_map, unknowns, values[known])[fixed]
+        cell_dofs = space.cell_dofs[self.touching][known]
+        fixed = np.flatnonzero(accumulate(space.index_map, cell_dofs))
+        return fixed, average(space.index_map, cell_dofs, values[known])[fixed]
 
     def on_sides(self, points: np.ndarray) -> np.ndarray:
         """The values (sides, q) at inner `points` of the reference facet."""
         width = self._cells.dim + 1
-        owners, places = self._cells.split(self.sides)
-        values = self._sample(np.vstack([on_side(points, place) for place in range(width)]))
+        adjacent, local_sides = self._cells.split(self.sides)
+        values = self._sample(
+            np.vstack([on_side(points, local_side) for local_side in range(width)])
+        )
         return values.reshape(-1, width, len(points))[
-            np.searchsorted(self.touching, owners), places
+            np.searchsorted(self.touching, adjacent), local_sides
         ]
 
     def lifting(
@@ -67,12 +76,12 @@ class Dirichlet:
         Returns:
             The cells where w is not zero, and the modes of its gradient there.
         """
-        nodal = self.missed(space.degree, values[space.unknowns[self.touching]], offset)
+        nodal = self.mismatch(space.degree, values[space.cell_dofs[self.touching]], offset)
         rows = np.flatnonzero(nodal.any(axis=1))
         lifted = self.touching[rows]
         return lifted, gradients(nodal[rows], self._cells.inverses[lifted])
 
-    def missed(
+    def mismatch(
         self,
         degree: int,
         nodal: np.ndarray,
@@ -88,15 +97,15 @@ class Dirichlet:
         wanted = self._sample(points) - offset
         wanted = wanted if transform is None else transform(wanted)
         known, blend = ~np.isnan(wanted), _blending(cells.dim, higher)
-        missed = wanted - nodal @ basis_values(degree, points).T
+        mismatch = wanted - nodal @ basis_values(degree, points).T
         sizes = np.concatenate([wanted[known], 0.01 * nodal.ravel()])
-        noise = 1e-13 * largest(cells.comm, np.abs(sizes)) + 4 * np.spacing(abs(offset))
-        missed = np.where(np.abs(missed) > noise, missed, 0.0)
+        roundoff = 1e-13 * global_max(cells.comm, np.abs(sizes)) + 4 * np.spacing(abs(offset))
+        mismatch = np.where(np.abs(mismatch) > roundoff, mismatch, 0.0)
         # Vertices first, then edges, then faces: each adds what the ones before have left.
-        surplus = np.zeros_like(missed)
-        for _ in range(cells.dim * bool(missed.any())):
-            surplus += known * (missed - surplus @ blend.T)
-        return surplus @ blend.T
+        hierarchical = np.zeros_like(mismatch)
+        for _ in range(cells.dim * bool(mismatch.any())):
+            hierarchical += known * (mismatch - hierarchical @ blend.T)
+        return hierarchical @ blend.T
 
     def jumps(self) -> np.ndarray:
         """The points (k, 3) on all ranks where the values jump along the boundary."""
@@ -104,28 +113,28 @@ class Dirichlet:
         if cells.dim == 1 or not self._entries:
             return np.zeros((0, 3))
         ends = np.array(basix.topology(CELL_TYPES[cells.dim])[1])
-        hats, suspects = np.eye(cells.dim + 1)[ends], np.arange(len(self.touching))
+        hats, candidates = np.eye(cells.dim + 1)[ends], np.arange(len(self.touching))
         for intervals in _INTERVALS:
             # Short end intervals catch a jump at a vertex.
             near = np.array([0, 3e-4, 3e-2]) / intervals
             along = np.concatenate([near, np.arange(1, intervals) / intervals, 1 - near[::-1]])
-            places = hats[:, :1] * (1 - along[:, None]) + hats[:, 1:] * along[:, None]
-            values = self._sample(places[..., 1:].reshape(-1, cells.dim), suspects)
-            values = values.reshape(len(suspects), *places.shape[:2])
+            samples = hats[:, :1] * (1 - along[:, None]) + hats[:, 1:] * along[:, None]
+            values = self._sample(samples[..., 1:].reshape(-1, cells.dim), candidates)
+            values = values.reshape(len(candidates), *samples.shape[:2])
             if intervals == _INTERVALS[0]:
                 known = values[~np.isnan(values)]
-                bottom, top = extremes(cells.comm, known)
+                bottom, top = global_min_max(cells.comm, known)
                 least = 1e-6 * (top - bottom) + 1e-14 * max(abs(top), abs(bottom))
-                torn = self._disagree(values[..., [0, -1]] - bottom, ends, least)
-            found = _breaks(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
-            found[..., [0, -1]] |= torn[suspects]
-            rows, edges, spots = np.nonzero(found)
-            corners = cells.mesh.geometry.x[cells.nodes[self.touching[suspects[rows]]]]
-            suspects = np.unique(suspects[rows])
-            if not anywhere(cells.comm, len(suspects)):
+                discontinuous = self._disagree(values[..., [0, -1]] - bottom, ends, least)
+            found = _is_jump(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
+            found[..., [0, -1]] |= discontinuous[candidates]
+            rows, edges, positions = np.nonzero(found)
+            corners = cells.mesh.geometry.x[cells.nodes[self.touching[candidates[rows]]]]
+            candidates = np.unique(candidates[rows])
+            if not global_any(cells.comm, len(candidates)):
                 break
         return np.vstack(
-            cells.comm.allgather(np.einsum("kv,kvx->kx", places[edges, spots], corners))
+            cells.comm.allgather(np.einsum("kv,kvx->kx", samples[edges, positions], corners))
         )
 
     def jumps_at(self, key: tuple[float, ...]) -> np.ndarray:
@@ -137,17 +146,17 @@ class Dirichlet:
     def _disagree(self, values: np.ndarray, ends: np.ndarray, least: float) -> np.ndarray:
         """Which `values` (cells, edges, 2) differ from other cells' at the same vertex."""
         vertices = self._cells.entities(0)[self.touching][:, ends]
-        vertex_map, held = self._cells.mesh.topology.index_map(0), ~np.isnan(values)
-        sums, counts = (accumulate(vertex_map, vertices[held], v) for v in (values[held], None))
+        vertex_map, known = self._cells.mesh.topology.index_map(0), ~np.isnan(values)
+        sums, counts = (accumulate(vertex_map, vertices[known], v) for v in (values[known], None))
         return np.abs(values - (sums / np.maximum(counts, 1))[vertices]) > least
 
     def _flags(self, sides: np.ndarray, dim: int) -> np.ndarray:
         """Which local entities of this dimension lie on the `sides` of any rank."""
         cells = self._cells
-        owners, places = cells.split(sides)
+        adjacent, local_sides = cells.split(sides)
         corners = basix.topology(CELL_TYPES[cells.dim])[dim]
         lies_on = np.array([[i not in entity for entity in corners] for i in range(cells.dim + 1)])
-        entities = cells.entities(dim)[owners][lies_on[places]]
+        entities = cells.entities(dim)[adjacent][lies_on[local_sides]]
         return accumulate(cells.mesh.topology.index_map(dim), entities) > 0
 
     def _sample(self, points: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -155,19 +164,19 @@ class Dirichlet:
 
         The cells are these rows of `touching`.
         """
-        rulings, cells = self._rulings[among][:, _entities_of(points)], self.touching[among]
-        values = np.full(rulings.shape, np.nan)
+        active, cells = self._active_entries[among][:, _entities_of(points)], self.touching[among]
+        values = np.full(active.shape, np.nan)
         for number, entry in enumerate(self._entries):
-            sample, holds = entry.field.sampler(points), rulings == number
+            sample, holds = entry.field.sampler(points), active == number
             rows = np.flatnonzero(holds.any(axis=1))
-            with together(self._cells.comm):
+            with collective_errors(self._cells.comm):
                 found = np.where(holds[rows], sample(cells[rows]), 0.0)
                 entry.field.check_finite(found, cells[rows])
             values[holds] = found[holds[rows]]
         return values
 
 
-def _breaks(steps: np.ndarray, extent: float, least: float) -> np.ndarray:
+def _is_jump(steps: np.ndarray, extent: float, least: float) -> np.ndarray:
     """Which of the `steps` (..., intervals) between the samples on an edge are jumps."""
     sizes = np.abs(steps)
     beside = np.pad(sizes, ((0, 0), (0, 0), (1, 1)))

@@ -12,11 +12,11 @@ import ufl
 from dolfinx import cpp, fem
 from petsc4py import PETSc
 
-from adaptreg.common.jit import patiently
+from adaptreg.common.jit import jit_with_retry
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES, Rule, mode_count
 
-_PART = 1
+_SUBDOMAIN = 1
 
 
 @cache
@@ -37,7 +37,7 @@ def modal_element(dim: int, degree: int, components: int) -> Any:
     )
 
 
-def measure(rule: Rule) -> ufl.Measure:
+def cell_measure(rule: Rule) -> ufl.Measure:
     """The cells that a template will be bound to, with this quadrature."""
     dim = rule.points.shape[1]
     metadata = {
@@ -45,34 +45,34 @@ def measure(rule: Rule) -> ufl.Measure:
         "quadrature_points": rule.points,
         "quadrature_weights": rule.weights / factorial(dim),
     }
-    return ufl.Measure("dx", abstract_mesh(dim), _PART, metadata)
+    return ufl.Measure("dx", abstract_mesh(dim), _SUBDOMAIN, metadata)
 
 
-class Template:
+class FormTemplate:
     """A form on the abstract mesh. Building it is collective."""
 
     def __init__(self, comm: MPI.Comm, form: ufl.Form) -> None:
-        self._compiled = patiently(comm, lambda: fem.compile_form(comm, form))
+        self._compiled = jit_with_retry(comm, lambda: fem.compile_form(comm, form))
 
     def bind(self, spaces: list[Any], cells: np.ndarray, values: dict[Any, Any]) -> fem.Form:
         """The form on some `cells`, with `values` for its coefficients and constants."""
-        parts = {fem.IntegralType.cell: [(_PART, cells.astype(np.int32, copy=False))]}
-        return fem.create_form(self._compiled, spaces, spaces[0].mesh, parts, values, values)
+        subdomains = {fem.IntegralType.cell: [(_SUBDOMAIN, cells.astype(np.int32, copy=False))]}
+        return fem.create_form(self._compiled, spaces, spaces[0].mesh, subdomains, values, values)
 
 
-class LazyTemplate:
+class LazyFormTemplate:
     """A form that few runs need, and that is compiled when it is first bound."""
 
     def __init__(self, form: ufl.Form) -> None:
         self._form = form
-        self._template: Template | None = None
+        self._template: FormTemplate | None = None
 
     def bind(self, spaces: list[Any], cells: np.ndarray, values: dict[Any, Any]) -> fem.Form:
-        """See `Template`. Collective."""
+        """See `FormTemplate`. Collective."""
         comm = spaces[0].mesh.comm
         # Some ranks may have built it on a smaller communicator.
         if comm.allreduce(self._template is None, MPI.LOR) or self._template is None:
-            self._template = Template(comm, self._form)
+            self._template = FormTemplate(comm, self._form)
         return self._template.bind(spaces, cells, values)
 
 

@@ -11,9 +11,9 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import together
+from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.coefficients import Field, as_field, trial_points
-from adaptreg.fem.time_data import takes_two
+from adaptreg.fem.time_data import has_second_argument
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.transfer import Transfer
 
@@ -21,7 +21,7 @@ _Shapes = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True)
-class Term:
+class NonlinearCoefficient:
     """One coefficient on the cells `where`.
 
     Attributes:
@@ -42,22 +42,22 @@ class Term:
         """
         field = self.field
         if self.varies and not field.is_ufl:
-            with together(field.cells.comm):
+            with collective_errors(field.cells.comm):
                 return self._by_differences(points, u[self.where])
         sample = field.sampler(points)
-        with together(field.cells.comm):
+        with collective_errors(field.cells.comm):
             values = sample(self.where)
         if not self.varies:
             return values, 0.0
         # An infinite slope, as that of √u at 0, is of no use to Newton's method.
         return values[:, :, 0], np.nan_to_num(values[:, :, 1], posinf=0.0, neginf=0.0)
 
-    def refined(self, transfer: Transfer) -> "Term":
+    def refined(self, transfer: Transfer) -> "NonlinearCoefficient":
         """The same term on the finer mesh."""
         return replace(self, field=self.field.refined(transfer), where=transfer.cells(self.where))
 
     def _by_differences(self, points: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = self.field.cells.place(points, self.where).reshape(3, -1)
+        x = self.field.cells.push_forward(points, self.where).reshape(3, -1)
         step = 1e-6 * (np.abs(u) + 1e-6 * (np.abs(u).max(initial=0) or 1.0))
         value, above, below = (
             np.moveaxis(_call(self.field, x, (u + shift).ravel(), self.shape), -1, 0).reshape(
@@ -69,21 +69,21 @@ class Term:
         return value, np.nan_to_num(slope, posinf=0.0, neginf=0.0)
 
 
-class _Unknown(ufl.classes.Variable):
+class _SymbolicUnknown(ufl.classes.Variable):
     """Refuses to be a number. Asked for one by math.exp or NumPy, UFL would recurse without end."""
 
     def evaluate(self, *_: Any) -> float:
         raise TypeError("u is symbolic")
 
 
-def parse_term(
+def parse_coefficient(
     given: Any, name: str, cells: Cells, where: np.ndarray, u: fem.Function, shapes: _Shapes
-) -> Term:
+) -> NonlinearCoefficient:
     """Recognize a coefficient of one of the `shapes`, with `u` for the unknown. Collective."""
-    if not takes_two(given, ("u",)):
+    if not has_second_argument(given, ("u",)):
         field = as_field(given, name, cells, shapes, arguments="(x, u)")
-        return Term(field, where, field.shape, varies=False)
-    variable = _Unknown(u)
+        return NonlinearCoefficient(field, where, field.shape, varies=False)
+    variable = _SymbolicUnknown(u)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -93,7 +93,7 @@ def parse_term(
         return _of_arrays(given, name, cells, where, shapes, f"{type(error).__name__}: {error}")
     field = as_field(formula, name, cells, shapes)
     if not field.is_ufl or u not in ufl.algorithms.extract_coefficients(formula):
-        return Term(field, where, field.shape, varies=False)
+        return NonlinearCoefficient(field, where, field.shape, varies=False)
     formula, slope = (
         ufl.algorithms.expand_derivatives(f) for f in (formula, ufl.diff(formula, variable))
     )
@@ -102,7 +102,9 @@ def parse_term(
     ):
         raise InputError(f"{name} must not depend on the gradient of u. Give that as a law.")
     pair = ufl.as_tensor([formula, slope])
-    return Term(Field(name, cells, pair, pair.ufl_shape), where, field.shape, varies=True)
+    return NonlinearCoefficient(
+        Field(name, cells, pair, pair.ufl_shape), where, field.shape, varies=True
+    )
 
 
 def _of_arrays(
@@ -112,7 +114,7 @@ def _of_arrays(
     where: np.ndarray,
     shapes: _Shapes,
     reason: str,
-) -> Term:
+) -> NonlinearCoefficient:
     points = trial_points(cells)
     try:
         with np.errstate(all="ignore"):
@@ -124,7 +126,7 @@ def _of_arrays(
         ) from error
     shape = values.shape[:-1] if values.shape[-1:] == (5,) else values.shape
     as_field(np.zeros(shape), name, cells, shapes)
-    return Term(Field(name, cells, given, shape), where, shape, varies=True)
+    return NonlinearCoefficient(Field(name, cells, given, shape), where, shape, varies=True)
 
 
 def _call(field: Field, x: np.ndarray, u: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -8,13 +8,13 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import chunks
-from adaptreg.common.mpi import anywhere, largest, together
+from adaptreg.common.mpi import collective_errors, global_any, global_max
 from adaptreg.fem.coefficients import Field
-from adaptreg.fem.data import Entry
+from adaptreg.fem.data import DataEntry
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.simplex import (
     Rule,
-    composite,
+    composite_quadrature,
     degree_of,
     mode_count,
     polynomials,
@@ -25,7 +25,7 @@ from adaptreg.mesh.simplex import (
 # Data are resolved this many degrees past the solution, and known polynomials up to the limit.
 _EXTRA_DEGREES, _POLYNOMIAL_LIMIT = 3, 8
 # A cell is sampled again, more finely, if its polynomial misses this share of the datum.
-_ROUGH = 1e-3
+_UNRESOLVED = 1e-3
 _DIVISIONS = (1, 512, 8, 3)
 
 
@@ -33,9 +33,9 @@ def cell_modes(field: Field, cells: np.ndarray, rule: Rule, degree: int) -> np.n
     """The modes (cells, modes, *shape) of a field, which must be finite. Collective."""
     sample, projector = field.sampler(rule.points), rule.projector(degree)
     modes = np.empty((len(cells), len(projector), *field.shape))
-    with together(field.cells.comm):
+    with collective_errors(field.cells.comm):
         for chunk in chunks(len(cells)):
-            modes[chunk] = apply(projector, sample(cells[chunk]))
+            modes[chunk] = contract(projector, sample(cells[chunk]))
         field.check_finite(modes, cells)
     return modes
 
@@ -43,13 +43,13 @@ def cell_modes(field: Field, cells: np.ndarray, rule: Rule, degree: int) -> np.n
 def side_modes(field: Field, sides: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
     """The modes (sides, modes) of a scalar field, which must be finite. Collective."""
     sample = field.side_sampler(rule.points)
-    with together(field.cells.comm):
+    with collective_errors(field.cells.comm):
         values = sample(sides)
         field.check_finite(values, field.cells.split(sides)[0])
-    return apply(rule.projector(degree), values)
+    return contract(rule.projector(degree), values)
 
 
-def apply(matrix: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+def contract(matrix: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     """Multiply the second axis of `arrays` (n, k, ...) by `matrix` (m, k)."""
     width = int(np.prod(arrays.shape[2:]))
     flat = arrays.reshape(len(arrays), arrays.shape[1] * width)
@@ -122,12 +122,14 @@ class Expansion:
         return rms**share * peak ** (1 - share)
 
 
-def expand_sources(cells: Cells, entries: list[Entry], degree: int) -> Expansion:
+def expand_sources(cells: Cells, entries: list[DataEntry], degree: int) -> Expansion:
     """The sum of the `entries` on all cells, resolved beyond `degree`. Collective."""
     return _expand(cells, entries, degree, cells.dim, cells.count, lambda where: where)
 
 
-def expand_inflows(cells: Cells, entries: list[Entry], sides: np.ndarray, degree: int) -> Expansion:
+def expand_inflows(
+    cells: Cells, entries: list[DataEntry], sides: np.ndarray, degree: int
+) -> Expansion:
     """The sum of the `entries` on the sorted `sides`, which hold them all. Collective."""
     return _expand(
         cells,
@@ -141,64 +143,69 @@ def expand_inflows(cells: Cells, entries: list[Entry], sides: np.ndarray, degree
 
 def _expand(
     cells: Cells,
-    entries: list[Entry],
+    entries: list[DataEntry],
     degree: int,
     dim: int,
     count: int,
     rows_of: Callable[[np.ndarray], np.ndarray],
 ) -> Expansion:
     degrees = [_exact_degree(entry) for entry in entries]
-    highest = max((degree + _EXTRA_DEGREES if own is None else own for own in degrees), default=0)
-    total = _zeros(dim, count, highest)
-    for entry, own in zip(entries, degrees, strict=True):
-        if own is None:
+    highest = max(
+        (
+            degree + _EXTRA_DEGREES if exact_degree is None else exact_degree
+            for exact_degree in degrees
+        ),
+        default=0,
+    )
+    expansion = _zeros(dim, count, highest)
+    for entry, exact_degree in zip(entries, degrees, strict=True):
+        if exact_degree is None:
             part = _sample_adaptively(entry, dim, highest)
         else:
-            part = _sample(entry, entry.where, quadrature(dim, 2 * own), own)
+            part = _sample(entry, entry.where, quadrature(dim, 2 * exact_degree), exact_degree)
             part.rms[:] = part.peak[:] = 0.0
         rows = rows_of(entry.where)
-        total.modes[rows, : part.modes.shape[1]] += part.modes
-        total.rms[rows] += part.rms
-        total.peak[rows] += part.peak
-    return total
+        expansion.modes[rows, : part.modes.shape[1]] += part.modes
+        expansion.rms[rows] += part.rms
+        expansion.peak[rows] += part.peak
+    return expansion
 
 
-def _exact_degree(entry: Entry) -> int | None:
+def _exact_degree(entry: DataEntry) -> int | None:
     degree = entry.field.degree
     return None if degree is None or degree > _POLYNOMIAL_LIMIT else degree
 
 
-def _sample_adaptively(entry: Entry, dim: int, degree: int) -> Expansion:
+def _sample_adaptively(entry: DataEntry, dim: int, degree: int) -> Expansion:
     comm = entry.field.cells.comm
-    part = _sample(entry, entry.where, _probed(quadrature(dim, 2 * degree + 2)), degree)
+    part = _sample(entry, entry.where, _with_vertex_probes(quadrature(dim, 2 * degree + 2)), degree)
     sizes = np.linalg.norm(part.modes, axis=1)
-    rough = part.peak > _ROUGH * np.maximum(sizes, _ROUGH * largest(comm, sizes))
-    if anywhere(comm, rough):
-        rule = _probed(composite(dim, 2 * degree, _DIVISIONS[dim]))
-        finer = _sample(entry, entry.where[rough], rule, degree)
-        part.modes[rough], part.rms[rough], part.peak[rough] = finer.modes, finer.rms, finer.peak
+    unresolved = part.peak > _UNRESOLVED * np.maximum(sizes, _UNRESOLVED * global_max(comm, sizes))
+    if global_any(comm, unresolved):
+        rule = _with_vertex_probes(composite_quadrature(dim, 2 * degree, _DIVISIONS[dim]))
+        finer = _sample(entry, entry.where[unresolved], rule, degree)
+        part.modes[unresolved], part.rms[unresolved] = finer.modes, finer.rms
+        part.peak[unresolved] = finer.peak
     # What is left of a polynomial is round-off.
     exact = part.peak <= 1e-12 * sizes
     part.rms[exact] = part.peak[exact] = 0.0
     return part
 
 
-def _sample(entry: Entry, where: np.ndarray, rule: Rule, degree: int) -> Expansion:
+def _sample(entry: DataEntry, where: np.ndarray, rule: Rule, degree: int) -> Expansion:
     field = entry.field
     sample = (field.side_sampler if entry.on_sides else field.sampler)(rule.points)
     projector, table = rule.projector(degree), polynomials(degree, rule.points)
     part = _zeros(rule.points.shape[1], len(where), degree)
-    with together(field.cells.comm):
+    with collective_errors(field.cells.comm):
         for chunk in chunks(len(where), max(1, 2**17 // len(rule.weights))):
             values = sample(where[chunk])
-            owners = field.cells.split(where[chunk])[0] if entry.on_sides else where[chunk]
-            field.check_finite(values, owners)
+            adjacent = field.cells.split(where[chunk])[0] if entry.on_sides else where[chunk]
+            field.check_finite(values, adjacent)
             part.modes[chunk] = values @ projector.T
             missed = np.abs(values - part.modes[chunk] @ table.T)
-            part.rms[chunk], part.peak[chunk] = (
-                np.sqrt(missed**2 @ rule.weights),
-                missed.max(axis=1),
-            )
+            part.rms[chunk] = np.sqrt(missed**2 @ rule.weights)
+            part.peak[chunk] = missed.max(axis=1)
     return part
 
 
@@ -207,7 +214,7 @@ def _zeros(dim: int, count: int, degree: int) -> Expansion:
 
 
 @cache
-def _probed(rule: Rule) -> Rule:
+def _with_vertex_probes(rule: Rule) -> Rule:
     """The rule with weightless points next to the vertices, which notice a clipped corner."""
     dim = rule.points.shape[1]
     probes = 0.99 * np.eye(dim + 1)[:, 1:] + 0.01 / (dim + 1)

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from adaptreg.common.mpi import together
-from adaptreg.fem.data import Entry
+from adaptreg.common.mpi import collective_errors
+from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import (
     Expansion,
-    apply,
+    contract,
     expand_inflows,
     expand_sources,
     positive_tensors,
@@ -38,23 +38,23 @@ class Functional:
         flux: (n, q, dim).
         sides: The distinct sides that have an inflow.
         inflow: The inflow there.
-        source_rest: (n,), the root mean square of a further source.
-        flux_rest: (n,), the norm of a further flux, weighted as the dual norm weights fluxes.
+        source_tail: (n,), the root mean square of a further source.
+        flux_tail: (n,), the norm of a further flux, weighted as the dual norm weights fluxes.
     """
 
     source: np.ndarray
     flux: np.ndarray
     sides: np.ndarray
     inflow: Expansion
-    source_rest: np.ndarray
-    flux_rest: np.ndarray
+    source_tail: np.ndarray
+    flux_tail: np.ndarray
 
-    def less(self, source: np.ndarray | float, flux: np.ndarray | float) -> "Functional":
+    def minus(self, source: np.ndarray | float, flux: np.ndarray | float) -> "Functional":
         """This, less v ↦ ∫ source v + ∫ flux·∇v."""
         return replace(self, source=self.source - source, flux=self.flux + flux)
 
 
-class Samples:
+class QuadratureFields:
     """One quadrature on the cells of a Lagrange space.
 
     Attributes:
@@ -68,24 +68,24 @@ class Samples:
         self.shape = (space.cells.count, len(self.rule.weights))
         self._table = polynomials(self.degree, self.rule.points)
 
-    def of(self, modes: np.ndarray) -> np.ndarray:
+    def evaluate(self, modes: np.ndarray) -> np.ndarray:
         """The samples of a field with these `modes`, as far as they are resolved."""
-        return apply(self._table[:, : modes.shape[1]], modes[:, : self._table.shape[1]])
+        return contract(self._table[:, : modes.shape[1]], modes[:, : self._table.shape[1]])
 
     def modes(self, samples: np.ndarray, degree: int) -> np.ndarray:
         """The modes of the projection onto a `degree`."""
         if degree > self.degree:
-            return apply(self.rule.projector(degree), samples)
+            return contract(self.rule.projector(degree), samples)
         table = self._table[:, : mode_count(self.cells.dim, degree)]
-        return apply(table.T * self.rule.weights, samples)
+        return contract(table.T * self.rule.weights, samples)
 
-    def values(self, unknowns: np.ndarray) -> np.ndarray:
+    def values(self, dof_values: np.ndarray) -> np.ndarray:
         """The samples of a function in the space."""
-        return self.of(self.space.modes(unknowns))
+        return self.evaluate(self.space.modes(dof_values))
 
-    def gradients(self, unknowns: np.ndarray) -> np.ndarray:
+    def gradients(self, dof_values: np.ndarray) -> np.ndarray:
         """Those of its gradient."""
-        return self.of(self.space.gradients(unknowns))
+        return self.evaluate(self.space.gradients(dof_values))
 
     def integrals(self, samples: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The integral over each of the cells `where`."""
@@ -106,7 +106,7 @@ class Samples:
         load -= space.assemble(local * cells.volumes[:, None])
         return load + space.side_load(functional.sides, functional.inflow.up_to(space.degree))
 
-    def data(self, sources: list[Entry], inflows: list[Entry]) -> Functional:
+    def data(self, sources: list[DataEntry], inflows: list[DataEntry]) -> Functional:
         """The functional of some sources and inflows. Collective."""
         sides = np.unique(np.concatenate([self.cells.exterior[:0], *(e.where for e in inflows)]))
         source = expand_sources(self.cells, sources, self.space.degree)
@@ -114,7 +114,7 @@ class Samples:
             source, sides, expand_inflows(self.cells, inflows, sides, self.space.degree)
         )
 
-    def nothing(self) -> Functional:
+    def zero_functional(self) -> Functional:
         """The functional 0."""
         return self.functional(Expansion.exact(self.cells.dim, np.zeros((self.cells.count, 1))))
 
@@ -124,7 +124,7 @@ class Samples:
         """The functional of an expanded source, and of an inflow on some sides."""
         count, dim = self.cells.count, self.cells.dim
         return Functional(
-            self.of(source.modes),
+            self.evaluate(source.modes),
             np.broadcast_to(0.0, (*self.shape, dim)),
             self.cells.exterior[:0] if sides is None else sides,
             inflow or Expansion.exact(dim - 1, np.zeros((0, 1))),
@@ -132,21 +132,21 @@ class Samples:
             np.zeros(count),
         )
 
-    def conductivity(self, entries: list[Entry]) -> np.ndarray:
+    def conductivity(self, entries: list[DataEntry]) -> np.ndarray:
         """Positive tensors (n, q, dim, dim), with q = 1 if they are constant. Collective."""
         constant = all(entry.field.degree == 0 for entry in entries)
         points = quadrature(self.cells.dim, 0).points if constant else self.rule.points
         tensors = np.zeros((self.cells.count, len(points), self.cells.dim, self.cells.dim))
         for entry in entries:
             sample = entry.field.sampler(points)
-            with together(self.cells.comm):
+            with collective_errors(self.cells.comm):
                 tensors[entry.where] = positive_tensors(
                     entry.field, sample(entry.where), entry.where
                 )[0]
         return tensors
 
 
-def times(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def apply_tensors(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The products of `tensors` (n, q or 1, dim, dim) and `vectors` (n, q, dim)."""
     if tensors.shape[1] == 1:
         return vectors @ tensors[:, 0].transpose(0, 2, 1)

@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.jit import in_chunks
+from adaptreg.common.jit import for_each_chunk
 from adaptreg.common.mpi import accumulate, average, global_indices
-from adaptreg.fem.projection import apply
+from adaptreg.fem.projection import contract
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES, degree_of, on_side, quadrature
 
@@ -20,21 +20,21 @@ class Lagrange:
     """Continuous polynomials of one degree, or those of another `element` with point values.
 
     Attributes:
-        unknowns: (n, nodes), the unknowns of each own cell.
-        owned: How many unknowns this rank owns. Its ghosts follow them.
+        cell_dofs: (n, nodes), the unknowns of each own cell.
+        num_owned: How many unknowns this rank owns. Its ghosts follow them.
     """
 
     def __init__(self, cells: Cells, degree: int, element: Any = None) -> None:
         self.cells, self.degree = cells, degree
         self.element = lagrange_element(cells.dim, degree) if element is None else element
-        self.space = fem.functionspace(cells.mesh, self.element)
-        self.index_map = self.space.dofmap.index_map
-        self.unknowns = self.space.dofmap.list[: cells.count]
-        self.owned: int = self.index_map.size_local
+        self.function_space = fem.functionspace(cells.mesh, self.element)
+        self.index_map = self.function_space.dofmap.index_map
+        self.cell_dofs = self.function_space.dofmap.list[: cells.count]
+        self.num_owned: int = self.index_map.size_local
 
     def modes(self, values: np.ndarray) -> np.ndarray:
         """The modes (n, modes) of the function with these unknowns."""
-        return values[self.unknowns] @ _value_modes(self.element).T
+        return values[self.cell_dofs] @ _value_modes(self.element).T
 
     def gradients(self, values: np.ndarray) -> np.ndarray:
         """The modes (n, modes, dim) of its gradient."""
@@ -43,10 +43,10 @@ class Lagrange:
 
         def fill(chunk: slice) -> None:
             modes[chunk] = gradients(
-                values[self.unknowns[chunk]], cells.inverses[chunk], self.element
+                values[self.cell_dofs[chunk]], cells.inverses[chunk], self.element
             )
 
-        in_chunks(fill, cells.count)
+        for_each_chunk(fill, cells.count)
         return modes
 
     def load(self, modes: np.ndarray) -> np.ndarray:
@@ -56,19 +56,19 @@ class Lagrange:
 
     def from_cells(self, nodal: np.ndarray) -> np.ndarray:
         """The unknowns of the function with these values (n, nodes) on each cell. Collective."""
-        return average(self.index_map, self.unknowns, nodal)
+        return average(self.index_map, self.cell_dofs, nodal)
 
     def assemble(self, local: np.ndarray) -> np.ndarray:
         """The sums over all cells of their `local` values (n, nodes). Collective."""
-        return accumulate(self.index_map, self.unknowns, local)
+        return accumulate(self.index_map, self.cell_dofs, local)
 
     def side_load(self, sides: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """Likewise for a function on some `sides`."""
-        owners, places = self.cells.split(sides)
+        adjacent, local_sides = self.cells.split(sides)
         tables = _side_value_modes(self.element)[:, : modes.shape[1]]
-        local = np.einsum("sm,smi->si", modes[:, : tables.shape[1]], tables[places])
+        local = np.einsum("sm,smi->si", modes[:, : tables.shape[1]], tables[local_sides])
         return accumulate(
-            self.index_map, self.unknowns[owners], local * self.cells.areas(sides)[:, None]
+            self.index_map, self.cell_dofs[adjacent], local * self.cells.areas(sides)[:, None]
         )
 
     @cached_property
@@ -110,7 +110,7 @@ def gradient_modes(element: Any) -> np.ndarray:
     rule = quadrature(element.cell.topological_dimension, 2 * element.degree - 2)
     slopes = element.basix_element.tabulate(1, rule.points)[1:, :, :, 0]
     return np.ascontiguousarray(
-        apply(rule.projector(element.degree - 1), slopes.transpose(2, 1, 0))
+        contract(rule.projector(element.degree - 1), slopes.transpose(2, 1, 0))
     )
 
 
@@ -148,15 +148,18 @@ class CrouzeixRaviart(Lagrange):
 
     def traces(self, values: np.ndarray) -> np.ndarray:
         """(sides, dim): the function at the vertices of each side, from within its cell."""
-        means, dim = values[self.unknowns], self.cells.dim
+        means, dim = values[self.cell_dofs], self.cells.dim
         at_vertices = means.sum(axis=1, keepdims=True) - dim * means
         return at_vertices[:, _vertices_of_sides(dim)].reshape(-1, dim)
 
     def jumps(self, values: np.ndarray) -> np.ndarray:
         """Likewise its jump across each side, in any order, or 0 on the boundary. Collective."""
-        cells, facets = self.cells, self.unknowns.ravel()
-        traces = np.take_along_axis(self.traces(values), self._agreed_order, axis=1)
-        sums = [accumulate(self.index_map, facets, own)[facets] for own in traces.T]
+        cells, facets = self.cells, self.cell_dofs.ravel()
+        traces = np.take_along_axis(self.traces(values), self._global_order, axis=1)
+        sums = [
+            accumulate(self.index_map, facets, values_at_vertex)[facets]
+            for values_at_vertex in traces.T
+        ]
         jumps = 2 * traces - np.column_stack(sums)
         jumps[cells.exterior] = 0.0
         return jumps
@@ -170,7 +173,7 @@ class CrouzeixRaviart(Lagrange):
         return np.linalg.norm(edges, axis=-1).max(axis=0).ravel()
 
     @cached_property
-    def _agreed_order(self) -> np.ndarray:
+    def _global_order(self) -> np.ndarray:
         cells = self.cells
         numbers = global_indices(cells.mesh.topology.index_map(0))[cells.entities(0)]
         return np.argsort(numbers[:, _vertices_of_sides(cells.dim)].reshape(-1, cells.dim), axis=1)

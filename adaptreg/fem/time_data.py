@@ -31,10 +31,10 @@ class TimeSeries:
                 f"TimeSeries: there are {len(self.times)} times and {len(self.values)} values. "
                 "Give one value for each time."
             )
-        for place in np.flatnonzero(np.diff(self.times) <= 0)[:1]:
+        for index in np.flatnonzero(np.diff(self.times) <= 0)[:1]:
             raise InputError(
-                f"TimeSeries: times must increase, but {self.times[place + 1]:g} follows "
-                f"{self.times[place]:g}."
+                f"TimeSeries: times must increase, but {self.times[index + 1]:g} follows "
+                f"{self.times[index]:g}."
             )
         if self.times[0] > 0:
             raise InputError(
@@ -55,16 +55,16 @@ class Clock:
 
     Attributes:
         symbol: What a function for UFL gets as t.
-        flows: Whether some datum is a function of t.
+        is_time_dependent: Whether some datum is a function of t.
     """
 
     def __init__(self, cells: Cells) -> None:
-        self.symbol, self.flows = _Time(cells.mesh, 0.0), False
+        self.symbol, self.is_time_dependent = _Time(cells.mesh, 0.0), False
         self._symbols: list[fem.Constant] = [self.symbol]
         self._series: list[tuple[TimeSeries, np.ndarray]] = []
 
     @property
-    def breaks(self) -> np.ndarray:
+    def breakpoints(self) -> np.ndarray:
         """The times at which some series changes its value."""
         changes = [s.times[1:][np.diff(s.values) != 0] for s, _ in self._series]
         return np.unique(np.concatenate([[], *changes]))
@@ -75,10 +75,10 @@ class Clock:
             field = as_field(datum(0.0), name, cells)
             self._series.append((datum, field.value))
             return field
-        if not takes_two(datum, ("t", "time")):
+        if not has_second_argument(datum, ("t", "time")):
             return as_field(datum, name, cells)
-        self.flows = True
-        return as_field(self._at_present(datum), name, cells, arguments="(x, t)")
+        self.is_time_dependent = True
+        return as_field(self._at_current_time(datum), name, cells, arguments="(x, t)")
 
     def set(self, time: float, within: float | None = None) -> tuple[float, ...]:
         """Show functions this time, and series the time `within` a step that has no break.
@@ -90,7 +90,7 @@ class Clock:
             symbol.value = time
         for series, value in self._series:
             value[...] = series(time if within is None else within)
-        return time * self.flows, *(float(value) for _, value in self._series)
+        return time * self.is_time_dependent, *(float(value) for _, value in self._series)
 
     def refined(self, transfer: Transfer) -> "Clock":
         """The clock that also sets the fields on a finer mesh."""
@@ -98,11 +98,11 @@ class Clock:
         finer._symbols = [self.symbol, transfer.expression(self.symbol)]
         return finer
 
-    def identity(self) -> list[float]:
+    def fingerprint(self) -> list[float]:
         """Numbers that tell its series from others."""
         return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s, _ in self._series]
 
-    def _at_present(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
+    def _at_current_time(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
         def of_x(x: Any) -> Any:
             if isinstance(x, np.ndarray):
                 return function(x, float(self.symbol.value)) * np.ones(x.shape[1])
@@ -121,7 +121,7 @@ class _Time(fem.Constant):
         raise TypeError("t is symbolic")
 
 
-def takes_two(datum: Any, names: tuple[str, ...]) -> bool:
+def has_second_argument(datum: Any, names: tuple[str, ...]) -> bool:
     """Whether a datum is a function with a second argument, which may have one of these `names`."""
     if not callable(datum) or isinstance(datum, ufl.core.expr.Expr):
         return False
@@ -142,8 +142,8 @@ def _numbers(name: str, given: ArrayLike) -> np.ndarray:
         numbers = np.array(None)
     if numbers.dtype.kind not in "iuf" or numbers.ndim != 1 or len(numbers) == 0:
         raise InputError(f"TimeSeries: {name} must be a list of one or more numbers.")
-    for place in np.flatnonzero(~np.isfinite(numbers))[:1]:
-        raise InputError(f"TimeSeries: {name}[{place}] is {numbers[place]}. Fill the gap.")
+    for index in np.flatnonzero(~np.isfinite(numbers))[:1]:
+        raise InputError(f"TimeSeries: {name}[{index}] is {numbers[index]}. Fill the gap.")
     numbers = numbers.astype(float)
     numbers.flags.writeable = False
     return numbers

@@ -7,21 +7,21 @@ import basix
 from dolfinx import fem, io
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import together
+from adaptreg.common.mpi import collective_errors
 from adaptreg.common.paths import as_path
 
 
 def write_pvd(
     path: str | PathLike[str],
-    frames: Mapping[float, tuple[fem.Function, Sequence[fem.Function | None]]],
+    series: Mapping[float, tuple[fem.Function, Sequence[fem.Function | None]]],
 ) -> None:
     """For each time, write u at its own degree and others with one value a cell. Collective.
 
     Each time may have its own mesh.
     """
-    mesh, target = next(iter(frames.values()))[0].function_space.mesh, as_path(path)
+    mesh, target = next(iter(series.values()))[0].function_space.mesh, as_path(path)
     target = target if target.suffix else target.with_suffix(".pvd")
-    with together(mesh.comm):
+    with collective_errors(mesh.comm):
         if target.suffix != ".pvd":
             raise InputError(
                 f"path must end in '.pvd', which ParaView opens, not {target.suffix!r}."
@@ -35,7 +35,7 @@ def write_pvd(
     # DOLFINx cuts the names of the pieces at their last dot, so that all times would share one.
     written = target.with_stem(target.stem.replace(".", "-dot-"))
     with io.VTKFile(mesh.comm, written, "w") as file:
-        for time, (u, others) in sorted(frames.items()):
+        for time, (u, others) in sorted(series.items()):
             cellwise = [_broken(other, 0) for other in others if other is not None]
             # VTK has Lagrange cells only.
             element = u.function_space.element.basix_element

@@ -99,8 +99,8 @@ def saturating(n: int = 32, *, comm: MPI.Comm = _WORLD) -> TimeCase:
         return 7.2 * (2 * t + (potential(z, t) < 1) * (0.4 * z * (1 - z) - t * (1 - 2 * z)))
 
     def exact(x: Any, t: Any) -> Any:
-        own = potential(x[0], t)
-        return ufl.conditional(own < 1, ufl.ln(own), own - 1)
+        value = potential(x[0], t)
+        return ufl.conditional(value < 1, ufl.ln(value), value - 1)
 
     soil, dry = soils.Gardner(0, 0.4, 1, 1), np.log(0.2)
     return TimeCase(

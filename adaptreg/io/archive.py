@@ -16,10 +16,10 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import together
-from adaptreg.common.paths import existing, replacing
+from adaptreg.common.mpi import collective_errors
+from adaptreg.common.paths import atomic_write, existing_file
 from adaptreg.io.schema import FORMAT, VERSION, Bundle
-from adaptreg.io.serialize import LOADED, pack, unpack
+from adaptreg.io.serialize import LOADED, deserialize, serialize
 from adaptreg.mesh.domain import Domain
 from adaptreg.result import Result
 
@@ -58,7 +58,7 @@ def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
 
 def write(path: str | PathLike[str], values: Mapping[str, Any], comm: MPI.Comm) -> None:
     """Replace the file in one step. `load` opens the value named "result". Collective."""
-    write_bundle(path, pack(dict(values), comm), comm)
+    write_bundle(path, serialize(dict(values), comm), comm)
 
 
 def read(
@@ -72,14 +72,14 @@ def read(
     """
     bundle = read_bundle(path, comm)
     try:
-        return dict(unpack(bundle, comm, onto, name))
+        return dict(deserialize(bundle, comm, onto, name))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
 
 
-def adopted[T](value: T, domain: Domain, name: str, *, loaded: bool = False) -> T:
+def onto_domain[T](value: T, domain: Domain, name: str, *, loaded: bool = False) -> T:
     """A loaded `Result` or `Function`, as `read` gives it `onto` a domain. Collective.
 
     Anything else is returned as it is, unless it is to be treated as if it were `loaded`.
@@ -94,15 +94,15 @@ def adopted[T](value: T, domain: Domain, name: str, *, loaded: bool = False) -> 
         raise InputError(
             f"{name} was loaded on other ranks than the problem's. Pass load its comm."
         )
-    return unpack(pack(value, comm), comm, domain, name)
+    return deserialize(serialize(value, comm), comm, domain, name)
 
 
 def write_bundle(path: Any, bundle: Bundle, comm: MPI.Comm) -> None:
     """Replace the file in one step. It is there on all ranks afterwards. Collective."""
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             index = json.dumps({"format": FORMAT, "version": VERSION} | bundle.index)
-            with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+            with atomic_write(path) as draft, zipfile.ZipFile(draft, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(_INDEX), index, zipfile.ZIP_DEFLATED)
                 for name, array in bundle.arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -112,7 +112,7 @@ def write_bundle(path: Any, bundle: Bundle, comm: MPI.Comm) -> None:
 def read_bundle(path: Any, comm: MPI.Comm) -> Bundle:
     """The contents of a file, with their checksums verified. Collective."""
     bundle = Bundle({}, {})
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             bundle = _read(path)
     return Bundle(comm.bcast(bundle.index), bundle.arrays)
@@ -127,7 +127,7 @@ def damaged(path: Any, error: Exception) -> InputError:
 
 
 def _read(path: Any) -> Bundle:
-    file, name = existing(path), repr(str(path))
+    file, name = existing_file(path), repr(str(path))
     foreign = InputError(f"path: {name} was not written by adaptreg's save. Meshes need read_mesh.")
     try:
         with file.open("rb") as stream:

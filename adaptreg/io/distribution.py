@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import joined
+from adaptreg.common.mpi import gather_rows
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
@@ -28,7 +28,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     return outcome
 
 
-class Gathering:
+class MeshGather:
     """Brings a mesh's cells to rank 0, in the order in which they were made. Collective.
 
     Attributes:
@@ -41,11 +41,11 @@ class Gathering:
         made = np.asarray(topology.original_cell_index[: self.count])
         # A submesh may not know how its cells were made.
         made = made if len(made) == self.count else np.zeros(self.count, dtype=np.int64)
-        self._order = np.argsort(joined(self.comm, made), kind="stable")
+        self._order = np.argsort(gather_rows(self.comm, made), kind="stable")
 
     def rows(self, rows: np.ndarray) -> np.ndarray:
         """On rank 0, a row for each of all cells, from one for each cell of this rank."""
-        return joined(self.comm, rows[: self.count])[self._order]
+        return gather_rows(self.comm, rows[: self.count])[self._order]
 
     def members(self, members: np.ndarray, width: int = 1) -> np.ndarray:
         """On rank 0, the numbers of some cells, or of sides of which each cell has `width`."""
@@ -58,12 +58,14 @@ class Gathering:
         geometry, dim = self.mesh.geometry, self.mesh.topology.dim
         index_map = geometry.index_map()
         owned, nodes = index_map.size_local, geometry.dofmaps[0][: self.count]
-        order = np.argsort(joined(self.comm, geometry.input_global_indices[:owned]), kind="stable")
+        order = np.argsort(
+            gather_rows(self.comm, geometry.input_global_indices[:owned]), kind="stable"
+        )
         corners = self.rows(index_map.local_to_global(nodes.ravel()).reshape(nodes.shape))
-        return joined(self.comm, geometry.x[:owned, :dim])[order], np.argsort(order)[corners]
+        return gather_rows(self.comm, geometry.x[:owned, :dim])[order], np.argsort(order)[corners]
 
 
-class Scattering:
+class RowScatter:
     """Hands the rows of rank 0's arrays to the ranks that have asked for them. Collective."""
 
     def __init__(self, comm: MPI.Comm, wanted: np.ndarray) -> None:
@@ -101,14 +103,14 @@ def orientations(mesh: Mesh) -> np.ndarray:
     return np.array(mesh.topology.get_cell_permutation_info())
 
 
-class SpaceGathering:
+class SpaceGather:
     """Brings the functions of a space to rank 0. Collective.
 
     Attributes:
-        unknowns: On rank 0, those of each cell, numbered as they first appear.
+        cell_dofs: On rank 0, those of each cell, numbered as they first appear.
     """
 
-    def __init__(self, space: fem.FunctionSpace, cells: Gathering) -> None:
+    def __init__(self, space: fem.FunctionSpace, cells: MeshGather) -> None:
         self._comm, self._dofmap = cells.comm, space.dofmap
         local = space.dofmap.list[: cells.count]
         rows = cells.rows(
@@ -116,45 +118,45 @@ class SpaceGathering:
         )
         used, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
         order = np.argsort(first)
-        self._order, self.unknowns = used[order], np.argsort(order)[inverse].reshape(rows.shape)
+        self._order, self.cell_dofs = used[order], np.argsort(order)[inverse].reshape(rows.shape)
 
     def values(self, function: fem.Function) -> np.ndarray:
         """On rank 0, a row for each unknown."""
         owned = function.x.array.reshape(-1, self._dofmap.bs)[: self._dofmap.index_map.size_local]
-        return joined(self._comm, owned)[self._order]
+        return gather_rows(self._comm, owned)[self._order]
 
 
-class SpaceScattering:
+class SpaceScatter:
     """Makes the functions of a space from rank 0's arrays. Collective.
 
     Args:
-        unknowns: Their stored numbers for each own and ghost cell.
+        cell_dofs: Their stored numbers for each own and ghost cell.
         stored: The `orientations` that these cells had, if the values depend on them.
     """
 
     def __init__(
-        self, mesh: Mesh, element: dict[str, Any], unknowns: np.ndarray, stored: np.ndarray | None
+        self, mesh: Mesh, element: dict[str, Any], cell_dofs: np.ndarray, stored: np.ndarray | None
     ) -> None:
         self._space = space = fem.functionspace(mesh, _element(element, mesh))
-        self._blank, self._stored = fem.Function(space), stored
-        wanted = np.zeros(len(self._blank.x.array) // space.dofmap.bs, dtype=np.int64)
-        wanted[space.dofmap.list] = unknowns
-        self._scattering = Scattering(mesh.comm, wanted if stored is None else unknowns)
+        self._template, self._stored = fem.Function(space), stored
+        wanted = np.zeros(len(self._template.x.array) // space.dofmap.bs, dtype=np.int64)
+        wanted[space.dofmap.list] = cell_dofs
+        self._scattering = RowScatter(mesh.comm, wanted if stored is None else cell_dofs)
 
     def function(self, name: str, values: Callable[[], np.ndarray]) -> fem.Function:
         """The function with these `values`, which only rank 0 asks for."""
         # Copies share one communicator, so there may be thousands.
-        function, rows = self._blank.copy(), self._scattering.rows(values)
+        function, rows = self._template.copy(), self._scattering.rows(values)
         function.name = name
         if self._stored is None:
             function.x.array[:] = rows.ravel()
         else:
             blocks = function.x.array.reshape(-1, self._space.dofmap.bs)
-            blocks[self._space.dofmap.list] = self._turned(rows, self._stored)
+            blocks[self._space.dofmap.list] = self._reoriented(rows, self._stored)
             function.x.scatter_forward()
         return function
 
-    def _turned(self, rows: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    def _reoriented(self, rows: np.ndarray, stored: np.ndarray) -> np.ndarray:
         """Each cell's coefficients for its present orientation: T_new⁻ᵀ T_oldᵀ times them."""
         element, size = self._space.element, rows.shape[1]
         pairs = np.column_stack([stored, orientations(self._space.mesh)]).astype(np.uint32)

@@ -16,9 +16,9 @@ from dolfinx.graph import adjacencylist
 from dolfinx.io import distribute_entity_data
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import together, warn
-from adaptreg.common.paths import existing
-from adaptreg.io.formats.raw_mesh import Listing, Refusal, incomplete, is_simplex, without_mark
+from adaptreg.common.mpi import collective_errors, warn
+from adaptreg.common.paths import existing_file
+from adaptreg.io.formats.raw_mesh import MeshFileError, RawMesh, incomplete, is_simplex, without_bom
 from adaptreg.mesh.domain import Domain, Parts, build_mesh, cells_of, parts_of
 from adaptreg.mesh.geometry import describe_point
 
@@ -31,16 +31,16 @@ _FORMATS = {".msh": "Gmsh", ".xdmf": "XDMF", ".xmf": "XDMF", ".vtu": "VTU", ".in
 
 
 @dataclass(frozen=True)
-class Contents:
+class CheckedMesh:
     """A mesh. Each part is an array of the points of its cells or facets."""
 
     points: np.ndarray
     cells: np.ndarray
     regions: Parts
     boundaries: Parts
-    remarks: list[str]
+    warnings: list[str]
 
-    def emptied(self) -> "Contents":
+    def emptied(self) -> "CheckedMesh":
         """The same names and shapes, without rows."""
         return replace(
             self,
@@ -51,28 +51,28 @@ class Contents:
         )
 
 
-def contents_of(listing: Listing) -> Contents:
+def checked_mesh(raw: RawMesh) -> CheckedMesh:
     """The cells of the highest dimension, with their points and parts."""
-    dim = max((block.dim for block in listing.blocks if len(block)), default=0)
+    dim = max((block.dim for block in raw.blocks if len(block)), default=0)
     if dim == 0:
-        raise Refusal("has no cells. Generate the mesh before saving it.")
-    blocks = [block for block in listing.blocks if block.dim == dim and len(block)]
+        raise MeshFileError("has no cells. Generate the mesh before saving it.")
+    blocks = [block for block in raw.blocks if block.dim == dim and len(block)]
     if others := [block for block in blocks if not is_simplex(block)]:
         kinds = {block.type.lower().removeprefix("vtk_lagrange_") for block in others}
         names = sorted({"quadrilateral" if kind.startswith("quad") else kind for kind in kinds})
-        raise Refusal(
+        raise MeshFileError(
             f"has {sum(map(len, others)):,} {' and '.join(names)} cells. Mesh with intervals, "
             "triangles or tetrahedra only."
         )
     cells = np.vstack([block.data[:, : dim + 1] for block in blocks]).astype(np.int64)
-    if cells.min() < 0 or cells.max() >= len(listing.points):
-        raise Refusal("has cells on nodes that it does not define. Export it again.")
+    if cells.min() < 0 or cells.max() >= len(raw.points):
+        raise MeshFileError("has cells on nodes that it does not define. Export it again.")
     # Some formats repeat a cell for each group that it is in.
     cells = cells[np.sort(distinct(cells)[0])]
     used = np.unique(cells)
-    numbers = np.full(len(listing.points), -1, dtype=np.int64)
+    numbers = np.full(len(raw.points), -1, dtype=np.int64)
     numbers[used] = np.arange(len(used))
-    points, cells = _flatten(listing.points[used].astype(np.float64), dim), numbers[cells]
+    points, cells = _flatten(raw.points[used].astype(np.float64), dim), numbers[cells]
     _check_volumes(points[cells])
     outside = _outer_facets(points, cells)
 
@@ -80,19 +80,19 @@ def contents_of(listing: Listing) -> Contents:
         empty = np.zeros((0, of + 1), dtype=np.int64)
         listed = {
             part: numbers[np.vstack([empty, *pieces]).astype(np.int64)]
-            for part, pieces in listing.groups[of].items()
+            for part, pieces in raw.groups[of].items()
         }
         return {part: rows[(rows >= 0).all(axis=1)] for part, rows in listed.items()}
 
     regions, boundaries = parts(dim), parts(dim - 1)
-    for name, nodes in listing.node_sets.items():
+    for name, nodes in raw.node_sets.items():
         facets = outside[np.isin(outside, numbers[nodes]).all(axis=1)]
         # Programs also list the nodes of each region, under its name.
         is_region = name in regions and np.isin(regions[name], numbers[nodes]).all()
         if len(facets) and not is_region:
             boundaries.setdefault(name, facets)
     straightened = any(block.data.shape[1] > dim + 1 for block in blocks)
-    return Contents(points, cells, regions, boundaries, listing.remarks + [_CURVED] * straightened)
+    return CheckedMesh(points, cells, regions, boundaries, raw.warnings + [_CURVED] * straightened)
 
 
 def distinct(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,12 +105,12 @@ def distinct(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
     if not np.isfinite(points).all():
-        raise Refusal("has coordinates that are not finite.")
+        raise MeshFileError("has coordinates that are not finite.")
     extents = np.ptp(points, axis=0)
     by_extent = np.argsort(-extents, kind="stable")
-    noise = 1e-10 * extents.max() + _ROUND_OFF * np.abs(points).max()
-    if len(extents) < dim or np.any(extents[by_extent[dim:]] > noise):
-        raise Refusal(
+    roundoff = 1e-10 * extents.max() + _ROUND_OFF * np.abs(points).max()
+    if len(extents) < dim or np.any(extents[by_extent[dim:]] > roundoff):
+        raise MeshFileError(
             "is a curve or surface that is bent or does not lie along the axes. If it bounds a "
             "body, put the body in a physical group and mesh it too."
         )
@@ -121,10 +121,10 @@ def _check_volumes(corners: np.ndarray) -> None:
     """Refuse a cell whose volume the round-off of its coordinates could have made."""
     edges, dim = corners[:, 1:] - corners[:, :1], corners.shape[2]
     widths, reach = np.abs(edges).max(axis=1), np.abs(corners).max(axis=1)
-    noise = sum(reach[:, i] * np.delete(widths, i, axis=1).prod(axis=1) for i in range(dim))
-    flat = np.flatnonzero(np.abs(np.linalg.det(edges)) <= _ROUND_OFF * noise)
+    roundoff = sum(reach[:, i] * np.delete(widths, i, axis=1).prod(axis=1) for i in range(dim))
+    flat = np.flatnonzero(np.abs(np.linalg.det(edges)) <= _ROUND_OFF * roundoff)
     if len(flat):
-        raise Refusal(
+        raise MeshFileError(
             f"has a cell with no volume (zero {('length', 'area', 'volume')[dim - 1]}) at "
             f"{describe_point(corners[flat[0]].mean(axis=0))}. Remove it, or mesh the domain again."
         )
@@ -137,7 +137,7 @@ def _outer_facets(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     first, counts = distinct(facets)
     if counts.max() > 2:
         place = describe_point(points[facets[first[counts.argmax()]]].mean(axis=0))
-        raise Refusal(f"has cells that overlap or branch at {place}. Mesh the domain again.")
+        raise MeshFileError(f"has cells that overlap or branch at {place}. Mesh the domain again.")
     return facets[first[counts == 1]]
 
 
@@ -155,21 +155,21 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Dom
     Note:
         Collective. Rank 0 reads the file.
     """
-    contents = None
-    with together(comm):
+    checked = None
+    with collective_errors(comm):
         if comm.rank == 0:
-            contents = _parse(existing(path))
-    outline = comm.bcast(contents and contents.emptied())
-    contents = contents or outline
-    for remark in contents.remarks:
-        warn(comm, f"{str(path)!r} {remark}")
-    mesh = build_mesh(comm, contents.points, contents.cells)
+            checked = _parse(existing_file(path))
+    outline = comm.bcast(checked and checked.emptied())
+    checked = checked or outline
+    for warning in checked.warnings:
+        warn(comm, f"{str(path)!r} {warning}")
+    mesh = build_mesh(comm, checked.points, checked.cells)
     domain = Domain(mesh)
     cells, (regions, boundaries) = cells_of(domain), parts_of(domain)
-    for part, rows in contents.regions.items():
+    for part, rows in checked.regions.items():
         found = _find(mesh, cells.dim, rows)
         regions[part] = found[found < cells.count]
-    for part, rows in contents.boundaries.items():
+    for part, rows in checked.boundaries.items():
         boundaries[part] = cells.sides_of(_find(mesh, cells.dim - 1, rows))
     return domain
 
@@ -183,18 +183,18 @@ def _find(mesh: dolfinx_mesh.Mesh, dim: int, rows: np.ndarray) -> np.ndarray:
     return np.array(dolfinx_mesh.meshtags_from_entities(mesh, dim, entities, values).indices)
 
 
-def _parse(path: Path) -> Contents:
+def _parse(path: Path) -> CheckedMesh:
     kind = _FORMATS.get(path.suffix.lower())
     try:
-        data = without_mark(path.read_bytes())
+        data = without_bom(path.read_bytes())
         if kind is None and not data.lstrip().startswith((b"$MeshFormat", b"$Comments")):
-            raise Refusal(f"is no mesh file of a known kind: {', '.join(_FORMATS)}.")
+            raise MeshFileError(f"is no mesh file of a known kind: {', '.join(_FORMATS)}.")
         kind = kind or "Gmsh"
         # The parsers take long to import, and meshio prints remarks on data that is not used.
         with redirect_stderr(io.StringIO()):
             parser = import_module(f"adaptreg.io.formats.{kind.lower()}")
-            return contents_of(parser.read(path, data))
-    except Refusal as refusal:
+            return checked_mesh(parser.read(path, data))
+    except MeshFileError as refusal:
         raise InputError(f"path: {str(path)!r} {refusal}") from None
     except (PermissionError, ImportError) as error:
         raise InputError(f"path: cannot read {str(path)!r} ({error}).") from error

@@ -14,10 +14,10 @@ from dolfinx.mesh import Mesh
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import warn
 from adaptreg.io.distribution import (
-    Gathering,
-    Scattering,
-    SpaceGathering,
-    SpaceScattering,
+    MeshGather,
+    RowScatter,
+    SpaceGather,
+    SpaceScatter,
     describe_element,
     on_root,
     orientations,
@@ -25,19 +25,19 @@ from adaptreg.io.distribution import (
 from adaptreg.io.schema import RECORDS, Bundle
 from adaptreg.mesh.domain import Domain, build_mesh, cells_of, parts_of
 from adaptreg.mesh.geometry import Cellwise
-from adaptreg.mesh.locate import nested
+from adaptreg.mesh.locate import as_refinement
 
 LOADED: WeakSet[Mesh] = WeakSet()
 """The meshes that have come from files."""
 
 
-def pack(value: Any, comm: MPI.Comm) -> Bundle:
+def serialize(value: Any, comm: MPI.Comm) -> Bundle:
     """The bundle of a `value` that has the same structure on all ranks. Collective."""
-    packer = _Packer(comm)
-    return Bundle({"content": packer.encode(value), **packer.tables}, packer.arrays)
+    serializer = _Serializer(comm)
+    return Bundle({"content": serializer.encode(value), **serializer.tables}, serializer.arrays)
 
 
-class _Packer:
+class _Serializer:
     """Stores each mesh, domain, space and function once, and refers to it by its number."""
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -93,11 +93,11 @@ class _Packer:
         self._known[key] = len(self.tables[table]), kept
         self.tables[table].append(entry)
 
-    def _mesh(self, mesh: Mesh) -> tuple[int, Gathering]:
+    def _mesh(self, mesh: Mesh) -> tuple[int, MeshGather]:
         if (key := id(mesh._cpp_object)) not in self._known:
             if MPI.Comm.Compare(mesh.comm, self._comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise InputError("All that is saved in one file must be on the same ranks.")
-            points, corners = (cells := Gathering(mesh)).geometry()
+            points, corners = (cells := MeshGather(mesh)).geometry()
             entry = {"points": self._array(points), "cells": self._indices(corners)}
             self._add(key, "meshes", entry, cells)
         return self._known[key]
@@ -113,19 +113,17 @@ class _Packer:
             self._add(id(domain), "domains", {"mesh": mesh, **entry}, domain)
         return self._known[id(domain)][0]
 
-    def _space(self, space: fem.FunctionSpace) -> tuple[int, SpaceGathering]:
+    def _space(self, space: fem.FunctionSpace) -> tuple[int, SpaceGather]:
         if id(space) not in self._known:
             (mesh, cells), element = self._mesh(space.mesh), describe_element(space)
-            gathering, turned = (
-                SpaceGathering(space, cells),
-                space.element.needs_dof_transformations,
-            )
+            gathering = SpaceGather(space, cells)
+            oriented = space.element.needs_dof_transformations
             entry = {
                 "mesh": mesh,
                 "element": element,
-                "unknowns": self._indices(gathering.unknowns),
+                "unknowns": self._indices(gathering.cell_dofs),
                 "orientations": self._array(cells.rows(orientations(space.mesh)))
-                if turned
+                if oriented
                 else None,
             }
             self._add(id(space), "spaces", entry, gathering)
@@ -140,20 +138,23 @@ class _Packer:
         return self._known[id(function)][0]
 
 
-def unpack(bundle: Bundle, comm: MPI.Comm, onto: Domain | None = None, name: str = "") -> Any:
+def deserialize(bundle: Bundle, comm: MPI.Comm, onto: Domain | None = None, name: str = "") -> Any:
     """The value in a bundle. Collective.
 
     With `onto`, each mesh must be that domain's or cut from it, and is shared out like it. If one
     is not, the error calls the value by this `name`.
     """
-    unpacker = _Unpacker(bundle, comm, onto, name)
-    value = unpacker.decode(bundle.index["content"])
-    if unpacker.unknown:
-        warn(comm, f"Left out what a newer adaptreg saved: {', '.join(sorted(unpacker.unknown))}.")
+    deserializer = _Deserializer(bundle, comm, onto, name)
+    value = deserializer.decode(bundle.index["content"])
+    if deserializer.unknown:
+        warn(
+            comm,
+            f"Left out what a newer adaptreg saved: {', '.join(sorted(deserializer.unknown))}.",
+        )
     return value
 
 
-class _Unpacker:
+class _Deserializer:
     def __init__(self, bundle: Bundle, comm: MPI.Comm, onto: Domain | None, name: str) -> None:
         self._index, self._arrays, self._comm = bundle.index, bundle.arrays, comm
         self._onto, self._name = onto, name
@@ -200,7 +201,7 @@ class _Unpacker:
             self._made[table, number] = make(self._index[table][number])
         return self._made[table, number]
 
-    def _mesh(self, entry: dict[str, Any]) -> tuple[Mesh, Scattering, int]:
+    def _mesh(self, entry: dict[str, Any]) -> tuple[Mesh, RowScatter, int]:
         """The mesh, the way to its own and ghost cells, and how many there are in all."""
 
         def checked() -> tuple[np.ndarray, np.ndarray]:
@@ -215,14 +216,14 @@ class _Unpacker:
         if self._onto is None:
             LOADED.add(mesh := build_mesh(self._comm, points, cells))
             rows = np.array(mesh.topology.original_cell_index)
-        elif found := nested(cells_of(self._onto), points, cells):
+        elif found := as_refinement(cells_of(self._onto), points, cells):
             mesh, rows = found
         else:
             raise InputError(
                 f"{self._name} lives on another mesh than the problem, and one that was not cut "
                 "from it. State the problem on the mesh of the saved run, or on its result.domain."
             )
-        return mesh, Scattering(self._comm, rows), count
+        return mesh, RowScatter(self._comm, rows), count
 
     def _domain(self, entry: dict[str, Any]) -> Domain:
         mesh, cells, count = self._get("meshes", entry["mesh"])
@@ -241,14 +242,12 @@ class _Unpacker:
             parts.update({part: members(name, width) for part, name in entry[kind]})
         return domain
 
-    def _space(self, entry: dict[str, Any]) -> SpaceScattering:
+    def _space(self, entry: dict[str, Any]) -> SpaceScatter:
         mesh, cells, _ = self._get("meshes", entry["mesh"])
-        unknowns, turned = (
-            cells.rows(lambda: self._arrays[entry["unknowns"]]),
-            entry["orientations"],
-        )
-        stored = turned and cells.rows(lambda: self._arrays[turned])
-        return SpaceScattering(mesh, entry["element"], unknowns, stored)
+        cell_dofs = cells.rows(lambda: self._arrays[entry["unknowns"]])
+        oriented = entry["orientations"]
+        stored = oriented and cells.rows(lambda: self._arrays[oriented])
+        return SpaceScatter(mesh, entry["element"], cell_dofs, stored)
 
     def _function(self, entry: dict[str, Any]) -> fem.Function:
         space = self._get("spaces", entry["space"])

@@ -91,11 +91,11 @@ class Power(Law):
     def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
         return r ** (1 / (parameters[0] - 1))
 
-    def _excess(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    def _bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
         q = self.p / (self.p - 1)
         if q <= 2:
             return 2 ** (2 - q) * size**q / q
-        return (q - 1) / 2 * (reach ** (self.p - 1) + size) ** (q - 2) * size**2
+        return (q - 1) / 2 * (dual_gradient ** (self.p - 1) + size) ** (q - 2) * size**2
 
 
 @dataclass(frozen=True)
@@ -160,10 +160,10 @@ class Potential(Law):
         functions = ufl.algorithms.extract_coefficients(phi)
         if phi.ufl_shape or any(isinstance(function, fem.Function) for function in functions):
             raise InputError("Potential: phi must be a scalar without any Function. Use regions.")
-        own = ufl.algorithms.analysis.extract_constants(phi)
+        constants = ufl.algorithms.analysis.extract_constants(phi)
         values = {
             c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c.value)
-            for c in own
+            for c in constants
             if isinstance(c, fem.Constant)
         }
         return ufl.replace(phi, values)

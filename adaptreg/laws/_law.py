@@ -45,12 +45,12 @@ class Law(ABC):
         """Pairs (β, t) such that φ″(s) ≥ β for all s ≥ t."""
         return []
 
-    def _excess(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    def _bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
         """A bound on the mean Bregman distance of φ* from σ to σ + ρ on a cell.
 
         Args:
             size: The norm of ρ, in the mean and with the exponent dual to `_exponent`.
-            reach: The norm of A⁻¹(σ), in the mean and with `_exponent`.
+            dual_gradient: The norm of A⁻¹(σ), in the mean and with `_exponent`.
         """
         bounds = [size**2 / (2 * beta) + 2 * start * size for beta, start in self._convexity()]
         return np.min(bounds, axis=0) if bounds else np.where(size > 0, np.inf, 0.0)

@@ -51,9 +51,9 @@ class DirectSolver:
 
     def destroy(self) -> None:
         """Free the factors. Collective."""
-        for held in (self._ksp, self._solution, self._load):
-            if held is not None:
-                held.destroy()
+        for petsc_object in (self._ksp, self._solution, self._load):
+            if petsc_object is not None:
+                petsc_object.destroy()
 
     def _create(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._matrix.comm)

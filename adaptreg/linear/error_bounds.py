@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from adaptreg.common.mpi import total
-from adaptreg.linear.krylov import Krylov, times
+from adaptreg.common.mpi import global_sum
+from adaptreg.linear.krylov import Krylov, matvec
 
 # The upper bound is at most this many times the lower one, unless the solver is cut short.
 _SHARPNESS = 2.0
 # An iterate is dropped once its lower bound reaches this share of the tolerance.
-_HOPELESS = 0.9
+_DISCARD_FRACTION = 0.9
 
 
 class Remainder(NamedTuple):
@@ -29,32 +29,32 @@ class Remainder(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Approximation:
+class BoundedIterate:
     """An iterate with bounds on its error.
 
     Attributes:
         values: Its owned entries.
         ahead: Those of a later iterate, or the same.
-        gain: By how much the squared error of that one is smaller.
+        decrease: By how much the squared error of that one is smaller.
         remainder: Of the later iterate's residual.
         is_last: Whether the solver can or may do no better.
     """
 
     values: np.ndarray
     ahead: np.ndarray
-    gain: float
+    decrease: float
     remainder: Remainder
     is_last: bool
 
     @property
     def lower(self) -> float:
         """The error is at least this."""
-        return max(self.gain, 0.0) ** 0.5
+        return max(self.decrease, 0.0) ** 0.5
 
     @property
     def upper(self) -> float:
         """The error is at most this."""
-        return max(self.gain + self.remainder.norm**2, 0.0) ** 0.5
+        return max(self.decrease + self.remainder.norm**2, 0.0) ** 0.5
 
 
 class LookAhead:
@@ -71,63 +71,67 @@ class LookAhead:
     ) -> None:
         self._krylov, self._load, self._lift = krylov, load, lift
         self._comm = krylov.matrix.comm.tompi4py()
-        self._progress = Progress(krylov.matrix, load)
+        self._monitor = EnergyMonitor(krylov.matrix, load)
 
-    def approach(
+    def solve_with_bounds(
         self, tolerance: Callable[[float], float], start: np.ndarray | None = None
-    ) -> Approximation:
+    ) -> BoundedIterate:
         """An iterate whose error is at most `tolerance`, given the energy norm of the solution."""
         return self._run(tolerance, start, None)
 
-    def enclose(self, values: np.ndarray) -> Approximation:
+    def bound_error(self, values: np.ndarray) -> BoundedIterate:
         """Bound the error of any `values`."""
-        kept = values, self._load - times(self._krylov.matrix, values)
-        return self._run(lambda size: np.inf, values, kept)
+        stored = values, self._load - matvec(self._krylov.matrix, values)
+        return self._run(lambda size: np.inf, values, stored)
 
     def _run(
         self,
         tolerance: Callable[[float], float],
         start: np.ndarray | None,
-        kept: tuple[np.ndarray, np.ndarray] | None,
-    ) -> Approximation:
-        comm, found, is_given = self._comm, None, kept is not None
+        stored: tuple[np.ndarray, np.ndarray] | None,
+    ) -> BoundedIterate:
+        comm, found, is_given = self._comm, None, stored is not None
 
-        def gain_of(x: np.ndarray, residual: np.ndarray) -> float:
-            return np.inf if kept is None else total(comm, (x - kept[0]) @ (kept[1] + residual))
+        def decrease_to(x: np.ndarray, residual: np.ndarray) -> float:
+            return (
+                np.inf
+                if stored is None
+                else global_sum(comm, (x - stored[0]) @ (stored[1] + residual))
+            )
 
-        def watch(x: np.ndarray, residual: np.ndarray) -> bool:
-            nonlocal kept, found
-            if self._progress.has_stalled(x, residual):
+        def has_converged(x: np.ndarray, residual: np.ndarray) -> bool:
+            nonlocal stored, found
+            if self._monitor.has_stalled(x, residual):
                 return True
-            allowed, gain = tolerance(self._progress.size), gain_of(x, residual)
-            if kept is None or gain > (_HOPELESS * allowed) ** 2:
-                kept = x, residual
+            allowed, decrease = tolerance(self._monitor.size), decrease_to(x, residual)
+            if stored is None or decrease > (_DISCARD_FRACTION * allowed) ** 2:
+                stored = x, residual
                 return False
-            candidate = Approximation(kept[0], x, gain, self._lift(residual), False)
+            candidate = BoundedIterate(stored[0], x, decrease, self._lift(residual), False)
             if candidate.upper <= min(allowed, _SHARPNESS * candidate.lower):
                 found = candidate
             return found is not None
 
-        x = self._krylov.run(self._load, watch, start)
+        x = self._krylov.run(self._load, has_converged, start)
         if found is not None:
             return found
-        residual = self._load - times(self._krylov.matrix, x)
-        if not is_given or kept is None:
-            kept = x, residual
-        return Approximation(kept[0], x, gain_of(x, residual), self._lift(residual), True)
+        residual = self._load - matvec(self._krylov.matrix, x)
+        if not is_given or stored is None:
+            stored = x, residual
+        return BoundedIterate(stored[0], x, decrease_to(x, residual), self._lift(residual), True)
 
 
-class Progress:
+class EnergyMonitor:
     """What successive iterates of one system gain. All methods are collective.
 
     Attributes:
         size: The energy norm of the solution, from below.
-        gain: The fall of the squared error between the last two iterates.
+        decrease: The fall of the squared error between the last two iterates.
     """
 
     def __init__(self, matrix: PETSc.Mat, load: np.ndarray) -> None:
         self._comm, self._load = matrix.comm.tompi4py(), load
-        self._last, self.size, self.gain = (np.zeros_like(load), load), 0.0, np.inf
+        self._last, self.size, self.decrease = (np.zeros_like(load), load), 0.0, np.inf
         diagonal = matrix.getDiagonal()
         self._diagonal = diagonal.array.copy()
         diagonal.destroy()
@@ -141,6 +145,6 @@ class Progress:
             np.einsum("i,i,i", x, x, self._diagonal),
             np.einsum("i,i", residual, residual / self._diagonal),
         ]
-        self.gain, square, rounded, left = self._comm.allreduce(np.array(sums))
+        self.decrease, square, scale, residual_square = self._comm.allreduce(np.array(sums))
         self.size = max(square, 0.0) ** 0.5
-        return bool(abs(self.gain) <= 1e-30 * rounded or left <= 1e-31 * rounded)
+        return bool(abs(self.decrease) <= 1e-30 * scale or residual_square <= 1e-31 * scale)

@@ -14,9 +14,9 @@ import numpy as np
 from dolfinx.common import IndexMap
 from petsc4py import PETSc
 
-from adaptreg.common.halo import fetch, first_number
+from adaptreg.common.halo import fetch, global_offset
 from adaptreg.common.jit import kernel
-from adaptreg.common.mpi import accumulate, largest, total, with_ghosts
+from adaptreg.common.mpi import accumulate, global_max, global_sum, with_ghosts
 from adaptreg.linear.direct import DirectSolver
 
 # A node pairs up only along an edge with this share of its strongest one's conductance.
@@ -25,7 +25,7 @@ _STRONG = 0.3
 _COARSEST = 10.0
 
 
-class _Merger(NamedTuple):
+class _Aggregation(NamedTuple):
     """How a graph with edges `ends` (edges, 2) becomes a smaller one.
 
     Attributes:
@@ -43,7 +43,7 @@ class _Merger(NamedTuple):
     shares: np.ndarray
 
 
-class Flows:
+class GraphFlow:
     """The flows of one graph, of which each rank holds some edges. All methods are collective.
 
     Args:
@@ -67,26 +67,28 @@ class Flows:
         strengths = np.add(*(np.bincount(end, conductances, minlength=size) for end in ends.T))
         self._used = used = np.flatnonzero(strengths)
         numbers = np.cumsum(strengths > 0, dtype=np.int32) - 1
-        groups, count, self._mergers = np.arange(len(used), dtype=np.int32), len(used), []
+        groups, count, self._aggregations = np.arange(len(used), dtype=np.int32), len(used), []
         if count < size:
             ends = numbers[ends]
-        step, links = groups, np.zeros((0, 2), dtype=np.int32)
-        goal = _COARSEST * count / max(total(comm, count), 1) ** 0.5
+        last_groups, links = groups, np.zeros((0, 2), dtype=np.int32)
+        coarsest_size = _COARSEST * count / max(global_sum(comm, count), 1) ** 0.5
         while True:
-            merged, conductances, into, shares = _merge(ends, conductances, step, count)
-            self._mergers.append(_Merger(ends, step, links, into, shares))
+            merged, conductances, into, shares = _coarsen_edges(
+                ends, conductances, last_groups, count
+            )
+            self._aggregations.append(_Aggregation(ends, last_groups, links, into, shares))
             ends = merged
-            if count <= goal or not len(ends):
+            if count <= coarsest_size or not len(ends):
                 break
-            step, links = _match(ends, conductances, count)
-            groups, count = step[groups], count - len(links)
+            last_groups, links = _aggregate(ends, conductances, count)
+            groups, count = last_groups[groups], count - len(links)
         self._groups, self._count, self._coarse = groups, count, (ends, conductances)
-        first = first_number(comm, count)
-        places = np.zeros(size)
-        places[used] = groups + first
+        first = global_offset(comm, count)
+        global_groups = np.zeros(size)
+        global_groups[used] = groups + first
         self._ghosts, self._grounded = used[used >= owned], grounded[strengths[grounded] > 0]
         outer = np.concatenate([self._ghosts, self._grounded])
-        owners = with_ghosts(index_map, places[:owned])[self._ghosts].astype(np.int64)
+        owners = with_ghosts(index_map, global_groups[:owned])[self._ghosts].astype(np.int64)
         # Edges to a ghost's owner and to the ground, which is -1, are never merged.
         self._outer = groups[numbers[outer]], owners, strengths[outer]
         self._outer_nodes = outer
@@ -96,30 +98,32 @@ class Flows:
         self._matrix = _laplacian(comm, count, starts, stops, weights)
         self._solver = DirectSolver(self._matrix)
 
-    def carry(self, supplies: np.ndarray) -> np.ndarray:
+    def solve(self, supplies: np.ndarray) -> np.ndarray:
         """The flow along each edge, whose net outflows are the sums of the local `supplies`."""
         (ends, conductances), (inner, owners, strengths) = self._coarse, self._outer
         flows, outer = np.zeros(len(ends)), np.zeros(len(inner))
         left, scale = supplies, None
         # Solving again for what is left removes the round-off of a high contrast.
         for _ in range(4):
-            excess = np.bincount(self._groups, left[self._used], minlength=self._count)
-            excess = excess - _outflows(ends, flows, self._count)
-            size = largest(self._comm, np.abs(excess))
+            imbalance = np.bincount(self._groups, left[self._used], minlength=self._count)
+            imbalance = imbalance - _outflows(ends, flows, self._count)
+            size = global_max(self._comm, np.abs(imbalance))
             scale = scale or size
             if size <= 1e-13 * scale:
                 break
-            levels = self._solver.solve(excess)
-            beyond = np.append(fetch(self._comm, levels, owners), np.zeros(len(self._grounded)))
-            flows += conductances * (levels[ends[:, 0]] - levels[ends[:, 1]])
-            outer += strengths * (levels[inner] - beyond)
-            scale = max(scale, largest(self._comm, np.abs(flows)))
+            potentials = self._solver.solve(imbalance)
+            outer_potentials = np.append(
+                fetch(self._comm, potentials, owners), np.zeros(len(self._grounded))
+            )
+            flows += conductances * (potentials[ends[:, 0]] - potentials[ends[:, 1]])
+            outer += strengths * (potentials[inner] - outer_potentials)
+            scale = max(scale, global_max(self._comm, np.abs(flows)))
             left = self._moved(supplies, outer)
         by_level = [left[self._used]]
-        for merger in self._mergers[:-1]:
-            by_level.append(np.bincount(merger.groups, by_level[-1]).astype(float))
-        for merger in reversed(self._mergers):
-            flows = _descend(merger, flows, by_level.pop())
+        for aggregation in self._aggregations[:-1]:
+            by_level.append(np.bincount(aggregation.groups, by_level[-1]).astype(float))
+        for aggregation in reversed(self._aggregations):
+            flows = _prolong_flows(aggregation, flows, by_level.pop())
         return flows
 
     def destroy(self) -> None:
@@ -160,8 +164,10 @@ def _outflows(ends: np.ndarray, flows: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def _descend(merger: _Merger, coarse: np.ndarray, supplies: np.ndarray) -> np.ndarray:
-    ends, _, links, into, shares = merger
+def _prolong_flows(
+    aggregation: _Aggregation, coarse: np.ndarray, supplies: np.ndarray
+) -> np.ndarray:
+    ends, _, links, into, shares = aggregation
     flows = np.zeros(len(ends))
     for e in range(len(ends)):
         if into[e] >= 0:
@@ -193,7 +199,9 @@ def _sorted_by(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _match(ends: np.ndarray, conductances: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _aggregate(
+    ends: np.ndarray, conductances: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each node takes a single neighbour, or else joins the group of its strongest."""
     tips = ends.ravel()
     starts, order = _sorted_by(tips, count)
@@ -223,7 +231,7 @@ def _match(ends: np.ndarray, conductances: np.ndarray, count: int) -> tuple[np.n
 
 
 @kernel
-def _merge(
+def _coarsen_edges(
     ends: np.ndarray, conductances: np.ndarray, groups: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The edges between the `count` groups, their conductances, `into` and `shares`."""

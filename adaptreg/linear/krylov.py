@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from adaptreg.common.mpi import anywhere
+from adaptreg.common.mpi import global_any
 from adaptreg.linear.direct import LinearSolveError
 from adaptreg.linear.multigrid.preconditioner import Multigrid
-from adaptreg.linear.options import Options, cause
+from adaptreg.linear.options import PetscOptions, petsc_message
 
-Watch = Callable[[np.ndarray, np.ndarray], bool]
+ConvergenceTest = Callable[[np.ndarray, np.ndarray], bool]
 """Gets the owned parts of an iterate and of its residual, and says whether to stop."""
 
 _REASONS = PETSc.KSP.ConvergedReason
@@ -31,11 +31,11 @@ class Krylov:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, options: Options, multigrid: Multigrid | None = None
+        self, matrix: PETSc.Mat, options: PetscOptions, multigrid: Multigrid | None = None
     ) -> None:
         self.matrix, self.iterations = matrix, 0
         self._options, self._multigrid = options, multigrid
-        self._is_watched = not {"ksp_rtol", "ksp_atol"} & options.values.keys()
+        self._has_custom_test = not {"ksp_rtol", "ksp_atol"} & options.values.keys()
         with options.applied():
             self._ksp = options.create(matrix)
         if multigrid is not None:
@@ -44,15 +44,17 @@ class Krylov:
         self._solution, self._load = matrix.createVecs()
         self._iterate = matrix.createVecRight()
 
-    def run(self, load: np.ndarray, watch: Watch, start: np.ndarray | None = None) -> np.ndarray:
+    def run(
+        self, load: np.ndarray, has_converged: ConvergenceTest, start: np.ndarray | None = None
+    ) -> np.ndarray:
         """The last iterate, from `start` or from zero.
 
         Raises:
             LinearSolveError: If the method or its preconditioner breaks down.
         """
-        self._load.array[:] = load if start is None else load - times(self.matrix, start)
+        self._load.array[:] = load if start is None else load - matvec(self.matrix, start)
         origin = np.zeros_like(load) if start is None else start
-        if not anywhere(self.matrix.comm.tompi4py(), self._load.array_r):
+        if not global_any(self.matrix.comm.tompi4py(), self._load.array_r):
             return origin
         due = 1
 
@@ -64,20 +66,20 @@ class Krylov:
             if not np.isfinite(ksp.buildSolution(self._iterate).norm(PETSc.NormType.N1)):
                 return _REASONS.DIVERGED_NANORINF
             x = origin + self._iterate.array_r
-            stopped = watch(x, load - times(self.matrix, x))
+            stopped = has_converged(x, load - matvec(self.matrix, x))
             return _REASONS.CONVERGED_RTOL if stopped else _REASONS.ITERATING
 
         if self._multigrid is not None:
-            self._multigrid.guard.restart()
+            self._multigrid.precision.restart()
         try:
-            if self._is_watched:
+            if self._has_custom_test:
                 self._ksp.setConvergenceTest(test)
             with self._options.applied():
                 self._ksp.solve(self._load, self._solution)
         except PETSc.Error as error:
-            raise LinearSolveError(f"the linear solver failed ({cause(error)})") from error
+            raise LinearSolveError(f"the linear solver failed ({petsc_message(error)})") from error
         finally:
-            if self._is_watched:
+            if self._has_custom_test:
                 self._ksp.setConvergenceTest(None)
         self.iterations += self._ksp.getIterationNumber()
         reason = self._ksp.getConvergedReason()
@@ -90,13 +92,13 @@ class Krylov:
     def destroy(self) -> None:
         """Free the solver and its preconditioner, but not the matrix."""
         if self._multigrid is not None:
-            self._multigrid.release()
-        for held in (self._ksp, self._solution, self._load, self._iterate):
-            held.destroy()
+            self._multigrid.destroy_levels()
+        for petsc_object in (self._ksp, self._solution, self._load, self._iterate):
+            petsc_object.destroy()
 
 
-def with_multigrid(matrix: PETSc.Mat, multigrid: Multigrid, most: int) -> Krylov:
-    """Flexible CG or GMRES, with at `most` so many cycles in a run. Collective."""
+def with_multigrid(matrix: PETSc.Mat, multigrid: Multigrid, max_cycles: int) -> Krylov:
+    """Flexible CG or GMRES, with at `max_cycles` so many cycles in a run. Collective."""
     options = {
         "ksp_type": "fcg",
         "ksp_fcg_mmax": 4,
@@ -107,11 +109,11 @@ def with_multigrid(matrix: PETSc.Mat, multigrid: Multigrid, most: int) -> Krylov
     }
     if not multigrid.symmetric:
         options = {"ksp_type": "fgmres"}
-    options["ksp_max_it"] = most
-    return Krylov(matrix, Options(options, "adaptreg_multigrid_"), multigrid)
+    options["ksp_max_it"] = max_cycles
+    return Krylov(matrix, PetscOptions(options, "adaptreg_multigrid_"), multigrid)
 
 
-def times(matrix: PETSc.Mat, owned: np.ndarray) -> np.ndarray:
+def matvec(matrix: PETSc.Mat, owned: np.ndarray) -> np.ndarray:
     """The product of a square matrix with a vector, on the owned entries. Collective."""
     product = np.empty(len(owned))
     vectors = [

@@ -27,10 +27,8 @@ def minimize_along(slope: Callable[[float], float], first: float) -> float:
         if high - low <= 0.02 * low:
             break
         if high == inf or (low == 0 and (attempt > 0 or at_high > 3)):
-            length, factor = (
-                length * factor if high == inf else length / factor,
-                min(factor**2, 1e16),
-            )
+            length = length * factor if high == inf else length / factor
+            factor = min(factor**2, 1e16)
         elif high > 4 * low > 0:
             length = sqrt(low * high)
         else:

@@ -12,14 +12,14 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import anywhere
-from adaptreg.linear.multigrid.csr import Rows
+from adaptreg.common.mpi import global_any
+from adaptreg.linear.multigrid.csr import CsrRows
 
 # The side of the grid that options are tried on, which gives algebraic multigrid several levels.
 _TRIAL_SIDE = 48
 
 
-class Options:
+class PetscOptions:
     """Options by name. Those of inner solvers are read as late as in the first solve."""
 
     def __init__(self, values: Mapping[str, Any], prefix: str = "adaptreg_inner_") -> None:
@@ -41,7 +41,7 @@ class Options:
         """The names that no rank has read since they were `applied`. Collective."""
         # Unlike the table's other methods, `used` ignores its prefix.
         used = PETSc.Options().used
-        return [name for name in self.values if not anywhere(comm, used(self._prefix + name))]
+        return [name for name in self.values if not global_any(comm, used(self._prefix + name))]
 
     def create(self, matrix: PETSc.Mat) -> PETSc.KSP:
         """A solver with these options, which must be `applied`. Collective."""
@@ -56,7 +56,9 @@ class Options:
         return ksp
 
 
-def parse_options(comm: MPI.Comm, given: Mapping[Any, Any], *, symmetric: bool = True) -> Options:
+def parse_options(
+    comm: MPI.Comm, given: Mapping[Any, Any], *, symmetric: bool = True
+) -> PetscOptions:
     """The user's options, tried on a small Laplacian. Collective.
 
     Without a `ksp_type` the method is CG, or FGMRES unless both the matrix and the preconditioner
@@ -71,11 +73,13 @@ def parse_options(comm: MPI.Comm, given: Mapping[Any, Any], *, symmetric: bool =
                 f"linear_solver: {name} must be a string, a number or None, not {value!r}."
             )
         values[name.lstrip("-")] = value
-    options = Options({"ksp_type": "cg" if symmetric else "fgmres"} | values, "adaptreg_")
+    options = PetscOptions({"ksp_type": "cg" if symmetric else "fgmres"} | values, "adaptreg_")
     try:
-        unused, preserves_symmetry = _try(comm, options)
+        unused, preserves_symmetry = _trial_solve(comm, options)
     except PETSc.Error as error:
-        raise InputError(f"linear_solver: PETSc refuses {dict(given)}: {cause(error)}") from error
+        raise InputError(
+            f"linear_solver: PETSc refuses {dict(given)}: {petsc_message(error)}"
+        ) from error
     if unused:
         raise InputError(
             f"linear_solver: PETSc does not use {', '.join(unused)} with these settings. Check the "
@@ -86,25 +90,25 @@ def parse_options(comm: MPI.Comm, given: Mapping[Any, Any], *, symmetric: bool =
     return options
 
 
-def cause(error: PETSc.Error) -> str:
+def petsc_message(error: PETSc.Error) -> str:
     """The last line of PETSc's message, which follows its call stack."""
     return str(error).splitlines()[-1].partition("] ")[2] or str(error)
 
 
-def _try(comm: MPI.Comm, options: Options) -> tuple[list[str], bool]:
+def _trial_solve(comm: MPI.Comm, options: PetscOptions) -> tuple[list[str], bool]:
     """The names that no rank has read, and whether the preconditioner is symmetric."""
     with ExitStack() as stack:
 
-        def held(made: Any) -> Any:
+        def managed(made: Any) -> Any:
             stack.callback(made.destroy)
             return made
 
         stack.enter_context(options.applied())
-        matrix = held(_laplacian(comm))
-        ksp = held(options.create(matrix))
+        matrix = managed(_laplacian(comm))
+        ksp = managed(options.create(matrix))
         ksp.setUp()
         ksp.getPC().setUpOnBlocks()
-        x, y, image = (held(matrix.createVecRight()) for _ in range(3))
+        x, y, image = (managed(matrix.createVecRight()) for _ in range(3))
         x.array[:], y.array[:] = np.random.default_rng(comm.rank).random((2, x.local_size))
         products = []
         for first, second in ((x, y), (y, x)):
@@ -117,5 +121,7 @@ def _try(comm: MPI.Comm, options: Options) -> tuple[list[str], bool]:
 def _laplacian(comm: MPI.Comm) -> PETSc.Mat:
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=2 * (_TRIAL_SIDE,))
     first, last = (_TRIAL_SIDE**2 * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    own = sparse.kronsum(line, line, format="csr")[first:last]
-    return Rows(own.indptr, own.indices, own.data).as_petsc(comm, last - first)
+    local_rows = sparse.kronsum(line, line, format="csr")[first:last]
+    return CsrRows(local_rows.indptr, local_rows.indices, local_rows.data).as_petsc(
+        comm, last - first
+    )

@@ -5,11 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from adaptreg.materials.duality_gap import Fields, Slopes
+from adaptreg.materials.duality_gap import GapDerivatives, GapFields
 from adaptreg.mesh.simplex import Rule
 from adaptreg.mesh.transfer import Transfer
 
-type Stress = Callable[[np.ndarray, np.ndarray], np.ndarray]
+type FluxFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From gradients (n, q, dim) and their cells (n,) to fluxes."""
 
 
@@ -22,7 +22,7 @@ class Material(Protocol):
 
     @property
     def exponent(self) -> float:
-        """The exponent of the norms in `integrate` and `excess`."""
+        """The exponent of the norms in `integrate` and `bregman_bound`."""
 
     @property
     def formula(self) -> Hashable | None:
@@ -35,33 +35,33 @@ class Material(Protocol):
     def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
         """A(g) as (where, q, dim), for one `gradient` on each of its cells. Collective."""
 
-    def stress(self, rule: Rule) -> Stress:
+    def flux_function(self, rule: Rule) -> FluxFunction:
         """A at the points of a rule. Making it is collective, and calling it is not."""
 
-    def least_slopes(self, degree: int) -> np.ndarray:
+    def min_slopes(self, degree: int) -> np.ndarray:
         """On each of its cells, an α with (A(a) − A(b))·(a − b) ≥ α|a − b|². Collective."""
 
-    def response(self, gradient: Any, degree: int) -> tuple[Any, Any]:
+    def flux_and_tangent(self, gradient: Any, degree: int) -> tuple[Any, Any]:
         """The regularized flux and the matrix W of its linearization, in UFL."""
 
     def rule(self, degree: int) -> Rule:
         """The quadrature of the forms."""
 
     def coefficients(self, degree: int) -> dict[Any, Any]:
-        """The values of the placeholders in `response`. Collective."""
+        """The values of the placeholders in `flux_and_tangent`. Collective."""
 
     def integrate(
         self,
-        fields: Fields,
+        fields: GapFields,
         rule: Rule,
         rows: np.ndarray,
         cells: np.ndarray,
         means: np.ndarray,
-        slopes: Slopes,
+        derivatives: GapDerivatives,
     ) -> None:
         """Fill the `rows` that belong to these `cells`, as `duality_gap.integrate` does. Collective."""
 
-    def excess(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    def bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
         """See `Law._excess`."""
 
     def refined(self, transfer: Transfer) -> "Material":

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from adaptreg.common.jit import kernel, patiently, remembered, step
+from adaptreg.common.jit import collective_cache, jit_with_retry, kernel, subkernel
 from adaptreg.fem.forms import abstract_mesh
 from adaptreg.laws._law import Law
 
@@ -22,62 +22,62 @@ TINY = 1e-100
 """Stands for s = 0, where a potential's formula may be undefined."""
 
 
-class Compiled(NamedTuple):
+class LawPointers(NamedTuple):
     """The addresses of compiled functions, and the array that they read.
 
     Attributes:
         potential: s ↦ (φ, φ′, φ″).
         inverse: r ↦ (φ′)⁻¹(r) and φ there, or 0 if there is no closed form.
-        anchor: The potential whose flux a relative field is added to.
+        base: The potential whose flux a relative field is added to.
     """
 
     potential: int
     inverse: int
-    anchor: int
+    base: int
     inputs: np.ndarray
 
 
 @dataclass(frozen=True)
-class Pointwise:
+class CompiledLaw:
     """A law, point by point. `smoothed` is the address of its regularized potential."""
 
-    compiled: Compiled
+    pointers: LawPointers
     smoothed: int
     varies: bool
 
-    def evaluate(self, s: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """(φ, φ′, φ″) as (3, points, s), at `places` (points, 3)."""
-        values = np.empty((len(places), len(s), 3))
-        _tabulate(self.compiled, s, np.ascontiguousarray(places), values)
+    def evaluate(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """(φ, φ′, φ″) as (3, points, s), at `coordinates` (points, 3)."""
+        values = np.empty((len(coordinates), len(s), 3))
+        _tabulate(self.pointers, s, np.ascontiguousarray(coordinates), values)
         return np.moveaxis(values, 2, 0)
 
-    def secants(self, s: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """φ′(s)/s as (n, q), for one length in each row of `places` (3, n, q). It is 0 at s = 0."""
-        return _secants(self.compiled, s, np.ascontiguousarray(places))
+    def secants(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """φ′(s)/s as (n, q), for one length in each row of `coordinates` (3, n, q). It is 0 at s = 0."""
+        return _secants(self.pointers, s, np.ascontiguousarray(coordinates))
 
-    def along(self, s: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """(φ, φ′, φ″) as (3, *s.shape), for one length at each of the `places` (3, *s.shape)."""
-        values = _along(self.compiled, s.ravel(), np.ascontiguousarray(places.reshape(3, -1)))
+    def along(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """(φ, φ′, φ″) as (3, *s.shape), for one length at each of the `coordinates` (3, *s.shape)."""
+        values = _along(self.pointers, s.ravel(), np.ascontiguousarray(coordinates.reshape(3, -1)))
         return values.reshape(3, *s.shape)
 
-    def regularized(self, numbers: list[float], *, anchor_only: bool) -> "Pointwise":
+    def regularized(self, numbers: list[float], *, base_only: bool) -> "CompiledLaw":
         """The law with these values of ε, floor and parameters, or only its anchor so."""
         inputs = np.concatenate([np.zeros(_FIRST_NUMBER), numbers])
-        compiled = self.compiled._replace(anchor=self.smoothed, inputs=inputs)
-        if not anchor_only:
+        compiled = self.pointers._replace(base=self.smoothed, inputs=inputs)
+        if not base_only:
             compiled = compiled._replace(potential=self.smoothed, inverse=0)
-        return replace(self, compiled=compiled)
+        return replace(self, pointers=compiled)
 
 
-def compile_law(comm: MPI.Comm, law: Law, dim: int) -> Pointwise:
+def compile_law(comm: MPI.Comm, law: Law, dim: int) -> CompiledLaw:
     """Collective."""
     values = np.concatenate([np.zeros(_FIRST_NUMBER + 2), law._parameters()])
     key = law._formula() and ("pointwise", law._formula(), dim)
-    shared = remembered(comm, key, lambda: _compile(comm, law, dim, values))
-    return replace(shared, compiled=shared.compiled._replace(inputs=values))
+    shared = collective_cache(comm, key, lambda: _compile(comm, law, dim, values))
+    return replace(shared, pointers=shared.pointers._replace(inputs=values))
 
 
-def _compile(comm: MPI.Comm, law: Law, dim: int, values: np.ndarray) -> Pointwise:
+def _compile(comm: MPI.Comm, law: Law, dim: int, values: np.ndarray) -> CompiledLaw:
     s, *inputs = ufl.Constant(abstract_mesh(1), values.shape)
     x, (eps, floor, *parameters) = ufl.as_vector(inputs[:dim]), inputs[_FIRST_NUMBER - 1 :]
     exact = [law._potential(x, s, None, parameters), *law._derivatives(x, s, None, parameters)]
@@ -94,7 +94,7 @@ def _compile(comm: MPI.Comm, law: Law, dim: int, values: np.ndarray) -> Pointwis
     inverse = 0 if z is None else _address(comm, [z, law._potential(x, z, None, parameters)])
     somewhere = law._potential(ufl.SpatialCoordinate(abstract_mesh(dim)), s, None, parameters)
     varies = bool(ufl.algorithms.analysis.extract_type(somewhere, ufl.SpatialCoordinate))
-    return Pointwise(Compiled(potential, inverse, potential, values), smoothed, varies)
+    return CompiledLaw(LawPointers(potential, inverse, potential, values), smoothed, varies)
 
 
 @intrinsic
@@ -117,7 +117,7 @@ def _call(typing: Any, address: Any, inputs: Any, out: Any) -> Any:
     return types.none(types.intp, inputs, out), build
 
 
-@step
+@subkernel
 def evaluate(
     address: int, inputs: np.ndarray, out: np.ndarray, s: float
 ) -> tuple[float, float, float]:
@@ -127,7 +127,7 @@ def evaluate(
     return out[0], out[1], out[2]
 
 
-@step
+@subkernel
 def invert(
     address: int, inputs: np.ndarray, out: np.ndarray, r: float, guess: float
 ) -> tuple[float, float, float]:
@@ -165,11 +165,11 @@ def invert(
 
 
 @kernel
-def _tabulate(law: Compiled, s: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+def _tabulate(law: LawPointers, s: np.ndarray, coordinates: np.ndarray, values: np.ndarray) -> None:
     inputs, out = law.inputs.copy(), np.empty(3)
-    for p in range(len(places)):
+    for p in range(len(coordinates)):
         for i in range(3):
-            inputs[1 + i] = places[p, i]
+            inputs[1 + i] = coordinates[p, i]
         for k in range(len(s)):
             values[p, k, 0], values[p, k, 1], values[p, k, 2] = evaluate(
                 law.potential, inputs, out, s[k]
@@ -177,22 +177,22 @@ def _tabulate(law: Compiled, s: np.ndarray, places: np.ndarray, values: np.ndarr
 
 
 @kernel
-def _secants(law: Compiled, s: np.ndarray, places: np.ndarray) -> np.ndarray:
-    inputs, out, values = law.inputs.copy(), np.empty(3), np.zeros(places.shape[1:])
+def _secants(law: LawPointers, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    inputs, out, values = law.inputs.copy(), np.empty(3), np.zeros(coordinates.shape[1:])
     for c in range(len(s)):
-        for q in range(places.shape[2] if s[c] > TINY else 0):
+        for q in range(coordinates.shape[2] if s[c] > TINY else 0):
             for i in range(3):
-                inputs[1 + i] = places[i, c, q]
+                inputs[1 + i] = coordinates[i, c, q]
             values[c, q] = evaluate(law.potential, inputs, out, s[c])[1] / s[c]
     return values
 
 
 @kernel
-def _along(law: Compiled, s: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _along(law: LawPointers, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     inputs, out, values = law.inputs.copy(), np.empty(3), np.empty((3, len(s)))
     for k in range(len(s)):
         for i in range(3):
-            inputs[1 + i] = places[i, k]
+            inputs[1 + i] = coordinates[i, k]
         values[0, k], values[1, k], values[2, k] = evaluate(law.potential, inputs, out, s[k])
     return values
 
@@ -200,7 +200,7 @@ def _along(law: Compiled, s: np.ndarray, places: np.ndarray) -> np.ndarray:
 def _address(comm: MPI.Comm, components: list[Any]) -> int:
     expression = ufl.as_vector(components)
     options = {"scalar_type": np.float64}
-    compiled, module, _ = patiently(
+    compiled, module, _ = jit_with_retry(
         comm, lambda: jit.ffcx_jit(comm, (expression, np.zeros((1, 1))), options)
     )
     return int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))

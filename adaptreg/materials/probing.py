@@ -3,80 +3,81 @@
 import numpy as np
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import largest, together, total
-from adaptreg.materials.materials import Nonlinear
+from adaptreg.common.mpi import collective_errors, global_max, global_sum
+from adaptreg.materials.materials import NonlinearMaterial
 from adaptreg.mesh.geometry import describe_point
 
 _GRADIENTS = np.geomspace(1e-60, 1e60, 1201)
 # Multiples of the typical gradient. A law without one of its own may have no steepest slope.
 _WIDE, _NEAR = np.geomspace(1e-6, 1e6, 2401), np.geomspace(0.25, 4.0, 41)
-_MOST_PLACES = 256
+_MAX_POINTS = 256
 _TRIAL_GRADIENTS = np.geomspace(1e-10, 1e10, 8001)
 
 
-def from_data(material: Nonlinear, load: float, drop: float) -> float:
+def scale_from_data(material: NonlinearMaterial, load: float, drop: float) -> float:
     """The gradient that carries the total `load` out, or that spans a `drop` in u. Collective."""
     if material.law._scale is not None:
         return material.law._scale
     cells = material.cells
-    surface, volume = (
-        total(cells.comm, cells.areas(cells.exterior)),
-        total(cells.comm, cells.volumes),
-    )
-    places = cells.mesh.geometry.x[cells.nodes[material.where[:1]]].mean(axis=1)
-    slopes = material.pointwise.evaluate(_GRADIENTS, places)[1]
+    surface = global_sum(cells.comm, cells.areas(cells.exterior))
+    volume = global_sum(cells.comm, cells.volumes)
+    coordinates = cells.mesh.geometry.x[cells.nodes[material.where[:1]]].mean(axis=1)
+    slopes = material.compiled_law.evaluate(_GRADIENTS, coordinates)[1]
     # Beyond a yield stress, since anything below it is no scale at all.
-    carried = [_GRADIENTS[np.argmax(own - own[0] >= load / surface)] for own in slopes if load > 0]
-    return max(largest(cells.comm, carried), drop / volume ** (1 / cells.dim)) or 1.0
+    candidates = [
+        _GRADIENTS[np.argmax(slope - slope[0] >= load / surface)] for slope in slopes if load > 0
+    ]
+    return max(global_max(cells.comm, candidates), drop / volume ** (1 / cells.dim)) or 1.0
 
 
-def steepest(material: Nonlinear, scale: float) -> float:
+def max_slope(material: NonlinearMaterial, scale: float) -> float:
     """The largest φ″ and φ′(s)/s, for a law with this typical gradient. Collective."""
     cells, where = material.cells, material.where
-    chosen = where[:: 1 + len(where) // _MOST_PLACES] if material.varies else where[:1]
+    chosen = where[:: 1 + len(where) // _MAX_POINTS] if material.varies else where[:1]
     s = scale * (_NEAR if material.law._scale is None else _WIDE)
-    places = cells.mesh.geometry.x[cells.nodes[chosen]].mean(axis=1)
-    _, slopes, curvatures = material.pointwise.evaluate(s, places)
+    coordinates = cells.mesh.geometry.x[cells.nodes[chosen]].mean(axis=1)
+    _, slopes, curvatures = material.compiled_law.evaluate(s, coordinates)
     values = np.fmax(slopes / s, curvatures)
-    return largest(cells.comm, values[np.isfinite(values)]) or 1.0
+    return global_max(cells.comm, values[np.isfinite(values)]) or 1.0
 
 
-def from_iterate(material: Nonlinear, gradient: np.ndarray, before: float) -> float:
+def scale_from_iterate(material: NonlinearMaterial, gradient: np.ndarray, before: float) -> float:
     """The root mean square of the `gradient`, unless it vanishes. Collective."""
     if material.law._scale is not None:
         return before
-    comm, own, volumes = (
-        material.cells.comm,
-        gradient[material.where],
-        material.cells.volumes[material.where],
-    )
-    rms = (total(comm, np.einsum("cmi,cmi,c", own, own, volumes)) / total(comm, volumes)) ** 0.5
+    comm, modes = material.cells.comm, gradient[material.where]
+    volumes = material.cells.volumes[material.where]
+    rms = (
+        global_sum(comm, np.einsum("cmi,cmi,c", modes, modes, volumes)) / global_sum(comm, volumes)
+    ) ** 0.5
     return rms if 0 < rms < np.inf else before
 
 
-def check_convex(name: str, material: Nonlinear, convexity: float) -> None:
+def check_convex(name: str, material: NonlinearMaterial, convexity: float) -> None:
     """Refuse a potential whose samples are not convex, or less so than claimed. Collective."""
-    cells, varies = material.cells, material.pointwise.varies
+    cells, varies = material.cells, material.compiled_law.varies
     chosen = (
-        material.where[:: 1 + len(material.where) // _MOST_PLACES] if varies else material.where[:1]
+        material.where[:: 1 + len(material.where) // _MAX_POINTS] if varies else material.where[:1]
     )
-    places, s = cells.midpoints()[chosen], _TRIAL_GRADIENTS
-    phi, slope, curvature = material.pointwise.evaluate(s, places)
-    with np.errstate(invalid="ignore", over="ignore"), together(cells.comm):
+    coordinates, s = cells.midpoints()[chosen], _TRIAL_GRADIENTS
+    phi, slope, curvature = material.compiled_law.evaluate(s, coordinates)
+    with np.errstate(invalid="ignore", over="ignore"), collective_errors(cells.comm):
         # The user's formula may cancel, so its round-off is that of its terms at s = 1.
-        noise = 1e-9 * np.abs(slope) + 1e-13 * np.maximum(s, 0.01) * np.abs(slope[:, [len(s) // 2]])
-        rise, chord = np.diff(slope) + noise[:, 1:], np.diff(phi) / np.diff(s)
+        roundoff = 1e-9 * np.abs(slope) + 1e-13 * np.maximum(s, 0.01) * np.abs(
+            slope[:, [len(s) // 2]]
+        )
+        rise, chord = np.diff(slope) + roundoff[:, 1:], np.diff(phi) / np.diff(s)
         jumps = np.abs(2 * chord - slope[:, 1:] - slope[:, :-1]) > rise + 0.01 * slope[:, 1:]
         overflow = np.maximum.accumulate(np.abs(np.nan_to_num(phi)) > 1e100, axis=1)[:, :-1]
         finite = np.isfinite(phi + slope)[:, :-1]
         faults = {
             "is not finite": ~finite & (s[:-1] <= 1),
-            "is not convex: its slope falls": (rise < 0) | (curvature < -noise / s)[:, :-1],
-            "is not convex in the gradient: it decreases": (slope < -noise)[:, :-1],
+            "is not convex: its slope falls": (rise < 0) | (curvature < -roundoff / s)[:, :-1],
+            "is not convex in the gradient: it decreases": (slope < -roundoff)[:, :-1],
             "is not convex: it jumps": jumps & (s[:-1] > 1e-3),
             f"has a curvature below convexity={convexity:g}": rise < convexity * np.diff(s),
         }
         for fault, found in faults.items():
             for row, column in np.argwhere(found & ~overflow)[:1]:
-                at = f" and x = {describe_point(places[row, : cells.dim])}" if varies else ""
+                at = f" and x = {describe_point(coordinates[row, : cells.dim])}" if varies else ""
                 raise InputError(f"{name}: phi {fault} near s = {s[column]:.3g}{at}.")

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from adaptreg.common.mpi import global_indices, with_ghosts
 
 
-class Pieces:
+class ConnectedComponents:
     """The sets of cells that hang together through shared nodes (unknowns or facets).
 
     Args:
@@ -42,7 +42,7 @@ class Pieces:
         local = np.bincount(self.of_cells[cells], values, minlength=self.count)
         return self._comm.allreduce(local.astype(float))
 
-    def anchors(self, chosen: np.ndarray) -> np.ndarray:
+    def pinned_dofs(self, chosen: np.ndarray) -> np.ndarray:
         """The local copies of one node in each `chosen` piece. Collective."""
         numbers = global_indices(self._index_map)
         least = np.full(self.count, np.iinfo(np.int64).max)

@@ -15,7 +15,7 @@ from dolfinx.graph import adjacencylist
 from dolfinx.mesh import Mesh, MeshTags
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import anywhere, together
+from adaptreg.common.mpi import collective_errors, global_any
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES
 
@@ -60,13 +60,13 @@ class Domain:
             tag: cells.sides_of(entities)
             for tag, entities in _by_tag(facet_tags, "facet_tags", mesh, cells.dim - 1).items()
         }
-        with together(mesh.comm):
+        with collective_errors(mesh.comm):
             if regions is not None:
                 everything = np.arange(cells.count, dtype=np.int32)
-                _name(self._regions, "regions", regions, everything, cells.midpoints())
+                _add_named(self._regions, "regions", regions, everything, cells.midpoints())
             if boundaries is not None:
                 midpoints = cells.side_midpoints(cells.exterior)
-                _name(self._boundaries, "boundaries", boundaries, cells.exterior, midpoints)
+                _add_named(self._boundaries, "boundaries", boundaries, cells.exterior, midpoints)
         self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {}
 
     @property
@@ -113,14 +113,14 @@ class Domain:
         measure = ufl.Measure(symbol, domain=self.mesh, subdomain_data=self._subdomains[symbol])
         if part is None:
             return measure
-        _look_up(parts, kind, part, symbol)
+        _find_part(parts, kind, part, symbol)
         return measure(list(parts).index(part))
 
     def _pairs(self, sides: np.ndarray) -> np.ndarray:
         """The exterior `sides` as the (cell, local facet) pairs that DOLFINx integrates over."""
-        cells, places = self._cells.split(np.intersect1d(sides, self._cells.exterior))
-        places = 1 - places if self._cells.dim == 1 else places
-        return np.column_stack([cells, places]).astype(np.int32).ravel()
+        cells, local_sides = self._cells.split(np.intersect1d(sides, self._cells.exterior))
+        local_sides = 1 - local_sides if self._cells.dim == 1 else local_sides
+        return np.column_stack([cells, local_sides]).astype(np.int32).ravel()
 
 
 def as_domain(domain: Domain | Mesh) -> Domain:
@@ -140,18 +140,18 @@ def parts_of(domain: Domain) -> tuple[Parts, Parts]:
 
 def region(domain: Domain, part: Part, argument: str) -> np.ndarray:
     """The cells of the region that `argument` names."""
-    return _look_up(domain._regions, "region", part, argument)
+    return _find_part(domain._regions, "region", part, argument)
 
 
 def boundary(domain: Domain, part: Part, argument: str) -> np.ndarray:
     """The sides of the boundary that `argument` names. Collective."""
-    sides, cells = _look_up(domain._boundaries, "boundary", part, argument), domain._cells
-    if anywhere(cells.comm, ~np.isin(sides, cells.exterior)):
+    sides, cells = _find_part(domain._boundaries, "boundary", part, argument), domain._cells
+    if global_any(cells.comm, ~np.isin(sides, cells.exterior)):
         raise InputError(
             f"{argument}: {part!r} has facets inside the domain. Conditions can only be set on "
             "the boundary."
         )
-    if not anywhere(cells.comm, len(sides)):
+    if not global_any(cells.comm, len(sides)):
         raise InputError(
             f"{argument}: the boundary {part!r} has no facets. Check its predicate or its tag."
         )
@@ -163,7 +163,7 @@ def list_parts(parts: Parts) -> str:
     return ", ".join(map(repr, sorted(parts, key=lambda part: not isinstance(part, str)))) or "none"
 
 
-def _look_up(parts: Parts, kind: str, part: Part, argument: str) -> np.ndarray:
+def _find_part(parts: Parts, kind: str, part: Part, argument: str) -> np.ndarray:
     if not isinstance(part, str | Integral) or part not in parts:
         raise InputError(
             f"{argument}: there is no {kind} {part!r}. Valid names and tags: {list_parts(parts)}."
@@ -177,13 +177,13 @@ def _by_tag(tags: MeshTags | None, argument: str, mesh: Mesh, dim: int) -> Parts
     if not isinstance(tags, MeshTags) or tags.dim != dim:
         raise InputError(f"{argument} must be DOLFINx MeshTags of dimension {dim}.")
     index_map = mesh.topology.index_map(dim)
-    if anywhere(mesh.comm, tags.indices >= index_map.size_local + index_map.num_ghosts):
+    if global_any(mesh.comm, tags.indices >= index_map.size_local + index_map.num_ghosts):
         raise InputError(f"{argument} belongs to another mesh.")
     numbers = mesh.comm.allreduce(np.unique(tags.values).tolist(), MPI.SUM)
     return {int(number): tags.find(number) for number in sorted(set(numbers))}
 
 
-def _name(
+def _add_named(
     parts: Parts, argument: str, selectors: Any, candidates: np.ndarray, midpoints: np.ndarray
 ) -> None:
     if not isinstance(selectors, Mapping) or not all(isinstance(k, str) for k in selectors):
@@ -192,7 +192,7 @@ def _name(
     for name, selector in selectors.items():
         label = f"{argument}[{name!r}]"
         if not callable(selector):
-            parts[name] = _look_up(tags, "tag", selector, label)
+            parts[name] = _find_part(tags, "tag", selector, label)
         elif len(candidates) == 0:
             parts[name] = candidates
         else:
@@ -215,10 +215,10 @@ def build_mesh(
     dim = points.shape[1]
     element = basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,))
 
-    def as_told(*_: Any) -> Any:
+    def by_owner(*_: Any) -> Any:
         return adjacencylist(np.array(owners, np.int32)[: len(cells), None])._cpp_object
 
     # Ghost cells let users integrate over interior facets.
     balanced = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2)
-    partitioner = balanced if owners is None else as_told
+    partitioner = balanced if owners is None else by_owner
     return dolfinx_mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)

@@ -10,7 +10,7 @@ from dolfinx.mesh import CellType, Mesh
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import kernel
-from adaptreg.common.mpi import accumulate, together
+from adaptreg.common.mpi import accumulate, collective_errors
 from adaptreg.mesh.simplex import barycentric, barycentric_gradients
 
 
@@ -41,7 +41,7 @@ class Cells:
         self.nodes = mesh.geometry.dofmaps[0][: self.count]
         self.jacobians, self.inverses, determinants = affine_maps(mesh.geometry.x, self.nodes)
         self.volumes = np.abs(determinants) / factorial(self.dim)
-        with together(self.comm):
+        with collective_errors(self.comm):
             flat = np.flatnonzero(~(self.volumes > 0))
             if len(flat):
                 raise InputError(
@@ -70,7 +70,7 @@ class Cells:
         """The sides on the `facets` that any rank names. Collective."""
         return np.flatnonzero((accumulate(self.facet_map, facets) > 0)[self.facets])
 
-    def place(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def push_forward(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The images (3, cells, q) of reference `points`."""
         corners = self.mesh.geometry.x[self.nodes[cells]]
         return corners.transpose(2, 0, 1) @ barycentric(points).T
@@ -81,15 +81,15 @@ class Cells:
 
     def side_midpoints(self, sides: np.ndarray) -> np.ndarray:
         """The midpoints (sides, 3) of the `sides`."""
-        cells, places = self.split(sides)
+        cells, local_sides = self.split(sides)
         others = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
-        return self.mesh.geometry.x[self.nodes[cells[:, None], others[places]]].mean(axis=1)
+        return self.mesh.geometry.x[self.nodes[cells[:, None], others[local_sides]]].mean(axis=1)
 
     def normals(self, sides: np.ndarray) -> np.ndarray:
         """The outward normals (sides, dim), each as long as its side is large."""
-        cells, places = self.split(sides)
+        cells, local_sides = self.split(sides)
         slopes = np.einsum(
-            "si,sij->sj", barycentric_gradients(self.dim)[places], self.inverses[cells]
+            "si,sij->sj", barycentric_gradients(self.dim)[local_sides], self.inverses[cells]
         )
         return -self.dim * self.volumes[cells, None] * slopes
 
@@ -97,18 +97,18 @@ class Cells:
         """The measure of each of the `sides`."""
         return np.linalg.norm(self.normals(sides), axis=1)
 
-    def moments(self, values: np.ndarray) -> list[float]:
+    def checksums(self, values: np.ndarray) -> list[float]:
         """Two sums that tell an array (n, ...) from others, on any number of ranks. Collective."""
         rows = values.reshape(self.count, int(np.prod(values.shape[1:])))
         weighted = self.volumes * np.abs(self.midpoints() @ [1, 0.618, 0.382])
         sums = np.array([weighted @ np.maximum(sign * rows, 0).sum(axis=1) for sign in (1, -1)])
         return self.comm.allreduce(sums).tolist()
 
-    def side_moments(self, sides: np.ndarray) -> list[float]:
+    def side_checksums(self, sides: np.ndarray) -> list[float]:
         """Likewise for a set of sides."""
         marks = np.zeros((self.count, self.dim + 1))
         marks.flat[sides] = 1 + np.abs(self.side_midpoints(sides) @ [0.382, 1, 0.618])
-        return self.moments(marks)
+        return self.checksums(marks)
 
     @cached_property
     def diameters(self) -> np.ndarray:

@@ -10,17 +10,17 @@ from dolfinx import cpp
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import Mesh
 
-from adaptreg.common.halo import Halo, fetch, first_number
-from adaptreg.common.mpi import accumulate, global_indices, largest, total
+from adaptreg.common.halo import Halo, fetch, global_offset
+from adaptreg.common.mpi import accumulate, global_indices, global_max, global_sum
 from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import barycentric
-from adaptreg.mesh.transfer import Ancestry, Transfer, positions_in, record
+from adaptreg.mesh.transfer import ParentCells, Transfer, positions_in, record_parent_vertices
 
 # Cells that differ only by round-off are marked together, so that the partition has no say.
 _TIE = 1e-6
 # It pays once a rank has this much more than the mean, and at least this many cells more.
-_SKEW, _SURPLUS = 1.15, 1000
+_MAX_IMBALANCE, _MIN_IMBALANCE_CELLS = 1.15, 1000
 
 
 def mark_bulk(comm: MPI.Comm, squares: np.ndarray, fraction: float) -> np.ndarray:
@@ -30,14 +30,14 @@ def mark_bulk(comm: MPI.Comm, squares: np.ndarray, fraction: float) -> np.ndarra
     """
     ordered = np.sort(squares)
     tails = np.append(np.cumsum(ordered[::-1])[::-1], 0.0)
-    wanted = fraction * total(comm, tails[0]) * (1 - _TIE)
-    high = largest(comm, ordered)
+    wanted = fraction * global_sum(comm, tails[0]) * (1 - _TIE)
+    high = global_max(comm, ordered)
     low = 1e-30 * high
     while high > low * (1 + 1e-3 * _TIE):
         middle = np.sqrt(low) * np.sqrt(high)
         if not low < middle < high:
             break
-        if total(comm, tails[np.searchsorted(ordered, middle)]) >= wanted:
+        if global_sum(comm, tails[np.searchsorted(ordered, middle)]) >= wanted:
             low = middle
         else:
             high = middle
@@ -50,9 +50,9 @@ def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = 
     Children stay on their parent's rank, unless they are to `balance` the ranks.
     """
     old = cells_of(coarse)
-    mesh, parents = _cut(old, marked)
-    parents += first_number(old.comm, old.count)
-    if balance and is_skewed(mesh):
+    mesh, parents = _refine_mesh(old, marked)
+    parents += global_offset(old.comm, old.count)
+    if balance and is_imbalanced(mesh):
         mesh, origins = rebalanced(mesh)
         parents = fetch(old.comm, parents, origins)
     fine, halo = Domain(mesh), Halo(old.comm, old.count, parents)
@@ -69,41 +69,43 @@ def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = 
     )
     # A child's side lies on the parent's side i if its vertices have no coordinate i.
     outside = shapes.sum(axis=1, keepdims=True) - shapes == 0
-    places = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
-    ancestry = Ancestry(mesh.comm, old.mesh.ufl_domain().ufl_id(), parents, places[kinds])
-    ends = np.stack([shapes.argmax(axis=2), old.dim - shapes[..., ::-1].argmax(axis=2)], axis=2)
-    record(old, cells_of(fine), halo, ends.astype(np.int8)[kinds])
-    return Transfer(coarse, fine, ancestry, (shapes[:, :, 1:], kinds))
-
-
-def count_after_halving(cells: Cells, degree: int) -> int:
-    """The Lagrange unknowns once all cells are cut: those of twice the degree now. Collective."""
-    topology, inside = (
-        cells.mesh.topology,
-        [comb(2 * degree - 1, dim) for dim in range(cells.dim + 1)],
+    parent_sides = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
+    parent_cells = ParentCells(
+        mesh.comm, old.mesh.ufl_domain().ufl_id(), parents, parent_sides[kinds]
     )
+    ends = np.stack([shapes.argmax(axis=2), old.dim - shapes[..., ::-1].argmax(axis=2)], axis=2)
+    record_parent_vertices(old, cells_of(fine), halo, ends.astype(np.int8)[kinds])
+    return Transfer(coarse, fine, parent_cells, (shapes[:, :, 1:], kinds))
+
+
+def dofs_after_uniform(cells: Cells, degree: int) -> int:
+    """The Lagrange unknowns once all cells are cut: those of twice the degree now. Collective."""
+    topology = cells.mesh.topology
+    inside = [comb(2 * degree - 1, dim) for dim in range(cells.dim + 1)]
     for dim in np.flatnonzero(inside):
         topology.create_entities(int(dim))
     return sum(own * topology.index_map(dim).size_global for dim, own in enumerate(inside) if own)
 
 
-def is_divisible(cells: Cells) -> np.ndarray:
+def is_refinable(cells: Cells) -> np.ndarray:
     """Which cells are far enough above the round-off of their coordinates to be cut."""
     reach = np.abs(cells.mesh.geometry.x[cells.nodes[:, 0]]).max(axis=1)
     return cells.diameters > np.maximum(1e-11 * reach, 1e-60)
 
 
-def _cut(cells: Cells, marked: np.ndarray | None) -> tuple[dolfinx_mesh.Mesh, np.ndarray]:
+def _refine_mesh(cells: Cells, marked: np.ndarray | None) -> tuple[dolfinx_mesh.Mesh, np.ndarray]:
     mesh, dim = cells.mesh, cells.dim
     mesh.topology.create_entities(1)
     if marked is None and dim > 1:
-        fine = _with_own_dimension(dolfinx_mesh.uniform_refine(mesh, partitioner=None))
+        fine = _with_flat_geometry(dolfinx_mesh.uniform_refine(mesh, partitioner=None))
         parents = np.arange(cells.count * 2**dim) // 2**dim
     else:
         edges = None
         if marked is not None:
-            own = marked if dim == 1 else cells.entities(1)[marked]
-            edges = np.flatnonzero(accumulate(mesh.topology.index_map(1), own)).astype(np.int32)
+            marked_edges = marked if dim == 1 else cells.entities(1)[marked]
+            edges = np.flatnonzero(accumulate(mesh.topology.index_map(1), marked_edges)).astype(
+                np.int32
+            )
         option = dolfinx_mesh.RefinementOption.parent_cell
         fine, found, _ = dolfinx_mesh.refine(mesh, edges, partitioner=None, option=option)
         parents = np.asarray(found, dtype=np.int64)
@@ -113,7 +115,7 @@ def _cut(cells: Cells, marked: np.ndarray | None) -> tuple[dolfinx_mesh.Mesh, np
     return fine, parents[made]
 
 
-def _with_own_dimension(mesh: dolfinx_mesh.Mesh) -> dolfinx_mesh.Mesh:
+def _with_flat_geometry(mesh: dolfinx_mesh.Mesh) -> dolfinx_mesh.Mesh:
     """DOLFINx 0.11 gives every uniformly refined mesh three coordinates, against its UFL mesh."""
     old, dim = mesh.geometry, mesh.topology.dim
     x = np.ascontiguousarray(old.x[:, :dim])
@@ -124,11 +126,11 @@ def _with_own_dimension(mesh: dolfinx_mesh.Mesh) -> dolfinx_mesh.Mesh:
     return dolfinx_mesh.Mesh(rebuilt, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
 
 
-def is_skewed(mesh: Mesh) -> bool:
+def is_imbalanced(mesh: Mesh) -> bool:
     """Whether the other ranks would wait long for the one with the most cells. Collective."""
     comm, count = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local
-    mean = total(comm, count) / comm.size
-    return largest(comm, count) > max(_SKEW * mean, mean + _SURPLUS)
+    mean = global_sum(comm, count) / comm.size
+    return global_max(comm, count) > max(_MAX_IMBALANCE * mean, mean + _MIN_IMBALANCE_CELLS)
 
 
 def rebalanced(mesh: Mesh) -> tuple[Mesh, np.ndarray]:

@@ -46,22 +46,22 @@ def quadrature(dim: int, degree: int, *, as_ffcx: bool = False) -> Rule:
 
 
 @cache
-def composite(dim: int, degree: int, divisions: int) -> Rule:
+def composite_quadrature(dim: int, degree: int, divisions: int) -> Rule:
     """`quadrature` on each of the divisions**dim simplices of a Freudenthal subdivision."""
     rule = quadrature(dim, degree)
     if dim == 0:
         return rule
-    pieces = []
+    subcells = []
     for corner, axes in product(product(range(divisions), repeat=dim), permutations(range(dim))):
         path = np.cumsum(np.vstack([corner, np.eye(dim)[list(axes)]]), axis=0) / divisions
         corners = -np.diff(path, axis=1, append=0.0)
         if corners.min() > -1e-12:
-            pieces.append(barycentric(rule.points) @ corners)
-    return Rule(np.vstack(pieces), np.tile(rule.weights, len(pieces)) / len(pieces))
+            subcells.append(barycentric(rule.points) @ corners)
+    return Rule(np.vstack(subcells), np.tile(rule.weights, len(subcells)) / len(subcells))
 
 
 @cache
-def nodal(dim: int, degree: int) -> Rule:
+def nodal_quadrature(dim: int, degree: int) -> Rule:
     """A rule of this degree with points next to all vertices and edges, and weights of any sign."""
     lattice = basix.create_lattice(
         CELL_TYPES[dim], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp

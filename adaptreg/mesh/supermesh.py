@@ -20,7 +20,7 @@ from adaptreg.mesh.simplex import (
 _ZERO = 1e-9
 
 
-class Overlay:
+class Supermesh:
     """Simplices that fill the `new` cells, each inside one `old` cell. Nothing is collective."""
 
     def __init__(self, old: Cells, new: Cells) -> None:
@@ -35,37 +35,37 @@ class Overlay:
         corners = np.concatenate([inside[rows], np.tile(np.eye(width), (len(rows), 1, 1))], axis=2)
         for side in range(width):
             corners, rows = _clipped(corners, rows, side)
-        shares = np.abs(np.linalg.det(corners[:, :, width:]))
-        kept = shares > _ZERO**1.5
+        fractions = np.abs(np.linalg.det(corners[:, :, width:]))
+        kept = fractions > _ZERO**1.5
         self._olds, self._news = olds[rows[kept]], news[rows[kept]]
         self._in_old, self._in_new = corners[kept, :, :width], corners[kept, :, width:]
         count = len(self._news)
-        self._adder = csr_array(
+        self._summation = csr_array(
             (np.ones(count), (self._news, np.arange(count))), (new.count, count)
         )
-        covered = self._sum(shares[kept])
+        covered = self._sum(fractions[kept])
         assert np.allclose(covered, 1, atol=1e-3), (
             "The old cells of a rank must cover its new ones."
         )
-        self._shares = shares[kept] / covered[self._news]
+        self._fractions = fractions[kept] / covered[self._news]
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """The means on the new cells of `values` (old, ...) that are constant on the old ones."""
-        return self._sum((values[self._olds].T * self._shares).T)
+        return self._sum((values[self._olds].T * self._fractions).T)
 
     def project(self, modes: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """A field's projection onto a `degree` on the new cells, and the rms of what it misses."""
         dim, shape, count = self.new.dim, modes.shape[2:], len(self._olds)
-        own, width = degree_of(dim, modes.shape[1]), int(np.prod(shape))
-        rule = quadrature(dim, 2 * max(own, degree))
+        old_degree, width = degree_of(dim, modes.shape[1]), int(np.prod(shape))
+        rule = quadrature(dim, 2 * max(old_degree, degree))
         old, new = (
             polynomials(
                 highest, (barycentric(rule.points) @ corners)[..., 1:].reshape(-1, dim)
             ).reshape(count, len(rule.weights), mode_count(dim, highest))
-            for highest, corners in ((own, self._in_old), (degree, self._in_new))
+            for highest, corners in ((old_degree, self._in_old), (degree, self._in_new))
         )
         values = old @ modes[self._olds].reshape(count, modes.shape[1], width)
-        weights = self._shares[:, None] * rule.weights
+        weights = self._fractions[:, None] * rule.weights
         found = self._sum(new.transpose(0, 2, 1) @ (values * weights[..., None]))
         missed = ((values - new @ found[self._news]) ** 2).sum(axis=2)
         return found.reshape(*found.shape[:2], *shape), np.sqrt(
@@ -80,25 +80,25 @@ class Overlay:
         """
         values = np.einsum("pva,pa->pv", self._in_old, corners[self._olds])
         found = np.empty((self.new.count, self.new.dim + 1))
-        pieces, vertices, places = np.nonzero(self._in_new > 1 - _ZERO)
-        found[self._news[pieces], places] = values[pieces, vertices]
+        subcells, vertices, new_vertices = np.nonzero(self._in_new > 1 - _ZERO)
+        found[self._news[subcells], new_vertices] = values[subcells, vertices]
         low, high = found.min(axis=1), found.max(axis=1)
         np.minimum.at(low, self._news, values.min(axis=1))
         np.maximum.at(high, self._news, values.max(axis=1))
-        return found, np.array([low, high]), self._sum(values.mean(axis=1) * self._shares)
+        return found, np.array([low, high]), self._sum(values.mean(axis=1) * self._fractions)
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-        return (self._adder @ flat).reshape(self.new.count, *values.shape[1:])
+        return (self._summation @ flat).reshape(self.new.count, *values.shape[1:])
 
 
 def _candidates(old: Cells, new: Cells) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of cells whose bounding boxes meet."""
     trees = (
         geometry.bb_tree(
-            own.mesh, own.dim, padding=0.0, entities=np.arange(own.count, dtype=np.int32)
+            cells.mesh, cells.dim, padding=0.0, entities=np.arange(cells.count, dtype=np.int32)
         )
-        for own in (old, new)
+        for cells in (old, new)
     )
     pairs = geometry.compute_collisions_trees(*trees) if new.count else np.zeros((0, 2), dtype=int)
     return pairs[:, 0], pairs[:, 1]

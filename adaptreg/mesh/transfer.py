@@ -22,7 +22,7 @@ from adaptreg.mesh.simplex import barycentric, degree_of, polynomials, quadratur
 
 
 @dataclass(frozen=True)
-class Lineage:
+class ParentVertices:
     """The descent of the vertices that a rank owns. It keeps no earlier mesh alive.
 
     Attributes:
@@ -34,18 +34,18 @@ class Lineage:
     parents: np.ndarray
 
 
-_LINEAGES: WeakKeyDictionary[Mesh, Lineage] = WeakKeyDictionary()
+_PARENT_VERTICES: WeakKeyDictionary[Mesh, ParentVertices] = WeakKeyDictionary()
 
 
-def lineage_of(cells: Cells) -> Lineage:
-    """What `record` has noted, or else the lineage of a first mesh."""
-    if cells.mesh in _LINEAGES:
-        return _LINEAGES[cells.mesh]
+def parent_vertices_of(cells: Cells) -> ParentVertices:
+    """What `record_parent_vertices` has noted, or else the lineage of a first mesh."""
+    if cells.mesh in _PARENT_VERTICES:
+        return _PARENT_VERTICES[cells.mesh]
     numbers = np.arange(*cells.mesh.topology.index_map(0).local_range)
-    return Lineage(np.zeros(len(numbers), np.int16), np.column_stack([numbers, numbers]))
+    return ParentVertices(np.zeros(len(numbers), np.int16), np.column_stack([numbers, numbers]))
 
 
-def record(coarse: Cells, fine: Cells, parents: Halo, ends: np.ndarray) -> None:
+def record_parent_vertices(coarse: Cells, fine: Cells, parents: Halo, ends: np.ndarray) -> None:
     """Note the lineage of a mesh that was cut from another. Collective.
 
     Args:
@@ -54,50 +54,52 @@ def record(coarse: Cells, fine: Cells, parents: Halo, ends: np.ndarray) -> None:
         parents: The coarse cell that holds each fine one.
         ends: (n, dim + 1, 2), the vertices of that cell between which each fine vertex lies.
     """
-    comm, before = fine.comm, lineage_of(coarse)
+    comm, before = fine.comm, parent_vertices_of(coarse)
     old_map, new_map = (cells.mesh.topology.index_map(0) for cells in (coarse, fine))
     corners = np.empty(new_map.size_local + new_map.num_ghosts, dtype=np.int64)
     corners[fine.entities(0).ravel()] = np.arange(fine.count * (fine.dim + 1))
-    cells, places = fine.split(corners[: new_map.size_local])
-    vertices = parents.extended(global_indices(old_map)[coarse.entities(0)])
-    edges = vertices[parents.local[cells, None], ends[cells, places]]
+    cells, local_sides = fine.split(corners[: new_map.size_local])
+    vertices = parents.with_ghosts(global_indices(old_map)[coarse.entities(0)])
+    edges = vertices[parents.local[cells, None], ends[cells, local_sides]]
     kept = edges[:, 0] == edges[:, 1]
     # The new owner of each old vertex tells the old one its number.
-    survivors = Halo(comm, old_map.size_local, edges[kept, 0])
-    numbers = np.zeros(old_map.size_local + survivors.count, dtype=np.int64)
-    numbers[survivors.local] = np.arange(*new_map.local_range)[kept]
+    inherited = Halo(comm, old_map.size_local, edges[kept, 0])
+    numbers = np.zeros(old_map.size_local + inherited.count, dtype=np.int64)
+    numbers[inherited.local] = np.arange(*new_map.local_range)[kept]
     renumbered, others = np.split(numbers, [old_map.size_local])
-    survivors.add(others, renumbered)
+    inherited.add(others, renumbered)
     generations = fetch(comm, before.generations, edges).max(axis=1) + ~kept
-    edges[kept] = survivors.extended(before.parents)[survivors.local]
-    _LINEAGES[fine.mesh] = Lineage(generations, fetch(comm, renumbered, edges))
+    edges[kept] = inherited.with_ghosts(before.parents)[inherited.local]
+    _PARENT_VERTICES[fine.mesh] = ParentVertices(generations, fetch(comm, renumbered, edges))
 
 
 @dataclass(frozen=True)
-class Ancestry:
+class ParentCells:
     """Where the cells of a fine mesh lie in a coarse one. It keeps neither mesh alive.
 
     Attributes:
         comm: The fine mesh's communicator.
         root: The UFL number of the coarse mesh.
         parents: (n,), the global number of the coarse cell that holds each cell.
-        places: (n, dim + 1), the side of that cell on which each side lies, or -1.
+        parent_sides: (n, dim + 1), the side of that cell on which each side lies, or -1.
     """
 
     comm: MPI.Comm
     root: int
     parents: np.ndarray
-    places: np.ndarray
+    parent_sides: np.ndarray
 
-    def then(self, later: "Ancestry") -> "Ancestry":
+    def compose(self, later: "ParentCells") -> "ParentCells":
         """The ancestry across this refinement and a `later` one. Collective."""
         halo = Halo(later.comm, len(self.parents), later.parents)
-        places = halo.extended(self.places)[halo.local[:, None], later.places]
-        places[later.places < 0] = -1
-        return Ancestry(later.comm, self.root, halo.extended(self.parents)[halo.local], places)
+        parent_sides = halo.with_ghosts(self.parent_sides)[halo.local[:, None], later.parent_sides]
+        parent_sides[later.parent_sides < 0] = -1
+        return ParentCells(
+            later.comm, self.root, halo.with_ghosts(self.parents)[halo.local], parent_sides
+        )
 
 
-ANCESTRIES: WeakKeyDictionary[Mesh, Ancestry] = WeakKeyDictionary()
+PARENT_CELLS: WeakKeyDictionary[Mesh, ParentCells] = WeakKeyDictionary()
 """For each mesh that a solve has returned, where it lies in its problem's mesh."""
 
 
@@ -109,7 +111,7 @@ class Transfer:
     Args:
         coarse: The domain with the parts.
         fine: A domain without parts.
-        ancestry: How they are related.
+        parent_cells: How they are related.
         shapes: The distinct positions (kinds, vertex, dim) in a parent and each cell's kind, if
             they are known to be few.
     """
@@ -118,17 +120,17 @@ class Transfer:
         self,
         coarse: Domain,
         fine: Domain,
-        ancestry: Ancestry,
+        parent_cells: ParentCells,
         shapes: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self.domain, self.ancestry = fine, ancestry
+        self.domain, self.parent_cells = fine, parent_cells
         self._coarse, self._fine, self._shapes = cells_of(coarse), cells_of(fine), shapes
-        self._halo = Halo(self._fine.comm, self._coarse.count, ancestry.parents)
-        self._carried: dict[Any, Any] = {}
-        for before, after, carry in zip(
+        self._halo = Halo(self._fine.comm, self._coarse.count, parent_cells.parents)
+        self._transferred: dict[Any, Any] = {}
+        for before, after, refine_part in zip(
             parts_of(coarse), parts_of(fine), (self.cells, self.sides), strict=True
         ):
-            after.update({part: carry(members) for part, members in before.items()})
+            after.update({part: refine_part(members) for part, members in before.items()})
 
     def cells(self, cells: np.ndarray) -> np.ndarray:
         """The children of coarse `cells`."""
@@ -138,12 +140,12 @@ class Transfer:
 
     def sides(self, sides: np.ndarray) -> np.ndarray:
         """The fine sides that make up coarse `sides`."""
-        width, places = self._coarse.dim + 1, self.ancestry.places
+        width, parent_sides = self._coarse.dim + 1, self.parent_cells.parent_sides
         bits = np.zeros(self._coarse.count, dtype=np.uint8)
         np.bitwise_or.at(bits, sides // width, (1 << sides % width).astype(np.uint8))
         children = np.flatnonzero(bits := self._of_parents(bits))
-        inherits = (places[children] >= 0) & (
-            bits[children, None] >> places[children].clip(0) & 1 > 0
+        inherits = (parent_sides[children] >= 0) & (
+            bits[children, None] >> parent_sides[children].clip(0) & 1 > 0
         )
         return (children[:, None] * width + np.arange(width))[inherits]
 
@@ -168,24 +170,24 @@ class Transfer:
         element, index_map = space.element.basix_element, fine.dofmap.index_map
         points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
         matrices = element.tabulate(0, points).reshape(-1, element.dim, element.dim)
-        unknowns = fine.dofmap.list[: self._fine.count]
+        cell_dofs = fine.dofmap.list[: self._fine.count]
         nodal = multiply_by_kind(
             matrices, kinds, self._of_parents(values[space.dofmap.list[: self._coarse.count]])
         )
         if element.family == basix.ElementFamily.CR:
             # The two cells at a facet may disagree.
-            counts = np.maximum(accumulate(index_map, unknowns), 1)
-            return accumulate(index_map, unknowns, nodal) / counts
+            counts = np.maximum(accumulate(index_map, cell_dofs), 1)
+            return accumulate(index_map, cell_dofs, nodal) / counts
         result = np.zeros(index_map.size_local + index_map.num_ghosts)
-        result[unknowns] = nodal
+        result[cell_dofs] = nodal
         return with_ghosts(index_map, result[: index_map.size_local])
 
     def modes(self, modes: np.ndarray, degree: int) -> np.ndarray:
         """The projection onto `degree`, on the fine cells, of a vector field with these `modes`."""
         (shapes, kinds), dim = self._positions(), self._fine.dim
-        own = degree_of(dim, modes.shape[1])
-        rule = quadrature(dim, own + degree)
-        table = polynomials(own, (barycentric(rule.points) @ shapes).reshape(-1, dim))
+        coarse_degree = degree_of(dim, modes.shape[1])
+        rule = quadrature(dim, coarse_degree + degree)
+        table = polynomials(coarse_degree, (barycentric(rule.points) @ shapes).reshape(-1, dim))
         matrices = rule.projector(degree) @ table.reshape(-1, len(rule.weights), table.shape[1])
         modes = self._of_parents(modes)
         components = [multiply_by_kind(matrices, kinds, modes[:, :, i]) for i in range(dim)]
@@ -196,36 +198,40 @@ class Transfer:
         mesh = self.domain.mesh
         # In order of creation, because carrying a function is collective.
         for function in ufl.algorithms.extract_coefficients(coarse):
-            if function not in self._carried:
-                self._carried[function] = self.function(function)
+            if function not in self._transferred:
+                self._transferred[function] = self.function(function)
         for constant in ufl.algorithms.analysis.extract_constants(coarse):
-            self._carried.setdefault(constant, fem.Constant(mesh, constant.value.copy()))
+            self._transferred.setdefault(constant, fem.Constant(mesh, constant.value.copy()))
         for quantity in extract_type(coarse, ufl.geometry.GeometricQuantity):
-            self._carried[quantity] = type(quantity)(mesh)
-        return ufl.replace(coarse, self._carried)
+            self._transferred[quantity] = type(quantity)(mesh)
+        return ufl.replace(coarse, self._transferred)
 
     def _positions(self) -> tuple[np.ndarray, np.ndarray]:
         coarse, fine = self._coarse, self._fine
         return self._shapes or (positions_in(coarse, fine.mesh, self._halo), np.arange(fine.count))
 
     def _of_parents(self, rows: np.ndarray) -> np.ndarray:
-        return self._halo.extended(rows)[self._halo.local]
+        return self._halo.with_ghosts(rows)[self._halo.local]
 
 
-def is_cut_from(coarse: Domain, mesh: Mesh) -> bool:
+def is_refinement_of(coarse: Domain, mesh: Mesh) -> bool:
     """Whether a solve has cut the `mesh` from this domain."""
-    return mesh in ANCESTRIES and ANCESTRIES[mesh].root == coarse.mesh.ufl_domain().ufl_id()
+    return mesh in PARENT_CELLS and PARENT_CELLS[mesh].root == coarse.mesh.ufl_domain().ufl_id()
 
 
 def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
     """The way to such a `mesh`, or None for any other. Collective."""
-    return Transfer(coarse, Domain(mesh), ANCESTRIES[mesh]) if is_cut_from(coarse, mesh) else None
+    return (
+        Transfer(coarse, Domain(mesh), PARENT_CELLS[mesh])
+        if is_refinement_of(coarse, mesh)
+        else None
+    )
 
 
 def positions_in(coarse: Cells, fine: Mesh, parents: Halo) -> np.ndarray:
     """The vertices (n, vertex, dim) of the `fine` cells on their parents' reference cell."""
-    origins = parents.extended(coarse.mesh.geometry.x[coarse.nodes[:, 0]])
-    nodes, inverses = fine.geometry.dofmaps[0], parents.extended(coarse.inverses)
+    origins = parents.with_ghosts(coarse.mesh.geometry.x[coarse.nodes[:, 0]])
+    nodes, inverses = fine.geometry.dofmaps[0], parents.with_ghosts(coarse.inverses)
     return _positions(fine.geometry.x, nodes, origins, inverses, parents.local)
 
 

@@ -8,12 +8,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import joined
+from adaptreg.common.mpi import gather_rows
 from adaptreg.mesh.domain import Domain, as_domain, cells_of, parts_of
-from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, published
+from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, draw_on_root
 from adaptreg.plot._flat import draw_function, draw_indicators
 from adaptreg.plot._rendering import scenes
-from adaptreg.plot._samples import Polynomials, corners_of, gathered, sides_of
+from adaptreg.plot._samples import GatheredFunction, corners_of, gathered, sides_of
 from adaptreg.result import Result, Snapshot
 
 
@@ -45,34 +45,34 @@ def mesh(domain: Result | Domain | Mesh, path: Target = None) -> Any:
     domain = as_domain(domain.domain if isinstance(domain, Result) else domain)
     cells, parts = cells_of(domain), {}
     shapes = {"region": (cells.count,), "boundary": (cells.count, cells.dim + 1)}
-    for (kind, shape), own in zip(shapes.items(), parts_of(domain), strict=True):
-        for part in [part for part in own if isinstance(part, str)] or own:
+    for (kind, shape), members in zip(shapes.items(), parts_of(domain), strict=True):
+        for part in [part for part in members if isinstance(part, str)] or members:
             label = part if isinstance(part, str) and part not in parts else f"{kind} {part}"
             marked = np.zeros(shape, dtype=bool)
-            marked.flat[own[part]] = True
-            if (marked := joined(cells.comm, marked)).any():
+            marked.flat[members[part]] = True
+            if (marked := gather_rows(cells.comm, marked)).any():
                 parts[label] = marked
-    corners = joined(cells.comm, corners_of(domain.mesh))
+    corners = gather_rows(cells.comm, corners_of(domain.mesh))
     if cells.dim == 1:
-        return published(cells.comm, lambda: _intervals(corners, parts), path)
+        return draw_on_root(cells.comm, lambda: _intervals(corners, parts), path)
     module = scenes(cells.comm)
-    return published(cells.comm, lambda: module.mesh(corners, parts), path)
+    return draw_on_root(cells.comm, lambda: module.mesh(corners, parts), path)
 
 
 def _picture(
-    function: fem.Function, scene: str, curve: Callable[[Any, Polynomials], None], path: Target
+    function: fem.Function, scene: str, curve: Callable[[Any, GatheredFunction], None], path: Target
 ) -> Any:
     comm, field = function.function_space.mesh.comm, gathered(function)
     if field.dim > 1:
         module = scenes(comm)
-        return published(comm, lambda: getattr(module, scene)(field), path)
+        return draw_on_root(comm, lambda: getattr(module, scene)(field), path)
 
     def draw() -> Figure:
         figure = Figure()
         curve(figure.subplots(), field)
         return figure
 
-    return published(comm, draw, path)
+    return draw_on_root(comm, draw, path)
 
 
 def _intervals(corners: np.ndarray, parts: dict[str, np.ndarray]) -> Figure:

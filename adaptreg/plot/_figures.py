@@ -11,8 +11,8 @@ from mpi4py import MPI
 from matplotlib import figure
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import together
-from adaptreg.common.paths import as_path, replacing
+from adaptreg.common.mpi import collective_errors
+from adaptreg.common.paths import as_path, atomic_write
 from adaptreg.result import Result
 
 Target = str | PathLike[str] | None
@@ -29,10 +29,10 @@ class Figure(figure.Figure):
         return stream.getvalue()
 
 
-def published[T](comm: MPI.Comm, draw: Callable[[], T], path: Target) -> T | None:
+def draw_on_root[T](comm: MPI.Comm, draw: Callable[[], T], path: Target) -> T | None:
     """What `draw` makes on rank 0, saved if there is a `path`. Collective."""
     picture, failure = None, None
-    with together(comm):
+    with collective_errors(comm):
         try:
             if comm.rank == 0:
                 picture = draw()
@@ -48,7 +48,7 @@ def published[T](comm: MPI.Comm, draw: Callable[[], T], path: Target) -> T | Non
 
 
 def _save(picture: Any, path: Path) -> None:
-    with replacing(path if path.suffix else path.with_suffix(".png")) as draft:
+    with atomic_write(path if path.suffix else path.with_suffix(".png")) as draft:
         if isinstance(picture, Figure):
             picture.savefig(draft, dpi=150)
         else:

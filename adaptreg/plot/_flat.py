@@ -7,22 +7,24 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 
 from adaptreg.plot._figures import plain
-from adaptreg.plot._samples import Polynomials
+from adaptreg.plot._samples import GatheredFunction
 
 INDICATOR_COLOURS = "YlOrRd"
 
 
-def draw_function(axes: Any, function: Polynomials) -> None:
+def draw_function(axes: Any, function: GatheredFunction) -> None:
     """A curve, or a map."""
     samples = function.sampled()
     if function.dim == 1:
-        x, pieces = samples.points[:, 0], samples.pieces
-        pieces = np.take_along_axis(pieces, np.argsort(x[pieces], axis=1), axis=1)
-        order = pieces[np.argsort(x[pieces[:, 0]])].ravel()
+        x, subcells = samples.points[:, 0], samples.subcells
+        subcells = np.take_along_axis(subcells, np.argsort(x[subcells], axis=1), axis=1)
+        order = subcells[np.argsort(x[subcells[:, 0]])].ravel()
         axes.plot(x[order], samples.values[order])
         axes.set(xlabel="x", ylabel=plain(function.name))
     else:
-        image = axes.tripcolor(*samples.points.T, samples.pieces, samples.values, shading="gouraud")
+        image = axes.tripcolor(
+            *samples.points.T, samples.subcells, samples.values, shading="gouraud"
+        )
         axes.figure.colorbar(image, ax=axes)
         axes.set(aspect="equal")
 
@@ -33,9 +35,9 @@ def indicator_range(errors: np.ndarray) -> tuple[float, float]:
     return min(max(errors.min(), 1e-3 * top), 0.5 * top), top
 
 
-def draw_indicators(axes: Any, indicators: Polynomials) -> None:
+def draw_indicators(axes: Any, indicators: GatheredFunction) -> None:
     """A value for each cell, on the mesh."""
-    corners, errors = indicators.corners, indicators.middles()[:, 0]
+    corners, errors = indicators.corners, indicators.at_midpoints()[:, 0]
     if indicators.dim == 1:
         axes.hlines(errors, corners[:, 0, 0], corners[:, 1, 0])
         axes.set(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from adaptreg.plot._figures import Figure, Target, comm_of, published
+from adaptreg.plot._figures import Figure, Target, comm_of, draw_on_root
 from adaptreg.result import Result
 
-_PARTS = ("discretization", "data", "regularization", "linearization", "algebraic")
-_MOST_MARKERS = 100
+_COMPONENTS = ("discretization", "data", "regularization", "linearization", "algebraic")
+_MAX_MARKERS = 100
 
 
 class _Counts(LogFormatter):
@@ -38,7 +38,7 @@ def chart(draw: Callable[[Any, Result], None], result: Result, path: Target) -> 
         draw(figure.subplots(), result)
         return figure
 
-    return published(comm_of(result), framed, path)
+    return draw_on_root(comm_of(result), framed, path)
 
 
 def draw_history(axes: Any, result: Result) -> None:
@@ -52,9 +52,9 @@ def draw_history(axes: Any, result: Result) -> None:
         rows = _steps(result)
         places = [row.time for row in rows]
         axes.set(xlabel="time", title=f"each step's {_word(result)} and its parts")
-    bounds, marker = np.array([row.bound for row in rows]), "." * (len(rows) <= _MOST_MARKERS)
+    bounds, marker = np.array([row.bound for row in rows]), "." * (len(rows) <= _MAX_MARKERS)
     axes.plot(places, bounds, f"k{marker}-", label=_word(result))
-    for colour, name in enumerate(_PARTS):
+    for colour, name in enumerate(_COMPONENTS):
         values = np.array([getattr(row, name) for row in rows])
         if (visible := values > 1e-5 * bounds).any():
             shown = np.where(visible, values, np.nan)

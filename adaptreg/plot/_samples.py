@@ -9,31 +9,31 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy.spatial import Delaunay
 
-from adaptreg.common.mpi import joined
+from adaptreg.common.mpi import gather_rows
 from adaptreg.mesh.simplex import CELL_TYPES, barycentric
 
 # Cells are cut finely enough to show a polynomial's shape, as long as the pieces stay few.
-_FINE_PIECES, _FINEST_CUT = 200_000, 12
+_MAX_SUBCELLS, _MAX_DIVISIONS = 200_000, 12
 
 
 @dataclass(frozen=True)
-class Samples:
+class LatticeValues:
     """A function on small simplices, on which it is nearly linear. Cells share no points.
 
     Attributes:
         points: (n, dim).
-        pieces: (m, dim + 1), rows of the points.
+        subcells: (m, dim + 1), rows of the points.
         values: (n,), the function or its length.
     """
 
     name: str
     points: np.ndarray
-    pieces: np.ndarray
+    subcells: np.ndarray
     values: np.ndarray
 
 
 @dataclass(frozen=True)
-class Polynomials:
+class GatheredFunction:
     """A function on the cells of all ranks. Only rank 0 has any.
 
     Attributes:
@@ -55,25 +55,25 @@ class Polynomials:
         """The basis (q, basis functions) at reference `points`."""
         return self.element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
 
-    def middles(self) -> np.ndarray:
+    def at_midpoints(self) -> np.ndarray:
         """The values (cells, components) at the midpoints."""
         return (self.basis(np.full((1, self.dim), 1 / (self.dim + 1))) @ self.coefficients)[:, 0]
 
-    def sampled(self) -> Samples:
+    def sampled(self) -> LatticeValues:
         """The values on a lattice in each cell."""
         dim, degree, count = self.dim, self.element.degree, len(self.corners)
-        affordable = min(int((_FINE_PIECES / count) ** (1 / dim)), _FINEST_CUT)
+        affordable = min(int((_MAX_SUBCELLS / count) ** (1 / dim)), _MAX_DIVISIONS)
         cuts = max(degree, affordable) if degree > 1 else 1
         lattice = basix.create_lattice(CELL_TYPES[dim], cuts, basix.LatticeType.equispaced, True)
         if dim == 1:
-            lattice, pieces = np.sort(lattice, axis=0), np.arange(cuts)[:, None] + [0, 1]
+            lattice, subcells = np.sort(lattice, axis=0), np.arange(cuts)[:, None] + [0, 1]
         else:
-            pieces = Delaunay(lattice).simplices
+            subcells = Delaunay(lattice).simplices
         values = self.basis(lattice) @ self.coefficients
-        return Samples(
+        return LatticeValues(
             self.name,
             (barycentric(lattice) @ self.corners).reshape(-1, dim),
-            (pieces + len(lattice) * np.arange(count)[:, None, None]).reshape(-1, dim + 1),
+            (subcells + len(lattice) * np.arange(count)[:, None, None]).reshape(-1, dim + 1),
             (values[..., 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)).ravel(),
         )
 
@@ -91,7 +91,7 @@ def sides_of(corners: np.ndarray) -> np.ndarray:
     return np.stack([np.delete(corners, i, axis=1) for i in range(corners.shape[1])], axis=1)
 
 
-def gathered(function: fem.Function) -> Polynomials:
+def gathered(function: fem.Function) -> GatheredFunction:
     """The function on rank 0. Collective."""
     fresh, element = function.copy(), function.function_space.element.basix_element
     fresh.x.scatter_forward()
@@ -103,6 +103,9 @@ def gathered(function: fem.Function) -> Polynomials:
     space, corners = fresh.function_space, corners_of(mesh)
     rows = fresh.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[: len(corners)]]
     name = function.name.replace("_", " ")
-    return Polynomials(
-        name, joined(mesh.comm, corners), joined(mesh.comm, rows), space.element.basix_element
+    return GatheredFunction(
+        name,
+        gather_rows(mesh.comm, corners),
+        gather_rows(mesh.comm, rows),
+        space.element.basix_element,
     )

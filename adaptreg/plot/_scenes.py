@@ -13,7 +13,7 @@ from PIL import Image
 
 from adaptreg.io.read_mesh import distinct
 from adaptreg.plot._flat import INDICATOR_COLOURS, indicator_range
-from adaptreg.plot._samples import Polynomials, sides_of
+from adaptreg.plot._samples import GatheredFunction, sides_of
 
 _KINDS = {2: pyvista.CellType.LINE, 3: pyvista.CellType.TRIANGLE, 4: pyvista.CellType.TETRA}
 _BAR = {
@@ -57,10 +57,10 @@ class Scene(pyvista.Plotter):
         return stream.getvalue()
 
 
-def function(field: Polynomials, limits: Any = None, caption: str = "") -> Scene:
+def function(field: GatheredFunction, limits: Any = None, caption: str = "") -> Scene:
     """The values, or the length of a vector, in colour."""
     samples = field.sampled()
-    grid = _grid(samples.points, samples.pieces)
+    grid = _grid(samples.points, samples.subcells)
     grid.point_data["values"] = samples.values
     scene = _coloured(grid, field, limits, cmap="viridis")
     if caption:
@@ -68,7 +68,7 @@ def function(field: Polynomials, limits: Any = None, caption: str = "") -> Scene
     return scene
 
 
-def flux(field: Polynomials) -> Scene:
+def flux(field: GatheredFunction) -> Scene:
     """The length in colour, under evenly spread arrows."""
     scene, midpoints = function(field), field.corners.mean(axis=1)
     lowest = field.corners.min(axis=(0, 1))
@@ -76,7 +76,7 @@ def flux(field: Polynomials) -> Scene:
     boxes, within = np.divmod(midpoints - lowest, spacing)
     central = np.argsort(np.linalg.norm(within - spacing / 2, axis=1))
     chosen = central[np.unique(boxes[central], axis=0, return_index=True)[1]]
-    vectors = field.middles()[chosen]
+    vectors = field.at_midpoints()[chosen]
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     # A singularity must not shrink all the other arrows.
     if usual := np.quantile(lengths, 0.9) or lengths.max():
@@ -92,9 +92,9 @@ def flux(field: Polynomials) -> Scene:
     return scene
 
 
-def indicators(field: Polynomials) -> Scene:
+def indicators(field: GatheredFunction) -> Scene:
     """A value for each cell, on a logarithmic scale."""
-    grid, errors = _cells(field.corners), field.middles()[:, 0]
+    grid, errors = _cells(field.corners), field.at_midpoints()[:, 0]
     limits = indicator_range(errors)
     grid.cell_data["values"] = np.maximum(errors, limits[0])
     return _coloured(grid, field, limits, cmap=INDICATOR_COLOURS, log_scale=True, **_edges(grid))
@@ -131,7 +131,7 @@ def mesh(corners: np.ndarray, parts: Mapping[str, np.ndarray]) -> Scene:
     return _framed(scene, grid, dim)
 
 
-def _coloured(grid: Any, field: Polynomials, limits: Any, **options: Any) -> Scene:
+def _coloured(grid: Any, field: GatheredFunction, limits: Any, **options: Any) -> Scene:
     """A flat grid, or three cuts through a solid one."""
     scene, shown = Scene(), grid
     if field.dim == 3:

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib import colormaps
 
 from adaptreg.common.errors import InputError
-from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, plain, published
+from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, draw_on_root, plain
 from adaptreg.plot._history import chart
-from adaptreg.plot._samples import Polynomials, gathered
-from adaptreg.result import Result, frames_of
+from adaptreg.plot._samples import GatheredFunction, gathered
+from adaptreg.result import Result, snapshots_of
 
-_MOST_LABELS = 10
+_MAX_LABELS = 10
 
 
 def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure | None:
@@ -20,21 +20,21 @@ def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure |
     The height is the last coordinate. In two and three dimensions `at` gives the others, which
     are by default those of the mesh's middle.
     """
-    comm, frames = comm_of(result), frames_of(result)
-    columns = [[gathered(f) for f in (s.u, s.water_content) if f is not None] for s in frames]
+    comm, snapshots = comm_of(result), snapshots_of(result)
+    columns = [[gathered(f) for f in (s.u, s.water_content) if f is not None] for s in snapshots]
 
     def draw() -> Figure:
         place = _place(at, columns[0][0].corners)
         figure = Figure(1.5 + 3.5 * len(columns[0]), 5)
         panels = figure.subplots(1, len(columns[0]), sharey=True, squeeze=False)[0]
-        colours, lines = colormaps["viridis"](np.linspace(0, 0.85, len(frames))[::-1]), {}
-        labelled = np.linspace(0, len(frames) - 1, _MOST_LABELS).round()
+        colours, lines = colormaps["viridis"](np.linspace(0, 0.85, len(snapshots))[::-1]), {}
+        labelled = np.linspace(0, len(snapshots) - 1, _MAX_LABELS).round()
         for number, functions in enumerate(columns):
             for axes, function in zip(panels, functions, strict=True):
                 (line,) = axes.plot(*_along_vertical(function, place), color=colours[number])
                 axes.set(xlabel=plain(function.name))
             if number in labelled:
-                lines[f"t = {frames[number].time:g}"] = line
+                lines[f"t = {snapshots[number].time:g}"] = line
         panels[0].set(ylabel="height")
         panels[0].locator_params(axis="x", nbins=4)
         if result.water_content is not None:
@@ -47,7 +47,7 @@ def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure |
             add_legend(panels[-1], lines, loc="upper left", bbox_to_anchor=(1, 1))
         return figure
 
-    return published(comm, draw, path)
+    return draw_on_root(comm, draw, path)
 
 
 def balance(result: Result, path: Target = None) -> Figure | None:
@@ -91,7 +91,7 @@ def _place(at: Any, corners: np.ndarray) -> np.ndarray:
         raise InputError(f"at must be {wanted}, not {at!r}.") from None
 
 
-def _along_vertical(function: Polynomials, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _along_vertical(function: GatheredFunction, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values and the heights on the line through `place`, with a gap where it leaves."""
     corners = function.corners
     inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])

@@ -1,6 +1,6 @@
 """A result on one page."""
 
-from adaptreg.plot._figures import Figure, Target, comm_of, published
+from adaptreg.plot._figures import Figure, Target, comm_of, draw_on_root
 from adaptreg.plot._flat import draw_function, draw_indicators
 from adaptreg.plot._history import draw_convergence, draw_history, draw_steps
 from adaptreg.plot._samples import gathered
@@ -27,4 +27,4 @@ def summary(result: Result, path: Target = None) -> Figure | None:
         (draw_convergence if result.time is None else draw_steps)(axes[-1], result)
         return figure
 
-    return published(comm, draw, path)
+    return draw_on_root(comm, draw, path)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from adaptreg.common.errors import InputError, check_number
-from adaptreg.common.jit import patiently
+from adaptreg.common.jit import jit_with_retry
 from adaptreg.soils._soil import Pair, Soil
 
 
@@ -96,5 +96,7 @@ def _evaluate(curve: Callable[[Any], Any], name: str, heads: np.ndarray) -> np.n
         ) from error
     if formula.ufl_shape or ufl.domain.extract_domains(formula) != (line.ufl_domain(),):
         raise InputError(f"Curves: {name} must be a scalar that depends on the head alone.")
-    compiled = patiently(line.comm, lambda: fem.Expression(formula, np.zeros((1, 1)), line.comm))
+    compiled = jit_with_retry(
+        line.comm, lambda: fem.Expression(formula, np.zeros((1, 1)), line.comm)
+    )
     return compiled.eval(line, cells.astype(np.int32)).ravel()

@@ -5,14 +5,14 @@ from math import hypot, nan
 
 import pytest
 
-from adaptreg.control.components import Errors
-from adaptreg.control.criteria import Criteria, Goal
-from adaptreg.control.loop import Breakdown, Loop
+from adaptreg.control.components import ErrorComponents
+from adaptreg.control.criteria import Criteria, Tolerance
+from adaptreg.control.loop import AdaptiveLoop, Breakdown
 
 
 @dataclass(frozen=True)
 class Iterate:
-    errors: Errors
+    errors: ErrorComponents
     epsilon: float
 
 
@@ -28,7 +28,7 @@ class Model:
     is_regularized: bool = True
     dofs: int = 1
 
-    def step(self, iterate, epsilon):
+    def solve_linearized(self, iterate, epsilon):
         linearization = 100.0 if iterate is None else iterate.errors.linearization / 10
         if iterate is not None and epsilon != iterate.epsilon:
             too_far = epsilon < self.reach * iterate.epsilon
@@ -43,12 +43,12 @@ class Model:
                 )
             )
             bound = hypot(*parts)
-            errors = Errors(
+            errors = ErrorComponents(
                 bound=bound,
                 gap=bound,
                 data=0,
                 size=1,
-                noise=1e-12,
+                roundoff=1e-12,
                 linear_iterations=count,
                 **named,
             )
@@ -59,7 +59,7 @@ class Model:
 
 
 def run(model, tol=0.01, **criteria):
-    loop = Loop(Criteria(**criteria), Goal(tol))
+    loop = AdaptiveLoop(Criteria(**criteria), Tolerance(tol))
 
     def refine(iterate):
         model.h /= 2
@@ -88,7 +88,7 @@ def test_a_law_without_regularization_error_does_not_stall():
 
 def test_an_exact_discretization_does_not_stall():
     outcome, history = run(Model(h=0.0))
-    assert not outcome.shortfall
+    assert not outcome.failure
     assert history[-1].level == 0
 
 

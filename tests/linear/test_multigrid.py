@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import adaptreg as ar
-from adaptreg.linear.multigrid.preconditioner import Guard, Multigrid, is_factored
+from adaptreg.linear.multigrid.preconditioner import MixedPrecisionMonitor, Multigrid, is_factored
 
 import meshes
-from systems import LONG, System, graded, round_the_coarsest_level, uniform
+from launching import LONG
+from systems import System, graded, round_the_coarsest_level, uniform
 
 
 def cycled(system, multigrid, dtype=None):
@@ -17,26 +18,26 @@ def cycled(system, multigrid, dtype=None):
     multigrid.update(system.matrix)
     x, correction = np.zeros((2, len(system.load)))
     while True:
-        bound = multigrid.cycle(dtype or multigrid.guard.dtype)(system.residual(x), correction)
-        multigrid.guard.note(bound)
+        bound = multigrid.cycle(dtype or multigrid.precision.dtype)(system.residual(x), correction)
+        multigrid.precision.record(bound)
         yield system.error(x), bound
         x += correction
 
 
 def history(system, count, dtype):
-    multigrid = Multigrid(system.space, system.held, Guard(mixed=False))
+    multigrid = Multigrid(system.space, system.constrained_dofs, MixedPrecisionMonitor(mixed=False))
     errors, bounds = np.array([*islice(cycled(system, multigrid, dtype), count)]).T
-    multigrid.release()
+    multigrid.destroy()
     return errors, bounds
 
 
-def cycles_to(system, guard, reduction, dtype=None, most=200):
+def cycles_to(system, precision, reduction, dtype=None, most=200):
     """How many cycles lower the true error by this factor, or `most`."""
-    multigrid = Multigrid(system.space, system.held, guard)
+    multigrid = Multigrid(system.space, system.constrained_dofs, precision)
     errors = (error for error, _ in islice(cycled(system, multigrid, dtype), most))
     goal = reduction * system.error(0.0)
     count = next((n for n, error in enumerate(errors) if error <= goal), most)
-    multigrid.release()
+    multigrid.destroy()
     return count
 
 
@@ -51,7 +52,7 @@ def test_a_cycle_lowers_the_squared_error_by_its_squared_bound(dim, degree):
 
 def test_fifty_small_levels_cost_no_more_than_their_unknowns():
     system = System(graded(uniform(meshes.box(2, 2), 3), 50))
-    multigrid = Multigrid(system.space, system.held, Guard(mixed=False))
+    multigrid = Multigrid(system.space, system.constrained_dofs, MixedPrecisionMonitor(mixed=False))
     errors = [error for error, _ in islice(cycled(system, multigrid), 6)]
     sizes = [grid.size for grid in multigrid.cycle(np.float64).grids]
     assert len(sizes) >= 50
@@ -70,7 +71,7 @@ def test_a_large_first_mesh_is_solved_by_algebraic_multigrid():
 
 def test_a_float32_cycle_stores_float32():
     system = System(uniform(meshes.box(2, 2), 3))
-    multigrid = Multigrid(system.space, system.held, Guard(mixed=True))
+    multigrid = Multigrid(system.space, system.constrained_dofs, MixedPrecisionMonitor(mixed=True))
     multigrid.update(system.matrix)
     for grid in multigrid.cycle(np.float32).grids:
         assert grid.matrix.values.dtype == grid.prolongation.values.dtype == np.float32
@@ -88,12 +89,12 @@ def test_on_the_sine_mixed_precision_takes_as_many_cycles_as_double(unit):
     system = System(
         uniform(meshes.box(2, 8), 3), conductivity=lambda x: unit + 0 * x[0], source=sine
     )
-    guard = Guard(mixed=True)
-    count = cycles_to(system, guard, 1e-12)
-    print(count, guard.float32_cycles)
-    assert count == cycles_to(system, Guard(mixed=False), 1e-12) < 30
-    assert guard.float32_cycles >= 0.8 * (count - 1)
-    assert not guard.has_failed
+    precision = MixedPrecisionMonitor(mixed=True)
+    count = cycles_to(system, precision, 1e-12)
+    print(count, precision.float32_cycles)
+    assert count == cycles_to(system, MixedPrecisionMonitor(mixed=False), 1e-12) < 30
+    assert precision.float32_cycles >= 0.8 * (count - 1)
+    assert not precision.has_failed
 
 
 def test_on_the_skyscraper_the_guard_saves_what_float32_loses(monkeypatch):
@@ -101,16 +102,16 @@ def test_on_the_skyscraper_the_guard_saves_what_float32_loses(monkeypatch):
         return np.where((np.floor(9 * x[:2]) % 2 == 0).all(axis=0), 1e7 * np.floor(9 * x[0] + 1), 1)
 
     system = System(uniform(meshes.box(2, 9), 4), conductivity=blocks)
-    double = cycles_to(system, Guard(mixed=False), 1e-6)
-    assert cycles_to(system, Guard(mixed=False), 1e-6, np.float32) == double
+    double = cycles_to(system, MixedPrecisionMonitor(mixed=False), 1e-6)
+    assert cycles_to(system, MixedPrecisionMonitor(mixed=False), 1e-6, np.float32) == double
     round_the_coarsest_level(monkeypatch)
-    guard = Guard(mixed=True)
-    guarded = cycles_to(system, guard, 1e-6)
-    unguarded = cycles_to(system, Guard(mixed=False), 1e-6, np.float32, most=40)
-    print(double, guarded, unguarded, guard.float32_cycles, guard.has_failed)
+    precision = MixedPrecisionMonitor(mixed=True)
+    guarded = cycles_to(system, precision, 1e-6)
+    unguarded = cycles_to(system, MixedPrecisionMonitor(mixed=False), 1e-6, np.float32, most=40)
+    print(double, guarded, unguarded, precision.float32_cycles, precision.has_failed)
     assert unguarded == 40
-    assert guard.has_failed
-    assert guard.float32_cycles == 4
+    assert precision.has_failed
+    assert precision.float32_cycles == 4
     assert guarded <= double + 4
 
 

@@ -4,7 +4,7 @@ import ufl
 from scipy.integrate import quad
 
 import adaptreg as ar
-from adaptreg.problems.richards.soil_tables import Shapes, look_up
+from adaptreg.problems.richards.soil_tables import SoilTables, look_up
 
 from meshes import column
 
@@ -42,7 +42,7 @@ def test_a_soil_has_its_textbook_curves(soil):
 
 @each_soil
 def test_the_tables_hold_the_curves_their_slopes_and_the_potential(soil):
-    tables, exact = Shapes([soil]).at(0.0), TEXTBOOK[soil]
+    tables, exact = SoilTables([soil]).at(0.0), TEXTBOOK[soil]
     found = np.array([look_up.py_func(tables, 0, head) for head in HEADS]).T
     slopes = (np.array(exact(HEADS * 0.99999)) - exact(HEADS * 1.00001)) / (-2e-5 * HEADS)
     assert found[[0, 2]] == pytest.approx(np.array(exact(HEADS)), rel=1e-5, abs=0)
@@ -53,7 +53,7 @@ def test_the_tables_hold_the_curves_their_slopes_and_the_potential(soil):
 
 @each_soil
 def test_regularized_curves_are_monotone_and_tend_to_the_soils_own(soil):
-    shapes, heads = Shapes([soil]), -np.geomspace(1e-3, 300, 400)
+    shapes, heads = SoilTables([soil]), -np.geomspace(1e-3, 300, 400)
 
     def curves(epsilon):
         return np.array([look_up.py_func(shapes.at(epsilon), 0, head)[:3:2] for head in heads])
@@ -65,10 +65,10 @@ def test_regularized_curves_are_monotone_and_tend_to_the_soils_own(soil):
 
 @pytest.mark.parametrize("exp", [np.exp, ufl.exp], ids=["numpy", "ufl"])
 def test_own_curves_run_like_the_soil_that_they_state(exp):
-    own = ar.soils.Curves(0.1, 0.4, lambda h: exp(2 * h), lambda h: exp(2 * h), 1.0)
+    custom = ar.soils.Curves(0.1, 0.4, lambda h: exp(2 * h), lambda h: exp(2 * h), 1.0)
     ours, theirs = (
         ar.evolve(ar.Richards(column(1, 10), soil, initial=-2, rain=0.5), 0.1, dt=0.02).u.x.array
-        for soil in (own, ar.soils.Gardner(0.1, 0.4, 2, 1.0))
+        for soil in (custom, ar.soils.Gardner(0.1, 0.4, 2, 1.0))
     )
     assert ours == pytest.approx(theirs, rel=1e-3)
 

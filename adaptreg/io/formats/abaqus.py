@@ -14,13 +14,13 @@ import numpy as np
 
 from adaptreg.io.formats.raw_mesh import (
     SIMPLICES,
-    Listing,
-    Refusal,
-    check_claim,
+    MeshFileError,
+    RawMesh,
+    check_declared_count,
     decoded,
     incomplete,
     is_simplex,
-    without_mark,
+    without_bom,
 )
 
 # The families of elements, and their shapes by the number that follows.
@@ -64,14 +64,14 @@ class _Sets:
             elif local.isdigit():
                 found.append(np.array([int(local)]))
             else:
-                raise Refusal(f"uses the set {word!r} before it defines it.")
+                raise MeshFileError(f"uses the set {word!r} before it defines it.")
         return np.concatenate(found)
 
     def _spelling(self, name: str) -> str | None:
         return next((known for known in self.members if known.lower() == name.lower()), None)
 
 
-def read(path: Path, data: bytes) -> Listing:
+def read(path: Path, data: bytes) -> RawMesh:
     """The mesh of one part. Element sets, surfaces and node sets give the names."""
     cards = list(_cards(_expanded(path, data)))
     _check_assembly(cards)
@@ -103,24 +103,22 @@ def read(path: Path, data: bytes) -> Listing:
         raise incomplete("Abaqus", "it has no *NODE or no *ELEMENT table")
 
     table = np.vstack(nodes)
-    listing, names = Listing(table[:, 1:] + _shift(cards)), table[:, 0].astype(np.int64)
+    raw, names = RawMesh(table[:, 1:] + _shift(cards)), table[:, 0].astype(np.int64)
     known = np.concatenate([rows[:, 0] for _, rows in elements])
     for labels in element_sets.members.values():
         _positions(labels, known, "element")
     for kind, rows in elements:
-        listing.blocks.append(
-            block := meshio.CellBlock(kind, _positions(rows[:, 1:], names, "node"))
-        )
+        raw.blocks.append(block := meshio.CellBlock(kind, _positions(rows[:, 1:], names, "node")))
         for name, labels in element_sets.members.items():
             # Abaqus/CAE starts the names of its own sets with an underscore.
             if not name.startswith("_"):
-                listing.group(name, block, np.isin(rows[:, 0], labels))
+                raw.group(name, block, np.isin(rows[:, 0], labels))
         for name, face, labels in faces:
-            _add_faces(listing, name, face, block, np.isin(rows[:, 0], labels))
+            _add_faces(raw, name, face, block, np.isin(rows[:, 0], labels))
     for name, labels in node_sets.members.items():
         if not name.startswith("_"):
-            listing.node_sets[name] = _positions(labels, names, "node")
-    return listing
+            raw.node_sets[name] = _positions(labels, names, "node")
+    return raw
 
 
 def _expanded(path: Path, data: bytes, depth: int = 0) -> str:
@@ -129,8 +127,8 @@ def _expanded(path: Path, data: bytes, depth: int = 0) -> str:
     def included(card: re.Match[str]) -> str:
         other = path.parent / card[1].strip().strip('"')
         if not other.is_file() or depth == _DEEPEST_INCLUDE:
-            raise Refusal(f"includes {str(other)!r}, which is missing or includes itself.")
-        return _expanded(other, without_mark(other.read_bytes()), depth + 1).strip()
+            raise MeshFileError(f"includes {str(other)!r}, which is missing or includes itself.")
+        return _expanded(other, without_bom(other.read_bytes()), depth + 1).strip()
 
     text = re.sub(r"\r\n?", "\n", decoded(data))
     text = re.sub(r"(?m)^[ \t]*(\*\*.*)?(\n|\Z)", "", text)
@@ -156,12 +154,14 @@ def _check_assembly(cards: list[tuple[str, dict[str, str], str]]) -> None:
         if keywords.count(opening) != keywords.count(f"END {opening}"):
             raise incomplete("Abaqus", f"its *{opening} has no end")
         if keywords.count(opening) > 1:
-            raise Refusal(f"has more than one *{opening}. Merge them into one part.")
+            raise MeshFileError(f"has more than one *{opening}. Merge them into one part.")
     for keyword, options, body in cards:
         moves = keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
         turns = (keyword == "SYSTEM" and body) or (keyword == "INSTANCE" and "\n" in body)
         if moves or turns or (keyword == "NODE" and options.get("SYSTEM", "R").upper() != "R"):
-            raise Refusal(f"generates or turns nodes with *{keyword}. Export the finished mesh.")
+            raise MeshFileError(
+                f"generates or turns nodes with *{keyword}. Export the finished mesh."
+            )
 
 
 def _shift(cards: list[tuple[str, dict[str, str], str]]) -> np.ndarray:
@@ -178,7 +178,7 @@ def _generated(body: str) -> np.ndarray:
     labels = []
     for line in body.split("\n"):
         first, last, step = [*map(int, _words(line)), 1][:3]
-        check_claim((last - first) // step, "members in a set")
+        check_declared_count((last - first) // step, "members in a set")
         labels.append(np.arange(first, last + 1, step))
     return np.concatenate(labels)
 
@@ -194,13 +194,13 @@ def _elements(name: str, body: str) -> tuple[str, np.ndarray]:
                 raise incomplete("Abaqus", f"a {name} element lacks some of its nodes")
             rows = numbers.reshape(-1, width)
             return kind, rows[:, [0, 1, 3, 2]] if kind == "line3" else rows
-    raise Refusal(f"has elements of type {name}. Mesh with lines, triangles or tetrahedra.")
+    raise MeshFileError(f"has elements of type {name}. Mesh with lines, triangles or tetrahedra.")
 
 
 def _positions(labels: np.ndarray, known: np.ndarray, what: str) -> np.ndarray:
     order = np.argsort(known)
     if np.any(np.diff(known[order]) == 0):
-        raise Refusal(f"has two {what}s with one number. Renumber them.")
+        raise MeshFileError(f"has two {what}s with one number. Renumber them.")
     found = order[np.minimum(np.searchsorted(known, labels, sorter=order), len(known) - 1)]
     if len(missing := labels[known[found] != labels]):
         raise incomplete("Abaqus", f"it uses the {what} {missing[0]}, which it does not define")
@@ -208,15 +208,17 @@ def _positions(labels: np.ndarray, known: np.ndarray, what: str) -> np.ndarray:
 
 
 def _add_faces(
-    listing: Listing, name: str, face: str, block: meshio.CellBlock, chosen: np.ndarray
+    raw: RawMesh, name: str, face: str, block: meshio.CellBlock, chosen: np.ndarray
 ) -> None:
     """Add one `face` of the `chosen` elements to a part."""
     if not is_simplex(block) or not chosen.any():
         return
     if face in ("SPOS", "SNEG"):
-        listing.group(name, block, chosen)
+        raw.group(name, block, chosen)
     elif face:
         corners = block.data[chosen][:, _FACES[block.dim][int(face.lstrip("SEND")) - 1]]
-        listing.group(name, meshio.CellBlock(SIMPLICES[block.dim - 1], corners))
+        raw.group(name, meshio.CellBlock(SIMPLICES[block.dim - 1], corners))
     else:
-        raise Refusal(f"has the surface {name!r} without faces. Give each row one, such as S1.")
+        raise MeshFileError(
+            f"has the surface {name!r} without faces. Give each row one, such as S1."
+        )

@@ -12,19 +12,25 @@ from tempfile import TemporaryDirectory
 import meshio
 import numpy as np
 
-from adaptreg.io.formats.raw_mesh import Listing, Refusal, check_claim, decoded, incomplete
+from adaptreg.io.formats.raw_mesh import (
+    MeshFileError,
+    RawMesh,
+    check_declared_count,
+    decoded,
+    incomplete,
+)
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _NAME = re.compile(r'\s*([0-3])\s+(\d+)\s+"?(.*?)"?\s*')
 _Take = Callable[[str, int], np.ndarray]
 
 
-def read(path: Path, data: bytes) -> Listing:
+def read(path: Path, data: bytes) -> RawMesh:
     """The mesh with its physical groups."""
     sections = _sections(data)
     version, mode, width = sections["MeshFormat"].decode("latin-1").split()[:3]
     if version[0] not in "24":
-        raise Refusal(f"has Gmsh's format {version}. Save it in format 2.2 or 4.1.")
+        raise MeshFileError(f"has Gmsh's format {version}. Save it in format 2.2 or 4.1.")
     if version == "4" and len(sections["Nodes"].partition(b"\n")[0].split()) == 2:
         version, sections["MeshFormat"] = "4.0", sections["MeshFormat"].replace(b"4", b"4.0", 1)
 
@@ -44,28 +50,28 @@ def read(path: Path, data: bytes) -> Listing:
     if (found := sum(map(len, file.cells))) != claimed:
         raise incomplete("Gmsh", f"it claims {claimed:,} elements and has {found:,}")
 
-    listing = Listing(file.points, file.cells)
+    raw = RawMesh(file.points, file.cells)
     if version[0] == "2":
         for block, tags in zip(file.cells, file.cell_data.get("gmsh:physical", ()), strict=False):
-            listing.tag(block, tags, untagged=0)
+            raw.tag(block, tags, untagged=0)
     elif "Entities" in sections:
         physical = _entities(numbers("Entities"), old=version == "4.0")
         for block, entity in zip(file.cells, file.cell_data["gmsh:geometrical"], strict=True):
             for tag in physical.get((block.dim, int(entity[0])), ()):
-                listing.group(tag, block)
+                raw.group(tag, block)
     names = decoded(sections.get("PhysicalNames", b"")).strip().split("\n")[1:]
-    if names and not any(listing.groups):
-        listing.remarks.append(
+    if names and not any(raw.groups):
+        raw.warnings.append(
             "names groups but puts nothing in them, as Mesh.SaveAll does in format 2.2. The names "
             "are left out. Save it in format 4.1 to keep them."
         )
-        return listing
+        return raw
     for line in names:
         if named := _NAME.fullmatch(line):
-            listing.name(named[3], int(named[1]), int(named[2]))
+            raw.name(named[3], int(named[1]), int(named[2]))
         elif line.strip():
             raise incomplete("Gmsh", f"{line.strip()!r} is not a dimension, a number and a name")
-    return listing
+    return raw
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -78,7 +84,9 @@ def _sections(data: bytes) -> dict[str, bytes]:
         sections[name] = data[opening.end() : position]
         position += 1
     if "PartitionedEntities" in sections:
-        raise Refusal("is partitioned. Save it in one piece: the ranks share it out themselves.")
+        raise MeshFileError(
+            "is partitioned. Save it in one piece: the ranks share it out themselves."
+        )
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in sections:
             raise incomplete("Gmsh", f"it has no ${name}, so the mesh may not have been generated")
@@ -107,7 +115,7 @@ def _check_headers_2(sections: dict[str, bytes], *, binary: bool) -> int:
     """The number of elements, if the counts are within the limit and true."""
     counts = {name: int(sections[name].split(maxsplit=1)[0]) for name in ("Nodes", "Elements")}
     for name, count in counts.items():
-        check_claim(count, name.lower())
+        check_declared_count(count, name.lower())
     if not binary:
         for name, count in counts.items():
             lines = list(filter(bytes.strip, sections[name].splitlines()))
@@ -123,13 +131,13 @@ def _check_headers_4(nodes: _Take, elements: _Take, *, old: bool) -> int:
     """Likewise for format 4.1, or the `old` 4.0."""
     blocks, count = map(int, nodes("size", 4)[:2])
     claimed = int(elements("size", 2)[1])
-    check_claim(count, "nodes")
-    check_claim(claimed, "elements")
+    check_declared_count(count, "nodes")
+    check_declared_count(claimed, "elements")
     if not old:
         numbers = [np.zeros(0)]
         for _ in range(blocks):
             if nodes("int", 3)[2]:
-                raise Refusal("has parametric nodes. Save it with Mesh.SaveParametric = 0.")
+                raise MeshFileError("has parametric nodes. Save it with Mesh.SaveParametric = 0.")
             numbers.append(nodes("size", int(nodes("size", 1)[0])))
             nodes("double", 3 * len(numbers[-1]))
         if (found := sum(map(len, numbers))) != count:
@@ -141,10 +149,10 @@ def _check_headers_4(nodes: _Take, elements: _Take, *, old: bool) -> int:
 def _check_numbers(numbers: np.ndarray) -> None:
     """meshio allocates a table up to the highest number of a node."""
     if len(numbers) == 0:
-        raise Refusal("has no cells. Generate the mesh before saving it.")
-    check_claim(int(numbers.max()), "as the number of a node")
+        raise MeshFileError("has no cells. Generate the mesh before saving it.")
+    check_declared_count(int(numbers.max()), "as the number of a node")
     if numbers.min() < 1 or len(np.unique(numbers)) < len(numbers):
-        raise Refusal("has nodes whose numbers are not positive and distinct. Renumber them.")
+        raise MeshFileError("has nodes whose numbers are not positive and distinct. Renumber them.")
 
 
 def _entities(take: _Take, *, old: bool) -> dict[tuple[int, int], list[int]]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from adaptreg.mesh.domain import Part
 
-MOST_ITEMS = 100_000_000
+MAX_ITEMS = 100_000_000
 """The most nodes or cells that a file may claim, and the highest number of a Gmsh node."""
 
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
@@ -24,26 +24,26 @@ _TAGS = (
 _NOT_TAGS = re.compile(r"gmsh:geometrical|vtk.*|bulk_.*_ids|global.*ids?")
 
 
-class Refusal(Exception):
+class MeshFileError(Exception):
     """A file cannot be used. The message goes on from the file's name."""
 
 
 @dataclass
-class Listing:
+class RawMesh:
     """Points, cells of all dimensions, and groups of them.
 
     Attributes:
         blocks: The cells, by meshio's names and with their corners first.
         groups: For each dimension and part, some arrays of its simplices' corners.
         node_sets: Points, which stand for the boundary's facets between them.
-        remarks: What to warn of. Each goes on from the file's name.
+        warnings: What to warn of. Each goes on from the file's name.
     """
 
     points: np.ndarray
     blocks: list[meshio.CellBlock] = field(default_factory=list)
     groups: list[dict[Part, list[np.ndarray]]] = field(default_factory=lambda: [{}, {}, {}, {}])
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
-    remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def group(self, part: Part, block: meshio.CellBlock, chosen: Any = slice(None)) -> None:
         """Put the `chosen` cells of a block into a part."""
@@ -96,20 +96,20 @@ def is_simplex(block: meshio.CellBlock) -> bool:
     return kind.startswith((*SIMPLICES, "curve"))
 
 
-def check_claim(count: int, what: str) -> None:
+def check_declared_count(count: int, what: str) -> None:
     """Refuse a header's `count` before anything of that size is allocated."""
-    if count > MOST_ITEMS:
-        raise Refusal(f"claims {count:,} {what}, and the limit is {MOST_ITEMS:,}.")
+    if count > MAX_ITEMS:
+        raise MeshFileError(f"claims {count:,} {what}, and the limit is {MAX_ITEMS:,}.")
 
 
-def incomplete(kind: str, cause: str) -> Refusal:
+def incomplete(kind: str, cause: str) -> MeshFileError:
     """The refusal of a file that is cut short or damaged."""
-    return Refusal(
+    return MeshFileError(
         f"is not a complete {kind} file: {cause}. It may be truncated. Copy or export it again."
     )
 
 
-def without_mark(data: bytes) -> bytes:
+def without_bom(data: bytes) -> bytes:
     """A file's bytes, as UTF-8 if they start with a byte-order mark."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16").encode()

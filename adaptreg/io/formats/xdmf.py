@@ -14,22 +14,22 @@ import numpy as np
 import pyfive
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 
-from adaptreg.io.formats.raw_mesh import Listing, Refusal, check_claim, decoded
+from adaptreg.io.formats.raw_mesh import MeshFileError, RawMesh, check_declared_count, decoded
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 
 
-def read(path: Path, data: bytes) -> Listing:
+def read(path: Path, data: bytes) -> RawMesh:
     """The grids that share the file's points, with the parts that their cell attributes give."""
     declared = re.match(rb"\s*<\?xml[^>]*encoding=.(?!utf)", data, re.IGNORECASE)
     root = ElementTree.fromstring(data.lstrip() if declared else decoded(data).lstrip())
     geometries = list(root.iter("Geometry"))
     if len({"".join(geometry.itertext()).strip() for geometry in geometries}) != 1:
-        raise Refusal("holds several meshes, or none. Write one mesh and its tags to a file.")
+        raise MeshFileError("holds several meshes, or none. Write one mesh and its tags to a file.")
     layout = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ")).upper()
     if layout not in ("X", "XY", "XYZ"):
-        raise Refusal(f"has a geometry of type {layout}. Write it as XY or XYZ.")
-    listing = Listing(_array(geometries[0], path).reshape(-1, len(layout)))
+        raise MeshFileError(f"has a geometry of type {layout}. Write it as XY or XYZ.")
+    raw = RawMesh(_array(geometries[0], path).reshape(-1, len(layout)))
     for grid in root.iter("Grid"):
         if (topology := grid.find("Topology")) is not None:
             blocks = _blocks(topology, path)
@@ -39,33 +39,33 @@ def read(path: Path, data: bytes) -> Listing:
                 for attribute in grid.findall("Attribute")
                 if attribute.get("Center") == "Cell"
             }
-            if listing.blocks:
-                _add_tags(listing, blocks[0], arrays)
+            if raw.blocks:
+                _add_tags(raw, blocks[0], arrays)
             else:
-                listing.tag_by_arrays(blocks, arrays)
-            listing.blocks += blocks
+                raw.tag_by_arrays(blocks, arrays)
+            raw.blocks += blocks
     # Here meshio lists the names of Gmsh's groups.
     for information in root.iter("Information"):
         if "<map" in (information.text or ""):
             for entry in ElementTree.fromstring(information.text or ""):
-                listing.name(entry.attrib["key"], int(entry.attrib["dim"]), int(entry.text or ""))
-    return listing
+                raw.name(entry.attrib["key"], int(entry.attrib["dim"]), int(entry.text or ""))
+    return raw
 
 
-def _add_tags(listing: Listing, block: meshio.CellBlock, arrays: dict[str, list]) -> None:
+def _add_tags(raw: RawMesh, block: meshio.CellBlock, arrays: dict[str, list]) -> None:
     """A grid of DOLFINx's `MeshTags`, whose name is that of a part if they have one value."""
     for name, (tags, *_) in arrays.items():
         if tags.size == len(block) and np.all(tags == np.round(tags)):
-            listing.tag(block, tags.ravel(), untagged=None)
+            raw.tag(block, tags.ravel(), untagged=None)
             if len(np.unique(tags)) == 1 and name != "mesh_tags":
-                listing.group(name, block)
+                raw.group(name, block)
 
 
 def _blocks(topology: Element, path: Path) -> list[meshio.CellBlock]:
     kind = topology.get("TopologyType", topology.get("Type", ""))
-    check_claim(int(topology.get("NumberOfElements", "0").split()[0]), "cells")
+    check_declared_count(int(topology.get("NumberOfElements", "0").split()[0]), "cells")
     if kind.lower() not in (*_KINDS, "mixed"):
-        raise Refusal(f"has a topology of type {kind}. Mesh with triangles or tetrahedra.")
+        raise MeshFileError(f"has a topology of type {kind}. Mesh with triangles or tetrahedra.")
     nodes = _array(topology, path).astype(np.int64) - int(topology.get("BaseOffset", "0"))
     if kind.lower() == "mixed":
         return translate_mixed_cells(nodes.ravel())
@@ -78,17 +78,17 @@ def _array(parent: Element, path: Path) -> np.ndarray:
     """The numbers in the parent's DataItem."""
     (item,) = parent.findall("DataItem")
     shape, text = [int(n) for n in item.attrib["Dimensions"].split()], (item.text or "").strip()
-    check_claim(max(shape[0], math.prod(shape) // 32), "rows in an array")
+    check_declared_count(max(shape[0], math.prod(shape) // 32), "rows in an array")
     storage = item.get("Format", "XML").upper()
     if storage == "XML":
         whole = "int" in item.get("NumberType", item.get("DataType", "")).lower()
         return np.fromstring(text, np.int64 if whole else np.float64, sep=" ").reshape(shape)
     if storage != "HDF":
-        raise Refusal(f"keeps its arrays in the format {storage}. Write them as HDF or XML.")
+        raise MeshFileError(f"keeps its arrays in the format {storage}. Write them as HDF or XML.")
     name, _, dataset = text.rpartition(":")
     if not (path.parent / name).is_file():
-        raise Refusal(f"keeps its arrays in {name!r}, which is missing. Copy that file too.")
+        raise MeshFileError(f"keeps its arrays in {name!r}, which is missing. Copy that file too.")
     with pyfive.File(str(path.parent / name)) as file:
         if math.prod(file[dataset].shape) != math.prod(shape):
-            raise Refusal(f"does not match {name!r}, where {dataset} has another size.")
+            raise MeshFileError(f"does not match {name!r}, where {dataset} has another size.")
         return np.array(file[dataset][...]).reshape(shape)

@@ -15,7 +15,7 @@ from adaptreg.common.jit import kernel
 _NEGLIGIBLE = 1e-17
 
 
-class Rows(NamedTuple):
+class CsrRows(NamedTuple):
     """A rank's rows in compressed form, with global columns."""
 
     starts: np.ndarray
@@ -49,7 +49,7 @@ class _Split:
 
     def _add_far(self, x: np.ndarray, out: np.ndarray) -> None:
         if self.halo.comm.size > 1:
-            np.add.at(out, self.far_rows, self.far_values * self.halo.others(x)[self.far_columns])
+            np.add.at(out, self.far_rows, self.far_values * self.halo.ghosts(x)[self.far_columns])
 
 
 class UnitDiagonal(_Split):
@@ -59,7 +59,7 @@ class UnitDiagonal(_Split):
     """
 
     @classmethod
-    def scaled(cls, comm: MPI.Comm, rows: Rows, left: np.ndarray, right: np.ndarray) -> Self:
+    def scaled(cls, comm: MPI.Comm, rows: CsrRows, left: np.ndarray, right: np.ndarray) -> Self:
         """diag(left) × `rows` × diag(right), off the diagonal."""
         halo, (starts, offsets, *rest) = _scale(comm, rows, left, right, square=True)
         narrow = max(offsets.max(initial=0), -offsets.min(initial=0)) < 2**15
@@ -75,7 +75,7 @@ class Prolongation(_Split):
     """A matrix from a coarse level to a fine one. All methods are collective."""
 
     @classmethod
-    def scaled(cls, comm: MPI.Comm, rows: Rows, left: np.ndarray, right: np.ndarray) -> Self:
+    def scaled(cls, comm: MPI.Comm, rows: CsrRows, left: np.ndarray, right: np.ndarray) -> Self:
         """diag(left) × `rows` × diag(right)."""
         halo, arrays = _scale(comm, rows, left, right, square=False)
         return cls(halo, *arrays)
@@ -95,16 +95,16 @@ class Prolongation(_Split):
 
 
 def _scale(
-    comm: MPI.Comm, rows: Rows, left: np.ndarray, right: np.ndarray, *, square: bool
+    comm: MPI.Comm, rows: CsrRows, left: np.ndarray, right: np.ndarray, *, square: bool
 ) -> tuple[Halo, tuple[np.ndarray, ...]]:
     halo = Halo(comm, len(right), rows.columns)
-    local = Rows(rows.starts, halo.local, rows.values)
-    return halo, _split(local, left, halo.extended(right), len(right), square)
+    local = CsrRows(rows.starts, halo.local, rows.values)
+    return halo, _split(local, left, halo.with_ghosts(right), len(right), square)
 
 
 @kernel
 def _split(
-    rows: Rows, left: np.ndarray, right: np.ndarray, owned: int, square: bool
+    rows: CsrRows, left: np.ndarray, right: np.ndarray, owned: int, square: bool
 ) -> tuple[np.ndarray, ...]:
     """The arrays of a `_Split`, for `rows` whose columns from `owned` on are other ranks'."""
     room, far = len(rows.values), 0
@@ -113,11 +113,8 @@ def _split(
             far += column >= owned
     starts = np.zeros(len(left) + 1, np.uint32)
     columns, values = np.empty(room, np.int32), np.empty(room)
-    far_rows, far_columns, far_values = (
-        np.empty(far, np.int32),
-        np.empty(far, np.int32),
-        np.empty(far),
-    )
+    far_rows, far_columns = np.empty(far, np.int32), np.empty(far, np.int32)
+    far_values = np.empty(far)
     near = far = 0
     for i in range(len(left)):
         for k in range(rows.starts[i], rows.starts[i + 1]):

@@ -14,87 +14,94 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from adaptreg.common.halo import Halo, fetch, first_number
+from adaptreg.common.halo import Halo, fetch, global_offset
 from adaptreg.common.jit import kernel
-from adaptreg.common.mpi import anywhere, global_indices, largest
+from adaptreg.common.mpi import global_any, global_indices, global_max
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.linear.multigrid.csr import Rows
+from adaptreg.linear.multigrid.csr import CsrRows
 from adaptreg.mesh.simplex import barycentric
-from adaptreg.mesh.transfer import Lineage, lineage_of
+from adaptreg.mesh.transfer import ParentVertices, parent_vertices_of
 
 
 @dataclass(frozen=True)
-class Nesting:
+class NestedSpaces:
     """What multigrid knows of a space.
 
     Attributes:
-        lineage: The descent of the vertices. Generation 0 is the coarsest level.
-        held: (vertices,), whether corrections vanish there.
+        parent_vertices: The descent of the vertices. Generation 0 is the coarsest level.
+        constrained_dofs: (vertices,), whether corrections vanish there.
         embedding: From vertex values to unknowns, or None if they are the same.
     """
 
-    lineage: Lineage
-    held: np.ndarray
-    embedding: Rows | None
+    parent_vertices: ParentVertices
+    constrained_dofs: np.ndarray
+    embedding: CsrRows | None
 
 
-def nest(space: Lagrange, held: np.ndarray) -> Nesting:
-    """The nesting of a `space` whose corrections vanish at the owned `held`. Collective."""
-    cells, is_held = space.cells, np.zeros(space.owned, dtype=bool)
-    comm, vertex_map, is_held[held] = cells.comm, cells.mesh.topology.index_map(0), True
-    lineage = _with_larger_base(space, lineage_of(cells))
-    hats = barycentric(space.space.element.basix_element.points)
+def nested_spaces(space: Lagrange, constrained_dofs: np.ndarray) -> NestedSpaces:
+    """The nesting of a `space` whose corrections vanish at the owned `constrained_dofs`. Collective."""
+    cells, is_constrained = space.cells, np.zeros(space.num_owned, dtype=bool)
+    comm, vertex_map = cells.comm, cells.mesh.topology.index_map(0)
+    is_constrained[constrained_dofs] = True
+    parent_vertices = _with_finer_coarsest(space, parent_vertices_of(cells))
+    hats = barycentric(space.function_space.element.basix_element.points)
     if np.array_equal(hats, np.eye(cells.dim + 1)):
-        unknowns = np.empty(vertex_map.size_local + vertex_map.num_ghosts, dtype=np.int32)
-        unknowns[cells.entities(0)] = space.unknowns
-        unknowns, vertices = unknowns[: space.owned], np.empty(space.owned, dtype=np.int32)
-        vertices[unknowns] = np.arange(space.owned)
-        parents = fetch(comm, unknowns + space.index_map.local_range[0], lineage.parents[vertices])
-        return Nesting(Lineage(lineage.generations[vertices], parents), is_held, None)
-    places = np.empty(space.owned + space.index_map.num_ghosts, dtype=np.int64)
-    places[space.unknowns.ravel()] = np.arange(space.unknowns.size)
-    owners, nodes = np.divmod(places[: space.owned], len(hats))
-    columns, weights = global_indices(vertex_map)[cells.entities(0)[owners]], hats[nodes]
+        dofs = np.empty(vertex_map.size_local + vertex_map.num_ghosts, dtype=np.int32)
+        dofs[cells.entities(0)] = space.cell_dofs
+        dofs, vertices = dofs[: space.num_owned], np.empty(space.num_owned, dtype=np.int32)
+        vertices[dofs] = np.arange(space.num_owned)
+        parents = fetch(
+            comm, dofs + space.index_map.local_range[0], parent_vertices.parents[vertices]
+        )
+        return NestedSpaces(
+            ParentVertices(parent_vertices.generations[vertices], parents), is_constrained, None
+        )
+    positions = np.empty(space.num_owned + space.index_map.num_ghosts, dtype=np.int64)
+    positions[space.cell_dofs.ravel()] = np.arange(space.cell_dofs.size)
+    dof_cells, nodes = np.divmod(positions[: space.num_owned], len(hats))
+    columns, weights = global_indices(vertex_map)[cells.entities(0)[dof_cells]], hats[nodes]
     order = np.argsort(columns, axis=1)
     columns, weights = (np.take_along_axis(a, order, axis=1) for a in (columns, weights))
     inside = weights > 1e-12
-    halo = Halo(comm, vertex_map.size_local, columns[inside & is_held[:, None]])
+    halo = Halo(comm, vertex_map.size_local, columns[inside & is_constrained[:, None]])
     counts = np.bincount(halo.local, minlength=vertex_map.size_local + halo.count)
     halo.add(counts[vertex_map.size_local :], counts)
-    held_vertices, columns = counts[: vertex_map.size_local] > 0, columns[inside]
+    constrained_vertices, columns = counts[: vertex_map.size_local] > 0, columns[inside]
     starts = np.append(0, np.cumsum(inside.sum(axis=1)))
-    values = weights[inside] * ~fetch(comm, held_vertices, columns)
-    return Nesting(
-        lineage, held_vertices, Rows(starts.astype(np.int32), columns.astype(np.int32), values)
+    values = weights[inside] * ~fetch(comm, constrained_vertices, columns)
+    return NestedSpaces(
+        parent_vertices,
+        constrained_vertices,
+        CsrRows(starts.astype(np.int32), columns.astype(np.int32), values),
     )
 
 
-def _with_larger_base(space: Lagrange, lineage: Lineage) -> Lineage:
+def _with_finer_coarsest(space: Lagrange, parent_vertices: ParentVertices) -> ParentVertices:
     """Merge the first generations while factoring them costs less than a cycle.
 
     A finer coarsest level resolves more of the coefficients.
     """
-    comm, generations = space.cells.comm, lineage.generations
-    counts = np.bincount(generations, minlength=int(largest(comm, generations)) + 1)
+    comm, generations = space.cells.comm, parent_vertices.generations
+    counts = np.bincount(generations, minlength=int(global_max(comm, generations)) + 1)
     sizes = np.cumsum(comm.allreduce(counts))
     base = max(np.searchsorted(sizes, min(sizes[-1] / 16, 4 * sizes[-1] ** 0.5), "right") - 1, 0)
-    return Lineage(np.maximum(generations - int(base), 0), lineage.parents)
+    return ParentVertices(np.maximum(generations - int(base), 0), parent_vertices.parents)
 
 
 @dataclass(frozen=True)
-class Layer:
+class LevelStructure:
     """What one level is, whatever the matrix's values.
 
     Attributes:
         smoothed: (kept,), which of its vertices are smoothed. The others' rows are incomplete.
         prolongation: From the level below, or None on the coarsest.
-        entering: The entries of the finest matrix that first count on this level, with their
+        new_entries: The entries of the finest matrix that first count on this level, with their
             places in that matrix as values. None if there is none on any rank, or all are.
     """
 
     smoothed: np.ndarray
-    prolongation: Rows | None
-    entering: Rows | None
+    prolongation: CsrRows | None
+    new_entries: CsrRows | None
 
 
 class Hierarchy:
@@ -102,47 +109,53 @@ class Hierarchy:
 
     Args:
         comm: The ranks.
-        nesting: The vertices.
+        spaces: The vertices.
         pattern: The matrix on the vertices, with an entry for every edge.
 
     Attributes:
-        layers: The levels.
-        slots: Where each vertex stands for the last time, if the levels' vectors are joined.
+        levels: The levels.
+        positions: Where each vertex stands for the last time, if the levels' vectors are joined.
     """
 
-    def __init__(self, comm: MPI.Comm, nesting: Nesting, pattern: Rows) -> None:
-        self._comm, generations = comm, nesting.lineage.generations
-        owned, finest = len(generations), int(largest(comm, generations))
+    def __init__(self, comm: MPI.Comm, spaces: NestedSpaces, pattern: CsrRows) -> None:
+        self._comm, generations = comm, spaces.parent_vertices.generations
+        owned, finest = len(generations), int(global_max(comm, generations))
         neighbours = Halo(comm, owned, pattern.columns)
-        parents = Halo(comm, owned, nesting.lineage.parents)
-        reach = _largest_around(pattern.starts, neighbours.local, neighbours.extended(generations))
-        last = _largest_around(pattern.starts, neighbours.local, neighbours.extended(reach))
-        self._is_whole = not anywhere(comm, last < finest)
+        parents = Halo(comm, owned, spaces.parent_vertices.parents)
+        last_smoothed = _largest_around(
+            pattern.starts, neighbours.local, neighbours.with_ghosts(generations)
+        )
+        last_kept = _largest_around(
+            pattern.starts, neighbours.local, neighbours.with_ghosts(last_smoothed)
+        )
+        self._is_whole = not global_any(comm, last_kept < finest)
         if not self._is_whole:
             rows = np.repeat(np.arange(owned, dtype=np.int32), np.diff(pattern.starts))
-            levels = np.minimum(last[rows], neighbours.extended(last)[neighbours.local])
+            levels = np.minimum(
+                last_kept[rows], neighbours.with_ghosts(last_kept)[neighbours.local]
+            )
             by_level = np.argsort(levels, kind="stable")
             bounds = np.append(0, np.cumsum(np.bincount(levels, minlength=finest + 1)))
-        free = parents.extended(~nesting.held)
-        self.layers: list[Layer] = []
-        self.slots, offset = np.empty(owned, dtype=np.uint32), 0
+        free = parents.with_ghosts(~spaces.constrained_dofs)
+        self.levels: list[LevelStructure] = []
+        self.positions, offset = np.empty(owned, dtype=np.uint32), 0
         numbers = np.zeros(owned, dtype=np.int32)
         for level in range(finest + 1):
-            kept = np.flatnonzero((generations <= level) & (level <= last))
-            prolongation = entering = None
+            kept = np.flatnonzero((generations <= level) & (level <= last_kept))
+            prolongation = new_entries = None
             if level:
-                young, coarser = generations[kept] == level, parents.extended(numbers)
-                prolongation = Rows(*_interpolation(kept, young, parents.local, coarser, free))
-            first = first_number(comm, len(kept))
+                young, coarser = generations[kept] == level, parents.with_ghosts(numbers)
+                prolongation = CsrRows(*_interpolation(kept, young, parents.local, coarser, free))
+            first = global_offset(comm, len(kept))
             numbers[kept] = np.arange(first, first + len(kept))
-            self.slots[kept], offset = np.arange(offset, offset + len(kept)), offset + len(kept)
-            if not self._is_whole and anywhere(comm, bounds[level + 1] - bounds[level]):
+            self.positions[kept], offset = np.arange(offset, offset + len(kept)), offset + len(kept)
+            if not self._is_whole and global_any(comm, bounds[level + 1] - bounds[level]):
                 entries = by_level[bounds[level] : bounds[level + 1]]
                 counts = np.bincount(numbers[rows[entries]] - first, minlength=len(kept))
-                columns = neighbours.extended(numbers)[neighbours.local[entries]]
-                entering = Rows(np.append(0, np.cumsum(counts)), columns, entries)
-            smoothed = (reach[kept] >= level) & free[kept]
-            self.layers.insert(0, Layer(smoothed, prolongation, entering))
+                columns = neighbours.with_ghosts(numbers)[neighbours.local[entries]]
+                new_entries = CsrRows(np.append(0, np.cumsum(counts)), columns, entries)
+            smoothed = (last_smoothed[kept] >= level) & free[kept]
+            self.levels.insert(0, LevelStructure(smoothed, prolongation, new_entries))
 
     def matrices(self, finest: PETSc.Mat, values: np.ndarray) -> Iterator[PETSc.Mat]:
         """The matrix of each level, for the `finest` with these `values`.
@@ -152,24 +165,24 @@ class Hierarchy:
         """
         matrix = finest if self._is_whole else None
         above = None
-        for layer in self.layers:
-            size = len(layer.smoothed)
+        for structure in self.levels:
+            size = len(structure.smoothed)
             if above is not None and above.prolongation is not None:
                 finer, matrix = matrix, galerkin(self._comm, matrix, above.prolongation, size)
                 if finer is not None and finer is not finest:
                     finer.destroy()
-            if layer.entering is not None:
-                rows = layer.entering._replace(values=values[layer.entering.values])
-                entering = rows.as_petsc(self._comm, size)
+            if structure.new_entries is not None:
+                rows = structure.new_entries._replace(values=values[structure.new_entries.values])
+                new_entries = rows.as_petsc(self._comm, size)
                 if matrix is not None:
-                    entering.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+                    new_entries.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
                     matrix.destroy()
-                matrix = entering
-            above = layer
+                matrix = new_entries
+            above = structure
             yield matrix
 
 
-def galerkin(comm: MPI.Comm, matrix: PETSc.Mat, prolongation: Rows, owned: int) -> PETSc.Mat:
+def galerkin(comm: MPI.Comm, matrix: PETSc.Mat, prolongation: CsrRows, owned: int) -> PETSc.Mat:
     """PᵀAP, of which this rank owns so many rows. Collective."""
     factor = prolongation.as_petsc(comm, owned)
     product = matrix.ptap(factor)

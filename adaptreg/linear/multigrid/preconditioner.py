@@ -5,21 +5,21 @@ from petsc4py import PETSc
 
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.direct import DirectSolver
-from adaptreg.linear.multigrid.csr import Prolongation, Rows, UnitDiagonal
-from adaptreg.linear.multigrid.hierarchy import Hierarchy, galerkin, nest
-from adaptreg.linear.multigrid.vcycle import Cycle, Grid, Levels
-from adaptreg.linear.options import Options
+from adaptreg.linear.multigrid.csr import CsrRows, Prolongation, UnitDiagonal
+from adaptreg.linear.multigrid.hierarchy import Hierarchy, galerkin, nested_spaces
+from adaptreg.linear.multigrid.vcycle import CycleOperators, SmoothedLevel, VCycle
+from adaptreg.linear.options import PetscOptions
 
 # By dimension, the unknowns up to which a factorization is faster than algebraic multigrid.
-_FACTORED = (0, np.inf, 30_000, 5_000)
+_MAX_FACTORED = (0, np.inf, 30_000, 5_000)
 _SMOOTHING_STEPS = 3
 # The N_b and γ of the safeguard. With the thesis's γ of 0.6, our float64 cycles could pass alone.
-_FLOAT32_RUN, _LEAST_CONTRACTION = 4, 0.4
+_FLOAT32_CYCLES, _CONTRACTION = 4, 0.4
 
 
-def is_factored(unknowns: int, dim: int) -> bool:
+def is_factored(dofs: int, dim: int) -> bool:
     """Whether a coarsest level of this size is solved directly."""
-    return unknowns <= _FACTORED[dim]
+    return dofs <= _MAX_FACTORED[dim]
 
 
 class CoarseSolver:
@@ -44,7 +44,7 @@ class CoarseSolver:
             self._solver = DirectSolver(self._matrix)
             return
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        options = Options(
+        options = PetscOptions(
             {
                 "ksp_type": "cg",
                 "ksp_norm_type": "natural",
@@ -70,11 +70,11 @@ class CoarseSolver:
 
     def destroy(self) -> None:
         """Free the matrix and the solver."""
-        for held in (self._solver, self._matrix, self._solution, self._load):
-            held.destroy()
+        for petsc_object in (self._solver, self._matrix, self._solution, self._load):
+            petsc_object.destroy()
 
 
-class Guard:
+class MixedPrecisionMonitor:
     """Picks each cycle's precision (Rappaport 2024, Algorithm 11).
 
     The first cycle of a solve and every fifth after it are in float64. If their estimates show
@@ -92,22 +92,24 @@ class Guard:
 
     def restart(self) -> None:
         """Begin a new solve."""
-        self._cycles, self._trusted = 0, np.inf
+        self._cycles, self._float64_estimate = 0, np.inf
 
     @property
     def dtype(self) -> type:
         """The precision of the next cycle."""
-        is_check = self._cycles % (_FLOAT32_RUN + 1) == 0
+        is_check = self._cycles % (_FLOAT32_CYCLES + 1) == 0
         return np.float32 if self.is_mixed and not (self.has_failed or is_check) else np.float64
 
-    def note(self, estimate: float) -> None:
+    def record(self, estimate: float) -> None:
         """Take the lower bound of the cycle that has just run."""
         if self.dtype == np.float32:
             self.float32_cycles += 1
             self.has_failed = not np.isfinite(estimate)
         elif self.is_mixed:
-            self.has_failed |= estimate > _LEAST_CONTRACTION ** (_FLOAT32_RUN + 1) * self._trusted
-            self._trusted = estimate
+            self.has_failed |= (
+                estimate > _CONTRACTION ** (_FLOAT32_CYCLES + 1) * self._float64_estimate
+            )
+            self._float64_estimate = estimate
         self._cycles += 1
 
 
@@ -119,8 +121,8 @@ class Multigrid:
 
     Args:
         space: The unknowns.
-        held: The owned unknowns whose rows and columns are the identity's.
-        guard: Picks the precision.
+        constrained_dofs: The owned unknowns whose rows and columns are the identity's.
+        precision: Picks the precision.
         symmetric: Whether the matrix is. If not, the levels are those of its symmetric part.
 
     Attributes:
@@ -128,13 +130,19 @@ class Multigrid:
     """
 
     def __init__(
-        self, space: Lagrange, held: np.ndarray, guard: Guard, *, symmetric: bool = True
+        self,
+        space: Lagrange,
+        constrained_dofs: np.ndarray,
+        precision: MixedPrecisionMonitor,
+        *,
+        symmetric: bool = True,
     ) -> None:
-        self._comm, self._space, self.guard = space.cells.comm, space, guard
-        self._nesting, self.lower_bound, self.symmetric = nest(space, held), 0.0, symmetric
+        self._comm, self._space, self.precision = space.cells.comm, space, precision
+        self._spaces, self.lower_bound = nested_spaces(space, constrained_dofs), 0.0
+        self.symmetric = symmetric
         self._hierarchy: Hierarchy | None = None
         self._coarse: CoarseSolver | None = None
-        self._cycles: dict[type, Cycle] = {}
+        self._cycles: dict[type, VCycle] = {}
 
     def setUp(self, preconditioner: PETSc.PC) -> None:
         """Called by PETSc."""
@@ -156,52 +164,65 @@ class Multigrid:
             return
         # A float32 cycle that is not finite is repeated in float64.
         for _attempt in range(2):
-            self.lower_bound = self.cycle(self.guard.dtype)(residual.array_r, correction.array_w)
-            self.guard.note(self.lower_bound)
+            self.lower_bound = self.cycle(self.precision.dtype)(
+                residual.array_r, correction.array_w
+            )
+            self.precision.record(self.lower_bound)
             if np.isfinite(self.lower_bound):
                 break
 
-    def cycle(self, dtype: type) -> Cycle:
+    def cycle(self, dtype: type) -> VCycle:
         """The cycle in one precision."""
         if dtype not in self._cycles:
-            self._cycles[dtype] = Cycle(self._comm, self._levels, dtype)
+            self._cycles[dtype] = VCycle(self._comm, self._levels, dtype)
         return self._cycles[dtype]
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Build the levels of this `matrix`."""
-        self.release()
-        comm, embedding = self._comm, self._nesting.embedding
+        self.destroy_levels()
+        comm, embedding = self._comm, self._spaces.embedding
         scales, linear, top = _scales(matrix), matrix, None
         if embedding is not None:
-            linear = galerkin(comm, matrix, embedding, len(self._nesting.held))
+            linear = galerkin(comm, matrix, embedding, len(self._spaces.constrained_dofs))
             # Jacobi's method smooths less with each degree.
             steps = _SMOOTHING_STEPS + 2 * (self._space.degree - 1)
-            smoother = UnitDiagonal.scaled(comm, Rows(*matrix.getValuesCSR()), scales, scales)
+            smoother = UnitDiagonal.scaled(comm, CsrRows(*matrix.getValuesCSR()), scales, scales)
             prolongation = Prolongation.scaled(comm, embedding, 1 / scales, _scales(linear))
-            top = Grid(smoother, np.zeros(0, dtype=int), prolongation, steps)
-        rows = Rows(*linear.getValuesCSR())
-        self._hierarchy = hierarchy = self._hierarchy or Hierarchy(comm, self._nesting, rows)
+            top = SmoothedLevel(smoother, np.zeros(0, dtype=int), prolongation, steps)
+        rows = CsrRows(*linear.getValuesCSR())
+        self._hierarchy = hierarchy = self._hierarchy or Hierarchy(comm, self._spaces, rows)
         matrices, grids = hierarchy.matrices(linear, rows.values), []
         level = next(matrices)
-        own = _scales(level)
-        for layer in hierarchy.layers[:-1]:
-            assert layer.prolongation is not None
-            entries = rows if level is linear else Rows(*level.getValuesCSR())
-            smoother = UnitDiagonal.scaled(comm, entries, own * layer.smoothed, own)
+        level_scales = _scales(level)
+        for structure in hierarchy.levels[:-1]:
+            assert structure.prolongation is not None
+            entries = rows if level is linear else CsrRows(*level.getValuesCSR())
+            smoother = UnitDiagonal.scaled(
+                comm, entries, level_scales * structure.smoothed, level_scales
+            )
             level = next(matrices)
-            finer, own = own, _scales(level)
-            prolongation = Prolongation.scaled(comm, layer.prolongation, 1 / finer, own)
+            finer, level_scales = level_scales, _scales(level)
+            prolongation = Prolongation.scaled(
+                comm, structure.prolongation, 1 / finer, level_scales
+            )
             grids.append(
-                Grid(smoother, np.flatnonzero(~layer.smoothed), prolongation, _SMOOTHING_STEPS)
+                SmoothedLevel(
+                    smoother, np.flatnonzero(~structure.smoothed), prolongation, _SMOOTHING_STEPS
+                )
             )
         self._coarse = coarse = CoarseSolver(level, self._space.cells.dim, matrix.size[0])
         for made in {id(m): m for m in (level, linear) if m is not matrix}.values():
             made.destroy()
-        self._levels = Levels(
-            scales, top, grids, hierarchy.slots, len(own), lambda b: coarse.solve(b / own) / own
+        self._levels = CycleOperators(
+            scales,
+            top,
+            grids,
+            hierarchy.positions,
+            len(level_scales),
+            lambda b: coarse.solve(b / level_scales) / level_scales,
         )
 
-    def release(self) -> None:
+    def destroy_levels(self) -> None:
         """Free the levels."""
         if self._coarse is not None:
             self._coarse.destroy()

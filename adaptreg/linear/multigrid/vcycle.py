@@ -15,23 +15,23 @@ from mpi4py import MPI
 import numpy as np
 
 from adaptreg.common.jit import kernel
-from adaptreg.common.mpi import largest, total
+from adaptreg.common.mpi import global_max, global_sum
 from adaptreg.linear.multigrid.csr import Prolongation, UnitDiagonal
 
 
 @dataclass(frozen=True)
-class Grid:
+class SmoothedLevel:
     """A scaled level above the coarsest.
 
     Attributes:
-        matrix: Its matrix, without the rows `idle`.
-        idle: The unknowns that are not smoothed.
+        matrix: Its matrix, without the rows `unsmoothed`.
+        unsmoothed: The unknowns that are not smoothed.
         prolongation: From the level below.
         steps: How often it is smoothed.
     """
 
     matrix: UnitDiagonal
-    idle: np.ndarray
+    unsmoothed: np.ndarray
     prolongation: Prolongation
     steps: int
 
@@ -40,40 +40,38 @@ class Grid:
         """The unknowns of this rank."""
         return len(self.matrix.starts) - 1
 
-    def in_precision(self, dtype: type) -> "Grid":
+    def in_precision(self, dtype: type) -> "SmoothedLevel":
         """The level with values of this type."""
-        matrix, prolongation = (
-            self.matrix.in_precision(dtype),
-            self.prolongation.in_precision(dtype),
-        )
+        matrix = self.matrix.in_precision(dtype)
+        prolongation = self.prolongation.in_precision(dtype)
         return replace(self, matrix=matrix, prolongation=prolongation)
 
 
 @dataclass(frozen=True)
-class Levels:
+class CycleOperators:
     """All that a cycle reads.
 
     Attributes:
         scales: The inverse roots of the matrix's diagonal.
         top: The level of the unknowns themselves, unless they are the vertex values.
         grids: The levels of the linear functions above the coarsest, finest first.
-        slots: See `Hierarchy`.
+        positions: See `Hierarchy`.
         coarse_size: The unknowns of this rank on the coarsest level.
         solve_coarse: Gives a scaled correction there that has the optimal length, in float64.
     """
 
     scales: np.ndarray
-    top: Grid | None
-    grids: list[Grid]
-    slots: np.ndarray
+    top: SmoothedLevel | None
+    grids: list[SmoothedLevel]
+    positions: np.ndarray
     coarse_size: int
     solve_coarse: Callable[[np.ndarray], np.ndarray]
 
 
-class Cycle:
+class VCycle:
     """The cycle with matrices and vectors of one `dtype`. Calling it is collective."""
 
-    def __init__(self, comm: MPI.Comm, levels: Levels, dtype: type) -> None:
+    def __init__(self, comm: MPI.Comm, levels: CycleOperators, dtype: type) -> None:
         self._comm, self._levels = comm, levels
         self.grids, self._top = levels.grids, levels.top
         if dtype != np.float64:
@@ -90,37 +88,44 @@ class Cycle:
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> float:
         """Put the correction into `out`, and return a lower bound on the error before it."""
-        scales, slots = self._levels.scales, self._levels.slots
-        size = largest(self._comm, _largest_product(residual, scales))
+        scales, positions = self._levels.scales, self._levels.positions
+        size = global_max(self._comm, _largest_product(residual, scales))
         if not 0 < size < np.inf:
             out[:] = size
             return size
         self._all_loads.fill(0)
         if self._top is None:
-            _scatter(residual, scales, 1 / size, slots, self._all_loads)
-            gain = self._on_vertices()
-            _gather(self._all_corrections, slots, scales, size, out)
+            _scatter(residual, scales, 1 / size, positions, self._all_loads)
+            decrease = self._on_vertices()
+            _gather(self._all_corrections, positions, scales, size, out)
         else:
-            (load, correction), linear = self._top_vectors, np.zeros(len(slots), self._work.dtype)
+            load, correction = self._top_vectors
+            linear = np.zeros(len(positions), self._work.dtype)
             load[:] = residual * scales / size
             self._top.prolongation.restrict(load, linear)
-            self._all_loads[slots] = linear
-            gain = self._on_vertices()
-            gain += self._ascend(self._top, self._all_corrections[slots], load, correction)
+            self._all_loads[positions] = linear
+            decrease = self._on_vertices()
+            decrease += self._correct_and_smooth(
+                self._top, self._all_corrections[positions], load, correction
+            )
             np.multiply(correction, scales * size, out)
-        return size * max(gain, 0.0) ** 0.5
+        return size * max(decrease, 0.0) ** 0.5
 
     def _on_vertices(self) -> float:
         loads, corrections = self._loads, self._corrections
         for level, grid in enumerate(self.grids):
             grid.prolongation.restrict(loads[level], loads[level + 1])
         corrections[-1][:] = coarse = self._levels.solve_coarse(loads[-1].astype(float))
-        gain = total(self._comm, coarse @ loads[-1])
+        decrease = global_sum(self._comm, coarse @ loads[-1])
         for level, grid in reversed(list(enumerate(self.grids))):
-            gain += self._ascend(grid, corrections[level + 1], loads[level], corrections[level])
-        return gain
+            decrease += self._correct_and_smooth(
+                grid, corrections[level + 1], loads[level], corrections[level]
+            )
+        return decrease
 
-    def _ascend(self, grid: Grid, coarse: np.ndarray, residual: np.ndarray, x: np.ndarray) -> float:
+    def _correct_and_smooth(
+        self, grid: SmoothedLevel, coarse: np.ndarray, residual: np.ndarray, x: np.ndarray
+    ) -> float:
         """Interpolate into `x` and smooth it, using up `residual`. Returns the fall of the error².
 
         The directions are Jacobi's, made conjugate, which costs next to nothing.
@@ -129,21 +134,21 @@ class Cycle:
         grid.prolongation.multiply(coarse, x)
         grid.matrix.multiply(x, product)
         residual -= product
-        residual[grid.idle] = 0
+        residual[grid.unsmoothed] = 0
         direction[:] = residual
-        gain, square = 0.0, self._comm.allreduce(float(residual @ residual))
+        decrease, square = 0.0, self._comm.allreduce(float(residual @ residual))
         for left in reversed(range(grid.steps)):
             grid.matrix.multiply(direction, product)
             energy = self._comm.allreduce(float(direction @ product))
             if not energy > 1e-30:
                 break
             length = square / energy
-            gain += length * square
+            decrease += length * square
             _advance(number(length), direction, product, x, residual)
             if left:
                 before, square = square, self._comm.allreduce(float(residual @ residual))
-                _turn(number(square / before), residual, direction)
-        return gain
+                _conjugate(number(square / before), residual, direction)
+        return decrease
 
 
 @kernel
@@ -156,7 +161,7 @@ def _advance(
 
 
 @kernel
-def _turn(share: float, residual: np.ndarray, direction: np.ndarray) -> None:
+def _conjugate(share: float, residual: np.ndarray, direction: np.ndarray) -> None:
     for i in range(len(direction)):
         direction[i] = residual[i] + share * direction[i]
 
@@ -171,15 +176,15 @@ def _largest_product(values: np.ndarray, scales: np.ndarray) -> float:
 
 @kernel
 def _scatter(
-    values: np.ndarray, scales: np.ndarray, factor: float, slots: np.ndarray, out: np.ndarray
+    values: np.ndarray, scales: np.ndarray, factor: float, positions: np.ndarray, out: np.ndarray
 ) -> None:
     for i in range(len(values)):
-        out[slots[i]] = values[i] * scales[i] * factor
+        out[positions[i]] = values[i] * scales[i] * factor
 
 
 @kernel
 def _gather(
-    values: np.ndarray, slots: np.ndarray, scales: np.ndarray, factor: float, out: np.ndarray
+    values: np.ndarray, positions: np.ndarray, scales: np.ndarray, factor: float, out: np.ndarray
 ) -> None:
     for i in range(len(out)):
-        out[i] = values[slots[i]] * scales[i] * factor
+        out[i] = values[positions[i]] * scales[i] * factor

@@ -8,26 +8,26 @@ from functools import cache
 import numpy as np
 
 from adaptreg.common.jit import chunks
-from adaptreg.common.mpi import anywhere, total
+from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.equilibration.rt_basis import enrichment
-from adaptreg.estimators.bound import Certificate, away_from, describe_jump, missing_flux
+from adaptreg.estimators.bound import ErrorBound, away_from, data_oscillation, describe_jump
 from adaptreg.fem.projection import Expansion
-from adaptreg.materials.duality_gap import ENERGY, GAP, MISMATCH, REACH
-from adaptreg.materials.material_map import Medium
-from adaptreg.materials.materials import Quadratic
+from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH
+from adaptreg.materials.material_map import MaterialMap
+from adaptreg.materials.materials import LinearMaterial
 from adaptreg.mesh.simplex import degree_of, padded
 
 # The values of δ/(1 − δ) among which the Dirichlet term picks.
 _ODDS = 2.0 ** np.arange(-20, 11)
 # A cell's flux is enriched if its data term is above this share of its gap, or of the mean gap.
-_WORTH_ENRICHING = 0.02
+_ENRICHMENT_THRESHOLD = 0.02
 
 
-class Bound:
+class EnergyEstimator:
     """Bounds the error of functions on one mesh. All methods are collective.
 
     Args:
-        medium: The laws.
+        materials: The laws.
         degree: The degree up to which fluxes will carry the data.
         source: The source.
         sides: The sides with an inflow.
@@ -37,23 +37,23 @@ class Bound:
 
     def __init__(
         self,
-        medium: Medium,
+        materials: MaterialMap,
         degree: int,
         source: Expansion,
         sides: np.ndarray,
         inflow: Expansion,
         jumps: np.ndarray,
     ) -> None:
-        self._medium, self._cells, self._degree = medium, medium.cells, degree
+        self._materials, self._cells, self._degree = materials, materials.cells, degree
         self._data, self._jumps = (source, sides, inflow), jumps
-        self._higher = max(source.degree, inflow.degree, degree)
-        self._missing = {
-            own: missing_flux(medium.cells, own, medium.exponents, *self._data)
-            for own in {degree, self._higher}
+        self._enriched_degree = max(source.degree, inflow.degree, degree)
+        self._oscillation = {
+            resolved: data_oscillation(materials.cells, resolved, materials.exponents, *self._data)
+            for resolved in {degree, self._enriched_degree}
         }
         self._last_odds = len(_ODDS) // 2
-        self._everywhere = np.arange(medium.cells.count)
-        self._focus = away_from(jumps, medium.cells) if len(jumps) else 1.0
+        self._everywhere = np.arange(materials.cells.count)
+        self._focus = away_from(jumps, materials.cells) if len(jumps) else 1.0
 
     def certify(
         self,
@@ -61,42 +61,42 @@ class Bound:
         flux: np.ndarray,
         lifting: tuple[np.ndarray, np.ndarray],
         *,
-        careful: bool,
-    ) -> Certificate:
+        accurate: bool,
+    ) -> ErrorBound:
         """Bound the error of a function u_h.
 
         Args:
             gradient: The modes of ∇u_h.
             flux: The modes of an equilibrated flux.
             lifting: Sorted cells and there the modes of ∇w, where u_h + w has the Dirichlet values.
-            careful: Whether to spend more on quadrature and on sharp data terms.
+            accurate: Whether to spend more on quadrature and on sharp data terms.
         """
         comm, volumes = self._cells.comm, self._cells.volumes
-        means = self._means(gradient, flux, self._everywhere, careful)
+        means = self._means(gradient, flux, self._everywhere, accurate)
         gaps = 2 * volumes * means[:, GAP]
-        typical = total(comm, gaps) / total(comm, len(volumes)) if careful else None
+        typical = global_sum(comm, gaps) / global_sum(comm, len(volumes)) if accurate else None
         squares, covered = self._cell_bounds(gradient, flux, self._everywhere, means, typical)
-        if anywhere(comm, len(lifting[0])):
+        if global_any(comm, len(lifting[0])):
             squares = self._with_dirichlet(squares, gradient, flux, lifting, typical)
         caveat = ""
-        if anywhere(comm, not covered):
+        if global_any(comm, not covered):
             caveat = "the data are not polynomials, and the Potential was given no convexity"
         if len(self._jumps):
             caveat = describe_jump(self._jumps, self._cells.dim)
             squares, gaps = squares * self._focus, gaps * self._focus
-        bound, gap = total(comm, squares), total(comm, gaps)
+        bound, gap = global_sum(comm, squares), global_sum(comm, gaps)
         # Enrichment can lower the gap itself.
-        gap, size = min(gap, bound), abs(self._medium.integral(means, ENERGY))
+        gap, size = min(gap, bound), abs(self._materials.integral(means, ENERGY))
         data = bound - gap if np.isfinite(gap) else 0.0
-        return Certificate(squares, bound**0.5, gap**0.5, data**0.5, size**0.5, caveat)
+        return ErrorBound(squares, bound**0.5, gap**0.5, data**0.5, size**0.5, caveat)
 
     def _means(
-        self, gradient: np.ndarray, flux: np.ndarray, where: np.ndarray, careful: bool
+        self, gradient: np.ndarray, flux: np.ndarray, where: np.ndarray, accurate: bool
     ) -> np.ndarray:
-        if careful:
-            return self._medium.careful_means(gradient, flux, where)
+        if accurate:
+            return self._materials.accurate_means(gradient, flux, where)
         degree = 2 * degree_of(self._cells.dim, max(gradient.shape[1], flux.shape[1]))
-        return self._medium.means(gradient, flux, degree, where=where)
+        return self._materials.means(gradient, flux, degree, where=where)
 
     def _cell_bounds(
         self,
@@ -111,27 +111,32 @@ class Bound:
         Given the `typical` square of a cell, fluxes are enriched where that pays. The flag says
         whether the laws' convexity covered all data terms.
         """
-        cells, medium, volumes = self._cells, self._medium, 2 * self._cells.volumes[where]
+        cells, materials = self._cells, self._materials
+        volumes = 2 * self._cells.volumes[where]
         gaps = volumes * means[:, GAP]
-        squares = gaps + volumes * medium.data_terms(
-            means, self._missing[self._degree][where], where
+        squares = gaps + volumes * materials.data_terms(
+            means, self._oscillation[self._degree][where], where
         )
-        if typical is not None and self._higher > self._degree:
-            rows = np.flatnonzero(squares - gaps > _WORTH_ENRICHING * np.maximum(gaps, typical))
+        if typical is not None and self._enriched_degree > self._degree:
+            rows = np.flatnonzero(
+                squares - gaps > _ENRICHMENT_THRESHOLD * np.maximum(gaps, typical)
+            )
             batches = cells.comm.allreduce(len(chunks(len(rows), 2**15)), op=max)
             for some in np.array_split(rows, batches) if batches else []:
                 extra = enrichment(cells, where[some], self._degree, *self._data)
                 richer = extra + padded(flux[some], extra.shape[1])
-                better = self._means(gradient[some], richer, where[some], careful=True)
-                terms = medium.data_terms(
-                    better, self._missing[self._higher][where[some]], where[some]
+                better = self._means(gradient[some], richer, where[some], accurate=True)
+                terms = materials.data_terms(
+                    better, self._oscillation[self._enriched_degree][where[some]], where[some]
                 )
                 squares[some] = np.minimum(squares[some], volumes[some] * (better[:, GAP] + terms))
         uncovered = np.isinf(squares) & np.isfinite(gaps)
         # Without a convexity, take the slope of the secant through the cell's own state.
-        size = self._missing[self._degree][where[uncovered]]
+        size = self._oscillation[self._degree][where[uncovered]]
         stress = np.linalg.norm(flux[uncovered], axis=(1, 2)) + size
-        guess = size * (means[uncovered, MISMATCH] + size * means[uncovered, REACH] / stress)
+        guess = size * (
+            means[uncovered, MISMATCH] + size * means[uncovered, DUAL_GRADIENT] / stress
+        )
         squares[uncovered] = gaps[uncovered] + volumes[uncovered] * guess
         return squares, not uncovered.any()
 
@@ -144,26 +149,26 @@ class Bound:
         typical: float | None,
     ) -> np.ndarray:
         """The least of Γ(u_h) + δ/(1 − δ) Γ(u_h + w/δ) and, for linear laws, Γ(u_h) + ‖∇w‖²."""
-        medium, comm, (where, lift) = self._medium, self._cells.comm, lifting
+        materials, comm, (where, lift) = self._materials, self._cells.comm, lifting
         gradient, flux = padded(gradient[where], max(lift.shape[1], gradient.shape[1])), flux[where]
-        lift, careful = padded(lift, gradient.shape[1]), typical is not None
-        whole, additive = total(comm, squares), np.full(len(squares), np.inf)
-        linear = np.array([isinstance(material, Quadratic) for material in medium.materials])
-        if not anywhere(comm, ~linear[medium.numbers[where]]):
+        lift, accurate = padded(lift, gradient.shape[1]), typical is not None
+        whole, additive = global_sum(comm, squares), np.full(len(squares), np.inf)
+        linear = np.array([isinstance(material, LinearMaterial) for material in materials])
+        if not global_any(comm, ~linear[materials.indices[where]]):
             additive = squares.copy()
-            energies = self._means(lift, 0 * flux, where, careful)[:, GAP]
+            energies = self._means(lift, 0 * flux, where, accurate)[:, GAP]
             additive[where] += 2 * self._cells.volumes[where] * energies
-            if total(comm, additive) <= 1.2 * whole:
+            if global_sum(comm, additive) <= 1.2 * whole:
                 return additive
 
         @cache
         def shifted(choice: int) -> tuple[float, np.ndarray]:
             odds, others = _ODDS[choice], squares.copy()
             moved = gradient + lift * (1 + 1 / odds)
-            means = self._means(moved, flux, where, careful)
+            means = self._means(moved, flux, where, accurate)
             others[where] = self._cell_bounds(moved, flux, where, means, typical)[0]
             others = np.nan_to_num(squares + odds * others, nan=np.inf, posinf=np.inf)
-            return total(comm, others), others
+            return global_sum(comm, others), others
 
         # The bound has one minimum in δ, which moves little from one iterate to the next.
         choice = self._last_odds
@@ -173,4 +178,4 @@ class Bound:
                     break
                 choice += stride
         self._last_odds = choice
-        return additive if total(comm, additive) < shifted(choice)[0] else shifted(choice)[1]
+        return additive if global_sum(comm, additive) < shifted(choice)[0] else shifted(choice)[1]

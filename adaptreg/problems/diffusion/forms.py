@@ -12,30 +12,30 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from adaptreg.common.jit import remembered
+from adaptreg.common.jit import collective_cache
 from adaptreg.fem.forms import (
-    LazyTemplate,
+    FormTemplate,
+    LazyFormTemplate,
     ModalSpace,
-    Template,
     abstract_mesh,
+    cell_measure,
     create_matrix,
-    measure,
     modal_element,
 )
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.materials.base import Material
 from adaptreg.materials.duality_gap import GAP
-from adaptreg.materials.material_map import Medium
-from adaptreg.materials.materials import TANGENT, Nonlinear
+from adaptreg.materials.material_map import MaterialMap
+from adaptreg.materials.materials import NEWTON_BLEND, NonlinearMaterial
 
 
 @dataclass(frozen=True)
-class Forms:
-    """The forms of one material, for the iterate `u` and its change `step`.
+class EnergyForms:
+    """The forms of one material, for the iterate `u` and its change `increment`.
 
     Attributes:
-        excess: By how much A_ε(∇u) exceeds the flux that the last step predicted.
-        extra: A stiffness that is added to the tangent, constant on each cell.
+        flux_defect: By how much A_ε(∇u) exceeds the flux that the last step predicted.
+        added_stiffness: A stiffness that is added to the tangent, constant on each cell.
         field: Any vector field of the gradients' degree.
         residual: ∫ A_ε(∇u)·∇v.
         matrix: ∫ W∇w·∇v, with W the tangent of the linearization.
@@ -46,76 +46,92 @@ class Forms:
     """
 
     u: ufl.Coefficient
-    step: ufl.Coefficient
-    excess: ufl.Coefficient
-    extra: ufl.Coefficient
+    increment: ufl.Coefficient
+    flux_defect: ufl.Coefficient
+    added_stiffness: ufl.Coefficient
     field: ufl.Coefficient
-    residual: Template
-    matrix: Template
-    flux: Template
-    linearized: Template
-    tangent: Template
-    dual: LazyTemplate
+    residual: FormTemplate
+    matrix: FormTemplate
+    flux: FormTemplate
+    linearized: FormTemplate
+    tangent: FormTemplate
+    dual: LazyFormTemplate
 
 
-def derive_forms(comm: MPI.Comm, material: Material, element: Any) -> Forms:
+def derive_forms(comm: MPI.Comm, material: Material, element: Any) -> EnergyForms:
     """The forms of the material's energy. Collective.
 
     All share one quadrature, so that the linearized flux is exactly Galerkin-orthogonal.
     """
     key = material.formula and ("forms", material.formula, element)
-    return remembered(comm, key, lambda: _derive(comm, material, element))
+    return collective_cache(comm, key, lambda: _derive(comm, material, element))
 
 
-def _derive(comm: MPI.Comm, material: Material, element: Any) -> Forms:
+def _derive(comm: MPI.Comm, material: Material, element: Any) -> EnergyForms:
     degree = element.degree
     rule = material.rule(degree)
-    dim, dx = rule.points.shape[1], measure(rule)
+    dim, dx = rule.points.shape[1], cell_measure(rule)
     mesh = abstract_mesh(dim)
     space = ufl.FunctionSpace(mesh, element)
-    u, step = ufl.Coefficient(space), ufl.Coefficient(space)
+    u, increment = ufl.Coefficient(space), ufl.Coefficient(space)
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
     vectors = ufl.FunctionSpace(mesh, modal_element(dim, degree - 1, dim))
-    moments, excess = ufl.TestFunction(vectors), ufl.Coefficient(vectors)
+    moments, flux_defect = ufl.TestFunction(vectors), ufl.Coefficient(vectors)
     tensors = ufl.FunctionSpace(mesh, modal_element(dim, 0, dim * dim))
-    means, extra = ufl.TestFunction(tensors), ufl.Coefficient(tensors)
+    means, added_stiffness = ufl.TestFunction(tensors), ufl.Coefficient(tensors)
 
     gradient = ufl.grad(u)
-    flux, tangent = material.response(gradient, degree)
-    if isinstance(material, Nonlinear):
-        tangent += ufl.as_matrix([[extra[i * dim + j] for j in range(dim)] for i in range(dim)])
-        tangent += _restraint(gradient, flux, tangent, excess)
+    flux, tangent = material.flux_and_tangent(gradient, degree)
+    if isinstance(material, NonlinearMaterial):
+        tangent += ufl.as_matrix(
+            [[added_stiffness[i * dim + j] for j in range(dim)] for i in range(dim)]
+        )
+        tangent += _stabilization(gradient, flux, tangent, flux_defect)
 
     entries = ufl.as_vector([tangent[i, j] for i in range(dim) for j in range(dim)])
     integrands = (
         ufl.dot(flux, ufl.grad(v)),
         ufl.dot(tangent * ufl.grad(w), ufl.grad(v)),
         ufl.dot(flux, moments),
-        ufl.dot(flux + tangent * ufl.grad(step), moments),
+        ufl.dot(flux + tangent * ufl.grad(increment), moments),
         ufl.dot(entries, means),
     )
     field = ufl.Coefficient(vectors)
-    dual = LazyTemplate(ufl.dot(field, ufl.inv(tangent) * field) * means[0] * dx)
-    residual, matrix, plain, linearized, mean = (Template(comm, own * dx) for own in integrands)
-    return Forms(u, step, excess, extra, field, residual, matrix, plain, linearized, mean, dual)
+    dual = LazyFormTemplate(ufl.dot(field, ufl.inv(tangent) * field) * means[0] * dx)
+    residual, matrix, plain, linearized, mean = (
+        FormTemplate(comm, integrand * dx) for integrand in integrands
+    )
+    return EnergyForms(
+        u,
+        increment,
+        flux_defect,
+        added_stiffness,
+        field,
+        residual,
+        matrix,
+        plain,
+        linearized,
+        mean,
+        dual,
+    )
 
 
-def _restraint(gradient: Any, flux: Any, tangent: Any, excess: Any) -> Any:
+def _stabilization(gradient: Any, flux: Any, tangent: Any, flux_defect: Any) -> Any:
     """Stiffness along the gradient, where a softening law is asked for less flux than it has.
 
     There Newton's method overshoots through g = 0. This moves the tangent toward the secant, as
-    the primal-dual method of Chan, Golub and Mulet (1999) does, and vanishes with the `excess`.
+    the primal-dual method of Chan, Golub and Mulet (1999) does, and vanishes with the `flux_defect`.
     """
     length, work = ufl.dot(gradient, gradient), ufl.dot(flux, gradient)
     softening = work - ufl.dot(tangent * gradient, gradient)
-    share = ufl.min_value(ufl.max_value(ufl.dot(excess, gradient) / work, 0.0), 2.0)
+    share = ufl.min_value(ufl.max_value(ufl.dot(flux_defect, gradient) / work, 0.0), 2.0)
     stiffness = ufl.conditional(
         ufl.And(softening > 0, work > 0), share * softening / length / length, 0.0
     )
     return stiffness * ufl.outer(gradient, gradient)
 
 
-class Energy:
+class DiscreteEnergy:
     """The forms of all materials, bound to one mesh. All methods are collective.
 
     Functions are passed as the arrays of their local unknowns, ghosts included.
@@ -125,18 +141,18 @@ class Energy:
         is_constant: Whether a scheme has made it the same at all iterates.
     """
 
-    def __init__(self, space: Lagrange, medium: Medium, forms: list[Forms]) -> None:
+    def __init__(self, space: Lagrange, materials: MaterialMap, forms: list[EnergyForms]) -> None:
         self.is_newton, self.is_constant = True, False
         self._blends: list[fem.Constant] = []
-        cells, plain = space.cells, space.space
-        self._space, self._u, self._step = space, fem.Function(plain), fem.Function(plain)
+        cells, plain = space.cells, space.function_space
+        self._space, self._u, self._increment = space, fem.Function(plain), fem.Function(plain)
         self._vectors = ModalSpace(cells, space.degree - 1, cells.dim)
         self._tensors = ModalSpace(cells, 0, cells.dim**2)
-        self._excess = fem.Function(self._vectors.space)
-        self._extra = fem.Function(self._tensors.space)
-        self._numbers: list[tuple[Nonlinear, fem.Constant]] = []
-        self._medium = medium
-        self._unbound: list[tuple[Forms, np.ndarray, dict[Any, Any]]] = []
+        self._flux_defect = fem.Function(self._vectors.space)
+        self._added_stiffness = fem.Function(self._tensors.space)
+        self._constants: list[tuple[NonlinearMaterial, fem.Constant]] = []
+        self._materials = materials
+        self._unbound: list[tuple[EnergyForms, np.ndarray, dict[Any, Any]]] = []
         arguments = {
             "residual": [plain],
             "matrix": [plain, plain],
@@ -145,38 +161,40 @@ class Energy:
             "tangent": [self._tensors.space],
         }
         self._forms: dict[str, list[fem.Form]] = {name: [] for name in arguments}
-        for material, own in zip(medium.materials, forms, strict=True):
+        for material, material_forms in zip(materials, forms, strict=True):
             values = material.coefficients(space.degree) | {
-                own.u: self._u,
-                own.step: self._step,
-                own.excess: self._excess,
-                own.extra: self._extra,
+                material_forms.u: self._u,
+                material_forms.increment: self._increment,
+                material_forms.flux_defect: self._flux_defect,
+                material_forms.added_stiffness: self._added_stiffness,
             }
-            if isinstance(material, Nonlinear):
-                self._numbers.append((material, values[material.numbers]))
+            if isinstance(material, NonlinearMaterial):
+                self._constants.append((material, values[material.constants]))
                 self._blends.append(values[material.blend])
-                self._unbound.append((own, material.where, values))
+                self._unbound.append((material_forms, material.where, values))
             for name, spaces in arguments.items():
-                self._forms[name].append(getattr(own, name).bind(spaces, material.where, values))
+                self._forms[name].append(
+                    getattr(material_forms, name).bind(spaces, material.where, values)
+                )
         self._sum = la.vector(space.index_map)
         self.matrix: PETSc.Mat = create_matrix(self._forms["matrix"])
 
     def regularize(self, epsilon: float, scales: list[float]) -> None:
         """Set ε, relative to one gradient for each nonlinear material."""
-        for (material, numbers), scale in zip(self._numbers, scales, strict=True):
-            numbers.value[:] = material.values(epsilon, scale)
+        for (material, constants), scale in zip(self._constants, scales, strict=True):
+            constants.value[:] = material.values(epsilon, scale)
 
     def blend(self, blends: list[tuple[float, float, float]]) -> None:
         """Set the linearization, by a scheme's `_blend` for each nonlinear material."""
         for constant, blend in zip(self._blends, blends, strict=True):
             constant.value[:] = blend
-        self.is_newton = all(blend == TANGENT for blend in blends)
+        self.is_newton = all(blend == NEWTON_BLEND for blend in blends)
         self.is_constant = bool(blends) and not any(any(blend[:2]) for blend in blends)
 
     def curvatures(self, u: np.ndarray) -> np.ndarray:
         """The `tangents` of Newton's method, whatever the linearization is."""
         blends = [tuple(constant.value) for constant in self._blends]
-        self.blend([TANGENT] * len(blends))
+        self.blend([NEWTON_BLEND] * len(blends))
         curvatures = self.tangents(u)
         self.blend(blends)
         return curvatures
@@ -187,12 +205,15 @@ class Energy:
         for form in self._forms["residual"]:
             fem.assemble_vector(self._sum.array, form)
         self._sum.scatter_reverse(la.InsertMode.add)
-        return self._sum.array[: self._space.owned].copy()
+        return self._sum.array[: self._space.num_owned].copy()
 
-    def restrain(self, excess: np.ndarray, extra: np.ndarray) -> None:
-        """Set the `excess` (modes) and the `extra` stiffness (n, dim, dim) of the forms."""
-        self._vectors.fill(self._excess, excess)
-        self._tensors.fill(self._extra, extra.reshape(len(extra), 1, self._space.cells.dim**2))
+    def stabilize(self, flux_defect: np.ndarray, added_stiffness: np.ndarray) -> None:
+        """Set the `flux_defect` (modes) and the `added_stiffness` stiffness (n, dim, dim) of the forms."""
+        self._vectors.fill(self._flux_defect, flux_defect)
+        self._tensors.fill(
+            self._added_stiffness,
+            added_stiffness.reshape(len(added_stiffness), 1, self._space.cells.dim**2),
+        )
 
     def linearize(self, u: np.ndarray) -> None:
         """Fill `matrix` at u, without boundary conditions."""
@@ -202,12 +223,12 @@ class Energy:
             petsc.assemble_matrix(self.matrix, form)
         self.matrix.assemble()
 
-    def flux(self, u: np.ndarray, step: np.ndarray | None = None) -> np.ndarray:
-        """The modes of A_ε(∇u), or of its linearization at u after a `step`."""
+    def flux(self, u: np.ndarray, increment: np.ndarray | None = None) -> np.ndarray:
+        """The modes of A_ε(∇u), or of its linearization at u after a `increment`."""
         self._u.x.array[:] = u
-        if step is not None:
-            self._step.x.array[:] = step
-        return self._vectors.project(self._forms["flux" if step is None else "linearized"])
+        if increment is not None:
+            self._increment.x.array[:] = increment
+        return self._vectors.project(self._forms["flux" if increment is None else "linearized"])
 
     def tangents(self, u: np.ndarray) -> np.ndarray:
         """The mean (n, dim, dim) of the linearization's tangent at u."""
@@ -215,36 +236,40 @@ class Energy:
         dim = self._space.cells.dim
         return self._tensors.project(self._forms["tangent"]).reshape(-1, dim, dim)
 
-    def dual_squares(self, u: np.ndarray, field: np.ndarray, softness: np.ndarray) -> np.ndarray:
+    def dual_squares(
+        self, u: np.ndarray, field: np.ndarray, inverse_tangents: np.ndarray
+    ) -> np.ndarray:
         """∫ τ·W⁻¹τ on each cell, in the quadrature of the matrix at u.
 
         Args:
             u: The unknowns.
             field: The modes of τ.
-            softness: The inverses of `tangents`.
+            inverse_tangents: The inverses of `tangents`.
         """
         cells, degree = self._space.cells, self._space.degree
-        squares = weighted_squares(field, softness, cells.volumes)
-        for material in self._medium.materials if degree > 1 else []:
-            if material.varies and not isinstance(material, Nonlinear):
-                means = Medium(cells, [material]).means(0 * field, field, 4 * degree)
+        squares = weighted_squares(field, inverse_tangents, cells.volumes)
+        for material in self._materials if degree > 1 else []:
+            if material.varies and not isinstance(material, NonlinearMaterial):
+                means = MaterialMap(cells, [material]).means(0 * field, field, 4 * degree)
                 where = material.where
                 squares[where] = 2 * means[where, GAP] * cells.volumes[where]
         if degree > 1 and self._unbound:
             function, forms = self._dual
             self._u.x.array[:] = u
             self._vectors.fill(function, field)
-            own = self._tensors.project(forms)[:, 0, 0] * cells.volumes
-            for material in self._medium.nonlinear:
-                squares[material.where] = own[material.where]
+            nonlinear_squares = self._tensors.project(forms)[:, 0, 0] * cells.volumes
+            for material in self._materials.nonlinear:
+                squares[material.where] = nonlinear_squares[material.where]
         return np.abs(squares)
 
     @cached_property
     def _dual(self) -> tuple[fem.Function, list[fem.Form]]:
         function = fem.Function(self._vectors.space)
         return function, [
-            own.dual.bind([self._tensors.space], where, values | {own.field: function})
-            for own, where, values in self._unbound
+            material_forms.dual.bind(
+                [self._tensors.space], where, values | {material_forms.field: function}
+            )
+            for material_forms, where, values in self._unbound
         ]
 
 

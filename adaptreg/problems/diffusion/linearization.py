@@ -4,26 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptreg.common.mpi import anywhere, largest, total, with_ghosts
+from adaptreg.common.mpi import global_any, global_max, global_sum, with_ghosts
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.linear.krylov import times
+from adaptreg.linear.krylov import matvec
 from adaptreg.linear.line_search import minimize_along
-from adaptreg.linear.solver import Method, Solver
-from adaptreg.materials.duality_gap import Slopes
-from adaptreg.materials.material_map import Medium
-from adaptreg.problems.diffusion.forms import Energy
+from adaptreg.linear.solver import LinearMethod, LinearSolver
+from adaptreg.materials.duality_gap import GapDerivatives
+from adaptreg.materials.material_map import MaterialMap
+from adaptreg.problems.diffusion.forms import DiscreteEnergy
 
 # How well an iterative solver extends the boundary values: into a constant start, and into
 # another, whose inner values are worth keeping.
-_SPREAD, _BLUNTED = 0.01, 0.3
+_EXTENSION_RTOL, _ROUGH_EXTENSION_RTOL = 0.01, 0.3
 # Below this share of the flux, an excess gives a secant that is mostly round-off.
-_CLEAR = 1e-6
+_MIN_DEFECT = 1e-6
 # Stiffness in one direction alone stalls iterative solvers, so the others get this share of it.
-_ACROSS = 0.1
+_ISOTROPIC_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class System:
+class LinearSystem:
     """The linear problem of one step, whose matrix is the energy's.
 
     Attributes:
@@ -42,7 +42,7 @@ class System:
 
 
 @dataclass(frozen=True)
-class Step:
+class NewtonUpdate:
     """Where a step ends.
 
     Attributes:
@@ -63,7 +63,7 @@ class Step:
         return self.linearized if self.balanced is None else self.balanced
 
 
-class Newton:
+class NewtonSolver:
     """Minimizes energy − load·u with some unknowns fixed. All methods are collective.
 
     Args:
@@ -71,29 +71,33 @@ class Newton:
         energy: The forms.
         load: The owned entries of the load vector.
         fixed: The local Dirichlet unknowns, and their values.
-        anchors: Further unknowns that stay as they are.
+        pinned_dofs: Further unknowns that stay as they are.
         method: How to solve linear systems.
 
     Attributes:
-        held: The owned unknowns that no linear solve changes.
+        constrained_dofs: The owned unknowns that no linear solve changes.
     """
 
     def __init__(
         self,
         space: Lagrange,
-        energy: Energy,
+        energy: DiscreteEnergy,
         load: np.ndarray,
         fixed: tuple[np.ndarray, np.ndarray],
-        anchors: np.ndarray,
-        method: Method,
+        pinned_dofs: np.ndarray,
+        method: LinearMethod,
     ) -> None:
         self._space, self._energy, self._load, self._fixed = space, energy, load, fixed
-        held = np.union1d(fixed[0], anchors)
-        self.held = held[held < space.owned].astype(np.int32)
-        self.solver = Solver(method, space, energy.matrix, self.held)
+        constrained_dofs = np.union1d(fixed[0], pinned_dofs)
+        self.constrained_dofs = constrained_dofs[constrained_dofs < space.num_owned].astype(
+            np.int32
+        )
+        self.solver = LinearSolver(method, space, energy.matrix, self.constrained_dofs)
         self._tangents: np.ndarray | None = None
 
-    def linearize(self, u: np.ndarray, law: Medium | None, predicted: np.ndarray | None) -> System:
+    def linearize(
+        self, u: np.ndarray, law: MaterialMap | None, predicted: np.ndarray | None
+    ) -> LinearSystem:
         """Set up the step from u.
 
         Args:
@@ -105,49 +109,53 @@ class Newton:
         if self._tangents is not None:
             # The first step has set the boundary values. An untouched matrix keeps its factors.
             load = self._load - energy.residual(u)
-            load[self.held] = 0.0
-            return System(u, np.zeros_like(u), load, self._tangents, law is not None)
+            load[self.constrained_dofs] = 0.0
+            return LinearSystem(u, np.zeros_like(u), load, self._tangents, law is not None)
         if law is not None and predicted is not None and energy.is_newton:
-            self._restrain(u, law, predicted)
+            self._stabilize(u, law, predicted)
         energy.linearize(u)
         lift, (fixed, wanted) = np.zeros_like(u), self._fixed
         lift[fixed] = wanted - u[fixed]
-        moves = anywhere(space.cells.comm, lift)
-        pull = times(energy.matrix, lift[: space.owned]) if moves else np.zeros(space.owned)
-        pull[self.held] = 0.0
-        energy.matrix.zeroRowsColumnsLocal(self.held)
+        moves = global_any(space.cells.comm, lift)
+        lift_load = (
+            matvec(energy.matrix, lift[: space.num_owned]) if moves else np.zeros(space.num_owned)
+        )
+        lift_load[self.constrained_dofs] = 0.0
+        energy.matrix.zeroRowsColumnsLocal(self.constrained_dofs)
         # Damping must not leave a layer at the boundary. After a refinement that is too thin to be
         # worth a second iteration.
         if moves and law is not None and (self.solver.is_direct or predicted is None):
             comm = space.cells.comm
-            is_flat = largest(comm, u, -np.inf) == -largest(comm, -u, -np.inf)
-            extension = self.solver.roughly(pull, _SPREAD if is_flat else _BLUNTED)
+            is_flat = global_max(comm, u, -np.inf) == -global_max(comm, -u, -np.inf)
+            extension = self.solver.solve_to_stagnation(
+                lift_load, _EXTENSION_RTOL if is_flat else _ROUGH_EXTENSION_RTOL
+            )
             lift -= with_ghosts(space.index_map, extension)
-            pull -= times(energy.matrix, extension)
-        load = self._load - energy.residual(u) - pull
-        load[self.held] = 0.0
+            lift_load -= matvec(energy.matrix, extension)
+        load = self._load - energy.residual(u) - lift_load
+        load[self.constrained_dofs] = 0.0
         tangents = energy.tangents(u)
         self._tangents = tangents if energy.is_constant else None
-        return System(u, lift, load, tangents, law is not None)
+        return LinearSystem(u, lift, load, tangents, law is not None)
 
-    def advance(self, system: System, direction: np.ndarray) -> Step:
+    def advance(self, system: LinearSystem, direction: np.ndarray) -> NewtonUpdate:
         """The step along the owned `direction`, which solves the `system` more or less."""
         u, linearized = system.u + system.lift, self.flux(system, direction)
         direction = with_ghosts(self._space.index_map, direction)
         length = self._step_length(u, direction) if system.is_damped else 1.0
-        return Step(u + length * direction, linearized, system.tangents)
+        return NewtonUpdate(u + length * direction, linearized, system.tangents)
 
-    def flux(self, system: System, direction: np.ndarray) -> np.ndarray:
+    def flux(self, system: LinearSystem, direction: np.ndarray) -> np.ndarray:
         """The modes of the linearized flux after a full step along the owned `direction`."""
-        step = system.lift + with_ghosts(self._space.index_map, direction)
-        return self._energy.flux(system.u, step)
+        increment = system.lift + with_ghosts(self._space.index_map, direction)
+        return self._energy.flux(system.u, increment)
 
-    def release(self) -> None:
+    def destroy(self) -> None:
         """Free the matrix and its solver. No step can follow."""
         self.solver.destroy()
         self._energy.matrix.destroy()
 
-    def _restrain(self, u: np.ndarray, law: Medium, predicted: np.ndarray) -> None:
+    def _stabilize(self, u: np.ndarray, law: MaterialMap, predicted: np.ndarray) -> None:
         """Stiffen the cells whose tangent is far softer than the secant to the `predicted` flux.
 
         One such cell overshoots, and the line search then holds back all the others. With the
@@ -156,32 +164,46 @@ class Newton:
         """
         energy, degree = self._energy, self._space.degree
         flux = energy.flux(u)
-        excess = flux - predicted
-        slopes = Slopes(np.zeros_like(excess), np.zeros((len(excess), *2 * excess.shape[2:])))
-        energy.restrain(0 * excess, slopes.second)
-        tangents, change = energy.tangents(u), slopes.first
+        flux_defect = flux - predicted
+        derivatives = GapDerivatives(
+            np.zeros_like(flux_defect), np.zeros((len(flux_defect), *2 * flux_defect.shape[2:]))
+        )
+        energy.stabilize(0 * flux_defect, derivatives.second)
+        tangents, change = energy.tangents(u), derivatives.first
         law.means(
             self._space.gradients(u),
-            excess,
+            flux_defect,
             2 * degree * (degree > 1),
             relative=True,
-            slopes=slopes,
+            derivatives=derivatives,
         )
-        secant, tangent = (np.einsum("cmi,cmi->c", y, change) for y in (excess, change @ tangents))
-        is_clear = np.abs(excess).max(axis=(1, 2)) > _CLEAR * np.abs(flux).max(axis=(1, 2))
+        secant, tangent = (
+            np.einsum("cmi,cmi->c", y, change) for y in (flux_defect, change @ tangents)
+        )
+        is_significant = np.abs(flux_defect).max(axis=(1, 2)) > _MIN_DEFECT * np.abs(flux).max(
+            axis=(1, 2)
+        )
         with np.errstate(all="ignore"):
             factors = np.where(
-                is_clear & (secant > tangent) & (tangent > 0), (1 - tangent / secant) / secant, 0
+                is_significant & (secant > tangent) & (tangent > 0),
+                (1 - tangent / secant) / secant,
+                0,
             )
-        extra = factors[:, None, None] * excess.transpose(0, 2, 1) @ excess
+        added_stiffness = factors[:, None, None] * flux_defect.transpose(0, 2, 1) @ flux_defect
         if not self.solver.is_direct:
-            extra += _ACROSS * np.einsum("cii->c", extra)[:, None, None] * np.eye(extra.shape[1])
-        energy.restrain(excess, extra)
+            added_stiffness += (
+                _ISOTROPIC_SHARE
+                * np.einsum("cii->c", added_stiffness)[:, None, None]
+                * np.eye(added_stiffness.shape[1])
+            )
+        energy.stabilize(flux_defect, added_stiffness)
 
     def _step_length(self, u: np.ndarray, direction: np.ndarray) -> float:
         def slope(length: float) -> float:
             with np.errstate(all="ignore"):
                 residual = self._energy.residual(u + length * direction) - self._load
-                return total(self._space.cells.comm, residual * direction[: self._space.owned])
+                return global_sum(
+                    self._space.cells.comm, residual * direction[: self._space.num_owned]
+                )
 
         return minimize_along(slope, slope(0.0))

@@ -10,14 +10,14 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import chunks
-from adaptreg.common.mpi import anywhere, total
-from adaptreg.estimators.bound import Certificate, describe_jump, missing_flux
-from adaptreg.fem.dirichlet import Dirichlet
+from adaptreg.common.mpi import global_any, global_sum
+from adaptreg.estimators.bound import ErrorBound, data_oscillation, describe_jump
+from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.projection import Expansion
 from adaptreg.fem.spaces import CrouzeixRaviart
-from adaptreg.materials.material_map import Medium
-from adaptreg.mesh.simplex import Rule, barycentric, composite, polynomials, quadrature
-from adaptreg.problems.diffusion.splitting import local_excesses
+from adaptreg.materials.material_map import MaterialMap
+from adaptreg.mesh.simplex import Rule, barycentric, composite_quadrature, polynomials, quadrature
+from adaptreg.problems.diffusion.splitting import local_ratios
 
 # The degree of the quadrature of a law that varies within a cell.
 _VARYING_DEGREE = 8
@@ -41,15 +41,15 @@ class ConstantFluxes(NamedTuple):
 
 def boundary_rule(dim: int) -> Rule:
     """The quadrature of the Dirichlet values on a side of a cell of this dimension."""
-    return composite(dim - 1, 6, 6 if dim == 2 else 3)
+    return composite_quadrature(dim - 1, 6, 6 if dim == 2 else 3)
 
 
-class FluxBound:
+class LqEstimator:
     """Bounds the error of functions on one mesh. All methods are collective.
 
     Args:
         space: The functions.
-        medium: The laws.
+        materials: The laws.
         data: The source, the sides with an inflow, and the inflow there.
         dirichlet: The Dirichlet boundary.
         wanted: The values there, at the points of `boundary_rule`.
@@ -58,16 +58,17 @@ class FluxBound:
     def __init__(
         self,
         space: CrouzeixRaviart,
-        medium: Medium,
+        materials: MaterialMap,
         data: tuple[Expansion, np.ndarray, Expansion],
-        dirichlet: Dirichlet,
+        dirichlet: DirichletBoundary,
         wanted: np.ndarray,
     ) -> None:
-        self._space, self._medium, cells = space, medium, space.cells
+        self._space, self._materials, cells = space, materials, space.cells
         self._sides, self._wanted, self._cells = dirichlet.sides, wanted, cells
-        self._caveat, self._q = describe_jump(dirichlet.jumps(), cells.dim), _dual_exponent(medium)
+        self._caveat = describe_jump(dirichlet.jumps(), cells.dim)
+        self._q = _dual_exponent(materials)
         self._oscillation = (
-            missing_flux(cells, 0, medium.exponents, *data) ** self._q * cells.volumes
+            data_oscillation(cells, 0, materials.exponents, *data) ** self._q * cells.volumes
         )
         rule = quadrature(cells.dim, 2)
         offsets = rule.projector(1) @ (rule.points - 1 / (cells.dim + 1))
@@ -85,8 +86,8 @@ class FluxBound:
 
     def certify(
         self, values: np.ndarray, fluxes: ConstantFluxes, *, local: bool
-    ) -> tuple[Certificate, dict[str, Any]]:
-        """The bound of the function with these unknowns, and its parts as fields of `Errors`."""
+    ) -> tuple[ErrorBound, dict[str, Any]]:
+        """The bound of the function with these unknowns, and its parts as fields of `ErrorComponents`."""
         q, comm, gradient = self._q, self._cells.comm, self._space.gradients(values)
         exact, varying = self._exact_flux(gradient)
         mismatch, jumps = self.equilibrated(fluxes), self._jump_powers(values)
@@ -101,29 +102,29 @@ class FluxBound:
             "linearization": self._powers(fluxes.regularized - fluxes.linearized),
             "algebraic": self._powers(fluxes.remainder),
         }
-        parts = {name: self._root(own) for name, own in powers.items()}
+        parts = {name: self._root(cell_powers) for name, cell_powers in powers.items()}
         # A finer mesh is the only cure for quadrature, too.
         parts["discretization"] += quadrature_error
         # Where the law is soft, an unconverged iterate has large jumps that no flux shows. They
         # must not excuse the errors that cause them, so they count only by the flux they drive.
         slopes, forces = (np.linalg.norm(field[:, 0], axis=1) for field in (gradient, exact))
         secants = np.divide(forces, slopes, out=np.ones_like(slopes), where=forces < slopes)
-        yardsticks = np.max(
+        references = np.max(
             [self._spread_powers, secants**q * jumps, varying, 0.1**q * self._oscillation], axis=0
         )
         parts |= {
-            "yardstick": self._root(yardsticks),
+            "reference_error": self._root(references),
             "nonconformity": nonconformity,
             "quadrature": quadrature_error,
             "oscillation": oscillation,
             "remainder": parts["algebraic"],
         }
         if local:
-            powers["discretization"] = yardsticks
-            parts |= local_excesses(comm, list(powers.values()), exponent=q)
-        squares = shares * (bound**2 / (total(comm, shares) or 1.0))
+            powers["discretization"] = references
+            parts |= local_ratios(comm, list(powers.values()), exponent=q)
+        squares = shares * (bound**2 / (global_sum(comm, shares) or 1.0))
         data, size = (bound**2 - gap**2) ** 0.5, max(self.norm(exact), self.norm(gradient))
-        return Certificate(squares, bound, gap, data, size, self._caveat), parts
+        return ErrorBound(squares, bound, gap, data, size, self._caveat), parts
 
     def norm(self, modes: np.ndarray) -> float:
         """The L^q norm of a field that is constant or linear on each cell, from above."""
@@ -133,12 +134,12 @@ class FluxBound:
         return linear_powers(modes, self._cells.dim, self._q) * self._cells.volumes
 
     def _root(self, powers: np.ndarray) -> float:
-        return total(self._cells.comm, powers) ** (1 / self._q)
+        return global_sum(self._cells.comm, powers) ** (1 / self._q)
 
     def _exact_flux(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of A(∇u_h), and the powers of its distance from that."""
         means, powers = np.empty_like(gradient), np.zeros(len(gradient))
-        for material in self._medium.materials:
+        for material in self._materials:
             rule = quadrature(self._cells.dim, _VARYING_DEGREE * material.varies)
             values = material.flux_at(gradient[material.where, 0], rule)
             means[material.where, 0] = mean = np.einsum("q,cqi->ci", rule.weights, values)
@@ -157,18 +158,21 @@ class FluxBound:
         return (means * self._side_weights).reshape(-1, dim + 1).sum(axis=1)
 
 
-def _dual_exponent(medium: Medium) -> float:
+def _dual_exponent(materials: MaterialMap) -> float:
     """The q of the laws, which must have one, and a flux that is continuous at zero."""
-    exponents, cells = sorted({material.exponent for material in medium.materials}), medium.cells
+    exponents = sorted({material.exponent for material in materials})
+    cells = materials.cells
     if len(exponents) > 1:
         raise InputError(
             f"element='crouzeix-raviart' needs one exponent for all laws, but they have "
             f"{' and '.join(f'{p:g}' for p in exponents)}. Use element='lagrange'."
         )
-    for material in medium.nonlinear:
-        places = cells.place(quadrature(cells.dim, 0).points, material.where[:256])[:, :, 0].T
-        lower, higher = material.pointwise.evaluate(np.array([1e-30, 1e-20]), places)[1].T
-        if anywhere(cells.comm, (lower > 0) & (lower > (1 - 1e-6) * higher)):
+    for material in materials.nonlinear:
+        places = cells.push_forward(quadrature(cells.dim, 0).points, material.where[:256])[
+            :, :, 0
+        ].T
+        lower, higher = material.compiled_law.evaluate(np.array([1e-30, 1e-20]), places)[1].T
+        if global_any(cells.comm, (lower > 0) & (lower > (1 - 1e-6) * higher)):
             raise InputError(
                 "element='crouzeix-raviart' measures the error of the flux, which a law with a "
                 "yield stress leaves open where nothing moves. Use element='lagrange'."
@@ -186,17 +190,17 @@ def linear_powers(modes: np.ndarray, dim: int, exponent: float) -> np.ndarray:
         return np.einsum("cmi,cmi->c", modes, modes) ** (exponent / 2)
     upper = int(np.ceil(exponent / 2))
     share, means = exponent / 2 - upper + 1, np.empty(len(modes))
-    table, weights = _pieces(dim, 2 * upper)
+    table, weights = _subcell_rule(dim, 2 * upper)
     for chunk in chunks(len(modes), 2**17 // len(table)):
-        squares = sum((own @ table.T) ** 2 for own in np.moveaxis(modes[chunk], 2, 0))
+        squares = sum((component @ table.T) ** 2 for component in np.moveaxis(modes[chunk], 2, 0))
         below, above = (squares**power @ weights for power in (upper - 1, upper))
         means[chunk] = (below ** (1 - share) * above**share).mean(axis=1)
     return means
 
 
 @cache
-def _pieces(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+def _subcell_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The linear polynomials at the points of a composite rule, and its weights by part."""
-    rule, parts = composite(dim, degree, _DIVISIONS[dim]), _DIVISIONS[dim] ** dim
+    rule, parts = composite_quadrature(dim, degree, _DIVISIONS[dim]), _DIVISIONS[dim] ** dim
     weights = parts * rule.weights.reshape(parts, -1)[:1].T
     return polynomials(1, rule.points), np.kron(np.eye(parts), weights)

@@ -10,23 +10,23 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import accumulate
-from adaptreg.control.components import Errors
+from adaptreg.control.components import ErrorComponents
 from adaptreg.control.criteria import allowed_algebraic
 from adaptreg.equilibration.orientation import flux_element
-from adaptreg.equilibration.residual_lifting import Lifting
+from adaptreg.equilibration.residual_lifting import ResidualLifting
 from adaptreg.fem.forms import ModalSpace
 from adaptreg.fem.spaces import CrouzeixRaviart
-from adaptreg.linear.error_bounds import Progress
-from adaptreg.linear.krylov import Krylov, times
-from adaptreg.problems.diffusion.discretization import Discrete, State
-from adaptreg.problems.diffusion.linearization import System
-from adaptreg.problems.diffusion.lq_estimator import ConstantFluxes, FluxBound, boundary_rule
+from adaptreg.linear.error_bounds import EnergyMonitor
+from adaptreg.linear.krylov import Krylov, matvec
+from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
+from adaptreg.problems.diffusion.linearization import LinearSystem
+from adaptreg.problems.diffusion.lq_estimator import ConstantFluxes, LqEstimator, boundary_rule
 
 # No assessment pays while the algebraic error is this many times the one last allowed.
 _FAR = 1.3
 
 
-class Nonconforming(Discrete):
+class NonconformingDiffusion(DiffusionDiscretization):
     """The flux error and the jumps are bounded in L^q. All methods are collective."""
 
     norm = "the flux error plus the nonconformity"
@@ -34,28 +34,30 @@ class Nonconforming(Discrete):
     space: CrouzeixRaviart
     _data_degree = 0
 
-    def step(self, state: State | None, epsilon: float) -> Iterator[State]:
-        system, scales = self._linearize(state, epsilon)
-        found = self._newton.solver.iterate(lambda k: self._iterate(k, system, epsilon, scales))
+    def solve_linearized(
+        self, iterate: DiffusionIterate | None, epsilon: float
+    ) -> Iterator[DiffusionIterate]:
+        system, scales = self._linearize(iterate, epsilon)
+        found = self._newton.solver.with_krylov(lambda k: self._iterate(k, system, epsilon, scales))
         if found is None:
-            direction = self._newton.solver.exactly(system.load)
-            yield self._assess(system, direction, None, epsilon, scales)
+            direction = self._newton.solver.solve_direct(system.load)
+            yield self._estimate_iterate(system, direction, None, epsilon, scales)
         else:
-            yield replace(found, errors=replace(found.errors, **self._work()))
+            yield replace(found, errors=replace(found.errors, **self._solver_statistics()))
 
-    def flux(self, state: State) -> fem.Function:
+    def flux(self, iterate: DiffusionIterate) -> fem.Function:
         cells = self._cells
         modal = ModalSpace(cells, 1, cells.dim)
         broken = fem.Function(modal.space)
-        modal.fill(broken, state.coefficients)
+        modal.fill(broken, iterate.coefficients)
         broken.x.scatter_forward()
         flux = fem.Function(fem.functionspace(cells.mesh, flux_element(cells.dim, 0)), name="flux")
         flux.interpolate(broken)
         flux.x.scatter_forward()
         return flux
 
-    def release(self) -> None:
-        super().release()
+    def destroy(self) -> None:
+        super().destroy()
         if self._lifting is not None:
             self._lifting.destroy()
 
@@ -64,80 +66,82 @@ class Nonconforming(Discrete):
         self._boundary = samples = self._dirichlet.on_sides(rule.points)
         # The mean as a correction, so that a constant stays exact.
         means = samples[:, 0] + (samples - samples[:, :1]) @ rule.weights
-        unknowns = space.unknowns.ravel()[self._dirichlet.sides]
+        unknowns = space.cell_dofs.ravel()[self._dirichlet.sides]
         fixed = np.flatnonzero(accumulate(space.index_map, unknowns))
         return fixed, accumulate(space.index_map, unknowns, means)[fixed]
 
     def _prepare(self) -> None:
-        self._lifting: Lifting | None = None
+        self._lifting: ResidualLifting | None = None
         wanted = self._boundary - self.offset
-        self._bound = FluxBound(self.space, self._medium, self._data, self._dirichlet, wanted)
+        self._bound = LqEstimator(self.space, self._materials, self._data, self._dirichlet, wanted)
 
-    def _flux_modes(self, state: State) -> np.ndarray:
-        return state.coefficients
+    def _flux_modes(self, iterate: DiffusionIterate) -> np.ndarray:
+        return iterate.coefficients
 
     def _iterate(
-        self, krylov: Krylov, system: System, epsilon: float, scales: list[float]
-    ) -> State:
+        self, krylov: Krylov, system: LinearSystem, epsilon: float, scales: list[float]
+    ) -> DiffusionIterate:
         """The first iterate that the solver shows whose algebraic error is allowed.
 
         Its whole residual is lifted. That needs no iterations ahead, which would be thrown away.
         """
-        heritage, progress = self.heritage, Progress(krylov.matrix, system.load)
-        found: State | None = None
+        heritage, monitor = self.heritage, EnergyMonitor(krylov.matrix, system.load)
+        found: DiffusionIterate | None = None
         allowed = np.inf
 
-        def watch(x: np.ndarray, residual: np.ndarray) -> bool:
+        def has_converged(x: np.ndarray, residual: np.ndarray) -> bool:
             nonlocal found, allowed
-            if progress.has_stalled(x, residual):
+            if monitor.has_stalled(x, residual):
                 return True
             if self._bound.norm(remainder := self._lift(residual)) > _FAR * allowed:
                 return False
-            state = self._assess(system, x, remainder, epsilon, scales)
-            allowed = allowed_algebraic(heritage.criteria, heritage.goal, state.errors, epsilon)
-            if not state.errors.algebraic > allowed:
-                found = state
+            iterate = self._estimate_iterate(system, x, remainder, epsilon, scales)
+            allowed = allowed_algebraic(
+                heritage.criteria, heritage.tolerance, iterate.errors, epsilon
+            )
+            if not iterate.errors.algebraic > allowed:
+                found = iterate
             return found is not None
 
-        x = krylov.run(system.load, watch)
+        x = krylov.run(system.load, has_converged)
         if found is not None:
             return found
-        remainder = self._lift(system.load - times(krylov.matrix, x))
-        return self._assess(system, x, remainder, epsilon, scales)
+        remainder = self._lift(system.load - matvec(krylov.matrix, x))
+        return self._estimate_iterate(system, x, remainder, epsilon, scales)
 
     def _lift(self, residual: np.ndarray) -> np.ndarray:
         if self._lifting is None:
             unweighted = np.tile(np.eye(self._cells.dim), (self._cells.count, 1, 1))
-            self._lifting = Lifting(self.space, self._newton.held, unweighted)
+            self._lifting = ResidualLifting(self.space, self._newton.constrained_dofs, unweighted)
         return self._lifting(residual)
 
-    def _assess(
+    def _estimate_iterate(
         self,
-        system: System,
+        system: LinearSystem,
         direction: np.ndarray,
         remainder: np.ndarray | None,
         epsilon: float,
         scales: list[float],
-    ) -> State:
+    ) -> DiffusionIterate:
         """The iterate in this `direction`, given the lifting of its residual, if it has one."""
-        step = self._newton.advance(system, direction)
+        update = self._newton.advance(system, direction)
         if remainder is None:
-            remainder = np.zeros_like(step.linearized)
-        fluxes = ConstantFluxes(self._energy.flux(step.values), step.linearized, remainder)
+            remainder = np.zeros_like(update.linearized)
+        fluxes = ConstantFluxes(self._energy.flux(update.values), update.linearized, remainder)
         with np.errstate(over="ignore", invalid="ignore"):
-            certificate, parts = self._bound.certify(
-                step.values, fluxes, local=self.heritage.criteria.local
+            error_bound, parts = self._bound.certify(
+                update.values, fluxes, local=self.heritage.criteria.local
             )
-            rounded = self._rounded_gradient(step.values)
-            noise = self._bound.norm(rounded) + self._bound.norm(rounded @ step.tangents)
-        errors = Errors(
-            bound=certificate.bound,
-            gap=certificate.gap,
-            data=certificate.data,
-            size=certificate.size,
-            noise=self._floored(noise),
+            rounded = self._rounded_gradient(update.values)
+            roundoff = self._bound.norm(rounded) + self._bound.norm(rounded @ update.tangents)
+        errors = ErrorComponents(
+            bound=error_bound.bound,
+            gap=error_bound.gap,
+            data=error_bound.data,
+            size=error_bound.size,
+            roundoff=self._floored(roundoff),
             **parts,
-            **self._work(),
+            **self._solver_statistics(),
         )
         flux = self._bound.equilibrated(fluxes)
-        return State(self, step, flux, certificate, errors, scales, epsilon)
+        return DiffusionIterate(self, update, flux, error_bound, errors, scales, epsilon)

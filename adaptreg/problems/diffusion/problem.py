@@ -4,8 +4,8 @@ from typing import Any
 
 from dolfinx.mesh import Mesh
 
-from adaptreg.fem.data import Conditions
-from adaptreg.materials.material_map import fill
+from adaptreg.fem.data import ProblemData
+from adaptreg.materials.material_map import assign_laws
 from adaptreg.mesh.domain import Domain, as_domain
 
 
@@ -39,6 +39,6 @@ class Diffusion:
     ) -> None:
         self.domain = as_domain(domain)
         self._law = law
-        self._conditions = Conditions.parse(self.domain, source, dirichlet, neumann)
+        self._conditions = ProblemData.parse(self.domain, source, dirichlet, neumann)
         # Only to report bad laws early: each solve reads the coefficients' current values.
-        fill(self.domain, law)
+        assign_laws(self.domain, law)

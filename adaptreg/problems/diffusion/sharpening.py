@@ -8,16 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptreg.common.mpi import largest, total
+from adaptreg.common.mpi import global_max, global_sum
 from adaptreg.equilibration.fluxes import PatchFluxes
-from adaptreg.materials.material_map import Medium
+from adaptreg.materials.material_map import MaterialMap
 from adaptreg.materials.materials import inverted
 
-_MOST_STEPS = 30
+_MAX_ITERATIONS = 30
 # A step must take this share off the squared gap, or it is the last. The first gains the most.
-_WORTHWHILE, _WORTHWHILE_AT_FIRST = 0.03, 0.08
+_MIN_GAIN, _MIN_FIRST_GAIN = 0.03, 0.08
 # Below this contrast in the tangent, patch fluxes are within a few percent of the best.
-_MILD = 2.0
+_MIN_CONTRAST = 2.0
 # The share of the tangent's inverse that keeps the gap's Hessian definite in a rigid zone.
 _DAMPING = 0.1
 # The patches overlap, and the best step is usually this share of the sum of their fields.
@@ -25,37 +25,39 @@ _DAMPED_SUM = 0.55
 
 
 def sharpen(
-    medium: Medium,
+    materials: MaterialMap,
     fluxes: PatchFluxes,
     gradient: np.ndarray,
     coefficients: np.ndarray,
     tangents: np.ndarray,
 ) -> np.ndarray:
     """The coefficients of a flux with the same data and a smaller gap. Collective."""
-    cells, degree = medium.cells, 2 * fluxes.degree + 2
+    cells, degree = materials.cells, 2 * fluxes.degree + 2
     with np.errstate(all="ignore"):
-        softness = inverted(tangents)
-    stiffest, softest = (largest(cells.comm, np.einsum("cii->c", t)) for t in (tangents, softness))
-    if stiffest * softest < _MILD * cells.dim**2:
+        inverse_tangents = inverted(tangents)
+    stiffest, softest = (
+        global_max(cells.comm, np.einsum("cii->c", t)) for t in (tangents, inverse_tangents)
+    )
+    if stiffest * softest < _MIN_CONTRAST * cells.dim**2:
         return coefficients
 
     def dot(slope: np.ndarray, field: np.ndarray) -> float:
-        return 2 * total(
+        return 2 * global_sum(
             cells.comm, np.einsum("cmi,cmi,c", slope, field[:, : slope.shape[1]], cells.volumes)
         )
 
     def gap_after(length: float) -> float:
-        return medium.integral(medium.means(gradient, modes + length * search, degree))
+        return materials.integral(materials.means(gradient, modes + length * search, degree))
 
     modes = fluxes.modes(coefficients)
     direction, search = np.zeros_like(coefficients), np.zeros_like(modes)
     last_slope, last_power = np.zeros_like(gradient), np.inf
-    for count in range(_MOST_STEPS):
-        gap, (slope, hessian) = medium.slopes(gradient, modes, degree)
+    for count in range(_MAX_ITERATIONS):
+        gap, (slope, hessian) = materials.derivatives(gradient, modes, degree)
         with np.errstate(all="ignore"):
-            weights = inverted(hessian + _DAMPING * softness)
-        lost = ~np.isfinite(weights).all(axis=(1, 2))
-        weights[lost] = tangents[lost]
+            weights = inverted(hessian + _DAMPING * inverse_tangents)
+        singular = ~np.isfinite(weights).all(axis=(1, 2))
+        weights[singular] = tangents[singular]
         descent = fluxes.circulation(-slope @ weights, weights) * _DAMPED_SUM
         field = fluxes.modes(descent)
         power = dot(slope, field)
@@ -68,7 +70,7 @@ def sharpen(
         length, lower = _parabolic_search(gap_after, gap, dot(slope, search))
         if length:
             coefficients, modes = coefficients + length * direction, modes + length * search
-        if lower > (1 - (_WORTHWHILE if count else _WORTHWHILE_AT_FIRST)) * gap:
+        if lower > (1 - (_MIN_GAIN if count else _MIN_FIRST_GAIN)) * gap:
             break
     return coefficients
 
@@ -82,8 +84,10 @@ def _parabolic_search(
         found = value(length)
         if found < best[1]:
             best = length, found
-        bend = (found - first - slope * length) / length**2
-        vertex = np.inf if bend <= 0 else -slope / (2 * bend) if bend < np.inf else 0.0
+        curvature = (found - first - slope * length) / length**2
+        vertex = (
+            np.inf if curvature <= 0 else -slope / (2 * curvature) if curvature < np.inf else 0.0
+        )
         if best[0] and abs(vertex - length) < 0.25 * length:
             break
         length = min(max(vertex, 0.1 * length), 4 * length)

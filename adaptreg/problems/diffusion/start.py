@@ -7,28 +7,28 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import anywhere
+from adaptreg.common.mpi import global_any
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.materials.material_map import fill
+from adaptreg.materials.material_map import assign_laws
 from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.transfer import Transfer, transfer_to
-from adaptreg.problems.diffusion.discretization import Discrete, Heritage
+from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, Heritage
 from adaptreg.problems.diffusion.problem import Diffusion
 
 
-def first_level[T: Discrete](
+def first_level[T: DiffusionDiscretization](
     kind: type[T], problem: Diffusion, heritage: Heritage, u: fem.Function | None, name: str
 ) -> T:
     """The problem on its own mesh, or on that of `u` if a solve cut that from it. Collective."""
-    domain, conditions, ancestry = problem.domain, problem._conditions, None
-    medium = fill(domain, problem._law)
+    domain, conditions, parent_cells = problem.domain, problem._conditions, None
+    materials = assign_laws(domain, problem._law)
     if transfer := way_to(domain, u, name):
-        medium, conditions = medium.refined(transfer), conditions.refined(transfer)
-        domain, ancestry = transfer.domain, transfer.ancestry
+        materials, conditions = materials.refined(transfer), conditions.refined(transfer)
+        domain, parent_cells = transfer.domain, transfer.parent_cells
     level = kind(
-        domain, medium, conditions, kind.space_type(cells_of(domain), heritage.degree), heritage
+        domain, materials, conditions, kind.space_type(cells_of(domain), heritage.degree), heritage
     )
-    level.ancestry = ancestry
+    level.parent_cells = parent_cells
     return level
 
 
@@ -61,14 +61,14 @@ def degree_of_function(u: Any, name: str, *, may_jump: bool = False) -> int:
     if u.x.array.dtype != np.float64:
         raise InputError(f"{name} must have float64 values, not {u.x.array.dtype}.")
     owned = u.x.array[: u.function_space.dofmap.index_map.size_local]
-    if anywhere(u.function_space.mesh.comm, ~np.isfinite(owned)):
+    if global_any(u.function_space.mesh.comm, ~np.isfinite(owned)):
         raise InputError(f"{name} is not finite (NaN or infinite).")
     return int(element.degree)
 
 
 def unknowns_in(space: Lagrange, u: fem.Function) -> np.ndarray:
     """The unknowns of the interpolant of `u`, whose ghost values may be stale. Collective."""
-    fresh, interpolant = u.copy(), fem.Function(space.space)
+    fresh, interpolant = u.copy(), fem.Function(space.function_space)
     fresh.x.scatter_forward()
     interpolant.interpolate(fresh)
     interpolant.x.scatter_forward()

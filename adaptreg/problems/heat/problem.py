@@ -5,8 +5,8 @@ from typing import Any
 
 from dolfinx.mesh import Mesh
 
-from adaptreg.fem.data import Conditions, by_region
-from adaptreg.fem.quadrature_fields import Samples
+from adaptreg.fem.data import ProblemData, covering_entries
+from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import Domain, as_domain, cells_of
@@ -44,13 +44,13 @@ class Heat:
         self.domain = domain = as_domain(domain)
         cells = cells_of(domain)
         self._clock = Clock(cells)
-        self._initial = by_region(domain, initial, "initial")
-        self._diffusivity = by_region(
+        self._initial = covering_entries(domain, initial, "initial")
+        self._diffusivity = covering_entries(
             domain, diffusivity, "diffusivity", ((), (cells.dim, cells.dim))
         )
-        self._conditions = Conditions.parse(domain, source, dirichlet, neumann, self._clock.field)
+        self._conditions = ProblemData.parse(domain, source, dirichlet, neumann, self._clock.field)
         # Only to report a bad diffusivity early: each run reads its current values.
-        Samples(Lagrange(cells, 1)).conductivity(self._diffusivity)
+        QuadratureFields(Lagrange(cells, 1)).conductivity(self._diffusivity)
 
     def _refined(self, transfer: Transfer) -> "Heat":
         finer = copy(self)

@@ -7,68 +7,72 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.mpi import anywhere, extremes, total
-from adaptreg.control.components import Errors
-from adaptreg.estimators.bound import Certificate, away_from, describe_jump
+from adaptreg.common.mpi import global_any, global_min_max, global_sum
+from adaptreg.control.components import ErrorComponents
+from adaptreg.estimators.bound import ErrorBound, away_from, describe_jump
 from adaptreg.estimators.boundary import Lifting
 from adaptreg.estimators.dual_norm import DualNorm
-from adaptreg.estimators.energy_norm import Weights
-from adaptreg.estimators.riesz import Operator
-from adaptreg.fem.data import Conditions
-from adaptreg.fem.dirichlet import Dirichlet
-from adaptreg.fem.nullspace import Floating
+from adaptreg.estimators.energy_norm import EnergyNorm
+from adaptreg.estimators.riesz import EllipticOperator
+from adaptreg.fem.data import ProblemData
+from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.nullspace import NeumannNullspace
 from adaptreg.fem.projection import expand_inflows, expand_sources
-from adaptreg.fem.quadrature_fields import Functional, Samples
+from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.direct import LinearSolveError
 from adaptreg.linear.line_search import minimize_along
-from adaptreg.linear.solver import Method
-from adaptreg.materials.probing import from_data, from_iterate
+from adaptreg.linear.solver import LinearMethod
+from adaptreg.materials.probing import scale_from_data, scale_from_iterate
 from adaptreg.mesh.domain import Domain, cells_of
-from adaptreg.mesh.transfer import Ancestry, Transfer
+from adaptreg.mesh.transfer import ParentCells, Transfer
 from adaptreg.problems.diffusion.discretization import Heritage
 from adaptreg.problems.diffusion.start import way_to
-from adaptreg.problems.reaction_diffusion.coefficients import Model, Response, linearize
+from adaptreg.problems.reaction_diffusion.coefficients import (
+    Coefficients,
+    CoefficientValues,
+    linearization_norm,
+)
 from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
 from adaptreg.schemes import Newton
 
 # The lengths at which Newton's unsymmetric step is tried, before the symmetric one takes over.
 _LENGTHS = (1.0, 0.5, 0.25, 0.1)
 # A symmetric step is stretched at most this much, since a reaction may be monotone only nearby.
-_LONGEST = 4.0
+_MAX_LENGTH = 4.0
 
 
 @dataclass(frozen=True)
-class State:
+class ReactionIterate:
     """An iterate: its `values`, its bound, and the gradients that its `epsilon` was relative to."""
 
-    level: "Level"
+    level: "ReactionDiffusionDiscretization"
     values: np.ndarray
-    certificate: Certificate
-    errors: Errors
+    error_bound: ErrorBound
+    errors: ErrorComponents
     scales: list[float]
     epsilon: float
 
 
 @dataclass(frozen=True)
-class _Point:
+class _Linearized:
     """The linearization at some `values`. The `direction` is the symmetric scheme's step."""
 
     values: np.ndarray
     epsilon: float
-    response: Response
+    sampled: CoefficientValues
     regular: np.ndarray
     direction: np.ndarray
 
 
-class Level:
+class ReactionDiffusionDiscretization:
     """One mesh of a run. All methods are collective.
 
     The solve that gives an iterate's step also bounds its residual, so each iterate is measured
     in the norm of its own linearization.
 
     Attributes:
-        ancestry: Where the mesh lies in the problem's, unless it is that.
+        parent_cells: Where the mesh lies in the problem's, unless it is that.
         start: The unknowns that the first step starts from, if any are given.
     """
 
@@ -77,163 +81,181 @@ class Level:
     def __init__(
         self,
         domain: Domain,
-        model: Model,
-        conditions: Conditions,
+        coefficients: Coefficients,
+        conditions: ProblemData,
         space: Lagrange,
         heritage: Heritage,
     ) -> None:
         self.domain, self.space, self.heritage = domain, space, heritage
-        self.ancestry: Ancestry | None = None
+        self.parent_cells: ParentCells | None = None
         self.start: np.ndarray | None = None
         self.dofs: int = space.index_map.size_global
         self.norm = f"the residual in the dual norm of {heritage.scheme._title}"
-        self.is_regularized = not all(own.law._is_smooth for own in model.medium.nonlinear)
-        self._model, self._conditions, cells = model, conditions, space.cells
-        self._comm, self._samples = cells.comm, Samples(space)
-        self._dirichlet = dirichlet = Dirichlet(cells, conditions.dirichlet)
+        self.is_regularized = not all(
+            array.law._is_smooth for array in coefficients.materials.nonlinear
+        )
+        self._coefficients, self._conditions, cells = coefficients, conditions, space.cells
+        self._comm, self._fields = cells.comm, QuadratureFields(space)
+        self._dirichlet = dirichlet = DirichletBoundary(cells, conditions.dirichlet)
         self._fixed, self._jumps = dirichlet.at_nodes(space), dirichlet.jumps()
         self._dual = DualNorm(
-            self._samples, self._fixed[0], dirichlet.sides, heritage.method, reactive=True
+            self._fields, self._fixed[0], dirichlet.sides, heritage.method, reactive=True
         )
-        sides, source = (
-            conditions.inflow_sides,
-            expand_sources(cells, conditions.sources, space.degree),
-        )
+        sides = conditions.inflow_sides
+        source = expand_sources(cells, conditions.sources, space.degree)
         inflow = expand_inflows(cells, conditions.inflows, sides, space.degree)
-        if not model.reactions and self._dual.floats.any():
-            Floating(space, dirichlet.sides).balance(source, sides, inflow)
-        self._data = self._samples.functional(source, sides, inflow)
+        if not coefficients.reactions and self._dual.is_floating.any():
+            NeumannNullspace(space, dirichlet.sides).enforce_compatibility(source, sides, inflow)
+        self._data = self._fields.functional(source, sides, inflow)
         if heritage.scales is None:
-            force = total(cells.comm, np.abs(self._samples.load(self._data)[: space.owned]))
-            bottom, top = extremes(cells.comm, self._fixed[1])
+            force = global_sum(cells.comm, np.abs(self._fields.load(self._data)[: space.num_owned]))
+            bottom, top = global_min_max(cells.comm, self._fixed[1])
             heritage.scales = [
-                from_data(m, force, max(top - bottom, 0.0)) for m in model.medium.nonlinear
+                scale_from_data(m, force, max(top - bottom, 0.0))
+                for m in coefficients.materials.nonlinear
             ]
         self._scales, self._operators = heritage.scales, [self._dual.operator]
-        self._point: _Point | None = None
+        self._linearized: _Linearized | None = None
 
     @classmethod
     def first(
         cls, problem: ReactionDiffusion, heritage: Heritage, u: fem.Function | None, name: str
-    ) -> "Level":
+    ) -> "ReactionDiffusionDiscretization":
         """The problem on its own mesh, or on that of `u` if a solve cut that from it."""
         domain, conditions = problem.domain, problem._conditions
         space = Lagrange(cells_of(domain), heritage.degree)
-        model = Model.parse(domain, space, *problem._coefficients)
+        coefficients = Coefficients.parse(domain, space, *problem._coefficients)
         if transfer := way_to(domain, u, name):
-            model, conditions = model.refined(transfer), conditions.refined(transfer)
+            coefficients, conditions = coefficients.refined(transfer), conditions.refined(transfer)
             domain, space = transfer.domain, Lagrange(cells_of(transfer.domain), heritage.degree)
-        level = cls(domain, model, conditions, space, heritage)
-        level.ancestry = transfer.ancestry if transfer else None
+        level = cls(domain, coefficients, conditions, space, heritage)
+        level.parent_cells = transfer.parent_cells if transfer else None
         return level
 
-    def measure(self, values: np.ndarray) -> State:
+    def split(self, values: np.ndarray) -> ReactionIterate:
         """The bound for the function with these unknowns, whatever its boundary values are."""
-        self._model.check(self._samples, values)
+        self._coefficients.check(self._fields, values)
         with np.errstate(all="ignore"):
-            return self._assess(values, 0.0)
+            return self._estimate_iterate(values, 0.0)
 
-    def step(self, state: State | None, epsilon: float) -> Iterator[State]:
+    def solve_linearized(
+        self, iterate: ReactionIterate | None, epsilon: float
+    ) -> Iterator[ReactionIterate]:
         """The start, or one step of the scheme, with its bound."""
         before = sum(operator.iterations for operator in self._operators)
         with np.errstate(all="ignore"):
-            values = self._first() if state is None else self._advance(state, epsilon)
-            new = self._assess(values, epsilon)
+            values = self._initial_values() if iterate is None else self._advance(iterate, epsilon)
+            new = self._estimate_iterate(values, epsilon)
         work = sum(operator.iterations for operator in self._operators) - before
         yield replace(new, errors=replace(new.errors, linear_iterations=work))
 
-    def tighten(self, state: State) -> State:
+    def tighten(self, iterate: ReactionIterate) -> ReactionIterate:
         """The bound has no sharper form."""
-        return state
+        return iterate
 
-    def solution(self, state: State) -> fem.Function:
+    def solution(self, iterate: ReactionIterate) -> fem.Function:
         """The iterate as a DOLFINx function."""
-        u = fem.Function(self.space.space, name="u")
-        u.x.array[:] = state.values
+        u = fem.Function(self.space.function_space, name="u")
+        u.x.array[:] = iterate.values
         return u
 
-    def flux(self, state: State) -> fem.Function:
+    def flux(self, iterate: ReactionIterate) -> fem.Function:
         """A flux whose divergence is the projection of f − r(u)."""
-        return self._dual.conservative(self._residual(self._respond(state.values, state.epsilon)))
+        return self._dual.conservative(
+            self._residual(self._evaluate(iterate.values, iterate.epsilon))
+        )
 
-    def refined(self, state: State, transfer: Transfer, space: Lagrange) -> "Level":
+    def refined(
+        self, iterate: ReactionIterate, transfer: Transfer, space: Lagrange
+    ) -> "ReactionDiffusionDiscretization":
         """The problem on a finer mesh, starting from this iterate."""
-        self.heritage.scales, own = state.scales, transfer.ancestry
-        model, conditions = self._model.refined(transfer), self._conditions.refined(transfer)
-        finer = Level(transfer.domain, model, conditions, space, self.heritage)
-        finer.ancestry = own if self.ancestry is None else self.ancestry.then(own)
-        finer.start = transfer.values(self.space.space, state.values, space.space)
+        self.heritage.scales, array = iterate.scales, transfer.parent_cells
+        coefficients = self._coefficients.refined(transfer)
+        conditions = self._conditions.refined(transfer)
+        finer = ReactionDiffusionDiscretization(
+            transfer.domain, coefficients, conditions, space, self.heritage
+        )
+        finer.parent_cells = (
+            array if self.parent_cells is None else self.parent_cells.compose(array)
+        )
+        finer.start = transfer.values(
+            self.space.function_space, iterate.values, space.function_space
+        )
         return finer
 
-    def release(self) -> None:
+    def destroy(self) -> None:
         """Free the matrices and their solvers. No step can follow."""
-        self._point = None
+        self._linearized = None
         while self._operators:
-            self._operators.pop().release()
+            self._operators.pop().destroy()
 
-    def _first(self) -> np.ndarray:
+    def _initial_values(self) -> np.ndarray:
         """The given start with the Dirichlet values, or else their harmonic extension."""
-        (fixed, wanted), samples, dim = self._fixed, self._samples, self.space.cells.dim
-        size = self.space.owned + self.space.index_map.num_ghosts
+        (fixed, wanted), fields, dim = self._fixed, self._fields, self.space.cells.dim
+        size = self.space.num_owned + self.space.index_map.num_ghosts
         values = np.zeros(size) if self.start is None else self.start.copy()
-        bottom, top = extremes(self._comm, wanted)
+        bottom, top = global_min_max(self._comm, wanted)
         if self.start is None and top >= bottom:
             values[:] = (top + bottom) / 2
         values[fixed] = wanted
         if self.start is None and top > bottom:
             tiny = np.full(
-                samples.shape, 1e-9 / total(self._comm, samples.cells.volumes) ** (2 / dim)
+                fields.shape, 1e-9 / global_sum(self._comm, fields.cells.volumes) ** (2 / dim)
             )
-            unit = Weights(samples, np.broadcast_to(np.eye(dim), (len(tiny), 1, dim, dim)), tiny)
+            unit = EnergyNorm(fields, np.broadcast_to(np.eye(dim), (len(tiny), 1, dim, dim)), tiny)
             self._dual.set(unit)
-            values += self._dual.riesz(samples.nothing().less(0.0, samples.gradients(values)))
-        if self.ancestry is None:
-            self._model.check(samples, values)
+            values += self._dual.riesz(
+                fields.zero_functional().minus(0.0, fields.gradients(values))
+            )
+        if self.parent_cells is None:
+            self._coefficients.check(fields, values)
         return values
 
-    def _advance(self, state: State, epsilon: float) -> np.ndarray:
-        u, point, self._scales = state.values, self._point, state.scales
-        if state.epsilon != epsilon:
-            pairs, gradient = (
-                zip(self._model.medium.nonlinear, state.scales, strict=True),
-                self.space.gradients(u),
-            )
-            self._scales = [from_iterate(own, gradient, scale) for own, scale in pairs]
-        if point is None or point.values is not u or point.epsilon != epsilon:
-            point = self._linearized(u, epsilon)
-        guarded = self.heritage.criteria.safeguards
-        unsymmetric = self._model.is_coupled or anywhere(self._comm, point.response.slope < 0)
+    def _advance(self, iterate: ReactionIterate, epsilon: float) -> np.ndarray:
+        u, linearized, self._scales = iterate.values, self._linearized, iterate.scales
+        if iterate.epsilon != epsilon:
+            pairs = zip(self._coefficients.materials.nonlinear, iterate.scales, strict=True)
+            gradient = self.space.gradients(u)
+            self._scales = [scale_from_iterate(array, gradient, scale) for array, scale in pairs]
+        if linearized is None or linearized.values is not u or linearized.epsilon != epsilon:
+            linearized = self._linearize(u, epsilon)
+        is_damped = self.heritage.criteria.safeguards
+        unsymmetric = self._coefficients.is_coupled or global_any(
+            self._comm, linearized.sampled.slope < 0
+        )
         if isinstance(self.heritage.scheme, Newton) and unsymmetric:
-            found = self._by_newton(point, guarded=guarded)
+            found = self._newton_update(linearized, is_damped=is_damped)
             if found is not None:
                 return found
 
         def slope(length: float) -> float:
-            values = u + min(length, _LONGEST) * point.direction
-            value = -self._product(self._load(values, epsilon), point.direction)
-            return 0.0 if length >= _LONGEST and value < 0 else value
+            values = u + min(length, _MAX_LENGTH) * linearized.direction
+            value = -self._product(self._load(values, epsilon), linearized.direction)
+            return 0.0 if length >= _MAX_LENGTH and value < 0 else value
 
-        first = -total(self._comm, self._dual.weights.squares(point.direction))
+        first = -global_sum(self._comm, self._dual.energy.squares(linearized.direction))
         return (
-            u + (min(minimize_along(slope, first), _LONGEST) if guarded else 1.0) * point.direction
+            u
+            + (min(minimize_along(slope, first), _MAX_LENGTH) if is_damped else 1.0)
+            * linearized.direction
         )
 
-    def _by_newton(self, point: _Point, *, guarded: bool) -> np.ndarray | None:
+    def _newton_update(self, linearized: _Linearized, *, is_damped: bool) -> np.ndarray | None:
         """The end of Newton's step, shortened until the residual falls, or None if it does not."""
-        response, load = point.response, self._samples.load(self._residual(point.response))
+        sampled, load = linearized.sampled, self._fields.load(self._residual(linearized.sampled))
         # This keeps what makes a floating piece regular.
-        slope = self._dual.weights.reaction + np.minimum(response.slope, 0)
-        self._jacobian.set(slope, point.regular, response.coupling)
+        slope = self._dual.energy.reaction + np.minimum(sampled.slope, 0)
+        self._jacobian.set(slope, linearized.regular, sampled.coupling)
         try:
             direction = self._jacobian.solve(load)
         except LinearSolveError:
             return None
-        before = self._product(load, point.direction)
+        before = self._product(load, linearized.direction)
         for length in _LENGTHS:
-            values = point.values + length * direction
-            if not guarded:
+            values = linearized.values + length * direction
+            if not is_damped:
                 return values
-            load = self._load(values, point.epsilon)
+            load = self._load(values, linearized.epsilon)
             if not np.isfinite(self._product(load, load)):
                 continue
             if self._product(load, self._dual.operator.solve(load)) <= (1 - length / 4) * before:
@@ -241,67 +263,77 @@ class Level:
         return None
 
     @cached_property
-    def _jacobian(self) -> Operator:
+    def _jacobian(self) -> EllipticOperator:
         method = self.heritage.method
         # Multigrid and the user's method are for definite matrices, which this need not be.
         self._operators.append(
-            Operator(self._samples, self._fixed[0], Method("direct", method.guard, False))
+            EllipticOperator(
+                self._fields, self._fixed[0], LinearMethod("direct", method.precision, False)
+            )
         )
         return self._operators[-1]
 
-    def _linearized(self, values: np.ndarray, epsilon: float) -> _Point:
-        response = self._respond(values, epsilon)
-        if anywhere(self._comm, not all(np.isfinite(own).all() for own in vars(response).values())):
+    def _linearize(self, values: np.ndarray, epsilon: float) -> _Linearized:
+        sampled = self._evaluate(values, epsilon)
+        if global_any(
+            self._comm, not all(np.isfinite(array).all() for array in vars(sampled).values())
+        ):
             raise ArithmeticError("a coefficient is not finite at an iterate")
-        weights, regular = linearize(
-            self.heritage.scheme, self._model, self._dual, values, response
+        energy, regular = linearization_norm(
+            self.heritage.scheme, self._coefficients, self._dual, values, sampled
         )
-        self._dual.set(weights)
-        self._point = _Point(
-            values, epsilon, response, regular, self._dual.riesz(self._residual(response))
+        self._dual.set(energy)
+        self._linearized = _Linearized(
+            values, epsilon, sampled, regular, self._dual.riesz(self._residual(sampled))
         )
-        return self._point
+        return self._linearized
 
-    def _assess(self, values: np.ndarray, epsilon: float) -> State:
-        point, cells = self._linearized(values, epsilon), self.space.cells
-        weights, excess = self._dual.weights, point.response.excess
-        residual = self._residual(point.response).less(0.0, excess)
-        measure = self._dual.measure(residual, None if self.is_regularized else point.direction)
-        lifting = Lifting.of(self._dirichlet, self.space, values[self.space.unknowns])
+    def _estimate_iterate(self, values: np.ndarray, epsilon: float) -> ReactionIterate:
+        linearized, cells = self._linearize(values, epsilon), self.space.cells
+        energy = self._dual.energy
+        regularization_defect = linearized.sampled.regularization_defect
+        residual = self._residual(linearized.sampled).minus(0.0, regularization_defect)
+        split = self._dual.split(residual, None if self.is_regularized else linearized.direction)
+        lifting = Lifting.of(self._dirichlet, self.space, values[self.space.cell_dofs])
         focus = away_from(self._jumps, cells) if len(self._jumps) else 1.0
-        parts = [measure.discrete, measure.beyond * focus, lifting.squares(weights) * focus]
-        discrete, beyond, data = (total(self._comm, part) for part in parts)
-        regularization = total(self._comm, weights.flux_squares(excess))
-        size = total(self._comm, weights.squares(values)) ** 0.5
-        rounded = (
-            weights.most_diffusion * (values[self.space.unknowns[:, 0]] / cells.diameters) ** 2
-        )
-        rounded = rounded * cells.volumes + weights.flux_squares(point.response.flux)
-        bound, gap = (discrete + beyond + data) ** 0.5, (discrete + beyond) ** 0.5
-        errors = Errors(
+        parts = [
+            split.galerkin_part,
+            split.orthogonal_part * focus,
+            lifting.squares(energy) * focus,
+        ]
+        galerkin_part, orthogonal_part, data = (global_sum(self._comm, part) for part in parts)
+        regularization = global_sum(self._comm, energy.flux_squares(regularization_defect))
+        size = global_sum(self._comm, energy.squares(values)) ** 0.5
+        rounded = energy.max_diffusion * (values[self.space.cell_dofs[:, 0]] / cells.diameters) ** 2
+        rounded = rounded * cells.volumes + energy.flux_squares(linearized.sampled.flux)
+        bound = (galerkin_part + orthogonal_part + data) ** 0.5
+        gap = (galerkin_part + orthogonal_part) ** 0.5
+        errors = ErrorComponents(
             bound=bound,
             gap=gap,
             data=data**0.5,
-            discretization=beyond**0.5,
+            discretization=orthogonal_part**0.5,
             regularization=regularization**0.5,
-            linearization=total(self._comm, weights.squares(point.direction)) ** 0.5,
+            linearization=global_sum(self._comm, energy.squares(linearized.direction)) ** 0.5,
             algebraic=0.0,
             size=size,
-            noise=1e-12 * (size + total(self._comm, rounded) ** 0.5),
+            roundoff=1e-12 * (size + global_sum(self._comm, rounded) ** 0.5),
         )
         caveat = describe_jump(self._jumps, cells.dim) or self._dual.caveat
-        certificate = Certificate(np.sum(parts, axis=0), bound, gap, errors.data, size, caveat)
-        return State(self, values, certificate, errors, self._scales, epsilon)
+        error_bound = ErrorBound(np.sum(parts, axis=0), bound, gap, errors.data, size, caveat)
+        return ReactionIterate(self, values, error_bound, errors, self._scales, epsilon)
 
-    def _respond(self, values: np.ndarray, epsilon: float) -> Response:
-        smoothed = self._model.medium.regularized(epsilon, self._scales)
-        return self._model.respond(self._samples, values, smoothed)
+    def _evaluate(self, values: np.ndarray, epsilon: float) -> CoefficientValues:
+        smoothed = self._coefficients.materials.regularized(epsilon, self._scales)
+        return self._coefficients.evaluate(self._fields, values, smoothed)
 
-    def _residual(self, response: Response) -> Functional:
-        return self._data.less(response.reaction, response.flux)
+    def _residual(self, sampled: CoefficientValues) -> Functional:
+        return self._data.minus(sampled.reaction, sampled.flux)
 
     def _load(self, values: np.ndarray, epsilon: float) -> np.ndarray:
-        return self._samples.load(self._residual(self._respond(values, epsilon)))
+        return self._fields.load(self._residual(self._evaluate(values, epsilon)))
 
     def _product(self, first: np.ndarray, second: np.ndarray) -> float:
-        return total(self._comm, first[: self.space.owned] @ second[: self.space.owned])
+        return global_sum(
+            self._comm, first[: self.space.num_owned] @ second[: self.space.num_owned]
+        )

@@ -5,10 +5,10 @@ from typing import Any
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.fem.data import Conditions
+from adaptreg.fem.data import ProblemData
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.mesh.domain import Domain, as_domain, cells_of
-from adaptreg.problems.reaction_diffusion.coefficients import Model
+from adaptreg.problems.reaction_diffusion.coefficients import Coefficients
 
 
 class ReactionDiffusion:
@@ -47,6 +47,6 @@ class ReactionDiffusion:
         if law is not None and not (isinstance(diffusivity, int | float) and diffusivity == 1):
             raise InputError("law takes the place of diffusivity. Give only one of them.")
         self._coefficients = diffusivity, law, reaction, drift
-        self._conditions = Conditions.parse(self.domain, source, dirichlet, neumann)
+        self._conditions = ProblemData.parse(self.domain, source, dirichlet, neumann)
         # Only to report bad coefficients early: each solve reads their current values.
-        Model.parse(self.domain, Lagrange(cells_of(self.domain), 1), *self._coefficients)
+        Coefficients.parse(self.domain, Lagrange(cells_of(self.domain), 1), *self._coefficients)

@@ -3,16 +3,16 @@
 import numpy as np
 from dolfinx import la
 
-from adaptreg.common.mpi import total
-from adaptreg.problems.richards.edge_mesh import Network
+from adaptreg.common.mpi import global_sum
+from adaptreg.problems.richards.edge_mesh import EdgeMesh
 
 
-class Estimators:
+class AveragingEstimator:
     """L² norms of cellwise constant fluxes (n, dim). All methods are collective."""
 
-    def __init__(self, network: Network) -> None:
-        self._cells = cells = network.space.cells
-        self._owned, width = network.space.owned, cells.dim + 1
+    def __init__(self, edge_mesh: EdgeMesh) -> None:
+        self._cells = cells = edge_mesh.space.cells
+        self._owned, width = edge_mesh.space.num_owned, cells.dim + 1
         self._normals = cells.normals(np.arange(cells.count * width)).reshape(-1, width, cells.dim)
         self._jumps = la.vector(cells.facet_map)
         self._inner = np.ones((cells.count, width))
@@ -23,25 +23,26 @@ class Estimators:
         spread = np.einsum("cvi,cvi->c", x, x) / (width * (width + 1))
         self._masses = x @ x.transpose(0, 2, 1) + spread[:, None, None]
         self._masses /= cells.dim**2 * cells.volumes[:, None, None]
-        volumes = network.by_node(network.volumes)[: self._owned]
+        volumes = edge_mesh.by_node(edge_mesh.volumes)[: self._owned]
         self._lengths = volumes ** (2 / cells.dim - 1)
 
     def norm(self, flux: np.ndarray) -> float:
         """The norm of a flux."""
         return (
-            total(self._cells.comm, np.einsum("ci,ci->c", flux, flux) @ self._cells.volumes) ** 0.5
+            global_sum(self._cells.comm, np.einsum("ci,ci->c", flux, flux) @ self._cells.volumes)
+            ** 0.5
         )
 
     def nodal(self, imbalances: np.ndarray) -> float:
         """The norm of a flux that would carry the nodes' `imbalances` to their neighbours."""
-        return total(self._cells.comm, imbalances[: self._owned] ** 2 @ self._lengths) ** 0.5
+        return global_sum(self._cells.comm, imbalances[: self._owned] ** 2 @ self._lengths) ** 0.5
 
-    def roughness(
-        self, flux: np.ndarray, closed: tuple[np.ndarray, np.ndarray] | None = None
+    def cell_squares(
+        self, flux: np.ndarray, neumann: tuple[np.ndarray, np.ndarray] | None = None
     ) -> np.ndarray:
         """On each cell, the squared distance to the flux with averaged normal components (3.26).
 
-        On the boundary that flux keeps its own, but for some `closed` sides with their inflows.
+        On the boundary that flux keeps its own, but for some `neumann` sides with their inflows.
         """
         facets, jumps = self._cells.facets, self._jumps
         outflows = np.einsum("csi,ci->cs", self._normals, flux)
@@ -49,6 +50,6 @@ class Estimators:
         jumps.scatter_reverse(la.InsertMode.add)
         jumps.scatter_forward()
         halves = jumps.array[facets] * self._inner / 2
-        if closed is not None:
-            halves.flat[closed[0]] = outflows.flat[closed[0]] + closed[1]
+        if neumann is not None:
+            halves.flat[neumann[0]] = outflows.flat[neumann[0]] + neumann[1]
         return np.einsum("cs,cs->c", np.einsum("cst,ct->cs", self._masses, halves), halves)

@@ -11,29 +11,29 @@ from adaptreg.common.mpi import accumulate
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.mesh.simplex import barycentric_gradients
 from adaptreg.problems.richards.kernels import Edges, Slots
-from adaptreg.problems.richards.soil_tables import Shapes
+from adaptreg.problems.richards.soil_tables import SoilTables
 
 
 @dataclass(frozen=True)
-class Ground:
+class SoilParameters:
     """The soils of a mesh.
 
     Attributes:
-        shapes: Their curves.
-        numbers: (n,), each cell's soil.
+        soil_tables: Their curves.
+        indices: (n,), each cell's soil.
         conductivities: (n, dim, dim), k_s.
         storages: (n,), the specific storage.
         up: (dim,), of length 1, or 0 without gravity.
     """
 
-    shapes: Shapes
-    numbers: np.ndarray
+    soil_tables: SoilTables
+    indices: np.ndarray
     conductivities: np.ndarray
     storages: np.ndarray
     up: np.ndarray
 
 
-class Network:
+class EdgeMesh:
     """Nodes, slots and edges. All methods are collective.
 
     A *slot* is one soil at one node. Arrays over nodes and slots include the ghosts and hold the
@@ -50,22 +50,22 @@ class Network:
         descents: (slots,), the same, each times the drop along its edge if that leads down.
     """
 
-    def __init__(self, space: Lagrange, ground: Ground) -> None:
-        self.space, self.ground, cells = space, ground, space.cells
+    def __init__(self, space: Lagrange, soil: SoilParameters) -> None:
+        self.space, self.soil, cells = space, soil, space.cells
         self._sum = la.vector(space.index_map)
         self.size, width = len(self._sum.array), cells.dim + 1
-        soils, unknowns = ground.shapes.soils, space.unknowns.astype(np.int64)
+        soils, cell_dofs = soil.soil_tables.soils, space.cell_dofs.astype(np.int64)
         present = [
-            np.flatnonzero(accumulate(space.index_map, unknowns[ground.numbers == number]))
+            np.flatnonzero(accumulate(space.index_map, cell_dofs[soil.indices == number]))
             for number in range(len(soils))
         ]
         keys = np.sort(np.concatenate([n * len(soils) + i for i, n in enumerate(present)]))
         self.nodes, numbers = np.divmod(keys, len(soils))
         self.slots = Slots(np.searchsorted(self.nodes, np.arange(self.size + 1)), numbers)
-        self.corners = np.searchsorted(keys, unknowns * len(soils) + ground.numbers[:, None])
+        self.corners = np.searchsorted(keys, cell_dofs * len(soils) + soil.indices[:, None])
         self.volumes = self.lump(np.ones(self.corners.shape))
         self.pores = self.volumes * np.array([s.theta_s - s.theta_r for s in soils])[numbers]
-        self.elastic = self.lump(np.repeat(ground.storages[:, None], width, axis=1))
+        self.elastic = self.lump(np.repeat(soil.storages[:, None], width, axis=1))
         self._connect()
 
     def lump(self, values: np.ndarray) -> np.ndarray:
@@ -76,9 +76,9 @@ class Network:
     def into_slots(self, slots: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sums over all ranks of `values` in these `slots`."""
         sums = np.bincount(slots.ravel(), values.ravel(), len(self.nodes)).astype(float)
-        for number in range(len(self.ground.shapes.soils)):
-            own = self.slots.soils == number
-            sums[own] = self.into_nodes(self.nodes[own], sums[own])[self.nodes[own]]
+        for number in range(len(self.soil.soil_tables.soils)):
+            of_soil = self.slots.soils == number
+            sums[of_soil] = self.into_nodes(self.nodes[of_soil], sums[of_soil])[self.nodes[of_soil]]
         return sums
 
     def into_nodes(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ class Network:
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """The `owned` values followed by those that the ghosts have on their owners."""
-        self._sum.array[: self.space.owned] = owned
+        self._sum.array[: self.space.num_owned] = owned
         self._sum.scatter_forward()
         return self._sum.array.copy()
 
@@ -116,46 +116,49 @@ class Network:
         return self._sum.array.copy()
 
     def _connect(self) -> None:
-        cells, ground, dim = self.space.cells, self.ground, self.space.cells.dim
+        cells, soil, dim = self.space.cells, self.soil, self.space.cells.dim
         # In this order the pairs are DOLFINx's edges.
         pairs = np.array(list(combinations(range(dim + 1), 2))[::-1])
         slopes = barycentric_gradients(dim) @ cells.inverses
-        stiffness = slopes @ ground.conductivities @ slopes.transpose(0, 2, 1)
+        stiffness = slopes @ soil.conductivities @ slopes.transpose(0, 2, 1)
         stiffness *= cells.volumes[:, None, None]
-        parts = -stiffness[:, pairs[:, 0], pairs[:, 1]]
+        contributions = -stiffness[:, pairs[:, 0], pairs[:, 1]]
         # Right angles transmit nothing, and dropping them makes the matrix sparser.
         scales = np.einsum("cii->ci", stiffness)[:, pairs].min(axis=2)
-        owners, places = np.nonzero(np.abs(parts) > 1e-10 * scales)
-        parts, ends = parts[owners, places], self.corners[owners[:, None], pairs[places]]
-        x = cells.mesh.geometry.x[cells.nodes[owners[:, None], pairs[places]], :dim]
+        edge_cells, local_edges = np.nonzero(np.abs(contributions) > 1e-10 * scales)
+        contributions = contributions[edge_cells, local_edges]
+        ends = self.corners[edge_cells[:, None], pairs[local_edges]]
+        x = cells.mesh.geometry.x[cells.nodes[edge_cells[:, None], pairs[local_edges]], :dim]
         spans = (x[:, 1] - x[:, 0]) * np.where(ends[:, :1] < ends[:, 1:], 1.0, -1.0)
         ends.sort(axis=1)
         _, first, edge_of = np.unique(
             ends[:, 0] * len(self.nodes) + ends[:, 1], return_index=True, return_inverse=True
         )
         count, ends = len(first), ends[first]
-        self.transmissibilities = own = np.bincount(edge_of, parts, count).astype(float)
-        self._signed = np.array([own, -own])
-        whole = self._across_ranks(owners[first], places[first], own)
-        drops = -spans[first] @ ground.up
+        self.transmissibilities = local = np.bincount(edge_of, contributions, count).astype(float)
+        self._signed = np.array([local, -local])
+        whole = self._across_ranks(edge_cells[first], local_edges[first], local)
+        drops = -spans[first] @ soil.up
         drops[np.abs(drops) < 1e-9 * np.linalg.norm(spans[first], axis=1)] = 0.0
         self.edges = Edges(ends, self.nodes[ends], drops, whole < 0)
-        positive = np.where(whole < 0, 0.0, own)[:, None]
+        positive = np.where(whole < 0, 0.0, local)[:, None]
         self.conductances = self.into_slots(ends, positive * [1.0, 1.0])
         self.descents = self.into_slots(ends, positive * np.maximum(drops[:, None] * [1, -1], 0))
-        places = self.edges.nodes.ravel(), np.repeat(np.arange(count), 2)
-        self._divergence = csr_array((self._signed.T.ravel(), places), (self.size, count))
-        places = (owners[:, None] * dim + np.arange(dim)).ravel(), np.repeat(edge_of, dim)
-        entries = (parts / cells.volumes[owners])[:, None] * spans
-        self._spread = csr_array((entries.ravel(), places), (cells.count * dim, count))
+        local_edges = self.edges.nodes.ravel(), np.repeat(np.arange(count), 2)
+        self._divergence = csr_array((self._signed.T.ravel(), local_edges), (self.size, count))
+        local_edges = (edge_cells[:, None] * dim + np.arange(dim)).ravel(), np.repeat(edge_of, dim)
+        entries = (contributions / cells.volumes[edge_cells])[:, None] * spans
+        self._spread = csr_array((entries.ravel(), local_edges), (cells.count * dim, count))
 
-    def _across_ranks(self, owners: np.ndarray, places: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """The sums over all ranks of values on the edges at these `places` of these cells."""
-        cells, whole = self.space.cells, own.copy()
+    def _across_ranks(
+        self, edge_cells: np.ndarray, local_edges: np.ndarray, local: np.ndarray
+    ) -> np.ndarray:
+        """The sums over all ranks of values on the edges at these `local_edges` of these cells."""
+        cells, whole = self.space.cells, local.copy()
         if cells.comm.size > 1 and cells.dim > 1:
-            entities = cells.entities(1)[owners, places]
-            for number in range(len(self.ground.shapes.soils)):
-                here = self.ground.numbers[owners] == number
-                sums = accumulate(cells.mesh.topology.index_map(1), entities[here], own[here])
+            entities = cells.entities(1)[edge_cells, local_edges]
+            for number in range(len(self.soil.soil_tables.soils)):
+                here = self.soil.indices[edge_cells] == number
+                sums = accumulate(cells.mesh.topology.index_map(1), entities[here], local[here])
                 whole[here] = sums[entities[here]]
         return whole

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.common.jit import kernel, step
+from adaptreg.common.jit import kernel, subkernel
 from adaptreg.problems.richards.soil_tables import (
     DRIEST,
     WETTEST,
-    Tables,
-    drying_limit,
+    CurveTables,
     head_with,
     look_up,
+    max_drying,
 )
 
-SATURATION, CAPACITY, KAPPA, RISE, POTENTIAL = range(5)
+SATURATION, CAPACITY, KAPPA, KAPPA_SLOPE, POTENTIAL = range(5)
 """The columns of the curves: S, dS/dh, κ, dκ/dh and Φ."""
 
 # A κ this near to 1 counts as 1. Unsaturated clay would pass on no pressure, however wet it is.
@@ -48,7 +48,7 @@ class Edges(NamedTuple):
 
 
 @kernel
-def curves_at(tables: Tables, slots: Slots, heads: np.ndarray) -> np.ndarray:
+def curves_at(tables: CurveTables, slots: Slots, heads: np.ndarray) -> np.ndarray:
     """The curves (slots, 5)."""
     curves = np.empty((len(slots.soils), 5))
     for node in range(len(heads)):
@@ -61,7 +61,12 @@ def curves_at(tables: Tables, slots: Slots, heads: np.ndarray) -> np.ndarray:
 
 @kernel
 def flows_along(
-    tables: Tables, slots: Slots, edges: Edges, heads: np.ndarray, curves: np.ndarray, frozen: bool
+    tables: CurveTables,
+    slots: Slots,
+    edges: Edges,
+    heads: np.ndarray,
+    curves: np.ndarray,
+    frozen: bool,
 ) -> np.ndarray:
     """(3, edges): the flow for a transmissibility of 1, and its derivatives in the two heads.
 
@@ -77,26 +82,26 @@ def flows_along(
         top = tables.tops[soil] + tables.floor * tables.entries[soil]
         unsaturated = min(curves[source, POTENTIAL], top) - curves[sink, POTENTIAL]
         if drop <= 0:
-            flow, push, pull = _rising(curves, source, sink, fall, -drop)
+            flow, d_source, d_sink = _upward_flow(curves, source, sink, fall, -drop)
         elif unsaturated > 1e-9 * abs(curves[sink, POTENTIAL]):
-            flow, push, pull = _wetting(curves, source, sink, unsaturated, drop)
+            flow, d_source, d_sink = _wetting_flow(curves, source, sink, unsaturated, drop)
         else:
-            flow, push, pull = _draining(tables, soil, curves, source, sink, head, drop)
+            flow, d_source, d_sink = _draining_flow(tables, soil, curves, source, sink, head, drop)
         resolved = abs(flow) > 1e-9 * abs(curves[sink, POTENTIAL])
         if edges.obtuse[edge] and resolved:
-            flow, push, pull = _limited(
-                flow, push, pull, fall, curves[sink, KAPPA], curves[sink, RISE]
+            flow, d_source, d_sink = _limited_flow(
+                flow, d_source, d_sink, fall, curves[sink, KAPPA], curves[sink, KAPPA_SLOPE]
             )
         if frozen:
-            push = flow / fall if resolved and fall > 0 else -pull
-            pull = -push
+            d_source = flow / fall if resolved and fall > 0 else -d_sink
+            d_sink = -d_source
         flows[0, edge] = sign * flow
-        flows[1 + up, edge], flows[2 - up, edge] = sign * push, sign * pull
+        flows[1 + up, edge], flows[2 - up, edge] = sign * d_source, sign * d_sink
     return flows
 
 
-@step
-def _rising(
+@subkernel
+def _upward_flow(
     curves: np.ndarray, source: int, sink: int, fall: float, climb: float
 ) -> tuple[float, float, float]:
     """Level or upward flow: the `fall` in total head times the mean of κ between the heads."""
@@ -108,8 +113,8 @@ def _rising(
     return mean * fall, wet + share * (mean - wet), -dry - share * (mean - dry)
 
 
-@step
-def _wetting(
+@subkernel
+def _wetting_flow(
     curves: np.ndarray, source: int, sink: int, unsaturated: float, drop: float
 ) -> tuple[float, float, float]:
     """Down into drier soil: ΔΦ + κ drop at the source, less what makes κ the mean of both ends.
@@ -121,46 +126,55 @@ def _wetting(
     central = drop * max(wet - dry, 0.0) / 2
     kept = unsaturated / (unsaturated + central)
     lost, weight = (1 - kept) ** 2, drop * kept**2 / 2
-    push = (drop - weight) * curves[source, RISE] + wet * (1 - lost * (difference <= unsaturated))
-    pull = weight * curves[sink, RISE] - dry * (1 - lost)
-    return difference + wet * drop - kept * central, push, pull
+    d_source = (drop - weight) * curves[source, KAPPA_SLOPE] + wet * (
+        1 - lost * (difference <= unsaturated)
+    )
+    d_sink = weight * curves[sink, KAPPA_SLOPE] - dry * (1 - lost)
+    return difference + wet * drop - kept * central, d_source, d_sink
 
 
-@step
-def _draining(
-    tables: Tables, soil: int, curves: np.ndarray, source: int, sink: int, head: float, drop: float
+@subkernel
+def _draining_flow(
+    tables: CurveTables,
+    soil: int,
+    curves: np.ndarray,
+    source: int,
+    sink: int,
+    head: float,
+    drop: float,
 ) -> tuple[float, float, float]:
     """Down into wetter soil: linear in the sink's Φ, from κ drop at equal heads to 0 at rest."""
-    kappa, rise, potential = curves[source, KAPPA], curves[source, RISE], curves[source, POTENTIAL]
-    _, _, resting, resting_rise, level = look_up(tables, soil, head + drop)
-    if abs(level - potential) > 1e-7 * abs(potential):
-        mean, mean_rise = (level - potential) / drop, (resting - kappa) / drop
+    kappa, kappa_slope = curves[source, KAPPA], curves[source, KAPPA_SLOPE]
+    potential = curves[source, POTENTIAL]
+    _, _, resting, resting_slope, resting_potential = look_up(tables, soil, head + drop)
+    if abs(resting_potential - potential) > 1e-7 * abs(potential):
+        mean, mean_slope = (resting_potential - potential) / drop, (resting - kappa) / drop
     else:
-        mean, mean_rise = (kappa + resting) / 2, (rise + resting_rise) / 2
-    beta, excess = kappa / mean, level - curves[sink, POTENTIAL]
-    push = (rise - beta * mean_rise) / mean * excess + beta * resting
-    return beta * excess, push, -beta * curves[sink, KAPPA]
+        mean, mean_slope = (kappa + resting) / 2, (kappa_slope + resting_slope) / 2
+    beta, difference = kappa / mean, resting_potential - curves[sink, POTENTIAL]
+    d_source = (kappa_slope - beta * mean_slope) / mean * difference + beta * resting
+    return beta * difference, d_source, -beta * curves[sink, KAPPA]
 
 
-@step
-def _limited(
-    flow: float, push: float, pull: float, fall: float, kappa: float, rise: float
+@subkernel
+def _limited_flow(
+    flow: float, d_source: float, d_sink: float, fall: float, kappa: float, kappa_slope: float
 ) -> tuple[float, float, float]:
     """A negative transmissibility draws on the sink, so a dry sink must stop the flow."""
     share = kappa * fall / flow
     if not 0 <= share < 1:
-        return flow, push, pull
-    own, lost = 2 * (1 - share), share**2
+        return flow, d_source, d_sink
+    weight, lost = 2 * (1 - share), share**2
     return (
         flow * share * (2 - share),
-        own * kappa + lost * push,
-        own * (rise * fall - kappa) + lost * pull,
+        weight * kappa + lost * d_source,
+        weight * (kappa_slope * fall - kappa) + lost * d_sink,
     )
 
 
 @kernel
-def weigh(
-    tables: Tables, slots: Slots, weights: np.ndarray, nodes: np.ndarray, heads: np.ndarray
+def primary_variable(
+    tables: CurveTables, slots: Slots, weights: np.ndarray, nodes: np.ndarray, heads: np.ndarray
 ) -> np.ndarray:
     """w at these `nodes`, for `heads` (nodes,).
 
@@ -169,21 +183,23 @@ def weigh(
     """
     values = np.empty(len(nodes))
     for row in range(len(nodes)):
-        values[row] = _weigh(tables, slots, weights, nodes[row], heads[row])[0]
+        values[row] = _primary_variable(tables, slots, weights, nodes[row], heads[row])[0]
     return values
 
 
-@step
-def _weigh(
-    tables: Tables, slots: Slots, weights: np.ndarray, node: int, head: float
+@subkernel
+def _primary_variable(
+    tables: CurveTables, slots: Slots, weights: np.ndarray, node: int, head: float
 ) -> tuple[float, float]:
     value = slope = 0.0
     for slot in range(slots.starts[node], slots.starts[node + 1]):
         soil = slots.soils[slot]
-        saturation, capacity, kappa, rise, potential = look_up(tables, soil, head)
+        saturation, capacity, kappa, kappa_slope, potential = look_up(tables, soil, head)
         value += weights[slot, 0] * saturation + weights[slot, 1] * kappa
         value += weights[slot, 2] * potential + weights[slot, 4] * head
-        slope += weights[slot, 0] * capacity + weights[slot, 1] * rise + weights[slot, 2] * kappa
+        slope += (
+            weights[slot, 0] * capacity + weights[slot, 1] * kappa_slope + weights[slot, 2] * kappa
+        )
         slope += weights[slot, 4]
         if head >= tables.entries[soil]:
             value += weights[slot, 3] * (head - tables.entries[soil])
@@ -192,15 +208,15 @@ def _weigh(
 
 
 @kernel
-def unweigh(
-    tables: Tables,
+def heads_after_change(
+    tables: CurveTables,
     slots: Slots,
     weights: np.ndarray,
     heads: np.ndarray,
     slopes: np.ndarray,
     changes: np.ndarray,
 ) -> np.ndarray:
-    """The heads at which w has changed by `changes`, as far as `drying_limit` allows.
+    """The heads at which w has changed by `changes`, as far as `max_drying` allows.
 
     `slopes` is dw/dh.
     """
@@ -211,31 +227,29 @@ def unweigh(
         last = slots.soils[slots.starts[node]]
         for slot in range(slots.starts[node], slots.starts[node + 1]):
             soil = slots.soils[slot]
-            nearest, gravity = (
-                min(nearest, abs(head - tables.entries[soil])),
-                gravity + weights[slot, 1],
-            )
+            nearest = min(nearest, abs(head - tables.entries[soil]))
+            gravity = gravity + weights[slot, 1]
             last = soil if tables.entries[soil] > tables.entries[last] else last
         top = tables.entries[last]
         if change == 0 or abs(guess - head) <= 1e-5 * nearest or min(head, guess) >= top:
             found[node] = guess if change else head
             continue
-        target = _weigh(tables, slots, weights, node, head)[0] + change
-        full, slope = _weigh(tables, slots, weights, node, top)
+        target = _primary_variable(tables, slots, weights, node, head)[0] + change
+        full, slope = _primary_variable(tables, slots, weights, node, top)
         if target >= full - _SATURATED * gravity:
             found[node] = top + (target - full) / slope if target > full and slope > 0 else top
             continue
         wet, dry = WETTEST, DRIEST
         if head < top:
             wet = dry = np.log((top - head) / tables.lengths[last])
-        wet, dry = (wet, drying_limit(tables, last, head)) if change < 0 else (WETTEST, dry)
+        wet, dry = (wet, max_drying(tables, last, head)) if change < 0 else (WETTEST, dry)
         found[node] = _search(tables, slots, weights, node, last, (target, change, guess, wet, dry))
     return found
 
 
-@step
+@subkernel
 def _search(
-    tables: Tables,
+    tables: CurveTables,
     slots: Slots,
     weights: np.ndarray,
     node: int,
@@ -246,7 +260,7 @@ def _search(
     target, change, guess, wet, dry = task
     top, length = tables.entries[soil], tables.lengths[soil]
     suction = length * np.exp(dry)
-    if change < 0 and _weigh(tables, slots, weights, node, top - suction)[0] >= target:
+    if change < 0 and _primary_variable(tables, slots, weights, node, top - suction)[0] >= target:
         return top - suction
     x = np.log((top - guess) / length) if guess < top else dry - 1
     for _ in range(80):
@@ -254,7 +268,7 @@ def _search(
             # The bracket is hundreds wide, and the root is most often near its dry end.
             x = np.sinh((np.arcsinh(wet) + np.arcsinh(dry)) / 2)
         suction = length * np.exp(x)
-        value, slope = _weigh(tables, slots, weights, node, top - suction)
+        value, slope = _primary_variable(tables, slots, weights, node, top - suction)
         if abs(value - target) <= max(1e-7 * min(abs(change), abs(target)), 4e-16 * abs(target)):
             break
         wet, dry = (x, dry) if value > target else (wet, x)
@@ -263,7 +277,9 @@ def _search(
 
 
 @kernel
-def rebased(old: Tables, new: Tables, slots: Slots, heads: np.ndarray) -> np.ndarray:
+def heads_with_same_kappa(
+    old: CurveTables, new: CurveTables, slots: Slots, heads: np.ndarray
+) -> np.ndarray:
     """The heads at which each node's first soil has the κ in the `new` tables that it had."""
     found = heads.copy()
     for node in range(len(heads)):
@@ -279,7 +295,7 @@ def rebased(old: Tables, new: Tables, slots: Slots, heads: np.ndarray) -> np.nda
 
 @kernel
 def heads_with(
-    tables: Tables, slots: Slots, saturations: np.ndarray, heads: np.ndarray
+    tables: CurveTables, slots: Slots, saturations: np.ndarray, heads: np.ndarray
 ) -> np.ndarray:
     """The `heads`, changed where they are far from the `saturations` of each node's first soil."""
     found = heads.copy()

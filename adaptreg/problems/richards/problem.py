@@ -8,17 +8,17 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError, check_number
-from adaptreg.common.mpi import anywhere, together
+from adaptreg.common.mpi import collective_errors, global_any
 from adaptreg.fem.coefficients import as_field
-from adaptreg.fem.data import Entry, assign, by_region, on_regions
+from adaptreg.fem.data import DataEntry, assign_to_regions, covering_entries, region_entries
 from adaptreg.fem.projection import cell_modes, positive_tensors
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import Domain, as_domain, cells_of
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.richards.bcs import parse_openings
-from adaptreg.problems.richards.edge_mesh import Ground
-from adaptreg.problems.richards.soil_tables import Shapes
+from adaptreg.problems.richards.edge_mesh import SoilParameters
+from adaptreg.problems.richards.soil_tables import SoilTables
 from adaptreg.soils._soil import Soil
 
 # The default driest head, in lengths of the soil: about −3·10⁵ cm for a loam.
@@ -69,31 +69,37 @@ class Richards:
     ) -> None:
         self.domain = domain = as_domain(domain)
         cells = cells_of(domain)
-        soils = assign(domain, soil, "soil")
-        for name, own, _ in soils:
-            if not isinstance(own, Soil):
-                raise InputError(f"{name} must be a soil such as soils.usda('loam'), not {own!r}.")
+        soils = assign_to_regions(domain, soil, "soil")
+        for name, region_soil, _ in soils:
+            if not isinstance(region_soil, Soil):
+                raise InputError(
+                    f"{name} must be a soil such as soils.usda('loam'), not {region_soil!r}."
+                )
         self._up, self._clock = _direction(up, cells.dim), Clock(cells)
-        self._initial, shapes = by_region(domain, initial, "initial"), ((), (cells.dim, cells.dim))
+        self._initial = covering_entries(domain, initial, "initial")
+        shapes = ((), (cells.dim, cells.dim))
         self._conductivities = [
-            Entry(as_field(own.k_s, f"{name}: k_s", cells, shapes), where)
-            for name, own, where in soils
+            DataEntry(as_field(region_soil.k_s, f"{name}: k_s", cells, shapes), where)
+            for name, region_soil, where in soils
         ]
-        self._shapes = Shapes([own for _, own, _ in soils])
-        self._storages = on_regions(domain, specific_storage, "specific_storage")
-        self._sources = on_regions(domain, source, "source", read=self._clock.field)
+        self._soil_tables = SoilTables([region_soil for _, region_soil, _ in soils])
+        self._storages = region_entries(domain, specific_storage, "specific_storage")
+        self._sources = region_entries(domain, source, "source", read=self._clock.field)
         given = {"dirichlet": dirichlet, "neumann": neumann, "rain": rain}
         named = {"free_drainage": free_drainage, "seepage": seepage}
         self._openings = parse_openings(domain, self._clock, self._up, given, named)
         self._driest = (
-            min(own._entry_head + _AIR_DRY * own._length for _, own, _ in soils)
+            min(
+                region_soil._entry_head + _AIR_DRY * region_soil._length
+                for _, region_soil, _ in soils
+            )
             if driest_head is None
             else check_number("driest_head", driest_head, below=0)
         )
         # Only to report bad soils early: each run reads the coefficients' current values.
-        self._ground()
+        self._soil()
 
-    def _ground(self) -> Ground:
+    def _soil(self) -> SoilParameters:
         cells = cells_of(self.domain)
         dim, rule = cells.dim, quadrature(cells.dim, 2)
         numbers, storages = np.empty(cells.count, dtype=np.int64), np.zeros(cells.count)
@@ -101,13 +107,13 @@ class Richards:
         for number, entry in enumerate(self._conductivities):
             field, where = entry.field, entry.where
             means, numbers[where] = cell_modes(field, where, rule, 0), number
-            with together(cells.comm):
+            with collective_errors(cells.comm):
                 conductivities[where] = positive_tensors(field, means, where)[0][:, 0]
         for entry in self._storages:
             storages[entry.where] += cell_modes(entry.field, entry.where, rule, 0)[:, 0]
-        if anywhere(cells.comm, storages < 0):
+        if global_any(cells.comm, storages < 0):
             raise InputError("specific_storage must not be negative.")
-        return Ground(self._shapes, numbers, conductivities, storages, self._up)
+        return SoilParameters(self._soil_tables, numbers, conductivities, storages, self._up)
 
     def _refined(self, transfer: Transfer) -> "Richards":
         finer = copy(self)
@@ -115,7 +121,8 @@ class Richards:
         for name in ("_initial", "_conductivities", "_storages", "_sources"):
             setattr(finer, name, [entry.refined(transfer) for entry in getattr(self, name)])
         finer._openings = [
-            replace(own, entry=own.entry.refined(transfer)) for own in self._openings
+            replace(region_soil, entry=region_soil.entry.refined(transfer))
+            for region_soil in self._openings
         ]
         return finer
 

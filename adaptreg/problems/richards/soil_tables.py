@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from adaptreg.common.jit import step
+from adaptreg.common.jit import subkernel
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.soils._soil import Soil
 
@@ -25,7 +25,7 @@ _DENSITY = _INTERVALS / (_LAST - _FIRST)
 _RESOLVED = 1e-9
 
 
-class Tables(NamedTuple):
+class CurveTables(NamedTuple):
     """The curves of all soils at one ε.
 
     Attributes:
@@ -45,14 +45,14 @@ class Tables(NamedTuple):
     floor: float
 
 
-class Shapes:
+class SoilTables:
     """The tables of some soils, for each ε that is asked for."""
 
     def __init__(self, soils: list[Soil]) -> None:
         self.soils = soils
         self.at = lru_cache(maxsize=8)(self._tabulate)
 
-    def steepest(self) -> np.ndarray:
+    def max_capacities(self) -> np.ndarray:
         """The largest dθ/dh of each soil."""
         tables, x = self.at(0.0), _logarithms(np.arange(_INTERVALS))
         first = tables.cubics[:, :, 0]
@@ -60,14 +60,16 @@ class Shapes:
         ranges = np.array([soil.theta_s - soil.theta_r for soil in self.soils])
         return slopes[:, x > -12].max(axis=1) * ranges / tables.lengths
 
-    def _tabulate(self, epsilon: float) -> Tables:
+    def _tabulate(self, epsilon: float) -> CurveTables:
         columns = zip(*(_tabulate(soil, epsilon) for soil in self.soils), strict=True)
         cubics, entries, lengths, scales, tops = (np.array(c, float, order="C") for c in columns)
-        return Tables(cubics, entries, lengths, scales, tops, float(epsilon))
+        return CurveTables(cubics, entries, lengths, scales, tops, float(epsilon))
 
 
-@step
-def look_up(tables: Tables, soil: int, head: float) -> tuple[float, float, float, float, float]:
+@subkernel
+def look_up(
+    tables: CurveTables, soil: int, head: float
+) -> tuple[float, float, float, float, float]:
     """S, dS/dh, κ, dκ/dh and Φ."""
     floor, suction = tables.floor, tables.entries[soil] - head
     x = np.log(suction / tables.lengths[soil]) if suction > 0 else WETTEST
@@ -84,8 +86,8 @@ def look_up(tables: Tables, soil: int, head: float) -> tuple[float, float, float
     return saturation, capacity * chain, kappa + floor, rise * chain, potential + floor * head
 
 
-@step
-def drying_limit(tables: Tables, soil: int, head: float) -> float:
+@subkernel
+def max_drying(tables: CurveTables, soil: int, head: float) -> float:
     """The x that one move may reach: ten times the suction, or where κS is ½ (κS)².
 
     A linearization can ask for negative water, and in saturated soil it knows no storage at all.
@@ -98,8 +100,8 @@ def drying_limit(tables: Tables, soil: int, head: float) -> float:
     return min(max(min(x, 0.0), tenfold), DRIEST)
 
 
-@step
-def head_with(tables: Tables, soil: int, curve: int, value: float) -> float:
+@subkernel
+def head_with(tables: CurveTables, soil: int, curve: int, value: float) -> float:
     """Nearly the head at which S (curve 0), or κ without its floor (curve 1), has this value."""
     if value >= 1:
         return tables.entries[soil]
@@ -110,7 +112,7 @@ def head_with(tables: Tables, soil: int, curve: int, value: float) -> float:
     return tables.entries[soil] - tables.lengths[soil] * np.exp(_logarithm(place))
 
 
-@step
+@subkernel
 def _last_above(cubics: np.ndarray, soil: int, first: float, second: float, level: float) -> int:
     """The last knot at which the logarithm of S^first κ^second is at least `level`."""
     low, high = 0, _INTERVALS
@@ -123,7 +125,7 @@ def _last_above(cubics: np.ndarray, soil: int, first: float, second: float, leve
     return low
 
 
-@step
+@subkernel
 def _exponential(
     cubics: np.ndarray, soil: int, interval: int, curve: int, t: float
 ) -> tuple[float, float]:
@@ -169,7 +171,7 @@ def _logarithms(places: np.ndarray) -> np.ndarray:
     return xi / np.sqrt(1 - (xi / _KNEE) ** 2)
 
 
-_logarithm = step(_logarithms)
+_logarithm = subkernel(_logarithms)
 
 
 def _stretch(x: np.ndarray) -> np.ndarray:
@@ -184,7 +186,7 @@ class Kirchhoff:
         top: Φ at the entry head. Above it, Φ grows like the head.
     """
 
-    def __init__(self, tables: Tables, soil: int) -> None:
+    def __init__(self, tables: CurveTables, soil: int) -> None:
         self.top, self._scale = float(tables.tops[soil]), float(tables.scales[soil])
         self._saturation, self._kappa, logs = tables.cubics[soil, ::-1, :, 3].T
         self._keys = np.sign(self._scale) * logs

@@ -59,7 +59,7 @@ def assert_parts(domain, expected, only=False):
 
 
 def regrouped(*tags, names=None):
-    entities = [(rows, own) for (rows, _), own in zip(CLEAN.entities, tags, strict=True)]
+    entities = [(rows, tag) for (rows, _), tag in zip(CLEAN.entities, tags, strict=True)]
     return mesh_files.Model(CLEAN.points, entities, CLEAN.names if names is None else names)
 
 

@@ -10,7 +10,7 @@ import adaptreg as ar
 
 import meshes
 import oracles
-from systems import LONG
+from launching import LONG
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance"),
@@ -143,7 +143,7 @@ def test_adaptive_stopping_saves_most_of_full_newtons_iterations(n, p, gain):
         plain = {"epsilon": 0, "safeguards": False} if perturbed else {}
         # Both end with a linearization error near 1e-8.
         tight = JACOBI | {"ksp_rtol": 1e-8}, ar.Criteria(gamma_lin=4e-6, **plain)
-        runs = [on_the_square(n, p, *own, perturbed=perturbed) for own in (tight, [JACOBI])]
+        runs = [on_the_square(n, p, *options, perturbed=perturbed) for options in (tight, [JACOBI])]
         full, adaptive = (sum(row.linear_iterations for row in run[0].history) for run in runs)
         excess = runs[1][2] / runs[0][2]
         print(f"n {n}, p {p}, perturbed {perturbed}: {full} and {adaptive}, error × {excess:.3f}")

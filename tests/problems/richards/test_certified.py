@@ -20,11 +20,11 @@ def run(case, steps, **options):
 
 def potential_of(head, alpha):
     """Of a Gardner soil."""
-    own = head.copy()
-    own.x.array[:] = np.exp(alpha * np.minimum(head.x.array, 0)) / alpha + np.maximum(
+    potential = head.copy()
+    potential.x.array[:] = np.exp(alpha * np.minimum(head.x.array, 0)) / alpha + np.maximum(
         head.x.array, 0
     )
-    return own
+    return potential
 
 
 def gap(water, potential):
@@ -38,8 +38,8 @@ def test_both_bounds_hold_where_the_soil_saturates(options):
     result = run(ar.gallery.saturating(16), 20, **options)
     residual = mismatch = error = 0.0
     for before, after in pairwise(result.snapshots):
-        waters = [on_grid(own.water_content)[0] for own in (before, after)]
-        potentials = [on_grid(potential_of(own.u, 1)) for own in (before, after)]
+        waters = [on_grid(snapshot.water_content)[0] for snapshot in (before, after)]
+        potentials = [on_grid(potential_of(snapshot.u, 1)) for snapshot in (before, after)]
         for share, t, weight in gauss(before.time, after.time):
             exact, water = (
                 0.2 + 7.2 * t * GRID * (1 - GRID),
@@ -69,7 +69,10 @@ def test_tracys_residual_is_bounded_and_its_error_is_located():
     case = ar.gallery.tracy(8)
     result, grid = run(case, 5), case.problem.domain.mesh
     (before, after), dx = result.snapshots[-2:], ufl.dx(degree=6)
-    share, fields = fem.Constant(grid, 0.0), [potential_of(own.u, 2) for own in (before, after)]
+    share, fields = (
+        fem.Constant(grid, 0.0),
+        [potential_of(snapshot.u, 2) for snapshot in (before, after)],
+    )
     potential = (1 - share) * fields[0] + share * fields[1]
     rate, flux = (
         (after.water_content - before.water_content) / 0.01,

@@ -57,5 +57,5 @@ def test_marking_takes_the_fewest_cells_over_all_ranks(fraction):
     ordered = np.sort(squares)[::-1]
     expected = ordered[: np.searchsorted(np.cumsum(ordered), fraction * ordered.sum()) + 1]
     # Sorted, so that the last ranks mark nothing.
-    own = np.array_split(ordered, comm.size)[comm.rank]
-    assert comm.allreduce(own[mark_bulk(comm, own, fraction)].tolist()) == expected.tolist()
+    local = np.array_split(ordered, comm.size)[comm.rank]
+    assert comm.allreduce(local[mark_bulk(comm, local, fraction)].tolist()) == expected.tolist()

@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from adaptreg.common.jit import patiently, thread_count
+from adaptreg.common.jit import jit_with_retry, thread_count
 
 import meshes
 
@@ -22,7 +22,7 @@ def test_the_lock_of_a_killed_compilation_is_cleared(tmp_path):
         os.utime(path, (0, 0)) if path.suffix == ".c" else path.unlink()
     with pytest.raises(TimeoutError):
         build()
-    assert fem.assemble_scalar(patiently(MPI.COMM_WORLD, build)) == pytest.approx(0.5)
+    assert fem.assemble_scalar(jit_with_retry(MPI.COMM_WORLD, build)) == pytest.approx(0.5)
 
 
 @pytest.mark.ranks

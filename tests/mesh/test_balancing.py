@@ -8,7 +8,7 @@ from dolfinx import fem
 import adaptreg as ar
 from adaptreg.mesh import refinement
 from adaptreg.mesh.domain import cells_of
-from adaptreg.mesh.refinement import count_after_halving, refine
+from adaptreg.mesh.refinement import dofs_after_uniform, refine
 
 from duals import integral
 from meshes import WORLD, box, box_arrays, build, with_faces
@@ -25,7 +25,7 @@ def test_parts_data_multigrid_and_restarts_survive(dim, degree, rtol, monkeypatc
     problem = ar.Diffusion(
         domain, laws, source=source, dirichlet={"x0": 0, "y0": 0}, neumann={"x1": 1}
     )
-    monkeypatch.setattr(refinement, "_SURPLUS", 10)
+    monkeypatch.setattr(refinement, "_MIN_IMBALANCE_CELLS", 10)
     result = ar.solve(problem, degree=degree, rtol=rtol, linear_solver="multigrid")
     fine, counts = result.domain, WORLD.allgather(cells_of(result.domain).count)
     assert result.converged
@@ -42,4 +42,4 @@ def test_parts_data_multigrid_and_restarts_survive(dim, degree, rtol, monkeypatc
 def test_the_unknowns_of_a_halved_mesh_are_foreseen(dim, degree):
     domain = box(dim, 2)
     space = fem.functionspace(refine(domain).domain.mesh, ("P", degree))
-    assert count_after_halving(cells_of(domain), degree) == space.dofmap.index_map.size_global
+    assert dofs_after_uniform(cells_of(domain), degree) == space.dofmap.index_map.size_global

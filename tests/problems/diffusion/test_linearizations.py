@@ -15,7 +15,7 @@ from dolfinx import mesh
 from petsc4py import PETSc
 
 import adaptreg as ar
-from adaptreg.problems.diffusion.conforming import Level
+from adaptreg.problems.diffusion.conforming import ConformingDiffusion
 
 import oracles
 from launching import IS_LONG
@@ -113,8 +113,8 @@ def test_the_singular_solution_converges_at_the_best_rate(contrast, marking):
     first = ar.solve(problem, max_dofs=sizes[0], rtol=1e-4, criteria=criteria)
     last = ar.solve(problem, max_dofs=sizes[1], rtol=1e-4, criteria=criteria, start=first)
     growth = np.log(last.history[-1].dofs / first.history[-1].dofs)
-    errors = [oracles.energy_error(own.u, curve, corner_gradient) for own in (first, last)]
-    bounds = [own.estimate.bound for own in (first, last)]
+    errors = [oracles.energy_error(item.u, curve, corner_gradient) for item in (first, last)]
+    bounds = [item.estimate.bound for item in (first, last)]
     rates = np.log([errors[1] / errors[0], bounds[1] / bounds[0]]) / growth
     print(f"{last.history[-1].dofs} unknowns, rates of the error and the bound {rates.round(3)}")
     assert rates == pytest.approx(-0.5, abs=0.05)
@@ -282,9 +282,11 @@ def test_a_slow_scheme_gets_its_steps_and_a_hopeless_one_stops_early():
 
 
 def test_a_result_keeps_no_solver_and_a_file_no_other_measures(tmp_path, monkeypatch):
-    levels, prepare = [], Level._prepare
+    levels, prepare = [], ConformingDiffusion._prepare
     monkeypatch.setattr(
-        Level, "_prepare", lambda own: levels.append(weakref.ref(own)) or prepare(own)
+        ConformingDiffusion,
+        "_prepare",
+        lambda item: levels.append(weakref.ref(item)) or prepare(item),
     )
     result = ar.solve(ar.gallery.mean_curvature(4).problem, rtol=0.2)
     gc.collect()

@@ -1,8 +1,5 @@
 """The published cases, with default settings."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 import ufl
@@ -10,10 +7,10 @@ from dolfinx import fem
 
 import adaptreg as ar
 
+from launching import LONG, ROOT
 from meshes import column, nodal
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
-LONG = pytest.mark.skipif(not os.environ.get("ADAPTREG_LONG"), reason="run by `make long`")
+DATA = ROOT.parent / "shared" / "data"
 
 
 def run(case, **options):

@@ -50,8 +50,8 @@ def true_error(result, exact, diffusivity=1.0, parts=None):
     square, gradient = 0.0, fem.form(energy(e, e))
     for before, after in pairwise(result.snapshots):
         first.x.array[:], last.x.array[:] = before.u.x.array, after.u.x.array
-        for own, now.value, weight in gauss(before.time, after.time):
-            step.value = own, after.time - before.time
+        for fraction, now.value, weight in gauss(before.time, after.time):
+            step.value = fraction, after.time - before.time
             square += weight * (rate() + grid.comm.allreduce(fem.assemble_scalar(gradient)))
     now.value, step.value = result.time, (1.0, 1.0)
     return (square + integral(e**2 * dx)) ** 0.5

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from adaptreg.common.mpi import total
+from adaptreg.common.mpi import global_sum
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.refinement import refine
 from adaptreg.mesh.simplex import quadrature
-from adaptreg.mesh.supermesh import Overlay
+from adaptreg.mesh.supermesh import Supermesh
 
 from meshes import WORLD, box
 
@@ -24,18 +24,18 @@ def cut(domain, centre):
 def test_a_projection_keeps_polynomials_and_splits_other_fields_by_pythagoras(dim):
     root, rule = box(dim, 2, 3), quadrature(dim, 4)
     old, new = cut(root, 0.2), cut(root, 0.7)
-    overlay = Overlay(old, new)
+    supermesh = Supermesh(old, new)
     first, second = (
         (cells.place(rule.points, np.arange(cells.count)).sum(axis=0) ** 2) @ rule.projector(2).T
         for cells in (old, new)
     )
-    assert overlay.project(first, 2)[0] == pytest.approx(second, abs=1e-10)
+    assert supermesh.project(first, 2)[0] == pytest.approx(second, abs=1e-10)
     rough = np.random.default_rng(0).normal(size=first.shape)
-    modes, rest = overlay.project(rough, 1)
-    assert total(WORLD, modes[:, 0] * new.volumes) == pytest.approx(
-        total(WORLD, rough[:, 0] * old.volumes)
+    modes, rest = supermesh.project(rough, 1)
+    assert global_sum(WORLD, modes[:, 0] * new.volumes) == pytest.approx(
+        global_sum(WORLD, rough[:, 0] * old.volumes)
     )
     squares = ((modes**2).sum(axis=1) + rest**2) * new.volumes
-    assert total(WORLD, squares) == pytest.approx(
-        total(WORLD, (rough**2).sum(axis=1) * old.volumes)
+    assert global_sum(WORLD, squares) == pytest.approx(
+        global_sum(WORLD, (rough**2).sum(axis=1) * old.volumes)
     )

@@ -71,10 +71,10 @@ def assert_same(first, second):
     elif isinstance(first, ar.Domain):
         assert places_of_parts(first) == places_of_parts(second)
     elif isinstance(first, Cellwise):
-        cells = [cells_of(ar.Domain(own.mesh)) for own in (first, second)]
+        cells = [cells_of(ar.Domain(cellwise.mesh)) for cellwise in (first, second)]
         rows = (
-            by_place(c.comm, c.midpoints(), own.values)
-            for c, own in zip(cells, (first, second), strict=True)
+            by_place(c.comm, c.midpoints(), cellwise.values)
+            for c, cellwise in zip(cells, (first, second), strict=True)
         )
         np.testing.assert_equal(*rows)
     elif isinstance(first, dict):

@@ -1,7 +1,5 @@
 """The bound on a dual norm, against solves on much finer spaces."""
 
-import os
-
 import numpy as np
 import pytest
 import ufl
@@ -10,9 +8,10 @@ from dolfinx import fem
 import adaptreg as ar
 
 from duals import Riesz, finer
+from launching import IS_LONG
 from meshes import box
 
-SEEDS = range(60 if os.environ.get("ADAPTREG_LONG") else 6)
+SEEDS = range(60 if IS_LONG else 6)
 
 
 def rough(domain, element, random, decades=0.0):

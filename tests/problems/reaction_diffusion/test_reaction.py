@@ -40,7 +40,9 @@ def dual_norm(name, tau, case, result, times, degree, slope=(1.0, 0.0), step=Non
     fine, u, step = finer(result.domain, result.u, step, times=times)
     tau, slope, dx = fem.Constant(fine.mesh, tau), fem.Constant(fine.mesh, slope), ufl.dx(degree=8)
     exact, u = case.exact(ufl.SpatialCoordinate(fine.mesh)), ufl.variable(u)
-    (r, d, q), (true_r, true_d, true_q) = (EQUATIONS[name](own, tau) for own in (u, exact))
+    (r, d, q), (true_r, true_d, true_q) = (
+        EQUATIONS[name](function, tau) for function in (u, exact)
+    )
 
     def energy(w, v):
         weight = ufl.max_value(slope[0] * ufl.diff(r, u) + slope[1], 0)

@@ -11,8 +11,8 @@ import adaptreg as ar
 from adaptreg.linear import solver
 from adaptreg.linear.multigrid.preconditioner import Multigrid
 from adaptreg.mesh.refinement import refine
-from adaptreg.mesh.transfer import ANCESTRIES
-from adaptreg.problems.diffusion.conforming import Algebra
+from adaptreg.mesh.transfer import PARENT_CELLS
+from adaptreg.problems.diffusion.conforming import InexactLinearSolve
 
 import meshes
 import oracles
@@ -27,7 +27,7 @@ ENERGIES = {"square": 0.0351442537, "cube": 0.0201685001, "l-shape": 0.214075802
 @pytest.fixture
 def enclosures(monkeypatch):
     """The lower bound, the true algebraic error and the upper bound of every assessed iterate."""
-    rows, solutions = [], Algebra.solutions
+    rows, solutions = [], InexactLinearSolve.solutions
 
     def recorded(self, system, tolerance):
         for solved in solutions(self, system, tolerance):
@@ -38,7 +38,7 @@ def enclosures(monkeypatch):
                     rows.append((solved.bounds.lower, error, solved.bounds.upper))
             yield solved
 
-    monkeypatch.setattr(Algebra, "solutions", recorded)
+    monkeypatch.setattr(InexactLinearSolve, "solutions", recorded)
     return rows
 
 
@@ -92,7 +92,7 @@ def test_it_is_enclosed_after_any_number_of_iterations(case, n, degree, refined,
     problem, start = case(n if refined else 2 * n).problem, None
     if refined:
         finer = refine(problem.domain)
-        ANCESTRIES[finer.domain.mesh] = finer.ancestry
+        PARENT_CELLS[finer.domain.mesh] = finer.parent_cells
         start = fem.Function(fem.functionspace(finer.domain.mesh, ("P", degree)))
     for most in (1, 2, 4, 8, 16):
         options = JACOBI | {"ksp_rtol": 0, "ksp_max_it": most}
