@@ -6,17 +6,18 @@ from decimal import ROUND_CEILING, Context
 from html import escape
 from itertools import groupby
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.control.components import BoundComponents, Row
+from adaptreg.control.components import BoundComponents, Row, components_of
+from adaptreg.control.time_steps import TimeRow
+from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.vtk import write_pvd
 from adaptreg.mesh.domain import Domain
-from adaptreg.problems.diffusion.other_norms import DiffusionNorms
 
 _MAX_LINES = 10
 _COLUMNS = ("bound", "discretization", "data", "regularization", "linearization", "algebraic")
@@ -90,6 +91,14 @@ class Augmented:
     indicators: fem.Function = field(repr=False)
 
 
+class ExtraNorms(Protocol):
+    """Computes on demand what the methods of an `Estimate` with the same names return."""
+
+    def augmented(self) -> Augmented: ...
+    def residual_bound(self) -> float: ...
+    def energy_norm_bound(self) -> float: ...
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Estimate(BoundComponents):
     """A `bound` on the error, with its parts.
@@ -111,7 +120,7 @@ class Estimate(BoundComponents):
     spatial: float | None = None
     temporal: float | None = None
     solution_bound: float | None = None
-    _measures: DiffusionNorms | None = field(default=None, init=False, compare=False)
+    _extra_norms: ExtraNorms | None = field(default=None, init=False, compare=False)
 
     def augmented(self) -> Augmented:
         """Compute the augmented energy estimate, for `Diffusion` with Lagrange elements.
@@ -119,9 +128,7 @@ class Estimate(BoundComponents):
         Note:
             Collective.
         """
-        found, flux = self._measured("augmented").weighted()
-        indicators = indicators_of(flux.function_space.mesh, found.squares)
-        return Augmented(flux=flux, indicators=indicators, **found.numbers)
+        return self._norms_for("augmented").augmented()
 
     def residual_bound(self) -> float:
         """Compute a bound on the residual, in the dual of the norm ‖α^½ ∇v‖.
@@ -131,7 +138,7 @@ class Estimate(BoundComponents):
         Note:
             Collective.
         """
-        return self._measured("residual_bound").residual_bound
+        return self._norms_for("residual_bound").residual_bound()
 
     def energy_norm_bound(self) -> float:
         """Compute the bound on ‖α^½ ∇(u − u_h)‖ that follows from `residual_bound`.
@@ -141,16 +148,16 @@ class Estimate(BoundComponents):
         Note:
             Collective.
         """
-        return self._measured("energy_norm_bound").energy_norm_bound()
+        return self._norms_for("energy_norm_bound").energy_norm_bound()
 
-    def _measured(self, name: str) -> DiffusionNorms:
-        if self._measures is None:
+    def _norms_for(self, name: str) -> ExtraNorms:
+        if self._extra_norms is None:
             raise InputError(
                 f"{name}() needs the estimate of a Diffusion with Lagrange elements, and not one "
                 "from a file. For a loaded result, take that of "
                 "solve(problem, start=result, refine=None), with the same degree."
             )
-        return self._measures
+        return self._extra_norms
 
     def __repr__(self) -> str:
         if self.guaranteed:
@@ -163,9 +170,19 @@ class Estimate(BoundComponents):
         return repr(self) if self.indicators.function_space.mesh.comm.rank == 0 else ""
 
 
-def with_measures(estimate: Estimate, measures: DiffusionNorms | None) -> Estimate:
-    """Give a new `estimate` what its methods need, which is no part of its signature."""
-    object.__setattr__(estimate, "_measures", measures)
+def estimate_of(
+    domain: Domain, norm: str, bound: ErrorBound, parts: BoundComponents, more: ExtraNorms | None
+) -> Estimate:
+    """The public form of a `bound` in this `norm`, perhaps with `more` norms. Collective."""
+    estimate = Estimate(
+        norm=norm,
+        guaranteed=not bound.caveat,
+        caveat=bound.caveat,
+        indicators=indicators_of(domain.mesh, bound.squares),
+        **components_of(parts),
+    )
+    # It is no part of the public signature.
+    object.__setattr__(estimate, "_extra_norms", more)
     return estimate
 
 
@@ -256,14 +273,12 @@ class Result:
         Note:
             Collective.
         """
-        snapshots = {
-            snapshot.time: (snapshot.u, [snapshot.water_content]) for snapshot in snapshots_of(self)
-        }
-        snapshots[max(snapshots)][1].extend([self.flux, self.estimate.indicators])
-        write_pvd(path, snapshots)
+        series = {s.time: (s.u, [s.water_content]) for s in snapshots_of(self)}
+        series[max(series)][1].extend([self.flux, self.estimate.indicators])
+        write_pvd(path, series)
 
     def _table(self) -> list[tuple[str, ...]]:
-        return _by_mesh(self.history) if self.time is None else _by_time(self.history)
+        return _by_mesh(self.history) if self.time is None else _by_time(time_rows(self))
 
     def _remarks(self) -> list[str]:
         verdict = "Converged" if self.converged else "NOT converged"
@@ -290,10 +305,13 @@ class ConvergenceError(RuntimeError):
 def snapshots_of(result: Result) -> list[Snapshot]:
     """The snapshots and the end of a run, once for each time and in order."""
     last = Snapshot(result.time or 0.0, result.u, result.water_content, result.balance)
-    earlier = {
-        snapshot.time: snapshot for snapshot in result.snapshots if snapshot.time < last.time
-    }
+    earlier = {s.time: s for s in result.snapshots if s.time < last.time}
     return [*(earlier[time] for time in sorted(earlier)), last]
+
+
+def time_rows(result: Result) -> list[TimeRow]:
+    """The history of a result of `evolve`."""
+    return [row for row in result.history if isinstance(row, TimeRow)]
 
 
 def _by_mesh(history: Sequence[Row]) -> list[tuple[str, ...]]:
@@ -305,14 +323,13 @@ def _by_mesh(history: Sequence[Row]) -> list[tuple[str, ...]]:
     return rows
 
 
-def _by_time(history: Sequence[Any]) -> list[tuple[str, ...]]:
+def _by_time(history: Sequence[TimeRow]) -> list[tuple[str, ...]]:
     """Some evenly spaced steps, with the counts of steps and solves up to each."""
     names = ("dt", "epsilon", "spatial", "temporal", "regularization", "linearization")
     steps = list({row.time: (n, row) for n, row in enumerate(history, 1) if row.accepted}.values())
     rows: list[tuple[str, ...]] = [("time", "steps", "solves", "unknowns", *names)]
-    for count in sorted(
-        {-(-line * len(steps) // _MAX_LINES) for line in range(1, _MAX_LINES + 1)} - {0}
-    ):
+    counts = {-(-line * len(steps) // _MAX_LINES) for line in range(1, _MAX_LINES + 1)}
+    for count in sorted(counts - {0}):
         solves, row = steps[count - 1]
         numbers = (f"{getattr(row, name):.2e}" for name in names)
         rows.append((f"{row.time:.4g}", str(count), str(solves), f"{row.dofs:,}", *numbers))

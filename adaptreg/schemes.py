@@ -7,15 +7,35 @@ replace A(∇u) by A(∇uᵏ) + W∇(u − uᵏ), each with its own W.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol
 
-from adaptreg.common.errors import InputError, check_number
+import numpy as np
+
+from adaptreg.common.errors import check_number
 
 __all__ = ["JagerKacur", "LScheme", "MScheme", "Newton", "Picard", "Zarantonello"]
 
 
+class Slopes(Protocol):
+    """The slopes of a reaction or storage term r at the iterate uᵏ, from which L is chosen."""
+
+    @property
+    def tangent(self) -> np.ndarray:
+        """r′(uᵏ)."""
+
+    @property
+    def maximum(self) -> np.ndarray | float:
+        """The largest r′."""
+
+    @property
+    def chord(self) -> np.ndarray:
+        """The largest slope of a chord from uᵏ."""
+
+
 @dataclass(frozen=True)
 class Linearization:
+    """What a problem asks of a scheme. `_title` names it in a sentence."""
+
     _title: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -23,12 +43,12 @@ class Linearization:
             if value is not None:
                 check_number(f"{type(self).__name__}: {name}", value, above=0)
 
-    def _slope(self, slopes: Any) -> Any:
-        """L, from the reaction's `tangent` r′(uᵏ), its `maximum` one, and its steepest `chord`."""
+    def _slope(self, slopes: Slopes) -> np.ndarray | float:
+        """The coefficient L."""
         return slopes.tangent
 
     def _blend(self, max_slope: Callable[[], float]) -> tuple[float, float, float]:
-        """W's multiples of a law's tangent, secant and the identity, given its `maximum` slope."""
+        """W's multiples of a law's tangent, secant and the identity, given its largest slope."""
         return 0.0, 1.0, 0.0
 
 
@@ -82,7 +102,7 @@ class JagerKacur(Linearization):
 
     _title = "Jäger and Kačur's linearization"
 
-    def _slope(self, slopes: Any) -> Any:
+    def _slope(self, slopes: Slopes) -> np.ndarray | float:
         return slopes.chord
 
 
@@ -93,7 +113,7 @@ class LScheme(Linearization):
     _title = "the L-scheme"
     L: float | None = None
 
-    def _slope(self, slopes: Any) -> Any:
+    def _slope(self, slopes: Slopes) -> np.ndarray | float:
         return slopes.maximum if self.L is None else self.L
 
 
@@ -107,11 +127,11 @@ class MScheme(Linearization):
     _title = "the M-scheme"
     M: float | None = None
 
-    def _slope(self, slopes: Any) -> Any:
+    def _slope(self, slopes: Slopes) -> np.ndarray | float:
         return slopes.tangent + (0.1 * slopes.maximum if self.M is None else self.M)
 
 
-_NAMES: dict[str, type[Linearization]] = {
+BY_NAME: dict[str, type[Linearization]] = {
     "newton": Newton,
     "picard": Picard,
     "zarantonello": Zarantonello,
@@ -119,26 +139,3 @@ _NAMES: dict[str, type[Linearization]] = {
     "l-scheme": LScheme,
     "m-scheme": MScheme,
 }
-
-
-def _choose(
-    linearization: Any, problem: str, fitting: tuple[type[Linearization], ...]
-) -> Linearization:
-    """The scheme that an argument names, if it is among those `fitting` this kind of problem."""
-    names = ", ".join(repr(name) for name, kind in _NAMES.items() if kind in fitting)
-    scheme = linearization
-    if isinstance(linearization, str) and linearization in _NAMES:
-        scheme = _NAMES[linearization]()
-    if not isinstance(scheme, Linearization):
-        raise InputError(
-            f"linearization must be one of {names}, or an object from schemes, not "
-            f"{linearization!r}."
-        )
-    if not isinstance(scheme, fitting):
-        raise InputError(f"linearization {linearization!r} does not fit {problem}. Use {names}.")
-    if isinstance(scheme, Newton) and scheme.damping != 1 and problem != "Diffusion":
-        raise InputError(
-            f"linearization {linearization!r} does not fit {problem}: only Diffusion takes a "
-            f"damping. Use {names}."
-        )
-    return scheme

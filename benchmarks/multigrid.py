@@ -83,7 +83,7 @@ def cycle_times(system):
         float64=partial(multigrid.cycle(np.float64), *arguments),
         float32=partial(multigrid.cycle(np.float32), *arguments),
     )
-    multigrid.destroy()
+    multigrid.destroy_levels()
     return least
 
 

@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 from mpi4py import MPI
 
@@ -15,7 +15,7 @@ class Interrupted(Exception):
 
 
 class Interrupts:
-    """Notes the first Ctrl-C inside its block. A second one raises `KeyboardInterrupt` at once."""
+    """Records the first Ctrl-C in its block. A second one raises `KeyboardInterrupt` at once."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm, self._requested, self._installed = comm, False, False
@@ -35,10 +35,10 @@ class Interrupts:
         """Whether any rank has been interrupted. Collective."""
         return global_any(self._comm, self._requested)
 
-    def catching(self, report: Callable[[Any], object]) -> Callable[[Any], None]:
+    def catching[R](self, report: Callable[[R], object]) -> Callable[[R], None]:
         """The same function, with a `KeyboardInterrupt` from it counted as Ctrl-C."""
 
-        def caught(row: Any) -> None:
+        def caught(row: R) -> None:
             try:
                 report(row)
             except KeyboardInterrupt:
@@ -46,10 +46,10 @@ class Interrupts:
 
         return caught
 
-    def polling(self, report: Callable[[Any], object]) -> Callable[[Any], None]:
-        """Like `catching`, but the function is collective, and raises `Interrupted` if asked."""
+    def polling[R](self, report: Callable[[R], object]) -> Callable[[R], None]:
+        """Like `catching`, but the function is collective and raises `Interrupted` after Ctrl-C."""
 
-        def poll(row: Any) -> None:
+        def poll(row: R) -> None:
             self.catching(report)(row)
             if self.is_requested():
                 raise Interrupted

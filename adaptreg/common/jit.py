@@ -97,7 +97,7 @@ def scatter_products(
     indices: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Put the products of `multiply_by_kind` into `out[places]`."""
+    """Put the products of `multiply_by_kind` into `out[indices]`."""
     columns = np.array(matrices.transpose(0, 2, 1), order="C")
     kinds, indices = (np.require(array, np.int32, ["C", "W"]) for array in (kinds, indices))
     _multiply(columns, kinds, np.ascontiguousarray(vectors), indices, out)

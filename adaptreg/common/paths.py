@@ -27,7 +27,7 @@ def existing_file(path: Any) -> Path:
 
 @contextmanager
 def atomic_write(path: Any) -> Iterator[Path]:
-    """A draft to write, which takes the place of `path` once it is complete and on the disk."""
+    """A temporary file, which replaces `path` once it is complete and on the disk."""
     target = Path(os.path.realpath(as_path(path)))
     draft = target.with_name(f".draft-{uuid4().hex[:8]}{target.suffix}")
     try:

@@ -44,20 +44,24 @@ class BoundComponents:
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorComponents(BoundComponents):
-    """The parts of an iterate's error, and what they are measured against.
+    """The components of an iterate's error, and what they are measured against.
 
     Attributes:
         size: The size of the iterate.
         roundoff: The error that round-off alone would cause.
-        linear_iterations: What its linear solve has taken.
+        linear_iterations: Those of its linear solve.
         float32_iterations: See `Row`.
         float32_failed: See `Row`.
         worst_linearization: The largest ratio on a cell of that part to the outer ones, or 0.
         worst_algebraic: Likewise.
-        reference_error: If given, each inner part is compared with the largest of this and the parts
-            outside it, as Ern and Vohralík (2013) do, not with what is allowed of the next.
+        reference_error: If given, each inner component is compared with the largest of this and
+            the outer ones, as Ern and Vohralík (2013) do, and not with the next one's threshold.
     """
 
+    data: float = 0.0
+    regularization: float = 0.0
+    linearization: float = 0.0
+    algebraic: float = 0.0
     size: float
     roundoff: float
     linear_iterations: int = 1
@@ -79,7 +83,7 @@ class _RowHeader:
 
 @dataclass(frozen=True, kw_only=True)
 class Row(BoundComponents, _RowHeader):
-    """One linearized solve: the `BoundComponents` of its error, and these.
+    """One linearized solve: the bound and its parts, as in an `Estimate`, and these.
 
     Attributes:
         level: The number of its mesh, from 0.
@@ -102,21 +106,21 @@ def components_of(errors: BoundComponents) -> dict[str, float]:
 
 @dataclass(frozen=True, kw_only=True)
 class StepEstimate:
-    """What one step adds to the estimate. All but `jump` are squares.
+    """What one time step adds to the estimate. All terms but `jump` are squares.
 
     Attributes:
-        squares: Each of this rank's cells' share of it all.
-        spatial: Their share of the part that a finer mesh reduces.
+        squares: (n,), each cell's share of all terms.
+        spatial: (n,), its share of the part that a finer mesh reduces.
         temporal: The part that a shorter step reduces.
-        residual: The main term of the bound, on all ranks.
-        lifting: A term that is summed by itself.
-        final: More of that, if the run ends here.
-        jump: A term that adds up without squares.
-        size: The solution's own norm in the step.
-        final_size: More of that, if the run ends here.
+        residual: The dual norm of the residual, which is the main term of the bound.
+        lifting: The term for the lifting of the Dirichlet values.
+        final: What is added to `lifting` if the run ends with this step.
+        jump: The jump of the solution at the start of the step. Jumps add up linearly.
+        size: The norm of the solution within the step.
+        final_size: What is added to `size` if the run ends with this step.
         roundoff: What round-off alone would add.
-        inner: The parts that the inner loops have left, by name.
-        caveat: Why it is no guaranteed bound, or "".
+        inner: The errors that the inner loops have left, by name.
+        caveat: Why the estimate is no guaranteed bound, or "".
     """
 
     squares: np.ndarray
@@ -135,7 +139,7 @@ class StepEstimate:
 
 @dataclass
 class AccumulatedEstimate:
-    """The sums of the `StepEstimate`s of a run so far, and the `final` and `final_size` of the last."""
+    """The sum of the `StepEstimate`s so far. `final` and `final_size` are the last step's."""
 
     spatial: float = 0.0
     temporal: float = 0.0
@@ -150,12 +154,10 @@ class AccumulatedEstimate:
     caveat: str = ""
 
     def add(self, estimate: StepEstimate, spatial: float) -> None:
-        """Count a step, whose `spatial` part adds up to this on all ranks."""
+        """Add a step, whose `spatial` part adds up to this on all ranks."""
         for name in ("temporal", "residual", "lifting", "jump", "size", "roundoff"):
             setattr(self, name, getattr(self, name) + getattr(estimate, name))
-        self.inner = {
-            name: square + estimate.inner.get(name, 0.0) for name, square in self.inner.items()
-        }
+        self.inner = {name: self.inner[name] + estimate.inner.get(name, 0.0) for name in self.inner}
         self.spatial, self.caveat = self.spatial + spatial, self.caveat or estimate.caveat
         self.final, self.final_size = estimate.final, estimate.final_size
 

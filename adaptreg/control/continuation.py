@@ -5,7 +5,7 @@ from math import inf
 from adaptreg.control.components import ErrorComponents
 from adaptreg.control.criteria import Criteria
 
-# The largest and the smallest step in ε that the safeguards take.
+# The range of the factors by which the safeguards reduce ε.
 _MIN_FACTOR, _MAX_FACTOR = 0.05, 0.9
 # Damped steps need not lower the linearization error, so only this much growth counts.
 _GROWTH = 2.0
@@ -24,13 +24,13 @@ class Continuation[T]:
         self.reset()
 
     def reset(self) -> None:
-        """Keep ε alone, for a new problem."""
+        """Forget all but ε, for a new problem."""
         self._factor = self._criteria.epsilon_factor
         self._converged: tuple[T, float] | None = None
         self._iterations, self._first = 0, inf
 
     def decrease(self, iterate: T, reduction: float) -> None:
-        """Lower ε after the `iterate` has converged. Its error must fall by the factor `reduction`."""
+        """Lower ε once the `iterate` has converged, toward this `reduction` of its error."""
         default = self._criteria.epsilon_factor
         if self._criteria.safeguards and self._converged is not None:
             if self._iterations == 0:
@@ -42,7 +42,7 @@ class Continuation[T]:
         self.epsilon *= self.epsilon >= self.minimum
 
     def backtrack(self, errors: ErrorComponents) -> T | None:
-        """Note a step that has not converged. If its error grew, go back and return the iterate."""
+        """Record an unconverged iteration. If it diverges, raise ε and return the old iterate."""
         if self._iterations == 0:
             self._first = errors.linearization
         self._iterations += 1

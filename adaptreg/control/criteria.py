@@ -67,53 +67,46 @@ class Tolerance:
         return max(self.tol or 0.0, (self.rtol or 0.0) * errors.size)
 
     def is_met(self, errors: ErrorComponents) -> bool:
-        """A relative goal is also met by a solution that is zero up to round-off."""
+        """An `rtol` is also met by a solution that is zero up to round-off."""
         vanishes = self.rtol is not None and max(errors.size, errors.bound) <= errors.roundoff
         return errors.bound <= self.target(errors) or vanishes
 
 
-def allowed_regularization(
-    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents
-) -> float:
-    """The regularization error at which a finer mesh pays more than a smaller ε."""
-    if errors.reference_error is not None:
-        return max(criteria.gamma_reg * errors.reference_error, errors.roundoff)
-    # The data terms are pessimistic, so they count only when they are all there is.
-    allowed = criteria.gamma_reg * max(errors.discretization, 0.1 * errors.data)
-    # If this mesh is fine enough, the other errors get what it leaves of the target.
-    target, mesh_error = tolerance.target(errors), hypot(errors.discretization, errors.data)
-    if mesh_error < 0.9 * target < errors.bound:
-        allowed = 0.5 * (target**2 - mesh_error**2) ** 0.5
-    return max(allowed, errors.roundoff)
+@dataclass(frozen=True)
+class Thresholds:
+    """The error at which each inner loop stops, given the other `errors` of its iterate."""
 
+    criteria: Criteria
+    tolerance: Tolerance
 
-def allowed_linearization(
-    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents, epsilon: float
-) -> float:
-    """The linearization error at which a smaller ε pays more than another step.
+    def regularization(self, errors: ErrorComponents) -> float:
+        """The regularization error at which a finer mesh pays more than a smaller ε."""
+        if errors.reference_error is not None:
+            return max(self.criteria.gamma_reg * errors.reference_error, errors.roundoff)
+        # The data terms are pessimistic, so they count only when they are all there is.
+        allowed = self.criteria.gamma_reg * max(errors.discretization, 0.1 * errors.data)
+        # If this mesh is fine enough, the other errors get what it leaves of the target.
+        target, on_mesh = self.tolerance.target(errors), hypot(errors.discretization, errors.data)
+        if on_mesh < 0.9 * target < errors.bound:
+            allowed = 0.5 * (target**2 - on_mesh**2) ** 0.5
+        return max(allowed, errors.roundoff)
 
-    A smooth law has no regularization error to compare with, so the allowed one is the floor.
-    """
-    allowed = _outer(criteria, tolerance, errors, epsilon)
-    if errors.worst_linearization:
-        allowed = min(allowed, errors.linearization / errors.worst_linearization)
-    return max(criteria.gamma_lin * allowed, errors.roundoff)
+    def linearization(self, errors: ErrorComponents, epsilon: float) -> float:
+        """The linearization error at which a smaller ε pays more than another iteration."""
+        allowed = self._outer(errors, epsilon)
+        if errors.worst_linearization:
+            allowed = min(allowed, errors.linearization / errors.worst_linearization)
+        return max(self.criteria.gamma_lin * allowed, errors.roundoff)
 
+    def algebraic(self, errors: ErrorComponents, epsilon: float) -> float:
+        """The algebraic error at which a new linearization pays more than a linear iteration."""
+        share = self.criteria.gamma_lin if errors.reference_error is None else 1.0
+        allowed = max(errors.linearization, share * self._outer(errors, epsilon))
+        if errors.worst_algebraic:
+            allowed = min(allowed, errors.algebraic / errors.worst_algebraic)
+        return max(self.criteria.gamma_alg * allowed, errors.roundoff)
 
-def allowed_algebraic(
-    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents, epsilon: float
-) -> float:
-    """The algebraic error at which another step pays more than another linear iteration."""
-    share = criteria.gamma_lin if errors.reference_error is None else 1.0
-    allowed = max(errors.linearization, share * _outer(criteria, tolerance, errors, epsilon))
-    if errors.worst_algebraic:
-        allowed = min(allowed, errors.algebraic / errors.worst_algebraic)
-    return max(criteria.gamma_alg * allowed, errors.roundoff)
-
-
-def _outer(
-    criteria: Criteria, tolerance: Tolerance, errors: ErrorComponents, epsilon: float
-) -> float:
-    """The error that the linearization is compared with."""
-    floor = errors.reference_error or allowed_regularization(criteria, tolerance, errors)
-    return max(errors.regularization * (epsilon > 0), floor)
+    def _outer(self, errors: ErrorComponents, epsilon: float) -> float:
+        # A smooth law has no regularization error to compare with, so the allowed one is a floor.
+        floor = errors.reference_error or self.regularization(errors)
+        return max(errors.regularization * (epsilon > 0), floor)

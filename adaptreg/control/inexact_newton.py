@@ -4,11 +4,11 @@ from dataclasses import replace
 from math import inf, isfinite, log
 
 from adaptreg.control.components import ErrorComponents
-from adaptreg.control.criteria import Criteria, Tolerance, allowed_algebraic
+from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 
-# A forecast aims this far below what it expects to be allowed.
+# The forcing term is this fraction of the algebraic error that is expected to be allowed.
 _MARGIN = 0.7
-# In units of gamma_alg times a step's size: its algebraic error is never allowed more than the
+# In units of gamma_alg times an update's size: its algebraic error is never allowed more than the
 # first, and unless the problem is linear it need not be less than the second.
 _LOOSEST, _TIGHTEST = 0.5, 0.1
 MAX_SLOW_ITERATIONS = 10_000
@@ -16,10 +16,13 @@ MAX_SLOW_ITERATIONS = 10_000
 
 
 class ForcingTerm:
-    """The algebraic error that the next assessment will allow, from the last one's parts."""
+    """Predicts the algebraic error that the next error estimate will allow, from the last one.
+
+    An estimate costs many multigrid cycles, so the linear solver runs until it meets this.
+    """
 
     def __init__(self, criteria: Criteria, tolerance: Tolerance) -> None:
-        self._criteria, self._tolerance = criteria, tolerance
+        self._criteria, self._threshold = criteria, Thresholds(criteria, tolerance).algebraic
         self._floor: float | None = None
         self._allowed: float | None = None
         self._resolution, self._is_linear = 1.0, False
@@ -31,17 +34,13 @@ class ForcingTerm:
         self._resolution, self._is_linear, self._allowed = resolution, is_linear, None
 
     def update(self, errors: ErrorComponents, epsilon: float) -> None:
-        """Take the parts of an iterate of this solve."""
-        criteria, tolerance = self._criteria, self._tolerance
+        """Record the estimate of an iterate of this solve."""
         converged = replace(errors, linearization=0.0, regularization=0.0)
-        self._allowed, floor = (
-            allowed_algebraic(criteria, tolerance, components, epsilon)
-            for components in (errors, converged)
-        )
+        self._allowed, floor = self._threshold(errors, epsilon), self._threshold(converged, epsilon)
         self._floor = floor if isfinite(floor) else None
 
     def linear_tolerance(self, size: float) -> float:
-        """The error at which to assess, for a step of this `size` in the bound's unit."""
+        """The algebraic error to solve to, for an update of this `size` in the bound's unit."""
         if self._allowed is not None:
             return _MARGIN * self._allowed
         criteria, floor = self._criteria, self._floor
@@ -53,10 +52,10 @@ class ForcingTerm:
 
 
 class StagnationMonitor:
-    """Extrapolates the least linearization error so far, from the later half of the steps.
+    """Extrapolates the least linearization error so far, from the later half of the iterations.
 
     Args:
-        min_iterations: The steps at one ε before which nothing is judged.
+        min_iterations: The iterations at one ε before the first check.
     """
 
     def __init__(self, min_iterations: int) -> None:
@@ -64,7 +63,7 @@ class StagnationMonitor:
         self._least: list[float] = []
 
     def check(self, error: float, allowed: float, epsilon: float) -> str:
-        """Note a step that has left this `error`. Returns why not to go on, or ""."""
+        """Record an iteration with this `error`. Returns why not to go on, or ""."""
         if epsilon != self._epsilon:
             self._epsilon, self._least = epsilon, []
         least = self._least

@@ -1,6 +1,6 @@
 """The nested loop: meshes, then ε, then linearized solves, then linear iterations.
 
-This is Algorithm 2 of Rappaport (2024), with the step back of its Algorithm 4 and the innermost
+This is Algorithm 2 of Rappaport (2024), with the backtracking of its Algorithm 4 and the innermost
 loop of Ern and Vohralík (2013). It knows no equation.
 """
 
@@ -11,13 +11,7 @@ from typing import Protocol
 
 from adaptreg.control.components import ErrorComponents, Row, components_of
 from adaptreg.control.continuation import Continuation
-from adaptreg.control.criteria import (
-    Criteria,
-    Tolerance,
-    allowed_algebraic,
-    allowed_linearization,
-    allowed_regularization,
-)
+from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 from adaptreg.control.inexact_newton import MAX_SLOW_ITERATIONS, StagnationMonitor
 
 _MAX_ITERATIONS = 100
@@ -28,19 +22,19 @@ class Iterate(Protocol):
 
     @property
     def errors(self) -> ErrorComponents:
-        """Its bound, and the parts of it."""
+        """Its bound, and the components of that bound."""
 
 
 class NonlinearSolveTarget[T: Iterate](Protocol):
-    """A problem on one mesh."""
+    """A nonlinear problem on one mesh.
 
-    @property
-    def dofs(self) -> int:
-        """The number of unknowns."""
+    Attributes:
+        dofs: The number of unknowns on all ranks.
+        is_regularized: Whether ε has any effect.
+    """
 
-    @property
-    def is_regularized(self) -> bool:
-        """Whether ε has any effect."""
+    dofs: int
+    is_regularized: bool
 
     def solve_linearized(self, iterate: T | None, epsilon: float) -> Iterator[T]:
         """Linearize at the `iterate`, or at the start, and yield ever better linear solutions.
@@ -51,6 +45,7 @@ class NonlinearSolveTarget[T: Iterate](Protocol):
 
     def tighten(self, iterate: T) -> T:
         """The same solution with the best bound that is worth its cost."""
+        return iterate
 
 
 class Breakdown(Exception):
@@ -59,7 +54,7 @@ class Breakdown(Exception):
 
 @dataclass(frozen=True)
 class LoopResult[T]:
-    """How a run ended: its best iterate, and why that misses the goal, or ""."""
+    """How a run ended: its best iterate, and why that misses the tolerance, or ""."""
 
     iterate: T
     failure: str = ""
@@ -68,9 +63,9 @@ class LoopResult[T]:
 class AdaptiveLoop[T: Iterate]:
     """One run of the nested loop.
 
-    An iterate that `is_admissible` refuses has not converged, however small its errors are. With a
-    `min_iterations`, the linearization may converge slowly: after so many steps, it goes on for as long
-    as its `StagnationMonitor` promises an end.
+    An iterate that `is_admissible` refuses has not converged, however small its errors are. With
+    `min_iterations`, the linearization may converge slowly: after so many iterations, it goes on
+    for as long as a `StagnationMonitor` predicts convergence.
 
     Attributes:
         history: A row for each linearized solve so far.
@@ -87,7 +82,8 @@ class AdaptiveLoop[T: Iterate]:
         min_iterations: int | None = None,
     ) -> None:
         self._is_admissible, self._min_iterations = is_admissible, min_iterations
-        self._criteria, self._tolerance, self._report = criteria, tolerance, report
+        self._tolerance, self._report = tolerance, report
+        self._allowed = Thresholds(criteria, tolerance)
         self.continuation = Continuation[T](criteria)
         self.history: list[Row] = []
         self.best: T | None = None
@@ -114,7 +110,7 @@ class AdaptiveLoop[T: Iterate]:
     def solve_on_mesh(
         self, problem: NonlinearSolveTarget[T], max_iterations: int | None = None
     ) -> T:
-        """Iterate on one mesh until the goal is met or the discretization error dominates."""
+        """Iterate on one mesh until the tolerance is met or the discretization error dominates."""
         continuation, iterate = self.continuation, None
         continuation.reset()
         stagnation = StagnationMonitor(self._min_iterations) if self._min_iterations else None
@@ -128,20 +124,19 @@ class AdaptiveLoop[T: Iterate]:
                     self._record(problem, iterate, epsilon)
                     return iterate
             errors = iterate.errors
-            earlier = (
-                None if self._is_linearized(errors, epsilon) else continuation.backtrack(errors)
-            )
+            is_linearized = self._is_linearized(errors, epsilon)
+            earlier = None if is_linearized else continuation.backtrack(errors)
             self._record(problem, iterate, epsilon, accepted=earlier is None)
             if earlier is not None:
                 iterate = earlier
             elif not isfinite(errors.linearization):
                 raise Breakdown("the iterates are no longer finite")
-            elif self._is_linearized(errors, epsilon):
-                allowed = allowed_regularization(self._criteria, self._tolerance, errors)
+            elif is_linearized:
+                allowed = self._allowed.regularization(errors)
                 if errors.regularization > allowed:
                     continuation.decrease(iterate, allowed / errors.regularization)
             elif stagnation:
-                allowed = allowed_linearization(self._criteria, self._tolerance, errors, epsilon)
+                allowed = self._allowed.linearization(errors, epsilon)
                 if reason := stagnation.check(errors.linearization, allowed, epsilon):
                     raise Breakdown(reason)
         raise Breakdown(f"the linearization did not converge in {max_iterations} steps on one mesh")
@@ -152,26 +147,23 @@ class AdaptiveLoop[T: Iterate]:
         try:
             for iterate in problem.solve_linearized(start, epsilon):
                 errors = iterate.errors
-                if errors.algebraic <= allowed_algebraic(
-                    self._criteria, self._tolerance, errors, epsilon
-                ):
+                if errors.algebraic <= self._allowed.algebraic(errors, epsilon):
                     break
         except ArithmeticError as error:
             raise Breakdown(str(error)) from error
         return iterate
 
     def _is_linearized(self, errors: ErrorComponents, epsilon: float) -> bool:
-        allowed = allowed_linearization(self._criteria, self._tolerance, errors, epsilon)
+        allowed = self._allowed.linearization(errors, epsilon)
         return errors.linearization <= allowed and isfinite(errors.bound + allowed)
 
     def _is_done(self, errors: ErrorComponents, epsilon: float) -> bool:
         if not isfinite(errors.bound + errors.size):
             return False
-        allowed = allowed_regularization(self._criteria, self._tolerance, errors)
+        allowed = self._allowed.regularization(errors)
         regularized = errors.regularization <= allowed or epsilon == 0
-        return self._tolerance.is_met(errors) or (
-            regularized and self._is_linearized(errors, epsilon)
-        )
+        balanced = regularized and self._is_linearized(errors, epsilon)
+        return balanced or self._tolerance.is_met(errors)
 
     def _record(
         self, problem: NonlinearSolveTarget[T], iterate: T, epsilon: float, *, accepted: bool = True

@@ -21,10 +21,10 @@ _MIN_EPSILON = 5e-5
 _MAX_FAILURES, _PROGRESS = 25, 1e-5
 # A step that is chosen freely is better shortened than iterated for long.
 _SOLVES_IF_ADAPTIVE, _SOLVES_IF_FIXED = 15, 60
-# Each stretch between breaks of the data gets this much at once, this much more early than late,
-# and the rest evenly. The first two pay for fronts that start thinner than any mesh.
+# Of its share of the tolerance, each interval between breakpoints gets this much at once, this
+# much early, and the rest evenly. The first two are for fronts that start thinner than any mesh.
 _AT_ONCE, _EARLY = 0.2, 0.4
-# A step may also draw this share of what earlier ones have left.
+# A step may also use this share of what earlier ones have left.
 _CARRY_OVER = 0.1
 
 
@@ -46,43 +46,49 @@ class NoSolution(Breakdown):
     """A step has no solution, and a shorter one would only put that off."""
 
 
-class TimeStepTarget[T: Iterate](Protocol):
-    """A problem in time, and its current state."""
+class SteppedProblem[T: Iterate](Protocol):
+    """A transient problem with its current state, which advances one step at a time."""
 
     def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[T]:
-        """The step from the current state, which is at this `time`, to the time `end`."""
+        """The nonlinear problem of the step from the current state at `time` to `end`."""
 
     def is_admissible(self, iterate: T) -> bool:
-        """Whether an iterate is good enough in the ways that its errors do not show."""
+        """Whether an iterate meets the requirements that its `errors` do not show."""
+        return True
+
+    def accept(self, iterate: T) -> None:
+        """Make this solution of the step the current state."""
+
+    def diagnose_failure(self) -> str:
+        """Why the step may have no solution, or ""."""
+        return ""
+
+
+class TimeStepTarget[T: Iterate](SteppedProblem[T], Protocol):
+    """What the `TimeStepper` asks, beyond that, about the solution of a step."""
 
     def row_fields(self, iterate: T | None) -> dict[str, Any]:
         """The fields of the row of a step's last iterate, or of any other row for None."""
 
     def keeps_mesh(self, iterate: T) -> bool:
-        """Whether the mesh fits the posed step. If not, the step is posed again on a new one."""
+        """Whether the mesh suits the step. If not, the step is repeated on a new one."""
 
-    def step_error(self, iterate: T, share: float) -> float:
-        """The error of the posed step over its aim. It grows like dt².
+    def error_ratio(self, iterate: T, fraction: float) -> float:
+        """The step's error over its target, at this `fraction` of the next output time.
 
-        It ends at this `share` of the next time that the user will look at.
+        It grows like dt², and the step is accepted up to 2.
         """
-
-    def accept(self, iterate: T) -> None:
-        """Make the end of the posed step the current state."""
-
-    def diagnose_failure(self) -> str:
-        """Why the posed step may have no solution, or ""."""
 
 
 class TimeStepper[T: Iterate]:
-    """Advances an evolution, by fixed steps or by steps of a given error.
+    """Advances a problem in time, by fixed steps or by steps of a given error.
 
     Args:
         dt: The length of fixed steps, or None.
-        iteration_factor: How many times Newton's number of solves a step may take.
+        iteration_factor: The solves that a step may take, relative to those of Newton's method.
 
     Attributes:
-        time: How far it has come.
+        time: The time of the current state.
         history: A row for each linearized solve so far.
     """
 
@@ -91,9 +97,8 @@ class TimeStepper[T: Iterate]:
         target: TimeStepTarget[T],
         criteria: Criteria,
         report: Callable[[TimeRow], object],
-        *,
         dt: float | None,
-        iteration_factor: int = 1,
+        iteration_factor: int,
     ) -> None:
         self._target, self._criteria, self._report = target, criteria, report
         self._fixed_dt, self._epsilon = dt, criteria.epsilon
@@ -124,19 +129,18 @@ class TimeStepper[T: Iterate]:
             yield output_time
 
     def state_dict(self) -> dict[str, float]:
-        """What it has learnt, apart from the time and the history."""
-        return {
-            "wanted": self._next_dt,
-            "epsilon": self._epsilon,
-            "failures": self._failures,
-            "trouble": self._failure_time,
-        }
+        """The state of the step control, apart from the time and the history."""
+        names = "next_dt", "epsilon", "failures", "failure_time"
+        values = self._next_dt, self._epsilon, self._failures, self._failure_time
+        return dict(zip(names, values, strict=True))
 
-    def load_state_dict(self, time: float, history: Sequence[Any], state: dict[str, float]) -> None:
+    def load_state_dict(
+        self, time: float, history: Sequence[TimeRow], state: dict[str, float]
+    ) -> None:
         """Go on from an earlier run."""
         self.time, self.history = time, list(history)
-        self._next_dt, self._epsilon = state["wanted"], state["epsilon"]
-        self._failures, self._failure_time = int(state["failures"]), state["trouble"]
+        self._next_dt, self._epsilon = state["next_dt"], state["epsilon"]
+        self._failures, self._failure_time = int(state["failures"]), state["failure_time"]
 
     def _next_time(self, stop: float, max_dt: float) -> float:
         if self._fixed_dt is not None:
@@ -164,7 +168,7 @@ class TimeStepper[T: Iterate]:
         elif self._fixed_dt:
             accepted, self._next_dt = True, min(_MAX_GROWTH * self._next_dt, self._fixed_dt)
         else:
-            ratio = self._target.step_error(iterate, end / output_time)
+            ratio = self._target.error_ratio(iterate, end / output_time)
             accepted = ratio <= 2 or dt < _SHORTEST * self._t_end
             factor = max(_SAFETY / max(ratio, 1e-12) ** 0.5, _MIN_FACTOR)
             self._next_dt = min(factor * dt, _MAX_GROWTH * self._next_dt)
@@ -174,7 +178,7 @@ class TimeStepper[T: Iterate]:
         self.time = end if accepted else self.time
 
     def _solve(self, problem: NonlinearSolveTarget[T], rows: list[Row]) -> T:
-        """Solve one notch below the last step's ε, and if that fails, from the first ε down."""
+        """Start just below the last step's ε, and if that fails, from the first ε."""
         criteria, failure = self._criteria, Breakdown()
         for epsilon in dict.fromkeys([self._epsilon, criteria.epsilon]):
             loop = AdaptiveLoop[T](criteria, Tolerance(), is_admissible=self._target.is_admissible)
@@ -216,7 +220,7 @@ class TimeStepper[T: Iterate]:
 
 
 class TimeAllocation:
-    """A squared error of 1, to spend from time 0 to `t_end`."""
+    """Distributes a squared error of 1 over the time from 0 to `t_end`."""
 
     def __init__(self, t_end: float, breakpoints: Sequence[float]) -> None:
         self._ends = np.array([0.0, *(time for time in breakpoints if 0 < time < t_end), t_end])
@@ -225,7 +229,7 @@ class TimeAllocation:
         self._before = np.cumsum(self._shares) - self._shares
 
     def allowed(self, time: float, end: float, spent: float) -> float:
-        """What a step may spend, if the ones before have `spent` this."""
+        """The squared error allowed from `time` to `end`, after earlier steps have `spent` this."""
         interval = int(np.searchsorted(self._ends, (time + end) / 2)) - 1
         first, last = self._ends[interval : interval + 2]
         earlier, later = (

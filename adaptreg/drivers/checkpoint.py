@@ -3,23 +3,26 @@
 import os
 from collections.abc import Callable
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.paths import as_path
-from adaptreg.drivers.time_loop import Plan
+from adaptreg.control.loop import Iterate
+from adaptreg.drivers.time_loop import TransientOptions
 from adaptreg.io import archive
+from adaptreg.io.schema import RunHeader
 from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.transfer import is_refinement_of
+from adaptreg.problems.base import TransientDiscretization
 from adaptreg.result import Result
 
 # Between two writes the run works at least this many times as long as the last one took.
-_WORK = 10.0
-# What a run must share with the one that it goes on from.
-_BINDING = ("kind of problem", "degree", "certify", "soil", "diffusivity")
-MOST_RUNS = 3
+_WRITE_INTERVAL = 10.0
+# What a run must share with the one that it continues.
+_MUST_MATCH = ("kind of problem", "degree", "certify", "soil", "diffusivity")
+MAX_RUNS = 3
 """A run that misses its tolerance is repeated from time 0, up to this many runs in all."""
 
 
@@ -34,9 +37,8 @@ class Checkpoint:
         """The run that it holds, if the file is there."""
         if not self._comm.bcast(os.path.exists(self._path)):
             return None
-        result = archive.read(self._path, self._comm, onto=self._domain, name="checkpoint").get(
-            "result"
-        )
+        contents = archive.read(self._path, self._comm, onto=self._domain, name="checkpoint")
+        result = contents.get("result")
         if not isinstance(result, Result) or result.continuation is None:
             raise InputError(
                 f"checkpoint: {str(self._path)!r} holds no run of evolve. Choose another path."
@@ -51,54 +53,59 @@ class Checkpoint:
         """Replace the file, unless that would take too large a share of the time."""
         if self._comm.bcast((began := monotonic()) >= self._due):
             self.write(result())
-            self._due = monotonic() + _WORK * (monotonic() - began)
+            self._due = monotonic() + _WRITE_INTERVAL * (monotonic() - began)
 
 
-def match_earlier(
-    plan: Plan, options: dict[str, Any], start: Any, file: Checkpoint | None
-) -> tuple[dict[str, Any], Result | None, list[str]]:
-    """What a run notes of itself, the result that it goes on from, and how that run differs."""
-    saved, name = file and file.read(), "start"
-    if saved is not None:
-        start, name = saved, "checkpoint"
-    elif start is not None and (not isinstance(start, Result) or start.continuation is None):
+class Restart(NamedTuple):
+    """The `header` of a run, the `result` that it continues, and whether that had the same data."""
+
+    header: RunHeader
+    result: Result | None = None
+    same_data: bool = True
+
+
+def find_restart[T: Iterate](
+    options: TransientOptions[T],
+    first: TransientDiscretization[T],
+    start: Result | None,
+    file: Checkpoint | None,
+) -> Restart:
+    """The run in the `file`, or else the `start`, if it fits the problem of `first`. Collective."""
+    saved, root, t_end = file and file.read(), options.problem.domain, options.context.t_end
+    start, name = (saved, "checkpoint") if saved else (start, "start")
+    if start is not None and (not isinstance(start, Result) or start.continuation is None):
         raise InputError(
             "start must be a result of evolve. Give a function as the problem's initial."
         )
-    is_foreign = start is not None and not is_refinement_of(plan.root, start.domain.mesh)
-    start = archive.onto_domain(start, plan.root, name, loaded=is_foreign)
-    kept: Any = (
-        start.continuation if start else {"t_end": plan.t_end, "probe": plan.t_end, "runs": 1}
-    )
-    stage = plan.build(None)
-    try:
-        identity = options | stage.fingerprint(
-            [share * kept["probe"] for share in (0.0, 0.382, 1.0)]
-        )
-    finally:
-        stage.destroy()
-    notes = {
-        "identity": identity,
-        "t_end": plan.t_end,
-        "probe": kept["probe"],
-        "runs": kept["runs"],
-    }
+    is_foreign = start is not None and not is_refinement_of(root, start.domain.mesh)
+    start = archive.onto_domain(start, root, name, loaded=is_foreign)
+    earlier = cast(RunHeader, start.continuation if start else {"probe": t_end})
+    probe, settings = earlier["probe"], _settings(options)
+    identity = settings | {"a TimeSeries": options.problem._clock.fingerprint()}
+    identity |= first.fingerprint([fraction * probe for fraction in (0.0, 0.382, 1.0)])
+    header = RunHeader(identity=identity, t_end=t_end, probe=probe, runs=1)
     if start is None:
-        return notes, None, []
-    changed = _differences(identity, kept["identity"])
-    if fatal := [own for own in changed if saved or own in _BINDING]:
+        return Restart(header)
+    changed = _differences(identity, earlier["identity"])
+    if fatal := [key for key in changed if saved or key in _MUST_MATCH]:
         remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"
         raise InputError(f"{name} comes from a run that differs in: {', '.join(fatal)}. {remedy}.")
-    if start.time > plan.t_end:
-        raise InputError(
-            f"t_end is {plan.t_end:g}, but the {name} is already at t = {start.time:g}."
-        )
-    # A run that a start has steered away from its own data cannot be repeated from time 0.
-    return (
-        notes | {"square": kept.get("square"), "runs": MOST_RUNS if changed else kept["runs"]},
-        start,
-        changed,
-    )
+    if start.time and start.time > t_end:
+        raise InputError(f"t_end is {t_end:g}, but the {name} is already at t = {start.time:g}.")
+    # A run whose data or options have changed on the way cannot be repeated from time 0.
+    header["runs"] = MAX_RUNS if changed else earlier["runs"]
+    header["square"] = None if changed or earlier["t_end"] != t_end else earlier.get("square")
+    return Restart(header, start, set(changed) <= settings.keys())
+
+
+def _settings[T: Iterate](options: TransientOptions[T]) -> dict[str, Any]:
+    """The options by their saved keys, which errors show."""
+    context, kind = options.context, type(options.problem).__name__
+    return {
+        **{"kind of problem": kind, "degree": context.degree, "certify": context.certify},
+        **{"dt": options.dt, "tol": context.tolerance.tol, "rtol": context.tolerance.rtol},
+        **{"refine": options.refine, "linearization": repr(context.scheme)},
+    }
 
 
 def _differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -5,10 +5,10 @@ import sys
 from collections.abc import Callable
 from datetime import timedelta
 from time import monotonic
-from typing import Any
 
 from mpi4py import MPI
 
+from adaptreg.common.errors import InputError
 from adaptreg.control.components import Row
 from adaptreg.control.time_steps import TimeRow
 
@@ -17,16 +17,18 @@ _LOGGER = logging.getLogger("adaptreg")
 _QUIET_SECONDS, _PAUSE, _PAUSE_SHARE = 3.0, 1.0, 0.05
 
 
-def reporter(
+def reporter[R: Row](
     comm: MPI.Comm,
     progress: bool | None,
-    callback: Callable[[Any], object] | None,
+    callback: Callable[[R], object] | None,
     t_end: float | None = None,
-) -> Callable[[Row], None]:
+) -> Callable[[R], None]:
     """What to do with each row: pass it to the `callback`, log it, and perhaps print it."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one history row, not {callback!r}.")
     started, due = monotonic(), _QUIET_SECONDS
 
-    def report(row: Row) -> None:
+    def report(row: R) -> None:
         nonlocal due
         if comm.rank == 0:
             line, elapsed = _describe(row, t_end), monotonic() - started

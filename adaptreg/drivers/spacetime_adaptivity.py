@@ -1,7 +1,6 @@
 """Accumulate the estimates of the time steps, and adapt step lengths and meshes to them."""
 
 import gc
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,201 +9,192 @@ from dolfinx import fem
 
 from adaptreg.common.mpi import global_sum
 from adaptreg.control.components import AccumulatedEstimate, StepEstimate
-from adaptreg.control.loop import NonlinearSolveTarget
-from adaptreg.control.time_steps import TimeAllocation
-from adaptreg.drivers.stage import Stage
-from adaptreg.mesh.domain import Domain, cells_of
+from adaptreg.control.loop import Iterate, NonlinearSolveTarget
+from adaptreg.control.time_steps import TimeAllocation, TimeStepTarget
+from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.remeshing import cell_sizes, remesh, target_sizes
 from adaptreg.mesh.supermesh import Supermesh
 from adaptreg.mesh.transfer import PARENT_CELLS, Transfer
+from adaptreg.problems.base import SolveContext, TransientDiscretization, TransientProblem
 from adaptreg.result import indicators_of
 
 # A new mesh aims at this share of the squared error that is allowed, and at less with each retry.
-_AIM, _MOST_TRIES = 0.6, 8
-# Refinement ends if twice the unknowns leave this share of it, and then rests for some steps.
-_FUTILE, _PAUSE = 0.95, 5
-# A mesh is given up once the cells that it needs have fallen to this share.
-_SHRUNK = 0.6
+_TARGET, _MAX_RETRIES = 0.6, 8
+# Refinement ends if twice the unknowns leave this share of that error, and pauses for some steps.
+_STAGNATION, _PAUSE = 0.95, 5
+# A mesh is coarsened once the cells that it needs have fallen to this share.
+_COARSEN = 0.6
 # Dropped meshes hold communicators until their reference cycles are collected.
 _COLLECT_EVERY = 20
 
 
 @dataclass(frozen=True)
-class Aim:
-    """What the steps are held to.
+class ToleranceBudget:
+    """The error that the steps of a run share.
 
     Attributes:
-        budget: How `square` is shared among them.
         square: The squared error of the whole run.
-        steps: Whether their length is free.
-        meshes: Whether their mesh is.
+        allocation: How it is distributed over time.
+        adapts_steps: Whether it chooses the lengths of the steps.
+        adapts_meshes: Whether it chooses their meshes.
         max_dofs: The most unknowns of a mesh.
     """
 
-    budget: TimeAllocation
     square: float
-    steps: bool
-    meshes: bool
+    allocation: TimeAllocation
+    adapts_steps: bool
+    adapts_meshes: bool
     max_dofs: int
 
 
-class Course:
-    """An `TimeStepTarget` through the stages that `build` makes for ways from the `root`.
+class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
+    """Holds the steps of a `problem` to a `budget`. All methods are collective.
 
-    Without an `aim`, the stage's own `step_error` is held to `step_tolerance`. All methods are
-    collective.
+    Without a budget, the discretization's own `step_error` is held to the context's `rtol`.
 
     Attributes:
-        stage: The one that has the state after the last accepted step.
+        current: The discretization with the state after the last accepted step.
         accumulated: The estimates up to there.
         squares: Their share on each of its cells.
-        meshes: How many times the mesh has changed.
-        needed: About how many cells the mesh needed when it was made.
-        capped: Whether a step has had to do with too coarse a mesh.
-        pause: For how many more steps no finer one is tried, after that.
+        mesh_changes: How many times the mesh has changed.
+        cells_needed: About how many cells the mesh needed when it was made.
+        is_capped: Whether a step has had to do with too coarse a mesh.
+        pause: For how many more steps no finer mesh is tried, after that.
     """
 
     def __init__(
         self,
-        root: Domain,
-        stage: Stage,
-        build: Callable[[Transfer | None], Stage],
-        aim: Aim | None,
-        step_tolerance: float = 0.0,
+        problem: TransientProblem[T],
+        context: SolveContext,
+        first: TransientDiscretization[T],
+        budget: ToleranceBudget | None,
     ) -> None:
-        self._root, self._build, self.aim, self._step_tolerance = root, build, aim, step_tolerance
-        self.stage = self._trial = stage
-        self._comm, self.accumulated = root.mesh.comm, AccumulatedEstimate()
-        self.squares = self._latest = np.zeros(cells_of(stage.domain).count)
-        self.meshes, self.needed, self.capped, self.pause = 0, 0.0, False, 0
-        self._tries, self._full, self._span = 0, False, (0.0, 0.0)
-        self._tried = 0, 0.0
-        self._last_estimate: tuple[Any, StepEstimate, float] | None = None
+        self._problem, self._context, self.budget = problem, context, budget
+        self.current = self._trial = first
+        self._comm, self.accumulated = first.domain.mesh.comm, AccumulatedEstimate()
+        self.squares = self._latest = np.zeros(cells_of(first.domain).count)
+        self.mesh_changes, self.cells_needed, self.is_capped, self.pause = 0, 0.0, False, 0
+        self._retries, self._at_max_dofs = 0, False
+        self._interval, self._last_try = (0.0, 0.0), (0, 0.0)
+        self._last_estimate: tuple[T, StepEstimate, float] | None = None
         self._supermesh: Supermesh | None = None
-        self._blank: fem.Function | None = None
+        self._template: fem.Function | None = None
 
-    def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[Any]:
-        self._span = time, end
+    def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[T]:
+        self._interval = time, end
         return self._trial.begin_step(time, end)
 
-    def is_admissible(self, iterate: Any) -> bool:
+    def is_admissible(self, iterate: T) -> bool:
         return self._trial.is_admissible(iterate)
 
     def diagnose_failure(self) -> str:
         return self._trial.diagnose_failure()
 
-    def row_fields(self, iterate: Any) -> dict[str, Any]:
+    def row_fields(self, iterate: T | None) -> dict[str, Any]:
         if iterate is None:
-            return {"level": self.meshes}
-        own = AccumulatedEstimate()
-        own.add(*self._estimate_step(iterate))
-        own.final = 0.0
-        return {name: value for name, value in own.components().items() if name not in own.inner}
+            return {"level": self.mesh_changes}
+        step = AccumulatedEstimate()
+        step.add(*self._estimate(iterate))
+        step.final = 0.0
+        return {name: value for name, value in step.components().items() if name not in step.inner}
 
-    def step_error(self, iterate: Any, share: float) -> float:
-        if self.aim is None:
-            return self._trial.step_error(iterate, share) / self._step_tolerance  # type: ignore[attr-defined]
-        # A step is accepted up to twice its aim.
-        return (
-            2
-            * self._estimate_step(iterate)[0].temporal
-            / self._allowed(iterate, self.accumulated.temporal)
-        )
+    def error_ratio(self, iterate: T, fraction: float) -> float:
+        if self.budget is None:
+            assert self._trial.step_error is not None
+            # The error of a run goes with the root of a step's.
+            target = 10 * (self._context.tolerance.rtol or 0.0) ** 2
+            return self._trial.step_error(iterate, fraction) / target
+        allowed = self._allowed(self.budget, iterate, self.accumulated.temporal)
+        return 2 * self._estimate(iterate)[0].temporal / allowed
 
-    def keeps_mesh(self, iterate: Any) -> bool:
-        if self.aim is None or not self.aim.meshes:
+    def keeps_mesh(self, iterate: T) -> bool:
+        budget, trial, retries = self.budget, self._trial, self._retries
+        if budget is None or not budget.adapts_meshes:
             return True
-        (estimate, spatial), cells = self._estimate_step(iterate), cells_of(self._trial.domain)
-        if self.aim.steps and self.step_error(iterate, 1.0) > 2 and estimate.temporal > spatial:
-            return True
-        allowed = self._allowed(iterate, self.accumulated.spatial)
-        (dofs, before), self._tried = self._tried, (self._trial.dofs, spatial)
-        is_futile = self._tries and self._trial.dofs > 2 * dofs and spatial > _FUTILE * before
-        if spatial > allowed and (
-            self._full or self.pause or is_futile or self._tries >= _MOST_TRIES
+        (estimate, spatial), cells = self._estimate(iterate), cells_of(trial.domain)
+        if (
+            budget.adapts_steps
+            and self.error_ratio(iterate, 1.0) > 2
+            and estimate.temporal > spatial
         ):
-            self.capped, self.pause = True, self.pause or _PAUSE
             return True
-        wanted = target_sizes(
-            cells, self._trial.degree, estimate.spatial, allowed * _AIM ** max(self._tries, 1)
-        )
-        needed = global_sum(self._comm, (cell_sizes(cells) / wanted) ** cells.dim)
-        if spatial <= allowed and (self._tries or needed >= _SHRUNK * self.needed):
-            self.needed = needed if self._tries else max(needed, self.needed)
+        allowed = self._allowed(budget, iterate, self.accumulated.spatial)
+        (last_dofs, last_spatial), self._last_try = self._last_try, (trial.dofs, spatial)
+        stagnates = retries and trial.dofs > 2 * last_dofs and spatial > _STAGNATION * last_spatial
+        is_exhausted = self._at_max_dofs or self.pause or stagnates or retries >= _MAX_RETRIES
+        if spatial > allowed and is_exhausted:
+            self.is_capped, self.pause = True, self.pause or _PAUSE
             return True
-        most = self.aim.max_dofs * global_sum(self._comm, cells.count) / self._trial.dofs
-        self._move(
-            *remesh(
-                self._root,
-                cells,
-                np.minimum(wanted, cell_sizes(cells)) if self._tries else wanted,
-                most,
-            )
-        )
+        target = allowed * _TARGET ** max(retries, 1)
+        sizes = target_sizes(cells, self._context.degree, estimate.spatial, target)
+        needed = global_sum(self._comm, (cell_sizes(cells) / sizes) ** cells.dim)
+        if spatial <= allowed and (retries or needed >= _COARSEN * self.cells_needed):
+            self.cells_needed = needed if retries else max(needed, self.cells_needed)
+            return True
+        sizes = np.minimum(sizes, cell_sizes(cells)) if retries else sizes
+        max_cells = budget.max_dofs * global_sum(self._comm, cells.count) / trial.dofs
+        transfer, self._at_max_dofs = remesh(self._problem.domain, cells, sizes, max_cells)
+        self._change_mesh(transfer, budget.max_dofs)
         return False
 
-    def accept(self, iterate: Any) -> None:
-        estimate, spatial = self._estimate_step(iterate)
+    def accept(self, iterate: T) -> None:
+        estimate, spatial = self._estimate(iterate)
         self.accumulated.add(estimate, spatial)
         self._trial.accept(iterate)
         if self._supermesh is not None:
             old, new = self._supermesh.old, self._supermesh.new
             self.squares = self._supermesh.means(self.squares / old.volumes) * new.volumes
-            self.stage.destroy()
-            self.stage, self._supermesh, self._blank = self._trial, None, None
+            self.current.destroy()
+            self.current, self._supermesh, self._template = self._trial, None, None
         self.squares, self._latest = self.squares + estimate.squares, estimate.squares
-        self._tries, self._full, self._last_estimate = 0, False, None
+        self._retries, self._at_max_dofs, self._last_estimate = 0, False, None
         self.pause = max(self.pause - 1, 0)
 
     def indicators(self, *, latest: bool) -> fem.Function:
         """By cell, the estimate of the `latest` step, or else that of the whole run."""
-        if self._blank is None:
-            self._blank = indicators_of(self.stage.domain.mesh, 0 * self.squares)
+        if self._template is None:
+            self._template = indicators_of(self.current.domain.mesh, 0 * self.squares)
         squares = self._latest
         if not latest:
-            squares = (
-                self.squares
-                * self.accumulated.bound**2
-                / (global_sum(self._comm, self.squares) or 1.0)
-            )
+            total = global_sum(self._comm, self.squares) or 1.0
+            squares = self.squares * self.accumulated.bound**2 / total
         # Copies share one communicator, so there may be thousands.
-        copy = self._blank.copy()
+        copy = self._template.copy()
         copy.x.array[copy.function_space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
         copy.x.scatter_forward()
         return copy
 
     def destroy(self) -> None:
         """Free the matrices and their factors. No step can follow."""
-        for stage in {id(own): own for own in (self.stage, self._trial)}.values():
-            stage.destroy()
+        self.current.destroy()
+        self._trial.destroy()
 
-    def _estimate_step(self, iterate: Any) -> tuple[StepEstimate, float]:
+    def _estimate(self, iterate: T) -> tuple[StepEstimate, float]:
+        """The estimate of the step, and the sum of its spatial part."""
         if self._last_estimate is None or self._last_estimate[0] is not iterate:
             estimate = self._trial.estimate_step(iterate)
             self._last_estimate = iterate, estimate, global_sum(self._comm, estimate.spatial)
         return self._last_estimate[1:]
 
-    def _allowed(self, iterate: Any, spent: float) -> float:
-        """The squared error in space, or that in time, which the posed step may have."""
-        assert self.aim is not None
-        square = self.aim.square / (self.aim.steps + self.aim.meshes)
-        allowed = square and square * self.aim.budget.allowed(*self._span, spent / square)
-        return max(allowed, self._estimate_step(iterate)[0].roundoff, 1e-300)
+    def _allowed(self, budget: ToleranceBudget, iterate: T, spent: float) -> float:
+        """The squared error in space, or that in time, which the step may have."""
+        square = budget.square / (budget.adapts_steps + budget.adapts_meshes)
+        allowed = square and square * budget.allocation.allowed(*self._interval, spent / square)
+        return max(allowed, self._estimate(iterate)[0].roundoff, 1e-300)
 
-    def _move(self, transfer: Transfer | None, full: bool) -> None:
-        assert self.aim is not None
-        stage, self._full = self._build(transfer), full
-        self._tries, self.meshes = self._tries + 1, self.meshes + 1
-        if stage.dofs > self.aim.max_dofs:
-            stage.destroy()
-            self._full = True
+    def _change_mesh(self, transfer: Transfer | None, max_dofs: int) -> None:
+        new = self._problem._discretize(self._context, transfer)
+        self._retries, self.mesh_changes = self._retries + 1, self.mesh_changes + 1
+        if new.dofs > max_dofs:
+            new.destroy()
+            self._at_max_dofs = True
             return
         if transfer is not None:
             PARENT_CELLS[transfer.domain.mesh] = transfer.parent_cells
-        if self._trial is not self.stage:
+        if self._trial is not self.current:
             self._trial.destroy()
-        self._trial = stage
-        self._supermesh = Supermesh(cells_of(self.stage.domain), cells_of(stage.domain))
-        stage.transfer_from(self.stage, self._supermesh)
-        if self.meshes % _COLLECT_EVERY == 0:
+        self._trial = new
+        self._supermesh = Supermesh(cells_of(self.current.domain), cells_of(new.domain))
+        new.transfer_from(self.current, self._supermesh)
+        if self.mesh_changes % _COLLECT_EVERY == 0:
             gc.collect()

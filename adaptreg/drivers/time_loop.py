@@ -1,146 +1,137 @@
-"""One run from its start to its result, which is also what a later run can go on from."""
+"""One pass from a start to `t_end`, and its result, which a later run can continue."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from adaptreg.control.components import AccumulatedEstimate
-from adaptreg.control.criteria import Criteria
+from adaptreg.control.loop import Iterate
 from adaptreg.control.time_steps import TimeRow, TimeStepper
-from adaptreg.drivers.spacetime_adaptivity import Aim, Course
-from adaptreg.drivers.stage import Stage
-from adaptreg.io.schema import ESTIMATE_KEYS, restored_attributes, saved_attributes
-from adaptreg.mesh.domain import Domain
+from adaptreg.drivers.spacetime_adaptivity import SpaceTimeAdaptivity, ToleranceBudget
+from adaptreg.io.schema import (
+    ESTIMATE_KEYS,
+    STEPPER_KEYS,
+    RunHeader,
+    RunState,
+    from_saved_keys,
+    to_saved_keys,
+)
 from adaptreg.mesh.geometry import Cellwise
-from adaptreg.mesh.transfer import Transfer, transfer_to
-from adaptreg.result import Estimate, Result, Snapshot
+from adaptreg.mesh.transfer import transfer_to
+from adaptreg.problems.base import SolveContext, TransientDiscretization, TransientProblem
+from adaptreg.result import Estimate, Result, Snapshot, time_rows
+from adaptreg.schemes import Newton
+
+# A datum that is a function of time is sampled at least this often.
+_MIN_STEPS = 50
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What is asked of a run.
+class TransientOptions[T: Iterate]:
+    """The checked arguments of `evolve`. Steps also land on the `breakpoints`."""
 
-    Attributes:
-        root: The problem's domain.
-        build: Makes the problem's stage on it, or at the end of a way from it.
-        t_end: When to stop.
-        times: When to keep a snapshot.
-        breakpoints: Where else to land.
-        longest: The longest step.
-        dt: The length of fixed steps.
-        criteria: When the inner loops stop.
-        iteration_factor: See `TimeStepper`.
-        step_tolerance: See `Course`.
-    """
-
-    root: Domain
-    build: Callable[[Transfer | None], Stage]
-    t_end: float
+    problem: TransientProblem[T]
+    context: SolveContext
     times: list[float]
     breakpoints: list[float]
-    longest: float
     dt: float | None
-    criteria: Criteria
-    iteration_factor: int
-    step_tolerance: float
+    refine: str | None
+    max_dofs: int
+
+    def discretize(self, start: Result | None = None) -> TransientDiscretization[T]:
+        """The problem in its initial state, on its own mesh or on that of a `start`. Collective."""
+        transfer = transfer_to(self.problem.domain, start.domain.mesh) if start else None
+        return self.problem._discretize(self.context, transfer)
 
 
-class Run:
-    """A `plan` in progress, from the beginning or from a `start`. All methods are collective.
-
-    Args:
-        notes: What its results are to keep for a later run, beside its state.
-        same_data: Whether the `start` has come from this very problem.
-    """
+class TimeLoop[T: Iterate]:
+    """A run in progress, which begins on the `first` discretization. All methods are collective."""
 
     def __init__(
         self,
-        plan: Plan,
-        aim: Aim | None,
-        report: Callable[[TimeRow], object],
-        *,
-        notes: dict[str, Any] | None = None,
-        start: Result | None = None,
-        same_data: bool = True,
+        options: TransientOptions[T],
+        first: TransientDiscretization[T],
+        budget: ToleranceBudget | None,
+        report: Callable[[TimeRow], object] = lambda row: None,
     ) -> None:
-        self._plan, self._notes, self._start = plan, notes or {}, start
-        transfer = transfer_to(plan.root, start.domain.mesh) if start else None
-        self.course = course = Course(
-            plan.root, plan.build(transfer), plan.build, aim, plan.step_tolerance
-        )
-        self.stepper = TimeStepper(
-            course, plan.criteria, report, dt=plan.dt, iteration_factor=plan.iteration_factor
-        )
-        self._snapshots = {own.time: own for own in start.snapshots} if start else {}
-        if start is not None and start.continuation is not None and start.time:
-            kept = start.continuation
-            course.stage.load_state_dict(kept["stage"], start, same_data=same_data)
-            course.accumulated = AccumulatedEstimate(
-                **restored_attributes(kept["tally"], ESTIMATE_KEYS)
-            )
-            course.squares = kept["squares"].values
-            course.meshes, course.needed, course.capped, course.pause = kept["meshes"]
-            self.stepper.load_state_dict(start.time, start.history, kept["stepper"])
+        self._options, context, self._t_end = options, options.context, options.context.t_end
+        self.adaptivity = SpaceTimeAdaptivity(options.problem, context, first, budget)
+        factor = 1 if isinstance(context.scheme, Newton) else 10
+        self.stepper = TimeStepper(self.adaptivity, context.criteria, report, options.dt, factor)
+        self._start: Result | None = None
+        self._snapshots: dict[float, Snapshot] = {}
+
+    def resume(self, start: Result, *, same_data: bool) -> None:
+        """Take the state of an earlier run, which has had the `same_data` or not."""
+        self._start, self._snapshots = start, {s.time: s for s in start.snapshots}
+        if not start.time:
+            return
+        saved, run = cast(RunState, start.continuation), self.adaptivity
+        run.current.load_state_dict(saved["stage"], start, same_data=same_data)
+        run.accumulated = AccumulatedEstimate(**from_saved_keys(saved["tally"], ESTIMATE_KEYS))
+        run.squares = saved["squares"].values
+        run.mesh_changes, run.cells_needed, run.is_capped, run.pause = saved["meshes"]
+        state = from_saved_keys(saved["stepper"], STEPPER_KEYS)
+        self.stepper.load_state_dict(start.time, time_rows(start), state)
 
     def steps(self) -> Iterator[None]:
-        """Advance to the end, and pause before each try of a step."""
-        plan, begin = self._plan, self.stepper.time
-        wanted = {time for time in plan.times if time >= begin and time not in self._snapshots}
-        for time in self.stepper.run(sorted({*wanted, plan.t_end}), plan.breakpoints, plan.longest):
+        """Advance to the end, and yield before each try of a step."""
+        options, run = self._options, self.adaptivity
+        times = {t for t in options.times if t >= self.stepper.time and t not in self._snapshots}
+        max_dt = self._t_end / _MIN_STEPS if options.problem._clock.is_time_dependent else np.inf
+        for time in self.stepper.run(sorted({*times, self._t_end}), options.breakpoints, max_dt):
             if time is None:
                 yield
-            elif time in wanted:
-                self._snapshots[time] = self._snapshot(time)
-
-    def result(self, *, converged: bool) -> Result:
-        """The run so far."""
-        course, stepper = self.course, self.stepper
-        accumulated, start = self.course.accumulated, self._start
-        time = self._plan.t_end if self.has_ended else stepper.time
-        further, estimated = course.stage.extras(time, accumulated.bound)
-        caveat = accumulated.caveat or "no step has been taken" * (not stepper.time)
-        estimate = Estimate(
-            norm=course.stage.norm,
-            guaranteed=not caveat,
-            caveat=caveat,
-            indicators=course.indicators(latest=False),
-            **accumulated.components(),
-            **({} if caveat else estimated),
-        )
-        continuation = self._notes | {
-            "stage": course.stage.state_dict() if stepper.time else {},
-            "stepper": stepper.state_dict(),
-            "tally": saved_attributes(accumulated, ESTIMATE_KEYS),
-            "squares": Cellwise(course.stage.domain.mesh, np.array(course.squares)),
-            "meshes": [course.meshes, course.needed, course.capped, course.pause],
-        }
-        earlier = (
-            [own.time for own in start.snapshots if own.time not in self._plan.times]
-            if start
-            else []
-        )
-        return Result(
-            **course.stage.fields() | further,
-            flux=start.flux if start and start.time == time else course.stage.flux(),
-            domain=course.stage.domain,
-            estimate=estimate,
-            history=tuple(stepper.history),
-            converged=converged,
-            time=time,
-            snapshots=tuple(
-                self._snapshots[t] for t in (*earlier, *self._plan.times) if t in self._snapshots
-            ),
-            continuation=continuation,
-        )
+            elif time in times:
+                snapshot = run.current.snapshot(time)
+                self._snapshots[time] = replace(snapshot, indicators=run.indicators(latest=True))
 
     @property
     def has_ended(self) -> bool:
         """Whether it has reached `t_end`."""
-        return self.stepper.time >= self._plan.t_end * (1 - 1e-12)
+        return self.stepper.time >= self._t_end * (1 - 1e-12)
 
-    def _snapshot(self, time: float) -> Snapshot:
-        return Snapshot(
-            time, **self.course.stage.fields(), indicators=self.course.indicators(latest=True)
+    def result(self, header: RunHeader, *, converged: bool) -> Result:
+        """The run so far."""
+        current, start, times = self.adaptivity.current, self._start, self._options.times
+        time = self._t_end if self.has_ended else self.stepper.time
+        earlier = [s.time for s in start.snapshots if s.time not in times] if start else []
+        snapshots = [self._snapshots[t] for t in (*earlier, *times) if t in self._snapshots]
+        last = current.snapshot(time)
+        return Result(
+            u=last.u,
+            flux=start.flux if start and start.time == time else current.flux(),
+            domain=current.domain,
+            estimate=self._estimate(time),
+            history=tuple(self.stepper.history),
+            converged=converged,
+            time=time,
+            snapshots=tuple(snapshots),
+            water_content=last.water_content,
+            balance=current.balance(),
+            continuation={**header, **self._state()},
+        )
+
+    def _estimate(self, time: float) -> Estimate:
+        current, accumulated = self.adaptivity.current, self.adaptivity.accumulated
+        caveat = accumulated.caveat or "no step has been taken" * (not self.stepper.time)
+        return Estimate(
+            norm=current.norm,
+            guaranteed=not caveat,
+            caveat=caveat,
+            indicators=self.adaptivity.indicators(latest=False),
+            solution_bound=None if caveat else current.solution_bound(time, accumulated.bound),
+            **accumulated.components(),
+        )
+
+    def _state(self) -> RunState:
+        run = self.adaptivity
+        return RunState(
+            stage=run.current.state_dict() if self.stepper.time else {},
+            stepper=to_saved_keys(self.stepper.state_dict(), STEPPER_KEYS),
+            tally=to_saved_keys(asdict(run.accumulated), ESTIMATE_KEYS),
+            squares=Cellwise(run.current.domain.mesh, np.array(run.squares)),
+            meshes=[run.mesh_changes, run.cells_needed, run.is_capped, run.pause],
         )

@@ -1,44 +1,40 @@
 """`evolve`: run the loop over time steps on a transient problem."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from adaptreg import schemes
 from adaptreg.common.errors import InputError, check_choice, check_count, check_number
 from adaptreg.common.interrupts import Interrupts
 from adaptreg.common.mpi import warn
 from adaptreg.control.criteria import Criteria, Tolerance
-from adaptreg.control.loop import Breakdown
+from adaptreg.control.loop import Breakdown, Iterate
 from adaptreg.control.time_steps import NoSolution, TimeAllocation, TimeRow
-from adaptreg.drivers.checkpoint import MOST_RUNS, Checkpoint, match_earlier
+from adaptreg.drivers.checkpoint import MAX_RUNS, Checkpoint, find_restart
+from adaptreg.drivers.options import check_problem, choose_tolerance, make_context
 from adaptreg.drivers.progress import reporter
-from adaptreg.drivers.spacetime_adaptivity import Aim
-from adaptreg.drivers.stage import Stage
-from adaptreg.drivers.time_loop import Plan, Run
-from adaptreg.linear.solver import choose_linear_method
-from adaptreg.mesh.transfer import Transfer
-from adaptreg.problems.heat.discretization import HeatDiscretization
-from adaptreg.problems.heat.problem import Heat
-from adaptreg.problems.richards.discretization import RichardsDiscretization
-from adaptreg.problems.richards.problem import Richards
+from adaptreg.drivers.spacetime_adaptivity import ToleranceBudget
+from adaptreg.drivers.time_loop import TimeLoop, TransientOptions
+from adaptreg.io.schema import RunHeader
+from adaptreg.problems.base import Problem, TransientProblem
 from adaptreg.result import ConvergenceError, Result
+from adaptreg.schemes import Linearization
 
 # The parameters of Rappaport (2024), Section 3.6.
 _DEFAULT_CRITERIA = Criteria(gamma_reg=0.2, gamma_lin=0.3, epsilon=0.1, epsilon_factor=0.1)
-_SCHEMES = (schemes.Newton, schemes.Picard, schemes.LScheme, schemes.MScheme)
 _DEFAULT_RTOL, _ADAPTIVE_RTOL = 0.01, 0.05
-# A function of time is sampled at least this often. A pilot run takes fewer steps.
-_FEWEST_STEPS, _PILOT_STEPS = 50, 10
-# The steps spend this share of the squared tolerance.
-_SPENT = 0.85
+# The steps of the pilot run, which finds the size of the solution.
+_PILOT_STEPS = 10
+# The steps share this fraction of the squared tolerance.
+_SAFETY = 0.85
 
 
-class _NoSolution(InputError, ConvergenceError):
+class _UnsolvableError(InputError, ConvergenceError):
     """The data have no solution past some time. The run up to then is not lost."""
 
     def __init__(self, message: str, result: Result | None = None) -> None:
@@ -46,8 +42,8 @@ class _NoSolution(InputError, ConvergenceError):
         self.result = result
 
 
-def evolve(
-    problem: Heat | Richards,
+def evolve[T: Iterate](
+    problem: TransientProblem[T],
     t_end: float,
     *,
     dt: float | None = None,
@@ -58,7 +54,7 @@ def evolve(
     rtol: float | None = None,
     refine: str | None = None,
     max_dofs: int = 2_000_000,
-    linearization: Any = "newton",
+    linearization: str | Linearization = "newton",
     linear_solver: str | Mapping[str, Any] = "auto",
     precision: str = "auto",
     criteria: Criteria = _DEFAULT_CRITERIA,
@@ -101,175 +97,141 @@ def evolve(
     Note:
         Collective.
     """
-    degree, certify = check_count("degree", degree), _check_problem(problem, degree, certify)
-    t_end, times = check_number("t_end", t_end, above=0), _check_times(times, t_end)
-    dt = None if dt is None else check_number("dt", dt, above=0)
+    check_problem(problem, transient=True)
     check_choice("refine", refine, ("adaptive", None))
-    tolerance = Tolerance(
-        tol, (_ADAPTIVE_RTOL if refine else _DEFAULT_RTOL) if tol is None and rtol is None else rtol
+    t_end, max_dofs = check_number("t_end", t_end, above=0), check_count("max_dofs", max_dofs)
+    dt = None if dt is None else check_number("dt", dt, above=0)
+    tolerance = choose_tolerance(tol, rtol, _ADAPTIVE_RTOL if refine else _DEFAULT_RTOL)
+    context = make_context(
+        problem, tolerance, degree, "lagrange", criteria, linearization, linear_solver, precision
     )
-    max_dofs = check_count("max_dofs", max_dofs)
-    scheme = schemes._choose(linearization, type(problem).__name__, _SCHEMES)
-    if not isinstance(criteria, Criteria):
-        raise InputError(f"criteria must be a Criteria, not {criteria!r}.")
-    check_choice("Criteria: marking, for evolve,", criteria.marking, ("bound",))
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of one history row, not {callback!r}.")
-    comm, is_heat = problem.domain.mesh.comm, isinstance(problem, Heat)
-    method = choose_linear_method(comm, linear_solver, precision, symmetric=is_heat)
-    certify = certify or (is_heat and bool(refine))
-
-    def build(transfer: Transfer | None) -> Stage:
-        here = problem if transfer is None else problem._refined(transfer)
-        if isinstance(here, Heat):
-            return HeatDiscretization(here, degree, method, certify=certify)
-        return RichardsDiscretization(
-            here, scheme, method, safeguards=criteria.safeguards, horizon=t_end * certify
-        )
-
-    plan = Plan(
-        root=problem.domain,
-        build=build,
-        t_end=t_end,
-        times=times,
-        breakpoints=problem._clock.breakpoints.tolist(),
-        longest=t_end / _FEWEST_STEPS if problem._clock.is_time_dependent else np.inf,
-        dt=dt,
-        criteria=criteria,
-        iteration_factor=1 if isinstance(scheme, schemes.Newton) else 10,
-        # The error of a run goes with the root of a step's.
-        step_tolerance=10 * (tolerance.rtol or 0.0) ** 2,
-    )
-    options = {"kind of problem": type(problem).__name__, "degree": degree, "certify": certify}
-    options |= {
-        "dt": dt,
-        "tol": tolerance.tol,
-        "rtol": tolerance.rtol,
-        "refine": refine,
-        "linearization": repr(scheme),
-    }
+    context = replace(context, certify=_certifies(problem, certify, refine), t_end=t_end)
+    times, breakpoints = _check_times(times, t_end), problem._clock.breakpoints.tolist()
+    options = TransientOptions(problem, context, times, breakpoints, dt, refine, max_dofs)
+    report = reporter(problem.domain.mesh.comm, progress, callback, t_end)
     file = None if checkpoint is None else Checkpoint(checkpoint, problem.domain)
-    notes, start, changed = match_earlier(
-        plan, options | {"a TimeSeries": problem._clock.fingerprint()}, start, file
-    )
-    aim = None
-    if refine or (dt is None and (is_heat or tol is not None)):
-        if start is None or changed or start.continuation["t_end"] != t_end:  # type: ignore[index]
-            notes["square"] = (
-                _SPENT
-                * max(tolerance.tol or 0.0, tolerance.rtol * _size(plan) if tolerance.rtol else 0.0)
-                ** 2
-            )
-        aim = Aim(
-            TimeAllocation(t_end, plan.breakpoints),
-            notes["square"],
-            dt is None,
-            bool(refine),
-            max_dofs,
-        )
-
-    with Interrupts(comm) as interrupts:
-        report = interrupts.catching(reporter(comm, progress, callback, t_end))
-        while True:
-            run = Run(
-                plan, aim, report, notes=notes, start=start, same_data=set(changed) <= set(options)
-            )
-            try:
-                _advance(run, interrupts, file)
-                excess = _excess(run, tolerance)
-                if (
-                    excess <= 1
-                    or run.course.capped
-                    or not run.has_ended
-                    or notes["runs"] >= MOST_RUNS
-                ):
-                    result = run.result(converged=run.has_ended and excess <= 1)
-                    break
-            finally:
-                run.course.destroy()
-            assert aim is not None
-            square = min(aim.square / excess**2, _target(run, tolerance) ** 2)
-            aim, start = replace(aim, square=_SPENT * square), None
-            notes = notes | {"square": aim.square, "runs": notes["runs"] + 1}
+    result, warning = _run(options, start, file, report)
     if file is not None:
         file.write(result)
-    if not run.has_ended:
-        warn(comm, f"Interrupted at t = {result.time:.6g}. Pass the result as start to go on.")
-    elif excess > 1:
-        reason = (
-            f"finer meshes do not help, or max_dofs is {max_dofs:,}"
-            if run.course.capped
-            else "repeating the run has not helped"
-        )
-        warn(comm, f"The estimate misses the tolerance by a factor of {excess:.3g}: {reason}.")
+    if warning:
+        warn(problem.domain.mesh.comm, warning)
     return result
 
 
-def _advance(run: Run, interrupts: Interrupts, file: Checkpoint | None) -> None:
+def _run[T: Iterate](
+    options: TransientOptions[T],
+    start: Result | None,
+    file: Checkpoint | None,
+    report: Callable[[TimeRow], object],
+) -> tuple[Result, str]:
+    """Run to the end, again with a smaller budget if need be. Returns the result and a warning."""
+    first, tolerance = options.discretize(), options.context.tolerance
+    with ExitStack() as stack:
+        stack.callback(lambda: first.destroy())
+        header, start, same_data = find_restart(options, first, start, file)
+        budget = _first_budget(options, header, has_step_error=first.step_error is not None)
+        if start is not None and start.domain.mesh is not first.domain.mesh:
+            first.destroy()
+            first = options.discretize(start)
+        interrupts = stack.enter_context(Interrupts(first.domain.mesh.comm))
+        while True:
+            loop = TimeLoop(options, first, budget, interrupts.catching(report))
+            try:
+                if start is not None:
+                    loop.resume(start, same_data=same_data)
+                _advance(loop, header, interrupts, file)
+                ratio = _error_ratio(loop, tolerance)
+                is_final = loop.adaptivity.is_capped or header["runs"] >= MAX_RUNS
+                if budget is None or ratio <= 1 or is_final or not loop.has_ended:
+                    result = loop.result(header, converged=loop.has_ended and ratio <= 1)
+                    return result, _shortfall(loop, ratio, options.max_dofs)
+            finally:
+                loop.adaptivity.destroy()
+            square = _SAFETY * min(budget.square / ratio**2, _target(loop, tolerance) ** 2)
+            header["square"], header["runs"] = square, header["runs"] + 1
+            budget, first, start = replace(budget, square=square), options.discretize(), None
+
+
+def _advance[T: Iterate](
+    loop: TimeLoop[T], header: RunHeader, interrupts: Interrupts, file: Checkpoint | None
+) -> None:
+    unfinished = partial(loop.result, header, converged=False)
     try:
-        for _ in run.steps():
+        for _ in loop.steps():
             if interrupts.is_requested():
                 return
             if file is not None:
-                file.write_if_due(lambda: run.result(converged=False))
+                file.write_if_due(unfinished)
     except NoSolution as error:
-        raise _NoSolution(f"There is no solution: {error}.", run.result(converged=False)) from None
+        raise _UnsolvableError(f"There is no solution: {error}.", unfinished()) from None
     except Breakdown as error:
-        message = f"The run broke down at t = {run.stepper.time:.6g}: {error}."
-        raise ConvergenceError(message, run.result(converged=False)) from error
+        message = f"The run broke down at t = {loop.stepper.time:.6g}: {error}."
+        raise ConvergenceError(message, unfinished()) from error
 
 
-def _size(plan: Plan) -> float:
-    """The size of the solution, from a few steps on the first mesh."""
-    early = [plan.t_end * 10.0**-power for power in range(2, 6)]
-    plan = replace(
-        plan, times=[], breakpoints=[*plan.breakpoints, *early], dt=plan.t_end / _PILOT_STEPS
-    )
-    pilot = Run(plan, None, lambda row: None)
+def _first_budget[T: Iterate](
+    options: TransientOptions[T], header: RunHeader, *, has_step_error: bool
+) -> ToleranceBudget | None:
+    """The budget, if the estimate chooses meshes or steps. It is noted in the `header`."""
+    tol, rtol = options.context.tolerance.tol, options.context.tolerance.rtol
+    adapts_steps, adapts_meshes = options.dt is None, bool(options.refine)
+    if not adapts_meshes and (not adapts_steps or (has_step_error and tol is None)):
+        return None
+    if (square := header.get("square")) is None:
+        target = max(tol or 0.0, rtol * _solution_size(options) if rtol else 0.0)
+        header["square"] = square = _SAFETY * target**2
+    allocation = TimeAllocation(options.context.t_end, options.breakpoints)
+    return ToleranceBudget(square, allocation, adapts_steps, adapts_meshes, options.max_dofs)
+
+
+def _solution_size[T: Iterate](options: TransientOptions[T]) -> float:
+    """The size of the solution, from a pilot run of a few steps on the first mesh."""
+    t_end = options.context.t_end
+    breakpoints = [*options.breakpoints, *(t_end * 10.0**-power for power in range(2, 6))]
+    options = replace(options, times=[], breakpoints=breakpoints, dt=t_end / _PILOT_STEPS)
+    pilot = TimeLoop(options, options.discretize(), None)
     try:
         # The run itself will meet the same trouble, and report it.
         with suppress(Breakdown):
             list(pilot.steps())
     finally:
-        pilot.course.destroy()
+        pilot.adaptivity.destroy()
     # A mesh that is too coarse to show the solution still shows its error.
-    return max(pilot.course.accumulated.norm, pilot.course.accumulated.spatial**0.5)
+    return max(pilot.adaptivity.accumulated.norm, pilot.adaptivity.accumulated.spatial**0.5)
 
 
-def _target(run: Run, tolerance: Tolerance) -> float:
-    accumulated = run.course.accumulated
-    return max(
-        tolerance.tol or 0.0,
-        (tolerance.rtol or 0.0) * accumulated.norm,
-        2 * accumulated.roundoff**0.5,
-        1e-150,
-    )
+def _target[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
+    """The largest estimate that will do."""
+    accumulated = loop.adaptivity.accumulated
+    relative = (tolerance.rtol or 0.0) * accumulated.norm
+    return max(tolerance.tol or 0.0, relative, 2 * accumulated.roundoff**0.5, 1e-150)
 
 
-def _excess(run: Run, tolerance: Tolerance) -> float:
-    """The estimate over its tolerance, if the meshes are held to one."""
-    aim, accumulated = run.course.aim, run.course.accumulated
-    if aim is None or not aim.meshes:
+def _error_ratio[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
+    """The estimate over its target, if the meshes are adaptive, and else 0."""
+    budget, accumulated = loop.adaptivity.budget, loop.adaptivity.accumulated
+    if budget is None or not budget.adapts_meshes:
         return 0.0
-    return (accumulated.bound if aim.steps else accumulated.spatial**0.5) / _target(run, tolerance)
+    error = accumulated.bound if budget.adapts_steps else accumulated.spatial**0.5
+    return error / _target(loop, tolerance)
 
 
-def _check_problem(problem: Any, degree: Any, certify: Any) -> bool:
-    """Returns whether to certify."""
-    if not isinstance(problem, Heat | Richards):
-        hint = (
-            "Pass the case's .problem"
-            if hasattr(problem, "problem")
-            else "Use solve for a stationary one"
-        )
-        raise InputError(
-            f"problem must be a Heat or a Richards, not {type(problem).__name__}. {hint}."
-        )
-    if isinstance(problem, Richards) and degree != 1:
-        raise InputError("degree must be 1 for Richards: at higher degrees fronts oscillate.")
+def _shortfall[T: Iterate](loop: TimeLoop[T], ratio: float, max_dofs: int) -> str:
+    if not loop.has_ended:
+        return f"Interrupted at t = {loop.stepper.time:.6g}. Pass the result as start to go on."
+    reason = "repeating the run has not helped"
+    if loop.adaptivity.is_capped:
+        reason = f"finer meshes do not help, or max_dofs is {max_dofs:,}"
+    missed = f"The estimate misses the tolerance by a factor of {ratio:.3g}: {reason}."
+    return missed if ratio > 1 else ""
+
+
+def _certifies(problem: Problem, certify: bool | None, refine: str | None) -> bool:
     if not isinstance(certify, bool | None):
         raise InputError(f"certify must be True, False or None, not {certify!r}.")
-    return isinstance(problem, Heat) if certify is None else certify
+    if refine and problem._capabilities.certify_to_refine:
+        return True
+    return problem._capabilities.certify_by_default if certify is None else certify
 
 
 def _check_times(times: Any, t_end: float) -> list[float]:

@@ -29,20 +29,17 @@ class GlobalCorrection:
         self._stiffness = normals @ normals.transpose(0, 2, 1)
         self._stiffness *= (weights / cells.volumes)[:, None, None]
         self._components = ConnectedComponents(cells.comm, cells.facet_map, cells.facets)
-        self._is_floating = (
-            self._components.totals(np.ones(len(dirichlet_sides)), dirichlet_sides // width) == 0
-        )
+        self._is_floating = self._components.without(dirichlet_sides // width)
         self._fixed = accumulate(cells.facet_map, cells.facets.ravel()[dirichlet_sides]) > 0
         self._fixed[self._components.pinned_dofs(self._is_floating)] = True
         self._matrix = self._assemble()
         self._solver = DirectSolver(self._matrix)
 
     def outflows(self, net: np.ndarray) -> np.ndarray:
-        """The flux (n, dim + 1) out of each side, for all of `net` that is not `incompatible_part`."""
+        """The flux (n, dim + 1) out of each side, for `net` without its `incompatible_part`."""
         cells, owned = self._cells, self._cells.facet_map.size_local
-        fluxes = np.repeat(
-            (net - self.incompatible_part(net))[:, None] / (cells.dim + 1), cells.dim + 1, 1
-        )
+        compatible = net - self.incompatible_part(net)
+        fluxes = np.repeat(compatible[:, None] / (cells.dim + 1), cells.dim + 1, 1)
         # Repeating the solve on what is left removes the round-off of a high contrast.
         scale = global_max(cells.comm, np.abs(fluxes))
         for _ in range(6):
@@ -56,11 +53,9 @@ class GlobalCorrection:
         raise LinearSolveError("the global flux correction did not converge")
 
     def incompatible_part(self, net: np.ndarray) -> np.ndarray:
-        """The part of `net` that cannot leave a piece with no open side, spread evenly over it."""
-        volumes = self._cells.volumes
-        density = (
-            self._is_floating * self._components.totals(net) / self._components.totals(volumes)
-        )
+        """The part of `net` that cannot leave a floating component, spread evenly over it."""
+        volumes, totals = self._cells.volumes, self._components.totals
+        density = self._is_floating * totals(net) / totals(volumes)
         return density[self._components.of_cells] * volumes
 
     def destroy(self) -> None:

@@ -13,15 +13,16 @@ from adaptreg.common.errors import InputError, check_count
 from adaptreg.common.mpi import collective_errors, global_max, warn
 from adaptreg.equilibration import orientation
 from adaptreg.equilibration.fluxes import ROUND_OFF, CellPolynomials, EquilibratedFlux, PatchFluxes
+from adaptreg.fem.bcs import Neumann, parse_bcs
 from adaptreg.fem.coefficients import Field, as_field, estimated_degree
-from adaptreg.fem.data import DataEntry, on_boundaries, region_entries, without
-from adaptreg.fem.projection import cell_modes, positive_tensors, side_modes
+from adaptreg.fem.data import DataEntry, region_entries, without
+from adaptreg.fem.projection import mean_tensors, project, project_sum
 from adaptreg.mesh.domain import Domain, Part, as_domain, boundary, cells_of
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, mode_count, quadrature
 
 # Imbalances, relative to the flux: the first is worth a warning, the second is a mistake.
-_NOTICEABLE, _WRONG = 1e-8, 1e-4
+_WARNING_IMBALANCE, _ERROR_IMBALANCE = 1e-8, 1e-4
 # The degree that a finer quadrature adds, for data that are not polynomials.
 _FINER = 8
 
@@ -55,6 +56,7 @@ class Equilibrator:
             parts = [boundary(self._domain, part, "dirichlet") for part in names]
             dirichlet_sides = without(dirichlet_sides, [without(dirichlet_sides, parts)])
         self._all_dirichlet = dirichlet is None
+        self._neumann_sides = without(cells.exterior, [dirichlet_sides])
         self._fluxes = PatchFluxes(cells, self._degree, dirichlet_sides)
         self._finer = False
         self._last_flux: Field | None = None
@@ -88,7 +90,7 @@ class Equilibrator:
             field = self._last_flux
         self._last_flux = field
         sources = region_entries(self._domain, source, "source")
-        inflows = on_boundaries(self._domain, neumann, "neumann", [])
+        inflows = [bc.datum for bc in parse_bcs(self._domain, {Neumann: neumann})]
         weights = None if weight is None else self._weights(weight)
         result = self._equilibrate(field, sources, inflows, weights)
         if result.imbalance > ROUND_OFF and any(
@@ -113,14 +115,22 @@ class Equilibrator:
         degree = max(guess, self._degree) + self._degree + _FINER * self._finer
         return quadrature(dim, min(degree, 30), as_ffcx=True)
 
-    def _polynomials(self, field: Field) -> CellPolynomials:
-        rule = self._rule(field, self._cells.dim)
-        sample = field.sampler(rule.points)
+    def _projection(self, field: Field, codim: int = 0) -> tuple[Rule, int]:
+        """The quadrature and the degree with which to project a field on cells or on sides."""
         degree = self._degree if field.degree is None else min(field.degree, self._degree)
+        return self._rule(field, self._cells.dim - codim), degree
+
+    def _polynomials(self, field: Field) -> CellPolynomials:
+        rule, degree = self._projection(field)
+        sample = field.sampler(rule.points)
         return CellPolynomials(
             lambda chunk: sample(np.arange(chunk.start, chunk.stop, dtype=np.int32)),
             orientation.from_values(rule, degree),
         )
+
+    def _means(self, field: Field) -> np.ndarray:
+        entry = DataEntry(field, np.arange(self._cells.count))
+        return project(entry, self._projection(field)[0], 0)
 
     def _equilibrate(
         self,
@@ -130,24 +140,14 @@ class Equilibrator:
         weights: np.ndarray | None,
     ) -> EquilibratedFlux:
         cells = self._cells
-        neumann_sides = (
-            without(cells.exterior, [self._fluxes.dirichlet_sides]) if inflows else np.zeros(0, int)
-        )
-        inflow = np.zeros((len(neumann_sides), mode_count(cells.dim - 1, self._degree)))
-        for entry in inflows:
-            sides = np.intersect1d(entry.where, neumann_sides)
-            rule = self._rule(entry.field, cells.dim - 1)
-            degree = (
-                self._degree
-                if entry.field.degree is None
-                else min(entry.field.degree, self._degree)
-            )
-            modes = side_modes(entry.field, sides, rule, degree)
-            inflow[np.searchsorted(neumann_sides, sides), : modes.shape[1]] += modes
+        sides = self._neumann_sides if inflows else cells.exterior[:0]
+        inflows = [replace(entry, where=np.intersect1d(entry.where, sides)) for entry in inflows]
+        shape = len(sides), mode_count(cells.dim - 1, self._degree)
+        inflow = project_sum(inflows, shape, lambda datum: self._projection(datum, 1), sides)
         flux, source = self._polynomials(field), self._source(sources)
-        result = self._fluxes.equilibrate(flux, source, (neumann_sides, inflow), weights)
+        result = self._fluxes.equilibrate(flux, source, (sides, inflow), weights)
         if not np.isfinite(result.imbalance):
-            cell_modes(field, np.arange(cells.count), self._rule(field, cells.dim), 0)
+            self._means(field)
             raise InputError("flux or source is too large for double precision.")
         return result
 
@@ -156,17 +156,9 @@ class Equilibrator:
         cells, last = self._cells, self._last_source
         key = [(entry.field.name, _fingerprint(entry.field), self._finer) for entry in sources]
         if last is None or any(mark is None for _, mark, _ in key) or not _same(key, last.key):
-            degrees = [
-                self._degree
-                if entry.field.degree is None
-                else min(entry.field.degree, self._degree)
-                for entry in sources
-            ]
-            modes = np.zeros((cells.count, mode_count(cells.dim, max(degrees, default=0))))
-            for entry, degree in zip(sources, degrees, strict=True):
-                rule = self._rule(entry.field, cells.dim)
-                part = cell_modes(entry.field, entry.where, rule, degree)
-                modes[entry.where, : part.shape[1]] += part
+            degree = max((self._projection(entry.field)[1] for entry in sources), default=0)
+            shape = cells.count, mode_count(cells.dim, degree)
+            modes = project_sum(sources, shape, self._projection)
             self._last_source = last = _Projection(key, modes)
         return CellPolynomials.of_modes(cells.dim, last.modes)
 
@@ -176,9 +168,7 @@ class Equilibrator:
         for entry in region_entries(self._domain, weight, "weight", ((), (dim, dim))):
             degree = entry.field.degree
             rule = quadrature(dim, 2 * self._degree if degree is None else degree)
-            means = cell_modes(entry.field, entry.where, rule, 0)
-            with collective_errors(cells.comm):
-                weights[entry.where] = positive_tensors(entry.field, means, entry.where)[0][:, 0]
+            weights[entry.where] = mean_tensors(entry, rule)[0][:, 0]
         with collective_errors(cells.comm):
             if np.isnan(weights[:, 0, 0]).any():
                 raise InputError("weight does not cover every cell. Give one for each region.")
@@ -195,15 +185,15 @@ class Equilibrator:
             f"flux is not Galerkin-orthogonal: its patches are out of balance by "
             f"{result.imbalance:.1e} of the flux, most of all near {place}."
         )
-        if result.imbalance > _NOTICEABLE and not self._is_round_off(field, worst):
-            if result.imbalance > _WRONG and not self._fluxes.is_non_manifold():
+        if result.imbalance > _WARNING_IMBALANCE and not self._is_round_off(field, worst):
+            if result.imbalance > _ERROR_IMBALANCE and not self._fluxes.is_non_manifold():
                 raise InputError(
                     f"{message} Check the flux's sign, that source, neumann and dirichlet are "
                     "those of the solve, and that the solve converged."
                 )
             warn(cells.comm, f"{message} A global correction has restored the divergence.")
         repaired = self._fluxes.repair(result, weights)
-        if repaired.imbalance > _NOTICEABLE:
+        if repaired.imbalance > _WARNING_IMBALANCE:
             raise InputError(
                 f"{message} Sources and inflows do not add up to zero on a piece of the mesh "
                 "without a Dirichlet boundary, so no flux has this divergence."
@@ -218,9 +208,8 @@ class Equilibrator:
         for function in ufl.algorithms.extract_coefficients(field.value):
             perturbed[function] = function.copy()
             perturbed[function].x.array[::2] *= 1 + 1e-13
-        everywhere, rule = np.arange(cells.count), self._rule(field, cells.dim)
         other = replace(field, value=ufl.replace(field.value, perturbed))
-        change = cell_modes(other, everywhere, rule, 0) - cell_modes(field, everywhere, rule, 0)
+        change = self._means(other) - self._means(field)
         outflows = np.abs(change).sum(axis=(1, 2)) * cells.diameters ** (cells.dim - 1)
         return defect <= global_max(cells.comm, outflows)
 

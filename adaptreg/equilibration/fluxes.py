@@ -21,8 +21,9 @@ from adaptreg.equilibration.correction import GlobalCorrection
 from adaptreg.equilibration.patch_solver import solve_patches
 from adaptreg.equilibration.patches import DIRICHLET, NEUMANN, PatchExchange, find_patches
 from adaptreg.equilibration.rt_basis import raviart_thomas_basis
+from adaptreg.fem.projection import LoadModes
 from adaptreg.mesh.geometry import Cells
-from adaptreg.mesh.simplex import degree_of
+from adaptreg.mesh.simplex import degree_of, mode_count, padded
 
 ROUND_OFF = 1e-11
 """An imbalance below this, relative to the fluxes, needs no repair."""
@@ -56,7 +57,7 @@ class EquilibratedFlux:
     """A Raviart–Thomas field.
 
     Attributes:
-        coefficients: (n, total), see `raviart_thomas_basis`.
+        coefficients: (n, total), see `rt_basis`.
         defects: (n,), each cell's source less its outflow.
         imbalance: The norm of the defects, relative to the fluxes.
     """
@@ -102,7 +103,7 @@ class PatchFluxes:
         Args:
             flux: The field to stay near to, of at most this degree.
             source: The divergence, of at most this degree.
-            inflow: Distinct closed sides, and the modes of −σ·n on them.
+            inflow: Distinct Neumann sides, and the modes of −σ·n on them.
             weights: (n, dim, dim), the W of the norm ‖W^-½ ·‖ in which to stay near.
         """
         cells = self._condense(flux, source, weights, split=True)
@@ -111,9 +112,24 @@ class PatchFluxes:
             self._impose(*inflow, cells, coefficients)
         defects, sizes = self._solve(cells, coefficients).T
         scale = self._flux_norm(sizes)
-        return EquilibratedFlux(
-            coefficients, defects, self._flux_norm(defects) / scale if scale else 0.0
-        )
+        imbalance = self._flux_norm(defects) / scale if scale else 0.0
+        return EquilibratedFlux(coefficients, defects, imbalance)
+
+    def equilibrate_modes(
+        self, flux: np.ndarray, loads: LoadModes, weights: np.ndarray
+    ) -> EquilibratedFlux:
+        """`equilibrate`, for the modes of a flux and of its loads."""
+        (source, sides, inflow), dim = loads, self.cells.dim
+        target, divergence = (CellPolynomials.of_modes(dim, modes) for modes in (flux, source))
+        inflow = padded(inflow, mode_count(dim - 1, self.degree))
+        return self.equilibrate(target, divergence, (sides, inflow), weights)
+
+    def equilibrate_and_repair(
+        self, flux: np.ndarray, loads: LoadModes, weights: np.ndarray
+    ) -> np.ndarray:
+        """The coefficients from `equilibrate_modes`, after a `repair` if they need one."""
+        found = self.equilibrate_modes(flux, loads, weights)
+        return (self.repair(found, weights) if found.imbalance > ROUND_OFF else found).coefficients
 
     def circulation(self, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The sum over the patches of the divergence-free field nearest to the modes `target`."""
@@ -138,9 +154,8 @@ class PatchFluxes:
         finally:
             correction.destroy()
         share = self._flux_norm(incompatible) / self._flux_norm(flux.defects)
-        return EquilibratedFlux(
-            flux.coefficients + self._lowest_order(outflows), incompatible, share * flux.imbalance
-        )
+        coefficients = flux.coefficients + self._lowest_order(outflows)
+        return EquilibratedFlux(coefficients, incompatible, share * flux.imbalance)
 
     def is_non_manifold(self) -> bool:
         """Whether the mesh touches itself at a vertex or an edge, where patches cannot balance."""
@@ -160,9 +175,8 @@ class PatchFluxes:
         modes = np.empty((cells.count, matrices.shape[1] // cells.dim, cells.dim))
 
         def convert(chunk: slice) -> None:
-            pulled = multiply_by_kind(
-                matrices, self._orientations.kinds[chunk], coefficients[chunk]
-            )
+            kinds = self._orientations.kinds[chunk]
+            pulled = multiply_by_kind(matrices, kinds, coefficients[chunk])
             maps = self._orientations.jacobians[chunk] / cells.volumes[chunk, None, None]
             np.matmul(pulled.reshape(modes[chunk].shape), maps.transpose(0, 2, 1), modes[chunk])
 
@@ -185,9 +199,8 @@ class PatchFluxes:
 
     @cached_property
     def _space(self) -> fem.FunctionSpace:
-        return fem.functionspace(
-            self.cells.mesh, orientation.flux_element(self.cells.dim, self.degree)
-        )
+        element = orientation.flux_element(self.cells.dim, self.degree)
+        return fem.functionspace(self.cells.mesh, element)
 
     @cached_property
     def _norm_weights(self) -> np.ndarray:
@@ -221,23 +234,17 @@ class PatchFluxes:
             np.empty((count, bubbles + divergence + 1)),
         )
         targets = tables.targets(flux.projectors.shape[1], source.projectors.shape[1], split=split)
-        orientations = self._orientations
-        geometry = (
-            orientations.kinds,
-            self.cells.volumes,
-            orientations.jacobians,
-            orientations.inverses,
-        )
+        frames = self._orientations
+        geometry = frames.kinds, self.cells.volumes, frames.jacobians, frames.inverses
 
         def work(chunk: slice) -> None:
+            w = self._identity if weights is None else np.require(weights[chunk], float, ["C", "W"])
             condense(
                 tables.sizes,
                 tables.masses,
                 targets,
                 SortedGeometry(*(array[chunk] for array in geometry)),
-                self._identity
-                if weights is None
-                else np.require(weights[chunk], float, ["C", "W"]),
+                w,
                 flux.samples(chunk),
                 source.samples(chunk),
                 Condensed(*(array[chunk] for array in cells)),
@@ -252,20 +259,14 @@ class PatchFluxes:
         """Give each vertex its share of the inflow, and move that into its load."""
         dim, bubbles, per_facet, facets, _ = self._tables.sizes
         adjacent, local_sides = self.cells.split(sides)
-        matrices = orientation.from_side_modes(dim, self.degree)[
-            self._orientations.kinds[adjacent], local_sides
-        ]
+        kinds = self._orientations.kinds[adjacent]
+        matrices = orientation.from_side_modes(dim, self.degree)[kinds, local_sides]
         shares = -np.einsum("sakm,sm,s->sak", matrices, inflow, self.cells.areas(sides))
-        columns = self._orientations.sorted_index(adjacent, local_sides)[
-            :, None
-        ] * per_facet + np.arange(per_facet)
+        sorted_sides = self._orientations.sorted_index(adjacent, local_sides)
+        columns = sorted_sides[:, None] * per_facet + np.arange(per_facet)
         coefficients[adjacent[:, None], bubbles + columns] = shares.sum(axis=1)
-        touching = np.array(
-            [
-                np.delete(np.arange(facets).reshape(dim + 1, -1), a, 0).ravel()
-                for a in range(dim + 1)
-            ]
-        )
+        by_side = np.arange(facets).reshape(dim + 1, -1)
+        touching = np.array([np.delete(by_side, a, 0).ravel() for a in range(dim + 1)])
         i, j = touching[None, :, :, None], columns[:, None, None, :]
         high, low = np.maximum(i, j), np.minimum(i, j)
         blocks = cells.blocks[adjacent[:, None, None, None], high * (high + 1) // 2 + low]

@@ -52,13 +52,13 @@ class CellOrientations:
         return np.take_along_axis(by_vertex, self._orders[self.kinds], axis=1)
 
     def sorted_index(self, cells: np.ndarray, local_indices: np.ndarray) -> np.ndarray:
-        """Where the vertices or sides at DOLFINx's `sorted_index` stand in sorted order."""
+        """Where the vertices or sides with DOLFINx's `local_indices` stand in sorted order."""
         return np.argsort(self._orders, axis=1)[self.kinds[cells], local_indices]
 
 
 @cache
 def orders(dim: int) -> np.ndarray:
-    """(permutations, dim + 1): DOLFINx's place of each sorted vertex."""
+    """(permutations, dim + 1): DOLFINx's index of each sorted vertex."""
     return np.array(list(permutations(range(dim + 1))))
 
 

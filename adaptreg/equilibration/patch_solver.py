@@ -1,7 +1,7 @@
 """Solve the patch problems, eight at a time.
 
-Only the net fluxes through the facets are constrained, one balance for each cell. Draining the
-cells along the patch's tree meets all balances, and each other facet closes one cycle around
+Only the net fluxes through the facets are constrained, one balance for each cell. A flow along
+the patch's spanning tree meets all balances, and each other facet closes one cycle around
 which flux may circulate. The unknowns are these cycles and the facets' higher moments, so the
 system is positive definite, and the divergence is exact however it is conditioned.
 
@@ -83,7 +83,7 @@ def _trace_paths(
     layout: _Layout,
     paths: np.ndarray,
 ) -> None:
-    """`paths` (facets × (cycles + 1)) gets the net fluxes of each cycle, then of the draining."""
+    """`paths` (facets × (cycles + 1)) gets the net fluxes of each cycle, then of the tree."""
     corners, corner_sides, table = patches
     width, outflow = layout.cycles + 1, loads.shape[2] - 1
     for lane in range(lanes):
@@ -117,7 +117,7 @@ def _assemble(
 ) -> None:
     corners, corner_sides, table = patches
     dim, per_facet, width = sizes.dim, sizes.per_facet, rows.shape[1]
-    # For each open unknown of a corner: its row in the patch, where that begins, and in the cell.
+    # For each free unknown of a corner: its row in the patch, where that begins, and in the cell.
     row, begin, local = cursor(rows, 0), cursor(rows, width), cursor(rows, 2 * width)
     sign, last = cursor(signs, 0), row_start(layout.load)
     for lane in range(lanes):
@@ -149,7 +149,7 @@ def _assemble(
 def _restrict_to_cycles(
     layout: _Layout, paths: np.ndarray, scratch: np.ndarray, matrix: np.ndarray
 ) -> None:
-    """Fill the rows of the cycles, and move the draining flux into the load."""
+    """Fill the rows of the cycles, and move the tree's flux into the load."""
     facets, cycles, higher, last = layout
     width, net = cycles + 1, last + 1
     for path in range(width):
@@ -199,7 +199,7 @@ def _scatter_solution(
             cell, vertex = corners[i] >> 2, corners[i] & 3
             corner_load = cursor(loads, (cell * loads.shape[1] + vertex) * loads.shape[2])
             for side in range(sizes.dim):
-                # A closed slot has the sign 0, and reads any facet.
+                # A Neumann side has the sign 0, and reads any facet.
                 facet = max(abs(corner_sides[i, side]) - 1, 0)
                 sign = float(np.sign(corner_sides[i, side]))
                 corner_load[side * per_facet] = sign * net[facet, lane]

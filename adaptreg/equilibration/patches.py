@@ -1,7 +1,7 @@
 """Find the vertex patches, and a spanning tree in each.
 
-A *corner* is a cell at one of its vertices, numbered 4 × cell + vertex. Its *slots* are
-the dim sides that touch that vertex. A patch is a set of corners at one vertex that hang together
+A *corner* is a cell at one of its vertices, numbered 4 × cell + vertex. Its *sides* are
+the dim sides that touch that vertex. A patch is a set of corners at one vertex that are connected
 through facets, so a vertex where the mesh touches itself has several.
 """
 
@@ -20,7 +20,7 @@ DIRICHLET = -1
 """Stands for the number of a boundary facet whose flux is free."""
 NEUMANN = -2
 """Stands for the number of a boundary facet whose flux is given."""
-# Patches are sorted by size within runs of this many, which keeps their cells in the cache.
+# Patches are sorted by size within blocks of this many, which keeps their cells in the cache.
 _BLOCK = 1024
 
 
@@ -29,8 +29,8 @@ class Patches(NamedTuple):
 
     Attributes:
         corners: (corners,), patch by patch, each after its parent in the tree.
-        corner_sides: (corners, dim). Each slot's facet in the patch, counted from 1 and negative where
-            the facet points into the cell, or 0 where it is closed. The facets of the tree come
+        corner_sides: (corners, dim). Each side's facet in the patch, from 1 and negative if
+            it points into the cell, or 0 on the Neumann boundary. The facets of the tree come
             first, in the order of the corners whose way to the root they begin.
         table: (patches, 4): first corner, number of corners, of facets and of tree facets.
     """
@@ -45,14 +45,13 @@ def find_patches(vertices: np.ndarray, facets: np.ndarray, vertex_count: int) ->
 
     Args:
         vertices: (cells, dim + 1), in sorted frames.
-        facets: (cells, dim + 1), global facet numbers, or OPEN or CLOSED.
+        facets: (cells, dim + 1), global facet numbers, or DIRICHLET or NEUMANN.
         vertex_count: Corners at later vertices are left out.
     """
     corners, corner_sides, table = _search(vertices.astype(np.int32), facets, vertex_count)
     block = np.arange(len(table)) // _BLOCK
-    return Patches(
-        corners, corner_sides, table[np.argsort((block << 32) + table[:, 2], kind="stable")]
-    )
+    order = np.argsort((block << 32) + table[:, 2], kind="stable")
+    return Patches(corners, corner_sides, table[order])
 
 
 @kernel
@@ -104,7 +103,7 @@ def _grow_tree(
 ) -> tuple[int, int]:
     """Move one patch to the front, breadth first. Return its end and its tree's facet count."""
     dim, tree = keys.shape[1], 0
-    # Where flux may leave the patch, the tree drains there.
+    # Where flux may leave the patch, the tree has its root there.
     root, side = _find(keys, DIRICHLET, first, end)
     if root >= 0:
         _swap(corners, keys, first, root)
@@ -155,12 +154,12 @@ def _swap(corners: np.ndarray, keys: np.ndarray, i: int, j: int) -> None:
 
 
 class PatchExchange:
-    """The traffic for patches that cross ranks.
+    """Sends corners to the rank that owns their vertex, and brings the solutions back.
 
-    A borrowed corner becomes one more cell after the rank's own, with only that vertex in use.
+    A received corner becomes one more cell after the rank's own, with only that vertex in use.
 
     Attributes:
-        vertices: (own + borrowed cells, dim + 1).
+        vertices: (owned + received cells, dim + 1).
         facets: Likewise.
     """
 
@@ -174,35 +173,31 @@ class PatchExchange:
         cells, local_vertices = np.nonzero(vertices >= owned)
         ghosts = vertices[cells, local_vertices] - owned
         by_owner = np.argsort(vertex_map.owners[ghosts], kind="stable")
-        self._cells, self._sent_vertices = cells[by_owner], local_vertices[by_owner]
+        self._cells, self._vertices = cells[by_owner], local_vertices[by_owner]
         ghosts = ghosts[by_owner]
         self._sent = np.bincount(vertex_map.owners[ghosts], minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
-        rows = np.column_stack(
-            [vertex_map.ghosts[ghosts], self._sent_vertices, facets[self._cells]]
-        )
+        rows = np.column_stack([vertex_map.ghosts[ghosts], self._vertices, facets[self._cells]])
         rows = send_rows(self._comm, rows, self._sent, self._received)
         self._rows = self._num_owned + np.arange(len(rows))
-        self._received_vertices = rows[:, 1].copy()
+        self._row_vertices = rows[:, 1].copy()
         self.vertices = np.vstack([vertices, np.full((len(rows), vertices.shape[1]), owned)])
-        self.vertices[self._rows, self._received_vertices] = rows[:, 0] - vertex_map.local_range[0]
+        self.vertices[self._rows, self._row_vertices] = rows[:, 0] - vertex_map.local_range[0]
         self.facets = np.vstack([facets, rows[:, 2:]])
 
     def send_corners(self, cells: Condensed) -> None:
-        """Fill the rows of the borrowed corners. Collective."""
+        """Fill the rows of the received corners. Collective."""
         if self._comm.size > 1:
-            rows = np.hstack(
-                [cells.blocks[self._cells], cells.loads[self._cells, self._sent_vertices]]
-            )
+            rows = np.hstack([cells.blocks[self._cells], cells.loads[self._cells, self._vertices]])
             rows = send_rows(self._comm, rows, self._sent, self._received)
             split = cells.blocks.shape[1]
             cells.blocks[self._num_owned :] = rows[:, :split]
-            cells.loads[self._rows, self._received_vertices] = rows[:, split:]
+            cells.loads[self._rows, self._row_vertices] = rows[:, split:]
 
     def receive_solutions(self, cells: Condensed) -> None:
-        """Fetch the solutions of the lent corners. Collective."""
+        """Fetch the solutions of the sent corners. Collective."""
         if self._comm.size > 1:
-            rows = cells.loads[self._rows, self._received_vertices]
-            cells.loads[self._cells, self._sent_vertices] = send_rows(
+            rows = cells.loads[self._rows, self._row_vertices]
+            cells.loads[self._cells, self._vertices] = send_rows(
                 self._comm, rows, self._received, self._sent
             )

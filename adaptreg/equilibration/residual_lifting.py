@@ -17,7 +17,7 @@ from adaptreg.linear.graph_flow import GraphFlow
 from adaptreg.mesh.simplex import barycentric
 
 # Flow should avoid poor conductors, but its own solve must stay accurate.
-_LEAST_CONDUCTANCE = 1e-12
+_MIN_CONDUCTANCE = 1e-12
 
 
 class ResidualLifting:
@@ -25,7 +25,7 @@ class ResidualLifting:
 
     Args:
         space: The functions v. A cell's first dim + 1 nodes are its *corners*.
-        constrained_dofs: The owned unknowns at which they vanish.
+        constrained_dofs: The owned dofs at which they vanish.
         inverse_tangents: (n, dim, dim), the W⁻¹ of the norm ‖W^-½ τ‖ that should be small.
     """
 
@@ -35,7 +35,7 @@ class ResidualLifting:
         self._space, cells = space, space.cells
         pairs, tangents, self._hats, self._by_edge, self._by_node = _tables(space.element)
         conductances = _conductances(cells.jacobians, inverse_tangents, cells.volumes, tangents)
-        least = _LEAST_CONDUCTANCE * global_max(cells.comm, conductances[np.isfinite(conductances)])
+        least = _MIN_CONDUCTANCE * global_max(cells.comm, conductances[np.isfinite(conductances)])
         conductances = np.where(np.isfinite(conductances), np.maximum(conductances, least), least)
         ends = np.ascontiguousarray(space.cell_dofs[:, pairs].reshape(-1, 2))
         self._flows = GraphFlow(

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import csr_array
 
-from adaptreg.fem.projection import Expansion
+from adaptreg.fem.projection import Loads
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import (
     barycentric,
@@ -155,20 +155,14 @@ def raviart_thomas_basis(dim: int, degree: int) -> RaviartThomasBasis:
     return RaviartThomasBasis(dim, degree)
 
 
-def enrichment(
-    cells: Cells,
-    where: np.ndarray,
-    degree: int,
-    source: Expansion,
-    sides: np.ndarray,
-    inflow: Expansion,
-) -> np.ndarray:
+def enrichment(cells: Cells, where: np.ndarray, degree: int, loads: Loads) -> np.ndarray:
     """The modes of fields on the sorted cells `where` that carry the data above `degree`.
 
-    Each has those modes of the `source` as its divergence, and those of the `inflow` on the
-    `sides`. No other flux crosses the cell's boundary, so they can be added cell by cell.
+    Each has those modes of the source as its divergence, and those of the inflow on the
+    loaded sides. No other flux crosses the cell's boundary, so they can be added cell by cell.
     """
-    dim, higher = cells.dim, max(source.degree, inflow.degree, degree)
+    (source, sides, inflow), dim = loads, cells.dim
+    higher = max(source.degree, inflow.degree, degree)
     tables = raviart_thomas_basis(dim, higher)
     wanted = padded(source.modes[where], mode_count(dim, higher)) * cells.volumes[where, None]
     wanted[:, : mode_count(dim, degree)] = 0.0

@@ -1,12 +1,14 @@
 """What all estimators share: a bound's record, Dirichlet jumps, and data oscillation."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from adaptreg.common.mpi import global_max
-from adaptreg.fem.projection import Expansion
+from adaptreg.control.components import ErrorComponents
+from adaptreg.fem.projection import Loads
 from adaptreg.mesh.geometry import Cells, describe_point
 
 # The first zero of the Bessel function J₁, rounded down.
@@ -15,14 +17,14 @@ _BESSEL_ZERO = 3.8317
 
 @dataclass(frozen=True)
 class ErrorBound:
-    """A bound on the energy error of one function.
+    """A bound on the error of one function.
 
     Attributes:
         squares: (n,), each cell's share of the squared bound.
-        bound: The root of their sum.
+        bound: The root of their sum over all ranks.
         gap: The bound without the data terms.
-        data: What they add, in the sense bound² = gap² + data².
-        size: √(2∫φ(|∇u|)).
+        data: What the data terms add: bound² = gap² + data².
+        size: The size of the function, which `rtol` is relative to.
         caveat: Why the bound is not guaranteed, or "".
     """
 
@@ -33,20 +35,33 @@ class ErrorBound:
     size: float
     caveat: str
 
-
-def describe_jump(jumps: np.ndarray, dim: int) -> str:
-    """Why nothing is guaranteed if the Dirichlet values jump at these points, or ""."""
-    if not len(jumps):
-        return ""
-    return (
-        f"the Dirichlet values jump at {describe_point(jumps[0, :dim])}, so the energy is infinite"
-    )
+    def components(self, **others: Any) -> ErrorComponents:
+        """This bound together with the `others` of the `ErrorComponents`."""
+        shared = {name: getattr(self, name) for name in ("bound", "gap", "data", "size")}
+        return ErrorComponents(**others | shared)
 
 
-def away_from(jumps: np.ndarray, cells: Cells) -> np.ndarray:
-    """Weights that fade toward the jumps, so that the rest can reach a tolerance. Collective."""
-    distances = KDTree(jumps).query(cells.midpoints())[0]
-    return np.minimum(1.0, distances / (0.25 * global_max(cells.comm, distances))) ** 2
+class DirichletJumps:
+    """What follows if Dirichlet values jump at some `points`, so that the energy is infinite.
+
+    Attributes:
+        caveat: Why nothing is guaranteed, or "" if there is no jump.
+        weights: Factors for the squared indicators. They fade toward the jumps, so that the rest
+            of the domain can reach a tolerance.
+
+    Note:
+        Collective.
+    """
+
+    def __init__(self, cells: Cells, points: np.ndarray) -> None:
+        self.caveat = ""
+        self.weights: np.ndarray | float = 1.0
+        if len(points):
+            point = describe_point(points[0, : cells.dim])
+            self.caveat = f"the Dirichlet values jump at {point}, so the energy is infinite"
+            distances = KDTree(points).query(cells.midpoints())[0]
+            radius = 0.25 * global_max(cells.comm, distances)
+            self.weights = np.minimum(1.0, distances / radius) ** 2
 
 
 def poincare_factor(dim: int, exponents: np.ndarray | float = 2.0) -> np.ndarray:
@@ -58,26 +73,17 @@ def poincare_factor(dim: int, exponents: np.ndarray | float = 2.0) -> np.ndarray
     return np.where(exponents == 2, 1 / (_BESSEL_ZERO if dim == 2 else np.pi), 0.5)
 
 
-def data_oscillation(
-    cells: Cells,
-    degree: int,
-    exponents: np.ndarray,
-    source: Expansion,
-    sides: np.ndarray,
-    inflow: Expansion,
-) -> np.ndarray:
-    """On each cell, the size of a field ρ that carries the data above `degree`.
+def data_oscillation(cells: Cells, degree: int, exponents: np.ndarray, loads: Loads) -> np.ndarray:
+    """On each cell, the size of a flux ρ that equilibrates the loads' modes above `degree`.
 
     The size is (mean |ρ|^q)^(1/q), with q dual to the cell's exponent.
     """
+    source, sides, inflow = loads
     factors, duals = poincare_factor(cells.dim, exponents), exponents / (exponents - 1)
-    sizes = factors * source.remainder(degree, duals)
+    sizes = factors * source.tail_norm(degree, duals)
     adjacent = cells.split(sides)[0]
     c, p = factors[adjacent], exponents[adjacent]
-    traces = (
-        (c**p + p / cells.dim * c ** (p - 1)) ** (1 / p)
-        * cells.areas(sides)
-        / cells.volumes[adjacent]
-    )
-    np.add.at(sizes, adjacent, traces * inflow.remainder(degree, duals[adjacent]))
+    traces = (c**p + p / cells.dim * c ** (p - 1)) ** (1 / p)
+    traces = traces * cells.areas(sides) / cells.volumes[adjacent]
+    np.add.at(sizes, adjacent, traces * inflow.tail_norm(degree, duals[adjacent]))
     return sizes * cells.diameters

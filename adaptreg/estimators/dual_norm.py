@@ -10,11 +10,11 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import accumulate, global_any, global_sum
-from adaptreg.equilibration.fluxes import ROUND_OFF, CellPolynomials, EquilibratedFlux, PatchFluxes
+from adaptreg.equilibration.fluxes import ROUND_OFF, PatchFluxes
 from adaptreg.estimators.bound import data_oscillation, poincare_factor
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.riesz import EllipticOperator
-from adaptreg.fem.projection import Expansion
+from adaptreg.fem.projection import Expansion, Loads
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.components import ConnectedComponents
@@ -24,7 +24,6 @@ from adaptreg.mesh.simplex import (
     hat_modes,
     mode_count,
     on_side,
-    padded,
     polynomial_gradients,
     polynomials,
     quadrature,
@@ -41,11 +40,11 @@ class DualNormSplit:
     """The squared norm of a functional, in two orthogonal parts.
 
     Attributes:
-        galerkin_part: (n,), the part that the space sees: the squared norm of its Riesz function there.
-        orthogonal_part: (n,), a bound on the rest.
-        mean_defect: For a norm without L, the functional's value for the constant 1 on each floating
-            piece of the mesh, over the root of the piece's volume. It is left out of the rest.
-        riesz: The unknowns of the Riesz function.
+        galerkin_part: (n,), the squared norm of its Riesz representer in the finite element space.
+        orthogonal_part: (n,), a bound on the rest, which vanishes on that space.
+        mean_defect: For a norm without L, the functional's value at the constant 1 on each
+            floating component, over the root of its volume. Neither part contains it.
+        riesz: The dof values of the Riesz representer.
     """
 
     galerkin_part: np.ndarray
@@ -55,17 +54,17 @@ class DualNormSplit:
 
 
 class DualNorm:
-    """Measures functionals on one mesh. All methods are collective.
+    """Bounds the dual norm of functionals on one mesh. All methods are collective.
 
     Args:
         fields: The space and its quadrature.
-        fixed: The local Dirichlet unknowns.
+        fixed: The local Dirichlet dofs.
         dirichlet_sides: The Dirichlet boundary.
         method: How to solve linear systems.
-        reactive: Whether the norm will have an L, positive somewhere on each floating piece.
+        reactive: Whether the norm will have an L, positive somewhere on each floating component.
 
     Attributes:
-        energy: The norm, once it is `set`.
+        energy: The norm |||·|||, once it is `set`.
         operator: Its matrix.
         is_floating: Which of the `components` have no Dirichlet boundary.
         caveat: Why the bounds so far are not guaranteed, or "".
@@ -85,58 +84,43 @@ class DualNorm:
         self.fields, self.caveat, space = fields, "", fields.space
         self._cells = cells = fields.cells
         self.components = ConnectedComponents(cells.comm, space.index_map, space.cell_dofs)
-        owners = cells.split(dirichlet_sides)
-        self.is_floating = self.components.totals(np.ones(len(dirichlet_sides)), owners[0]) == 0
+        adjacent, local_sides = cells.split(dirichlet_sides)
+        self.is_floating = self.components.without(adjacent)
         self._is_singular = not reactive and bool(self.is_floating.any())
-        constrained_dofs = (
-            np.union1d(fixed, self.components.pinned_dofs(self.is_floating))
-            if self._is_singular
-            else fixed
-        )
-        self.operator = EllipticOperator(fields, constrained_dofs, method)
-        self._fluxes = PatchFluxes(cells, space.degree, dirichlet_sides)
+        if self._is_singular:
+            fixed = np.union1d(fixed, self.components.pinned_dofs(self.is_floating))
+        self.operator = EllipticOperator(fields, fixed, method)
+        self.patches = PatchFluxes(cells, space.degree, dirichlet_sides)
         self._vertices, self._vertex_map = cells.entities(0), cells.mesh.topology.index_map(0)
-        on_side = np.arange(cells.dim + 1) != owners[1][:, None]
-        self._is_free_vertex = accumulate(self._vertex_map, self._vertices[owners[0]][on_side]) == 0
+        on_side = np.arange(cells.dim + 1) != local_sides[:, None]
+        self._is_free_vertex = accumulate(self._vertex_map, self._vertices[adjacent][on_side]) == 0
 
     def set(self, energy: EnergyNorm) -> None:
-        """Take this norm. If it is the last one, the factors are kept."""
-        if global_any(
-            self._cells.comm, not (hasattr(self, "energy") and energy.equals(self.energy))
-        ):
+        """Use this energy norm. If it has not changed, the matrix keeps its factors."""
+        is_same = hasattr(self, "energy") and energy.equals(self.energy)
+        if global_any(self._cells.comm, not is_same):
             self.energy = energy
             self.operator.set(energy.reaction, energy.diffusion)
 
     def riesz(self, functional: Functional) -> np.ndarray:
-        """The function in the space that represents the functional there."""
+        """The dof values of the functional's Riesz representer in the finite element space."""
         return self.operator.solve(self.fields.load(self._without_mean(functional)[0]))
 
     def split(self, functional: Functional, riesz: np.ndarray | None = None) -> DualNormSplit:
-        """Bound its norm. Any function that is zero at the fixed unknowns will do as `riesz`."""
-        energy, cells, owned = self.energy, self._cells, slice(self.fields.space.num_owned)
+        """Bound a functional's norm. Any `riesz` that vanishes at the Dirichlet dofs is valid."""
+        energy, cells, space = self.energy, self._cells, self.fields.space
         functional, mean_defect = self._without_mean(self._with_quadrature_error(functional))
         load = self.fields.load(functional)
         z = self.operator.solve(load) if riesz is None else riesz
         galerkin_part = energy.squares(z)
         square = global_sum(cells.comm, galerkin_part)
         # This is 1 unless z is inexact.
-        galerkin_part *= (
-            max(2 * global_sum(cells.comm, load[owned] @ z[owned]) / square - 1, 1) if square else 1
-        )
+        galerkin_part *= max(2 * space.dot(load, z) / square - 1, 1) if square else 1
         if energy.diffusion.shape[1] > 1:
-            # Then the rest of the flux is not quite orthogonal to z.
+            # Then the flux's tail is not quite orthogonal to z.
             galerkin_part += 2 * functional.flux_tail * np.sqrt(galerkin_part)
-        return DualNormSplit(
-            galerkin_part, self._orthogonal_part(functional.minus(*energy.apply(z))), mean_defect, z
-        )
-
-    def conservative(self, functional: Functional) -> fem.Function:
-        """A Raviart–Thomas field near minus its flux, which carries its source and inflow."""
-        source = self.fields.modes(functional.source, self.fields.space.degree)
-        flux = self._equilibrate(functional, source)
-        if flux.imbalance > ROUND_OFF:
-            flux = self._fluxes.repair(flux, self.energy.means)
-        return self._fluxes.function(flux.coefficients)
+        orthogonal_part = self._orthogonal_part(functional.minus(*energy.apply(z)))
+        return DualNormSplit(galerkin_part, orthogonal_part, mean_defect, z)
 
     def _with_quadrature_error(self, functional: Functional) -> Functional:
         """Count the highest degree of the samples again, for the error of their quadrature."""
@@ -156,9 +140,8 @@ class DualNorm:
             return functional, np.zeros(0)
         cells, components, sides = self._cells, self.components, functional.sides
         net = components.totals(self.fields.integrals(functional.source))
-        net += components.totals(
-            functional.inflow.modes[:, 0] * cells.areas(sides), cells.split(sides)[0]
-        )
+        inflows = functional.inflow.modes[:, 0] * cells.areas(sides)
+        net += components.totals(inflows, cells.split(sides)[0])
         volumes = components.totals(cells.volumes)
         means = (self.is_floating * net / volumes)[components.of_cells, None]
         return functional.minus(means, 0.0), (net / np.sqrt(volumes))[self.is_floating]
@@ -170,25 +153,23 @@ class DualNorm:
         stiffness = energy.min_reaction * cells.diameters**2
         shares = stiffness / (stiffness + _REACTION_CROSSOVER * degree**2 * energy.min_diffusion)
         source = fields.modes(residual.source, degree)
-        absorbed = (
-            np.zeros_like(source)
-            if energy.reaction is None
-            else self._reaction_source(residual, source, shares)
-        )
-        flux = self._equilibrate(residual, source - absorbed)
+        absorbed = np.zeros_like(source)
+        if energy.reaction is not None:
+            absorbed = self._reaction_source(residual, source, shares)
+        loads = source - absorbed, residual.sides, residual.inflow.modes
+        target = -fields.modes(residual.flux, degree)
+        flux = self.patches.equilibrate_modes(target, loads, energy.means)
         if not global_any(cells.comm, shares < 1e-3):
             absorbed[:, 0] += flux.defects / cells.volumes
         elif flux.imbalance > ROUND_OFF:
-            flux = self._fluxes.repair(flux, energy.means)
-            if flux.imbalance > 1e-6 and self._fluxes.is_non_manifold():
+            flux = self.patches.repair(flux, energy.means)
+            if flux.imbalance > 1e-6 and self.patches.is_non_manifold():
                 self.caveat = "a part of the mesh hangs on a single vertex or edge"
-        sigma = self._fluxes.modes(flux.coefficients)
+        sigma = self.patches.modes(flux.coefficients)
 
-        zero = Expansion.exact(cells.dim, np.zeros((cells.count, 1)))
-        twos = np.full(cells.count, 2.0)
-        slack = residual.flux_tail + roots * data_oscillation(
-            cells, degree, twos, zero, residual.sides, residual.inflow
-        )
+        inflow = Loads(Expansion.zero(cells.dim, cells.count), residual.sides, residual.inflow)
+        oscillation = data_oscillation(cells, degree, np.full(cells.count, 2.0), inflow)
+        slack = residual.flux_tail + roots * oscillation
         mismatch = slack + np.sqrt(energy.flux_squares(residual.flux + fields.evaluate(sigma)))
         source[:, 1:] -= absorbed[:, 1:]
         oscillating = residual.source - fields.evaluate(source)
@@ -198,16 +179,16 @@ class DualNorm:
         if energy.reaction is not None:
             where = np.flatnonzero(shares > 0)
             e, x, oscillating = mismatch[where], by_diffusion[where], oscillating[where]
-            rest = (residual.source_tail * np.sqrt(cells.volumes))[where] / np.sqrt(
-                energy.min_reaction[where]
-            )
-            y = np.sqrt(energy.source_squares(oscillating, where)) + rest
+            tail = (residual.source_tail * np.sqrt(cells.volumes))[where]
+            tail /= np.sqrt(energy.min_reaction[where])
+            y = np.sqrt(energy.source_squares(oscillating, where)) + tail
             # Reaction takes the mean of what the flux does not carry, and this share of the rest.
             with np.errstate(all="ignore"):
                 share = np.nan_to_num(x * (x + e) / (x**2 + y**2)).clip(0, 1)
-            taken = energy.source_squares(share[:, None] * oscillating + absorbed[where, :1], where)
-            squares[where] = (e + (1 - share) * x) ** 2 + (np.sqrt(taken) + share * rest) ** 2
-            where, layered = layer_bounds(energy, residual, sigma, slack)
+            taken = share[:, None] * oscillating + absorbed[where, :1]
+            taken = energy.source_squares(taken, where)
+            squares[where] = (e + (1 - share) * x) ** 2 + (np.sqrt(taken) + share * tail) ** 2
+            where, layered = _layer_bounds(energy, residual, sigma, slack)
             squares[where] = np.minimum(squares[where], layered)
         return squares
 
@@ -224,28 +205,25 @@ class DualNorm:
             accumulate(self._vertex_map, vertices, values * cells.volumes[:, None])
             for values in (moments, np.broadcast_to(shares[:, None], moments.shape))
         )
-        moments -= (
-            shares[:, None]
-            * (self._is_free_vertex * sums / np.where(capacities > 0, capacities, 1))[vertices]
-        )
+        means = self._is_free_vertex * sums / np.where(capacities > 0, capacities, 1)
+        moments -= shares[:, None] * means[vertices]
         absorbed[:, linear] = moments @ np.linalg.inv(hats)
         return absorbed
 
-    def _equilibrate(self, functional: Functional, source: np.ndarray) -> EquilibratedFlux:
-        dim, degree = self._cells.dim, self.fields.space.degree
-        inflow = padded(functional.inflow.modes, mode_count(dim - 1, degree))
-        return self._fluxes.equilibrate(
-            CellPolynomials.of_modes(dim, -self.fields.modes(functional.flux, degree)),
-            CellPolynomials.of_modes(dim, source),
-            (functional.sides, inflow),
-            self.energy.means,
-        )
+
+def conservative_flux(patches: PatchFluxes, energy: EnergyNorm, load: Functional) -> fem.Function:
+    """A Raviart–Thomas field near −`load.flux`, with the load's source and inflow. Collective."""
+    source, flux = (energy.fields.modes(f, patches.degree) for f in (load.source, load.flux))
+    loads = source, load.sides, load.inflow.modes
+    return patches.function(patches.equilibrate_and_repair(-flux, loads, energy.means))
 
 
-def layer_bounds(
+def _layer_bounds(
     energy: EnergyNorm, residual: Functional, flux: np.ndarray, slack: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that are wider than a layer, and there squared bounds with the `flux` cut off.
+    """The cells that are wider than a boundary layer, and squared bounds on them.
+
+    Where reaction dominates, the `flux` should differ from the residual's only near the facets.
 
     Args:
         energy: The norm.
@@ -262,18 +240,16 @@ def layer_bounds(
     degree, volumes = degree_of(cells.dim, flux.shape[1]), cells.volumes[where]
     flux_modes = fields.modes(residual.flux[where], degree)
     jumps = flux[where] + flux_modes
-    pulled = (jumps @ cells.inverses[where].transpose(0, 2, 1)).reshape(
-        len(where), flux_modes.shape[1] * cells.dim
-    )
+    pulled = jumps @ cells.inverses[where].transpose(0, 2, 1)
+    pulled = pulled.reshape(len(where), flux_modes.shape[1] * cells.dim)
     sizes, divergences = np.empty((2, len(where)))
     for count in np.unique(halvings):
         (mass, stiffness), rows = _gram_matrices(cells.dim, degree, int(count)), halvings == count
         sizes[rows] = np.einsum("cmi,cmi->c", jumps[rows], mass @ jumps[rows])
         divergences[rows] = np.einsum("ck,ck->c", pulled[rows], pulled[rows] @ stiffness)
     by_diffusion = slack[where] + np.sqrt(np.abs(sizes) * volumes / energy.min_diffusion[where])
-    by_diffusion += np.sqrt(
-        energy.flux_squares(residual.flux[where] - fields.evaluate(flux_modes), where)
-    )
+    unresolved = residual.flux[where] - fields.evaluate(flux_modes)
+    by_diffusion += np.sqrt(energy.flux_squares(unresolved, where))
     strong = residual.source[where] + fields.evaluate(fields.divergence(flux_modes, where))
     by_reaction = np.sqrt(np.abs(divergences)) + residual.source_tail[where]
     by_reaction *= np.sqrt(volumes / energy.min_reaction[where])
@@ -300,9 +276,8 @@ def _gram_matrices(dim: int, degree: int, halvings: int) -> tuple[np.ndarray, np
         values = polynomials(degree, points)[:, :, None]
         slopes = polynomial_gradients(degree, points).transpose(1, 2, 0)
         cut = (rest**2 * values)[:, :, 0]
-        divergences = (rest**2 * slopes - 2 * rest * values * slope / width).reshape(
-            len(points), -1
-        )
+        divergences = rest**2 * slopes - 2 * rest * values * slope / width
+        divergences = divergences.reshape(len(points), -1)
         mass = mass + cut.T * weights @ cut
         stiffness = stiffness + divergences.T * weights @ divergences
     return mass, stiffness

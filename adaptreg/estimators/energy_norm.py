@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from adaptreg.fem.dirichlet import DirichletLifting
 from adaptreg.fem.quadrature_fields import QuadratureFields, apply_tensors, dot
 
 
 @dataclass(frozen=True, eq=False)
 class EnergyNorm:
-    """A norm.
+    """The norm, by its coefficients at quadrature points.
 
     Attributes:
-        fields: Where it is sampled.
+        fields: The space and its quadrature.
         diffusion: (n, q or 1, dim, dim), A, which is symmetric and positive definite.
         reaction: (n, q), L, which is not negative, or None for 0.
     """
@@ -53,9 +53,8 @@ class EnergyNorm:
     def apply(self, dof_values: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
         """L v and A∇v, for a function v in the space."""
         flux = apply_tensors(self.diffusion, self.fields.gradients(dof_values))
-        return 0.0 if self.reaction is None else self.reaction * self.fields.values(
-            dof_values
-        ), flux
+        source = 0.0 if self.reaction is None else self.reaction * self.fields.values(dof_values)
+        return source, flux
 
     def squares(self, dof_values: np.ndarray) -> np.ndarray:
         """(n,), |||v|||² on each cell."""
@@ -64,6 +63,15 @@ class EnergyNorm:
         if self.reaction is not None:
             density += self.reaction * self.fields.values(dof_values) ** 2
         return self.fields.integrals(density)
+
+    def lifting_squares(self, lifting: DirichletLifting, first_mode: int = 0) -> np.ndarray:
+        """(n,), a bound on |||w|||² on each cell, for the modes of w and ∇w from `first_mode`."""
+        where, squares = lifting.where, np.zeros(self.fields.cells.count)
+        values, gradients = lifting.values[:, first_mode:], lifting.gradients[:, first_mode:]
+        squares[where] = self.max_diffusion[where] * (gradients**2).sum(axis=(1, 2))
+        if self.reaction is not None:
+            squares[where] += self.reaction[where].max(axis=1) * (values**2).sum(axis=1)
+        return squares * self.fields.cells.volumes
 
     def flux_squares(self, flux: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
         """‖A^-½ flux‖² on each of the cells `where`."""
@@ -76,5 +84,5 @@ class EnergyNorm:
 
     def equals(self, other: "EnergyNorm") -> bool:
         """Whether both are the same on this rank."""
-        pairs: list[Any] = [(self.diffusion, other.diffusion), (self.reaction, other.reaction)]
-        return all(np.array_equal(*pair) for pair in pairs)
+        same = np.array_equal(np.asarray(self.reaction), np.asarray(other.reaction))
+        return same and np.array_equal(self.diffusion, other.diffusion)

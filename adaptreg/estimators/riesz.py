@@ -13,6 +13,7 @@ from adaptreg.fem.forms import (
     LazyFormTemplate,
     ModalSpace,
     abstract_mesh,
+    as_square_matrix,
     cell_measure,
     create_matrix,
     modal_element,
@@ -27,7 +28,7 @@ _RTOL = 1e-12
 
 
 class EllipticOperator:
-    """One matrix and its solver, whose solutions are zero at the local unknowns `constrained_dofs`.
+    """A matrix and its solver. Solutions are zero at the local `constrained_dofs`.
 
     All methods are collective.
     """
@@ -35,11 +36,8 @@ class EllipticOperator:
     def __init__(
         self, fields: QuadratureFields, constrained_dofs: np.ndarray, method: LinearMethod
     ) -> None:
-        self._fields, self._space = fields, fields.space
-        self._constrained_dofs = constrained_dofs[constrained_dofs < fields.space.num_owned].astype(
-            np.int32
-        )
-        self._method = method
+        self._space, self._method = fields.space, method
+        self._constrained_dofs = fields.space.owned(constrained_dofs)
         self._terms = [_Term(fields, order) for order in (0, 2, 1)]
         self._matrix = create_matrix([self._terms[1].form])
         self._solver: LinearSolver | None = None
@@ -57,7 +55,7 @@ class EllipticOperator:
         self._matrix.zeroRowsColumnsLocal(self._constrained_dofs)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """The solution at all local unknowns."""
+        """The solution at all local dofs."""
         space, owned_load = self._space, load[: self._space.num_owned].copy()
         owned_load[self._constrained_dofs] = 0.0
         if self._solver is None:
@@ -110,6 +108,5 @@ def _template(dim: int, degree: int, order: int) -> tuple[LazyFormTemplate, Any]
     elif order == 1:
         integrand = ufl.dot(c * w, ufl.grad(v))
     else:
-        tensor = ufl.as_matrix([[c[i * dim + j] for j in range(dim)] for i in range(dim)])
-        integrand = ufl.dot(tensor * ufl.grad(w), ufl.grad(v))
+        integrand = ufl.dot(as_square_matrix(c, dim) * ufl.grad(w), ufl.grad(v))
     return LazyFormTemplate(integrand * cell_measure(quadrature(dim, 2 * modal_degree))), c

@@ -13,7 +13,7 @@ from adaptreg.common.mpi import global_max
 from adaptreg.mesh.simplex import quadrature
 
 _COUNTS = (3, 5, 9, 17)
-# The points should foretell the data at both ends to this share of their range.
+# The points should extrapolate the data at both ends to this share of their range.
 _RTOL = 0.005
 
 UNRESOLVED = "the data change too fast within a step. Give jumps in time as a TimeSeries"
@@ -32,7 +32,7 @@ class TimeQuadrature:
 
     @classmethod
     def gauss(cls, count: int) -> "TimeQuadrature":
-        """This many points."""
+        """The Gauss rule with this many points."""
         rule = quadrature(1, 2 * count - 1)
         return cls(rule.points[:, 0], rule.weights)
 
@@ -44,7 +44,7 @@ class TimeQuadrature:
         scales: list[float],
         limits: list[float],
     ) -> "TimeQuadrature":
-        """Enough points for some arrays, as functions of the share of the step. Collective.
+        """A rule that resolves `data`, which maps a fraction of the step to arrays. Collective.
 
         A change of an array that is tiny beside its entry in `scales` does not matter. It is
         resolved if at most the share `limits` of its range is missed.
@@ -56,10 +56,8 @@ class TimeQuadrature:
             for scale, *samples in zip(scales, *ends, *inner, strict=True):
                 values = np.array(samples)
                 errors = np.abs(time_rule.extrapolation @ values[2:] - values[:2])
-                extent = (
-                    global_max(comm, np.ptp(values, axis=0) + 1e-7 * np.abs(values[0]))
-                    + 1e-5 * scale
-                )
+                spread = np.ptp(values, axis=0) + 1e-7 * np.abs(values[0])
+                extent = global_max(comm, spread) + 1e-5 * scale
                 misses.append(global_max(comm, errors) / (extent or 1.0))
             if max(misses) <= _RTOL:
                 break

@@ -74,7 +74,7 @@ class Field:
                 raise InputError(f"{self.name} uses a facet's geometry, which only an inflow may.")
             return self._ufl_sampler(self.value, points)
         if callable(self.value):
-            return lambda cells: self._call(self.cells.push_forward(points, cells))
+            return lambda cells: self.call(self.cells.push_forward(points, cells))
         return lambda cells: np.broadcast_to(self.value, (len(cells), len(points), *self.shape))
 
     def side_sampler(self, points: np.ndarray) -> Sampler:
@@ -97,12 +97,25 @@ class Field:
                     units = cells.normals(sides[here]) / cells.areas(sides[here])[:, None]
                     rows = normal.function_space.dofmap.list[adjacent[here], 0]
                     normal.x.array.reshape(-1, cells.dim)[rows] = units
-                values[here] = sample(adjacent[here])[:, local_side * len(points) :][
-                    :, : len(points)
-                ]
+                on_all_sides = sample(adjacent[here])
+                values[here] = on_all_sides[:, local_side * len(points) :][:, : len(points)]
             return values
 
         return sample_sides
+
+    def call(self, coordinates: np.ndarray, *u: np.ndarray) -> np.ndarray:
+        """A NumPy function's values (n, q, *shape) at `coordinates` (3, n, q) and `u` (n, q)."""
+        x = coordinates.reshape(3, -1)
+        if x.shape[1] == 0:
+            return np.empty((*coordinates.shape[1:], *self.shape))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.value(x, *map(np.ravel, u)), dtype=float)
+            values = np.broadcast_to(values.reshape(*self.shape, -1), (*self.shape, x.shape[1]))
+        except Exception as error:
+            arrays = "arrays (x, u)" if u else "a (3, n) array of points"
+            raise InputError(f"{self.name} fails on {arrays}: {error}") from error
+        return np.moveaxis(values, -1, 0).reshape(*coordinates.shape[1:], *self.shape)
 
     def check_finite(self, values: np.ndarray, cells: np.ndarray) -> None:
         """Refuse `values` (cells, ...) with a NaN or an infinity among them."""
@@ -134,19 +147,6 @@ class Field:
         compiled, shape = self._compiled[key], (-1, len(points), *self.shape)
         return lambda cells: compiled.eval(mesh, cells.astype(np.int32, copy=False)).reshape(shape)
 
-    def _call(self, coordinates: np.ndarray) -> np.ndarray:
-        x = coordinates.reshape(3, -1)
-        if x.shape[1] == 0:
-            return np.empty((*coordinates.shape[1:], *self.shape))
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.value(x), dtype=float)
-            values = values.reshape(*self.shape, -1)
-            values = np.broadcast_to(values, (*self.shape, x.shape[1]))
-        except Exception as error:
-            raise InputError(f"{self.name} fails on a (3, n) array of points: {error}") from error
-        return np.moveaxis(values, -1, 0).reshape(*coordinates.shape[1:], *self.shape)
-
 
 def as_field(
     datum: Any,
@@ -158,7 +158,7 @@ def as_field(
 ) -> Field:
     """Recognize a number, an array, a UFL expression or a function of x, of one of the `shapes`."""
     if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
-        datum, shape = _try_function(datum, f"{name} must be a function of {arguments}", cells)
+        datum, shape = probe(datum, f"{name} must be a function of {arguments}", cells)
         if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
             flat = [s for s in shapes if int(np.prod(s)) == int(np.prod(shape))]
             return Field(name, cells, datum, _check_shape(name, flat[0] if flat else shape, shapes))
@@ -185,12 +185,6 @@ def as_field(
     return Field(name, cells, value.astype(float), _check_shape(name, value.shape, shapes))
 
 
-def trial_points(cells: Cells) -> np.ndarray:
-    """(3, 5): copies of one point in the mesh, to try a function of arrays on. Collective."""
-    somewhere = np.vstack(cells.comm.allgather(cells.mesh.geometry.x[cells.nodes[:1]].mean(1)))
-    return np.tile(somewhere[:1].T, 5)
-
-
 def estimated_degree(expression: Any) -> int:
     """The degree that UFL takes an expression to have when it picks a quadrature."""
     return int(ufl.algorithms.estimate_total_polynomial_degree(expression))
@@ -209,24 +203,34 @@ def _keeps_polynomials(node: Any) -> bool:
     return True
 
 
-def _try_function(function: Callable[[Any], Any], demand: str, cells: Cells) -> tuple[Any, _Shape]:
-    """What `function` gives for a UFL coordinate, or else itself and its shape for NumPy."""
+def probe(function: Callable[..., Any], demand: str, cells: Cells, *u: Any) -> tuple[Any, _Shape]:
+    """Find out whether a function of x, or of x and the UFL symbol `u`, is for UFL or for NumPy.
+
+    Returns:
+        Its UFL expression, its constant value or the function itself, and its shape at a point.
+
+    Raises:
+        InputError: With the `demand` as its first sentence, if the function works with neither.
+    """
     symbolic, reason = None, "it returns no UFL expression"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            symbolic = function(ufl.SpatialCoordinate(cells.mesh))
-            if isinstance(symbolic, list | tuple):
+            symbolic = function(ufl.SpatialCoordinate(cells.mesh), *u)
+            if isinstance(symbolic, list | tuple) or (u and np.ndim(symbolic)):
                 symbolic = ufl.as_tensor(symbolic)
+            symbolic = ufl.as_ufl(symbolic) if u else symbolic
         except Exception as error:
             symbolic, reason = None, f"{type(error).__name__}: {error}"
         # A constant may come from a NumPy idiom such as (x[0] == 0), which UFL takes for False.
-        constant = isinstance(symbolic, Real | ufl.classes.ConstantValue)
+        constant = not u and isinstance(symbolic, Real | ufl.classes.ConstantValue)
         if isinstance(symbolic, ufl.core.expr.Expr) and not constant:
             return symbolic, symbolic.ufl_shape
-        points = trial_points(cells)
+        midpoints = cells.comm.allgather(cells.mesh.geometry.x[cells.nodes[:1]].mean(axis=1))
+        arrays = np.tile(np.vstack(midpoints)[:1].T, 5), *np.ones((len(u), 5))
         try:
-            values = np.asarray(function(points), dtype=float)
+            with np.errstate(all="ignore"):
+                values = np.asarray(function(*arrays), dtype=float)
         except Exception as error:
             if constant:
                 return symbolic, ()
@@ -234,7 +238,9 @@ def _try_function(function: Callable[[Any], Any], demand: str, cells: Cells) -> 
                 f"{demand}. It fails for a UFL coordinate ({reason}) "
                 f"and for a (3, n) array ({type(error).__name__}: {error})."
             ) from error
-    return (function, values.shape[:-1]) if values.shape[-1:] == (5,) else (values, values.shape)
+    if values.shape[-1:] == (5,):
+        return function, values.shape[:-1]
+    return function if u else values, values.shape
 
 
 def _check_shape(name: str, shape: _Shape, shapes: tuple[_Shape, ...]) -> _Shape:

@@ -1,7 +1,8 @@
-"""Dirichlet values: which entry holds where, and what a discrete function misses of them."""
+"""Dirichlet values: their interpolation, the lifting of its error, and a search for jumps."""
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -16,7 +17,7 @@ from adaptreg.common.mpi import (
     global_min_max,
 )
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.spaces import Lagrange, basis_values, gradients, lagrange_element
+from adaptreg.fem.spaces import Lagrange, basis_values, gradients, lagrange_element, nodal_modes
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES, barycentric, on_side
 
@@ -27,8 +28,16 @@ _EXTRA_DEGREES = (0, 0, 5, 3)
 _INTERVALS = (31, 1021)
 
 
+class DirichletLifting(NamedTuple):
+    """A continuous w that vanishes off the sorted cells `where`: the modes of w and of ∇w there."""
+
+    where: np.ndarray
+    values: np.ndarray
+    gradients: np.ndarray
+
+
 class DirichletBoundary:
-    """The Dirichlet entries of a problem, of which the later wins. All methods are collective.
+    """The Dirichlet values of a problem. Later entries win. All methods are collective.
 
     Attributes:
         sides: All sides with a Dirichlet value.
@@ -50,7 +59,7 @@ class DirichletBoundary:
         self._active_entries = np.hstack([*by_dim, np.full((len(self.touching), 1), -1)])
 
     def at_nodes(self, space: Lagrange) -> tuple[np.ndarray, np.ndarray]:
-        """The local unknowns that are fixed, and their values."""
+        """The local Dirichlet dofs, and their values."""
         values = self._sample(lagrange_element(self._cells.dim, space.degree).basix_element.points)
         known = ~np.isnan(values)
         cell_dofs = space.cell_dofs[self.touching][known]
@@ -61,54 +70,50 @@ class DirichletBoundary:
         """The values (sides, q) at inner `points` of the reference facet."""
         width = self._cells.dim + 1
         adjacent, local_sides = self._cells.split(self.sides)
-        values = self._sample(
-            np.vstack([on_side(points, local_side) for local_side in range(width)])
-        )
-        return values.reshape(-1, width, len(points))[
-            np.searchsorted(self.touching, adjacent), local_sides
-        ]
+        values = self._sample(np.vstack([on_side(points, i) for i in range(width)]))
+        rows = np.searchsorted(self.touching, adjacent)
+        return values.reshape(-1, width, len(points))[rows, local_sides]
 
     def lifting(
-        self, space: Lagrange, values: np.ndarray, offset: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A continuous w that makes up what `offset` + the function with these unknowns misses.
-
-        Returns:
-            The cells where w is not zero, and the modes of its gradient there.
-        """
-        nodal = self.mismatch(space.degree, values[space.cell_dofs[self.touching]], offset)
-        rows = np.flatnonzero(nodal.any(axis=1))
-        lifted = self.touching[rows]
-        return lifted, gradients(nodal[rows], self._cells.inverses[lifted])
-
-    def mismatch(
         self,
-        degree: int,
-        nodal: np.ndarray,
+        space: Lagrange,
+        cell_values: np.ndarray,
         offset: float = 0.0,
-        transform: Callable[[np.ndarray], np.ndarray] | None = None,
-    ) -> np.ndarray:
-        """That w at the nodes of a higher degree, for a function with these `nodal` values.
+        transform: Callable[[np.ndarray], np.ndarray] = lambda values: values,
+    ) -> DirichletLifting:
+        """The w for which `offset` + u_h + w has the Dirichlet values, also between the nodes.
 
-        Both are arrays (touching, nodes). A `transform` is applied to the Dirichlet values.
+        Args:
+            space: The space of u_h.
+            cell_values: (n, nodes), the values of u_h on each cell.
+            offset: A constant that is kept apart from u_h.
+            transform: Applied to the Dirichlet values (`touching`, points), which may be NaN.
         """
-        cells, higher = self._cells, degree + _EXTRA_DEGREES[self._cells.dim]
-        points = lagrange_element(cells.dim, higher).basix_element.points
-        wanted = self._sample(points) - offset
-        wanted = wanted if transform is None else transform(wanted)
-        known, blend = ~np.isnan(wanted), _blending(cells.dim, higher)
-        mismatch = wanted - nodal @ basis_values(degree, points).T
-        sizes = np.concatenate([wanted[known], 0.01 * nodal.ravel()])
+        cells, nodal = self._cells, cell_values[self.touching]
+        degree = space.degree + _EXTRA_DEGREES[cells.dim]
+        points = lagrange_element(cells.dim, degree).basix_element.points
+        exact = transform(self._sample(points) - offset)
+        known, blend = ~np.isnan(exact), _blending(cells.dim, degree)
+        mismatch = exact - nodal @ basis_values(space.degree, points).T
+        sizes = np.concatenate([exact[known], 0.01 * nodal.ravel()])
         roundoff = 1e-13 * global_max(cells.comm, np.abs(sizes)) + 4 * np.spacing(abs(offset))
         mismatch = np.where(np.abs(mismatch) > roundoff, mismatch, 0.0)
         # Vertices first, then edges, then faces: each adds what the ones before have left.
         hierarchical = np.zeros_like(mismatch)
         for _ in range(cells.dim * bool(mismatch.any())):
             hierarchical += known * (mismatch - hierarchical @ blend.T)
-        return hierarchical @ blend.T
+        w = hierarchical @ blend.T
+        values, slopes = nodal_modes(cells.dim, w), gradients(w, cells.inverses[self.touching])
+        rows = w.any(axis=1)
+        return DirichletLifting(self.touching[rows], values[rows], slopes[rows])
 
-    def jumps(self) -> np.ndarray:
-        """The points (k, 3) on all ranks where the values jump along the boundary."""
+    def jumps(self, key: tuple[float, ...] = ()) -> np.ndarray:
+        """The points (k, 3) on all ranks where the values jump. `key` is from `Clock.set`."""
+        if self._last_jumps is None or key != self._last_jumps[0]:
+            self._last_jumps = key, self._find_jumps()
+        return self._last_jumps[1]
+
+    def _find_jumps(self) -> np.ndarray:
         cells = self._cells
         if cells.dim == 1 or not self._entries:
             return np.zeros((0, 3))
@@ -133,15 +138,8 @@ class DirichletBoundary:
             candidates = np.unique(candidates[rows])
             if not global_any(cells.comm, len(candidates)):
                 break
-        return np.vstack(
-            cells.comm.allgather(np.einsum("kv,kvx->kx", samples[edges, positions], corners))
-        )
-
-    def jumps_at(self, key: tuple[float, ...]) -> np.ndarray:
-        """The `jumps` at the time that a clock has just been set to, and has given this `key`."""
-        if self._last_jumps is None or key != self._last_jumps[0]:
-            self._last_jumps = key, self.jumps()
-        return self._last_jumps[1]
+        points = np.einsum("kv,kvx->kx", samples[edges, positions], corners)
+        return np.vstack(cells.comm.allgather(points))
 
     def _disagree(self, values: np.ndarray, ends: np.ndarray, least: float) -> np.ndarray:
         """Which `values` (cells, edges, 2) differ from other cells' at the same vertex."""
@@ -211,9 +209,8 @@ def _blending(dim: int, degree: int) -> np.ndarray:
     """
     element = lagrange_element(dim, degree).basix_element
     hats, blend = barycentric(element.points), np.eye(element.dim)
-    for entities, nodes in zip(
-        basix.topology(CELL_TYPES[dim])[:dim], element.entity_dofs, strict=False
-    ):
+    topology = basix.topology(CELL_TYPES[dim])[:dim]
+    for entities, nodes in zip(topology, element.entity_dofs, strict=False):
         for entity, inside in zip(entities, nodes, strict=True):
             near = hats * np.isin(np.arange(dim + 1), entity)
             share = near.sum(axis=1, keepdims=True)

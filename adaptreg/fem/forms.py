@@ -27,7 +27,7 @@ def abstract_mesh(dim: int) -> ufl.Mesh:
 
 @cache
 def modal_element(dim: int, degree: int, components: int) -> Any:
-    """A discontinuous element whose unknowns are the modes, up to one factor."""
+    """A discontinuous element whose dofs are the modes, up to one factor."""
     return basix.ufl.element(
         "DG",
         CELL_TYPES[dim],
@@ -46,6 +46,11 @@ def cell_measure(rule: Rule) -> ufl.Measure:
         "quadrature_weights": rule.weights / factorial(dim),
     }
     return ufl.Measure("dx", abstract_mesh(dim), _SUBDOMAIN, metadata)
+
+
+def as_square_matrix(entries: Any, dim: int) -> Any:
+    """The UFL matrix whose rows are in the vector `entries`."""
+    return ufl.as_matrix([[entries[i * dim + j] for j in range(dim)] for i in range(dim)])
 
 
 class FormTemplate:

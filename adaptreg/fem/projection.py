@@ -1,8 +1,9 @@
 """Project data onto polynomials on cells and sides, and bound what the projection misses."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,26 +28,38 @@ _EXTRA_DEGREES, _POLYNOMIAL_LIMIT = 3, 8
 # A cell is sampled again, more finely, if its polynomial misses this share of the datum.
 _UNRESOLVED = 1e-3
 _DIVISIONS = (1, 512, 8, 3)
+type LoadModes = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The modes of a source, the sides with an inflow, and the modes of that inflow."""
+type Tensors = tuple[np.ndarray, np.ndarray]
+"""Matrices (cells, q, dim, dim), and their least eigenvalues (cells, q)."""
 
 
-def cell_modes(field: Field, cells: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
-    """The modes (cells, modes, *shape) of a field, which must be finite. Collective."""
-    sample, projector = field.sampler(rule.points), rule.projector(degree)
-    modes = np.empty((len(cells), len(projector), *field.shape))
+def project(entry: DataEntry, rule: Rule, degree: int) -> np.ndarray:
+    """The modes (where, modes, *shape) of an entry, which must be finite. Collective."""
+    field, sample, projector = entry.field, entry.sampler(rule.points), rule.projector(degree)
+    modes = np.empty((len(entry.where), len(projector), *field.shape))
     with collective_errors(field.cells.comm):
-        for chunk in chunks(len(cells)):
-            modes[chunk] = contract(projector, sample(cells[chunk]))
-        field.check_finite(modes, cells)
+        for chunk in chunks(len(modes)):
+            modes[chunk] = contract(projector, sample(entry.where[chunk]))
+        field.check_finite(modes, entry.cell_indices)
     return modes
 
 
-def side_modes(field: Field, sides: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
-    """The modes (sides, modes) of a scalar field, which must be finite. Collective."""
-    sample = field.side_sampler(rule.points)
-    with collective_errors(field.cells.comm):
-        values = sample(sides)
-        field.check_finite(values, field.cells.split(sides)[0])
-    return contract(rule.projector(degree), values)
+def project_sum(
+    entries: list[DataEntry],
+    shape: tuple[int, int],
+    choose: Callable[[Field], tuple[Rule, int]],
+    sides: np.ndarray | None = None,
+) -> np.ndarray:
+    """The modes, of this `shape`, of the sum of scalar `entries` on all cells or on sorted `sides`.
+
+    `choose` gives the quadrature and the degree for each field. Collective.
+    """
+    total = np.zeros(shape)
+    for entry in entries:
+        modes = project(entry, *choose(entry.field))
+        total[_rows(entry, sides), : modes.shape[1]] += modes
+    return total
 
 
 def contract(matrix: np.ndarray, arrays: np.ndarray) -> np.ndarray:
@@ -60,10 +73,8 @@ def contract(matrix: np.ndarray, arrays: np.ndarray) -> np.ndarray:
     return product.reshape(len(arrays), len(matrix), *arrays.shape[2:])
 
 
-def positive_tensors(
-    field: Field, values: np.ndarray, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A field's `values` (cells, q, ...) as checked tensors, and their least eigenvalues."""
+def positive_tensors(field: Field, values: np.ndarray, cells: np.ndarray) -> Tensors:
+    """A field's `values` (cells, q, ...) as tensors, which must be positive definite."""
     field.check_finite(values, cells)
     dim = field.cells.dim
     if field.shape:
@@ -77,6 +88,19 @@ def positive_tensors(
         wanted = "symmetric and positive definite" if field.shape else "positive"
         raise InputError(f"{field.name} must be {wanted}, but is not near {place}.")
     return values, least
+
+
+def mean_tensors(entry: DataEntry, rule: Rule) -> Tensors:
+    """The `positive_tensors` of a conductivity's mean on each cell, so with q = 1. Collective."""
+    means = project(entry, rule, 0)
+    with collective_errors(entry.field.cells.comm):
+        return positive_tensors(entry.field, means, entry.where)
+
+
+def tensor_sampler(field: Field, points: np.ndarray) -> Callable[[np.ndarray], Tensors]:
+    """Like `Field.sampler`, for the `positive_tensors` of a conductivity."""
+    sample = field.sampler(points)
+    return lambda cells: positive_tensors(field, sample(cells), cells)
 
 
 @dataclass(frozen=True)
@@ -96,9 +120,9 @@ class Expansion:
     peak: np.ndarray
 
     @classmethod
-    def exact(cls, dim: int, modes: np.ndarray) -> "Expansion":
-        """The polynomials with these `modes`."""
-        return cls(dim, modes, *np.zeros((2, len(modes))))
+    def zero(cls, dim: int, count: int, degree: int = 0) -> Self:
+        """The function 0 on `count` cells or sides."""
+        return cls(dim, np.zeros((count, mode_count(dim, degree))), *np.zeros((2, count)))
 
     @property
     def degree(self) -> int:
@@ -109,7 +133,7 @@ class Expansion:
         """The modes of the projection onto this degree."""
         return self.modes[:, : mode_count(self.dim, degree)]
 
-    def remainder(self, degree: int, exponent: np.ndarray) -> np.ndarray:
+    def tail_norm(self, degree: int, exponent: np.ndarray) -> np.ndarray:
         """A bound on (mean |f − Πf|^q)^(1/q), with Π onto `degree` and q = `exponent`."""
         cut = mode_count(self.dim, degree)
         dropped = self.modes[:, cut:]
@@ -122,53 +146,41 @@ class Expansion:
         return rms**share * peak ** (1 - share)
 
 
-def expand_sources(cells: Cells, entries: list[DataEntry], degree: int) -> Expansion:
-    """The sum of the `entries` on all cells, resolved beyond `degree`. Collective."""
-    return _expand(cells, entries, degree, cells.dim, cells.count, lambda where: where)
+class Loads(NamedTuple):
+    """The `source` on all cells, and the `inflow` on the sorted `sides` that have one."""
+
+    source: Expansion
+    sides: np.ndarray
+    inflow: Expansion
+
+    def up_to(self, degree: int) -> LoadModes:
+        """The projections onto this degree."""
+        return self.source.up_to(degree), self.sides, self.inflow.up_to(degree)
 
 
-def expand_inflows(
-    cells: Cells, entries: list[DataEntry], sides: np.ndarray, degree: int
+def expand_data(
+    cells: Cells, entries: list[DataEntry], degree: int, sides: np.ndarray | None = None
 ) -> Expansion:
-    """The sum of the `entries` on the sorted `sides`, which hold them all. Collective."""
-    return _expand(
-        cells,
-        entries,
-        degree,
-        cells.dim - 1,
-        len(sides),
-        lambda where: np.searchsorted(sides, where),
-    )
-
-
-def _expand(
-    cells: Cells,
-    entries: list[DataEntry],
-    degree: int,
-    dim: int,
-    count: int,
-    rows_of: Callable[[np.ndarray], np.ndarray],
-) -> Expansion:
+    """The sum of `entries` on all cells or sorted `sides`, resolved beyond `degree`. Collective."""
+    dim, count = (cells.dim, cells.count) if sides is None else (cells.dim - 1, len(sides))
     degrees = [_exact_degree(entry) for entry in entries]
-    highest = max(
-        (
-            degree + _EXTRA_DEGREES if exact_degree is None else exact_degree
-            for exact_degree in degrees
-        ),
-        default=0,
-    )
-    expansion = _zeros(dim, count, highest)
+    highest = max((degree + _EXTRA_DEGREES if d is None else d for d in degrees), default=0)
+    total = Expansion.zero(dim, count, highest)
     for entry, exact_degree in zip(entries, degrees, strict=True):
         if exact_degree is None:
             part = _sample_adaptively(entry, dim, highest)
         else:
             part = _sample(entry, entry.where, quadrature(dim, 2 * exact_degree), exact_degree)
             part.rms[:] = part.peak[:] = 0.0
-        rows = rows_of(entry.where)
-        expansion.modes[rows, : part.modes.shape[1]] += part.modes
-        expansion.rms[rows] += part.rms
-        expansion.peak[rows] += part.peak
-    return expansion
+        rows = _rows(entry, sides)
+        total.modes[rows, : part.modes.shape[1]] += part.modes
+        total.rms[rows] += part.rms
+        total.peak[rows] += part.peak
+    return total
+
+
+def _rows(entry: DataEntry, sides: np.ndarray | None) -> np.ndarray:
+    return entry.where if sides is None else np.searchsorted(sides, entry.where)
 
 
 def _exact_degree(entry: DataEntry) -> int | None:
@@ -193,15 +205,13 @@ def _sample_adaptively(entry: DataEntry, dim: int, degree: int) -> Expansion:
 
 
 def _sample(entry: DataEntry, where: np.ndarray, rule: Rule, degree: int) -> Expansion:
-    field = entry.field
-    sample = (field.side_sampler if entry.on_sides else field.sampler)(rule.points)
+    field, sample = entry.field, entry.sampler(rule.points)
     projector, table = rule.projector(degree), polynomials(degree, rule.points)
-    part = _zeros(rule.points.shape[1], len(where), degree)
+    part = Expansion.zero(rule.points.shape[1], len(where), degree)
     with collective_errors(field.cells.comm):
         for chunk in chunks(len(where), max(1, 2**17 // len(rule.weights))):
             values = sample(where[chunk])
-            adjacent = field.cells.split(where[chunk])[0] if entry.on_sides else where[chunk]
-            field.check_finite(values, adjacent)
+            field.check_finite(values, replace(entry, where=where[chunk]).cell_indices)
             part.modes[chunk] = values @ projector.T
             missed = np.abs(values - part.modes[chunk] @ table.T)
             part.rms[chunk] = np.sqrt(missed**2 @ rule.weights)
@@ -209,13 +219,9 @@ def _sample(entry: DataEntry, where: np.ndarray, rule: Rule, degree: int) -> Exp
     return part
 
 
-def _zeros(dim: int, count: int, degree: int) -> Expansion:
-    return Expansion.exact(dim, np.zeros((count, mode_count(dim, degree))))
-
-
 @cache
 def _with_vertex_probes(rule: Rule) -> Rule:
-    """The rule with weightless points next to the vertices, which notice a clipped corner."""
+    """The rule with points of weight 0 near the vertices, to detect a feature in a corner."""
     dim = rule.points.shape[1]
     probes = 0.99 * np.eye(dim + 1)[:, 1:] + 0.01 / (dim + 1)
     return Rule(np.vstack([rule.points, probes]), np.append(rule.weights, np.zeros(dim + 1)))

@@ -7,13 +7,7 @@ import numpy as np
 
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.projection import (
-    Expansion,
-    contract,
-    expand_inflows,
-    expand_sources,
-    positive_tensors,
-)
+from adaptreg.fem.projection import Expansion, Loads, contract, tensor_sampler
 from adaptreg.fem.spaces import Lagrange, gradient_modes
 from adaptreg.mesh.simplex import (
     degree_of,
@@ -29,17 +23,18 @@ _EXTRA_DEGREES = (0, 6, 3, 2)
 
 @dataclass(frozen=True)
 class Functional:
-    """v ↦ ∫ source v − ∫ flux·∇v + ∫ inflow v, where the samples may leave a rest.
+    """v ↦ ∫ source v − ∫ flux·∇v + ∫ inflow v, by its values at quadrature points.
 
-    A rest must be orthogonal on each cell to the polynomials of the space's degree.
+    A *tail* is the part of the source or the flux that these values do not resolve. It must
+    be orthogonal on each cell to the polynomials of the space's degree.
 
     Attributes:
         source: (n, q).
         flux: (n, q, dim).
         sides: The distinct sides that have an inflow.
         inflow: The inflow there.
-        source_tail: (n,), the root mean square of a further source.
-        flux_tail: (n,), the norm of a further flux, weighted as the dual norm weights fluxes.
+        source_tail: (n,), the root mean square of the source's tail.
+        flux_tail: (n,), the norm ‖A^-½ ·‖ of the flux's tail, with the A of the energy norm.
     """
 
     source: np.ndarray
@@ -50,7 +45,7 @@ class Functional:
     flux_tail: np.ndarray
 
     def minus(self, source: np.ndarray | float, flux: np.ndarray | float) -> "Functional":
-        """This, less v ↦ ∫ source v + ∫ flux·∇v."""
+        """This functional minus v ↦ ∫ source v + ∫ flux·∇v."""
         return replace(self, source=self.source - source, flux=self.flux + flux)
 
 
@@ -58,7 +53,7 @@ class QuadratureFields:
     """One quadrature on the cells of a Lagrange space.
 
     Attributes:
-        degree: Polynomials up to this degree are known by their samples.
+        degree: The samples determine polynomials up to this degree, which have `num_modes` modes.
     """
 
     def __init__(self, space: Lagrange) -> None:
@@ -67,10 +62,11 @@ class QuadratureFields:
         self.rule = quadrature(space.cells.dim, 2 * self.degree)
         self.shape = (space.cells.count, len(self.rule.weights))
         self._table = polynomials(self.degree, self.rule.points)
+        self.num_modes = self._table.shape[1]
 
     def evaluate(self, modes: np.ndarray) -> np.ndarray:
         """The samples of a field with these `modes`, as far as they are resolved."""
-        return contract(self._table[:, : modes.shape[1]], modes[:, : self._table.shape[1]])
+        return contract(self._table[:, : modes.shape[1]], modes[:, : self.num_modes])
 
     def modes(self, samples: np.ndarray, degree: int) -> np.ndarray:
         """The modes of the projection onto a `degree`."""
@@ -84,7 +80,7 @@ class QuadratureFields:
         return self.evaluate(self.space.modes(dof_values))
 
     def gradients(self, dof_values: np.ndarray) -> np.ndarray:
-        """Those of its gradient."""
+        """The samples of its gradient."""
         return self.evaluate(self.space.gradients(dof_values))
 
     def integrals(self, samples: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -98,7 +94,7 @@ class QuadratureFields:
         return pulled.reshape(len(modes), len(table)) @ table
 
     def load(self, functional: Functional) -> np.ndarray:
-        """Its value for each basis function. Collective."""
+        """The functional's value for each basis function. Collective."""
         space, cells = self.space, self.cells
         pulled = self.modes(functional.flux, space.degree - 1) @ cells.inverses.transpose(0, 2, 1)
         local = np.tensordot(pulled, gradient_modes(space.element), axes=([1, 2], [1, 2]))
@@ -106,31 +102,17 @@ class QuadratureFields:
         load -= space.assemble(local * cells.volumes[:, None])
         return load + space.side_load(functional.sides, functional.inflow.up_to(space.degree))
 
-    def data(self, sources: list[DataEntry], inflows: list[DataEntry]) -> Functional:
-        """The functional of some sources and inflows. Collective."""
-        sides = np.unique(np.concatenate([self.cells.exterior[:0], *(e.where for e in inflows)]))
-        source = expand_sources(self.cells, sources, self.space.degree)
-        return self.functional(
-            source, sides, expand_inflows(self.cells, inflows, sides, self.space.degree)
-        )
+    def functional(self, loads: Loads) -> Functional:
+        """The functional of a source and an inflow."""
+        (source, sides, inflow), flux = loads, np.broadcast_to(0.0, (*self.shape, self.cells.dim))
+        tails = source.tail_norm(self.degree, np.array(2.0)), np.zeros(self.cells.count)
+        return Functional(self.evaluate(source.modes), flux, sides, inflow, *tails)
 
-    def zero_functional(self) -> Functional:
-        """The functional 0."""
-        return self.functional(Expansion.exact(self.cells.dim, np.zeros((self.cells.count, 1))))
-
-    def functional(
-        self, source: Expansion, sides: np.ndarray | None = None, inflow: Expansion | None = None
-    ) -> Functional:
-        """The functional of an expanded source, and of an inflow on some sides."""
-        count, dim = self.cells.count, self.cells.dim
-        return Functional(
-            self.evaluate(source.modes),
-            np.broadcast_to(0.0, (*self.shape, dim)),
-            self.cells.exterior[:0] if sides is None else sides,
-            inflow or Expansion.exact(dim - 1, np.zeros((0, 1))),
-            source.remainder(self.degree, np.array(2.0)),
-            np.zeros(count),
-        )
+    def source_functional(self, source: Expansion | None = None) -> Functional:
+        """The functional of a `source` alone, by default of 0."""
+        cells = self.cells
+        source = source or Expansion.zero(cells.dim, cells.count)
+        return self.functional(Loads(source, cells.exterior[:0], Expansion.zero(cells.dim - 1, 0)))
 
     def conductivity(self, entries: list[DataEntry]) -> np.ndarray:
         """Positive tensors (n, q, dim, dim), with q = 1 if they are constant. Collective."""
@@ -138,11 +120,9 @@ class QuadratureFields:
         points = quadrature(self.cells.dim, 0).points if constant else self.rule.points
         tensors = np.zeros((self.cells.count, len(points), self.cells.dim, self.cells.dim))
         for entry in entries:
-            sample = entry.field.sampler(points)
+            sample = tensor_sampler(entry.field, points)
             with collective_errors(self.cells.comm):
-                tensors[entry.where] = positive_tensors(
-                    entry.field, sample(entry.where), entry.where
-                )[0]
+                tensors[entry.where] = sample(entry.where)[0]
         return tensors
 
 

@@ -2,6 +2,7 @@
 
 from functools import cache, cached_property
 from itertools import combinations
+from math import comb
 from typing import Any
 
 import basix.ufl
@@ -10,7 +11,7 @@ from dolfinx import fem
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import for_each_chunk
-from adaptreg.common.mpi import accumulate, average, global_indices
+from adaptreg.common.mpi import accumulate, average, global_indices, global_sum
 from adaptreg.fem.projection import contract
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES, degree_of, on_side, quadrature
@@ -20,8 +21,8 @@ class Lagrange:
     """Continuous polynomials of one degree, or those of another `element` with point values.
 
     Attributes:
-        cell_dofs: (n, nodes), the unknowns of each own cell.
-        num_owned: How many unknowns this rank owns. Its ghosts follow them.
+        cell_dofs: (n, nodes), the dofs of each owned cell.
+        num_owned: How many dofs this rank owns. With the ghosts after them they are `num_local`.
     """
 
     def __init__(self, cells: Cells, degree: int, element: Any = None) -> None:
@@ -31,9 +32,34 @@ class Lagrange:
         self.index_map = self.function_space.dofmap.index_map
         self.cell_dofs = self.function_space.dofmap.list[: cells.count]
         self.num_owned: int = self.index_map.size_local
+        self.num_local: int = self.num_owned + self.index_map.num_ghosts
+        self.num_global: int = self.index_map.size_global
+
+    @staticmethod
+    def count_dofs(cells: Cells, degree: int, *, refined: bool = False) -> int:
+        """The dofs on all ranks, on these cells or after one uniform refinement. Collective."""
+        # A uniform refinement has the nodes of twice the degree.
+        counts = [comb(degree * (1 + refined) - 1, dim) for dim in range(cells.dim + 1)]
+        return sum(n * cells.count_entities(dim) for dim, n in enumerate(counts) if n)
+
+    def owned(self, dofs: np.ndarray) -> np.ndarray:
+        """Those of the local `dofs` that this rank owns."""
+        return dofs[dofs < self.num_owned].astype(np.int32)
+
+    def dot(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The Euclidean product of two vectors of dof values. Collective."""
+        return global_sum(self.cells.comm, first[: self.num_owned] @ second[: self.num_owned])
+
+    def interpolate(self, u: fem.Function) -> np.ndarray:
+        """The dof values of the interpolant of `u`, whose ghost values may be stale. Collective."""
+        fresh, interpolant = u.copy(), fem.Function(self.function_space)
+        fresh.x.scatter_forward()
+        interpolant.interpolate(fresh)
+        interpolant.x.scatter_forward()
+        return interpolant.x.array.copy()
 
     def modes(self, values: np.ndarray) -> np.ndarray:
-        """The modes (n, modes) of the function with these unknowns."""
+        """The modes (n, modes) of the function with these dof values."""
         return values[self.cell_dofs] @ _value_modes(self.element).T
 
     def gradients(self, values: np.ndarray) -> np.ndarray:
@@ -55,7 +81,7 @@ class Lagrange:
         return self.assemble(modes[:, : len(table)] @ table * self.cells.volumes[:, None])
 
     def from_cells(self, nodal: np.ndarray) -> np.ndarray:
-        """The unknowns of the function with these values (n, nodes) on each cell. Collective."""
+        """The dof values of the function with these values (n, nodes) on each cell. Collective."""
         return average(self.index_map, self.cell_dofs, nodal)
 
     def assemble(self, local: np.ndarray) -> np.ndarray:
@@ -134,7 +160,7 @@ def _value_modes(element: Any) -> np.ndarray:
 
 
 class CrouzeixRaviart(Lagrange):
-    """The space. A cell's unknown i is the mean on its side i."""
+    """Linear functions, continuous at facet midpoints. A cell's dof i is the mean on its side i."""
 
     def __init__(self, cells: Cells, degree: int = 1) -> None:
         if degree != 1:
@@ -146,6 +172,12 @@ class CrouzeixRaviart(Lagrange):
             )
         super().__init__(cells, 1, _element(cells.dim))
 
+    @staticmethod
+    def count_dofs(cells: Cells, degree: int, *, refined: bool = False) -> int:
+        facets, volumes = (cells.count_entities(dim) for dim in (cells.dim - 1, cells.dim))
+        # Uniform refinement puts 3 new facets inside a triangle, and 8 inside a tetrahedron.
+        return 2 ** (cells.dim - 1) * facets + (cells.dim**2 - 1) * volumes if refined else facets
+
     def traces(self, values: np.ndarray) -> np.ndarray:
         """(sides, dim): the function at the vertices of each side, from within its cell."""
         means, dim = values[self.cell_dofs], self.cells.dim
@@ -156,10 +188,7 @@ class CrouzeixRaviart(Lagrange):
         """Likewise its jump across each side, in any order, or 0 on the boundary. Collective."""
         cells, facets = self.cells, self.cell_dofs.ravel()
         traces = np.take_along_axis(self.traces(values), self._global_order, axis=1)
-        sums = [
-            accumulate(self.index_map, facets, values_at_vertex)[facets]
-            for values_at_vertex in traces.T
-        ]
+        sums = [accumulate(self.index_map, facets, column)[facets] for column in traces.T]
         jumps = 2 * traces - np.column_stack(sums)
         jumps[cells.exterior] = 0.0
         return jumps

@@ -81,7 +81,7 @@ class Clock:
         return as_field(self._at_current_time(datum), name, cells, arguments="(x, t)")
 
     def set(self, time: float, within: float | None = None) -> tuple[float, ...]:
-        """Show functions this time, and series the time `within` a step that has no break.
+        """Evaluate functions of t at this `time`, and time series at the time `within` a step.
 
         Returns:
             Numbers that are equal whenever all data are.

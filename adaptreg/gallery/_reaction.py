@@ -15,14 +15,16 @@ from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
 _WORLD = MPI.COMM_WORLD
 
 
-def semilinear(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD) -> Case:
+def semilinear(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD) -> Case[ReactionDiffusion]:
     """u + u³ − τΔu = f on the unit square, with u = sin πx sin πy."""
     square = mesh.create_unit_square(comm, n, n)
     step = fem.Constant(square, float(tau))
     return _manufactured(square, _hill, lambda x, u: u + u**3, lambda x, u: step)
 
 
-def porous_medium_step(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD) -> Case:
+def porous_medium_step(
+    tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD
+) -> Case[ReactionDiffusion]:
     """A step of length τ of ∂ₜu = Δu² + u(1 − u), which ends at u = 0.1 + sin πx sin πy."""
     square = mesh.create_unit_square(comm, n, n)
     step = fem.Constant(square, float(tau))
@@ -35,7 +37,9 @@ def porous_medium_step(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD)
     )
 
 
-def richards_step(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD) -> Case:
+def richards_step(
+    tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD
+) -> Case[ReactionDiffusion]:
     """A step of length τ in an anisotropic van Genuchten soil, which ends at u = sin πx sin πy."""
     square = mesh.create_unit_square(comm, n, n)
     tensor = fem.Constant(square, float(tau)) * ufl.as_matrix([[1, 0.2], [0.2, 1]])
@@ -63,7 +67,7 @@ def _manufactured(
     diffusivity: Callable[[Any, Any], Any],
     drift: Callable[[Any, Any], Any] | None = None,
     boundary: float = 0.0,
-) -> Case:
+) -> Case[ReactionDiffusion]:
     def source(x: Any) -> Any:
         flux = diffusivity(x, exact(x)) * ufl.grad(exact(x))
         return reaction(x, exact(x)) - ufl.div(flux + drift(x, exact(x)) if drift else flux)

@@ -14,6 +14,7 @@ from adaptreg import soils
 from adaptreg.common.errors import check_choice
 from adaptreg.mesh.domain import Domain
 from adaptreg.problems.richards.problem import Richards
+from adaptreg.soils._soil import Soil
 
 _WORLD = MPI.COMM_WORLD
 
@@ -24,7 +25,7 @@ class TimeCase(NamedTuple):
     `exact` is its solution as a function of a UFL coordinate and a time, or None.
     """
 
-    problem: Any
+    problem: Richards
     t_end: float
     dt: float | None = None
     exact: Callable[..., Any] | None = None
@@ -246,7 +247,7 @@ def perched_water(n: int = 10, *, comm: MPI.Comm = _WORLD) -> TimeCase:
     return TimeCase(Richards(domain, layers, initial=-500, neumann={"inlet": 0.5 / 86400}), 86400.0)
 
 
-def _two_layers(square: mesh.Mesh, soil: Callable[[np.ndarray], Any], **data: Any) -> Richards:
+def _two_layers(square: mesh.Mesh, soil: Callable[[np.ndarray], Soil], **data: Any) -> Richards:
     domain = Domain(
         square,
         regions={"open": lambda x: x[0] < 0.5, "tight": lambda x: x[0] > 0.5},

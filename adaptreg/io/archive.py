@@ -1,7 +1,7 @@
 """Save and load values in a ZIP archive of a JSON index and NumPy arrays (see docs/files.md).
 
 A value is None, a number, text, an array that all ranks have, a `Function`, a `Domain`, a
-`Cellwise` array, one of the `records` such as a `Result`, or a list, tuple or dict of values.
+`Cellwise` array, one of the `RECORDS` such as a `Result`, or a list, tuple or dict of values.
 """
 
 import json
@@ -67,8 +67,8 @@ def read(
     """The values in a file. Collective.
 
     With `onto`, what was on that domain's mesh comes back on that very mesh, and what was on a
-    mesh cut from it comes back as if a solve had just cut it. Any other mesh is an error about
-    the argument of this `name`.
+    mesh refined from it comes back as if a solve had just refined it. Any other mesh is an error
+    about the argument of this `name`.
     """
     bundle = read_bundle(path, comm)
     try:

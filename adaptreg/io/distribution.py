@@ -121,7 +121,7 @@ class SpaceGather:
         self._order, self.cell_dofs = used[order], np.argsort(order)[inverse].reshape(rows.shape)
 
     def values(self, function: fem.Function) -> np.ndarray:
-        """On rank 0, a row for each unknown."""
+        """On rank 0, a row for each dof."""
         owned = function.x.array.reshape(-1, self._dofmap.bs)[: self._dofmap.index_map.size_local]
         return gather_rows(self._comm, owned)[self._order]
 
@@ -130,7 +130,7 @@ class SpaceScatter:
     """Makes the functions of a space from rank 0's arrays. Collective.
 
     Args:
-        cell_dofs: Their stored numbers for each own and ghost cell.
+        cell_dofs: Their stored numbers for each owned and ghost cell.
         stored: The `orientations` that these cells had, if the values depend on them.
     """
 

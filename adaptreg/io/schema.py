@@ -6,12 +6,13 @@ field needs a default. docs/files.md describes the format.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from adaptreg.control.components import Row
 from adaptreg.control.time_steps import TimeRow
+from adaptreg.mesh.geometry import Cellwise
 from adaptreg.result import Balance, Estimate, Result, Snapshot
 
 FORMAT, VERSION = "adaptreg", 1
@@ -56,27 +57,75 @@ RECORDS = {
 }
 """The classes by their saved names. A file can create no other."""
 
-# From each saved key to the attribute that it holds.
+
+class RunHeader(TypedDict):
+    """What `Result.continuation` holds beside a `RunState`.
+
+    Attributes:
+        identity: The options and the fingerprint of the problem, by the names that errors show.
+        t_end: The end of the run.
+        probe: The first run's `t_end`, which fixes the times of the fingerprint.
+        runs: How often the run has been started from time 0.
+        square: The squared error that the steps share, if they follow an estimate.
+    """
+
+    identity: dict[str, Any]
+    t_end: float
+    probe: float
+    runs: int
+    square: NotRequired[float | None]
+
+
+class RunState(TypedDict):
+    """The state of the time loop. `stage` is that of the problem, such as a `SavedHeat`."""
+
+    stage: Mapping[str, Any]
+    stepper: dict[str, float]  # by STEPPER_KEYS
+    tally: dict[str, Any]  # by ESTIMATE_KEYS
+    squares: Cellwise  # each cell's share of the squared estimate
+    meshes: list[Any]  # mesh changes, cells needed, whether capped, steps until the next try
+
+
+class SavedHeat(TypedDict):
+    """The state of `Heat`."""
+
+    u: Cellwise
+    values: Cellwise  # the modes of the Dirichlet lifting
+    gradients: Cellwise  # and those of its gradient
+    drift: tuple[float, float]  # the error of the mean on floating components
+
+
+class SavedRichards(TypedDict):
+    """The state of `Richards`."""
+
+    nodal: Cellwise  # by RICHARDS_COLUMNS
+    flux: Cellwise
+    numbers: list[float]  # the last dt, its ε, and the most water that has moved
+    horizon: float | None  # the T of a certified run
+    patched: bool | None  # whether its data have changed on the way
+
+
+RICHARDS_COLUMNS = ("head", "excess", "active", "water", "initial_water", "gain")
+BC_CODES = {"dirichlet": 9, "neumann": 7, "rain": 4, "free_drainage": 13, "seepage": 7}
+"""What stands for each kind of boundary condition in the fingerprint of `Richards`."""
+
+# From each name in the code to its saved key.
+STEPPER_KEYS = {
+    **{"next_dt": "wanted", "epsilon": "epsilon"},
+    **{"failures": "failures", "failure_time": "trouble"},
+}
 ESTIMATE_KEYS = {
-    "spatial": "spatial",
-    "temporal": "temporal",
-    "residual": "residual",
-    "aside": "lifting",
-    "closing": "final",
-    "jump": "jump",
-    "size": "size",
-    "last_size": "final_size",
-    "noise": "roundoff",
-    "inner": "inner",
-    "caveat": "caveat",
+    **{"spatial": "spatial", "temporal": "temporal", "residual": "residual", "lifting": "aside"},
+    **{"final": "closing", "jump": "jump", "size": "size", "final_size": "last_size"},
+    **{"roundoff": "noise", "inner": "inner", "caveat": "caveat"},
 }
 
 
-def saved_attributes(state: object, keys: Mapping[str, str]) -> dict[str, Any]:
-    """The attributes of a `state` under their saved `keys`."""
-    return {key: getattr(state, attribute) for key, attribute in keys.items()}
+def to_saved_keys(state: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, Any]:
+    """The values of a `state` under their saved `keys`."""
+    return {keys[name]: value for name, value in state.items()}
 
 
-def restored_attributes(saved: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, Any]:
-    """The inverse of `saved_attributes`, as keyword arguments."""
-    return {attribute: saved[key] for key, attribute in keys.items()}
+def from_saved_keys(saved: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, Any]:
+    """The inverse of `to_saved_keys`."""
+    return {name: saved[key] for name, key in keys.items()}

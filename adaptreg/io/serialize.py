@@ -1,7 +1,7 @@
 """Convert between a nested value on all ranks and an index with arrays on rank 0."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 from weakref import WeakSet
 
@@ -141,8 +141,8 @@ class _Serializer:
 def deserialize(bundle: Bundle, comm: MPI.Comm, onto: Domain | None = None, name: str = "") -> Any:
     """The value in a bundle. Collective.
 
-    With `onto`, each mesh must be that domain's or cut from it, and is shared out like it. If one
-    is not, the error calls the value by this `name`.
+    With `onto`, each mesh must be that domain's or refined from it, and is shared out like it. If
+    one is not, the error calls the value by this `name`.
     """
     deserializer = _Deserializer(bundle, comm, onto, name)
     value = deserializer.decode(bundle.index["content"])
@@ -181,28 +181,22 @@ class _Deserializer:
             case "array":
                 return self._comm.bcast(on_root(self._comm, lambda: self._arrays[node["values"]]))
             case "cellwise":
-                mesh, cells, _ = self._get("meshes", node["mesh"])
+                mesh, cells, _ = self._get("meshes", node["mesh"], self._mesh)
                 count = mesh.topology.index_map(mesh.topology.dim).size_local
                 return Cellwise(mesh, cells.rows(lambda: self._arrays[node["values"]])[:count])
             case "function":
-                return self._get("functions", node["number"])
+                return self._get("functions", node["number"], self._function)
             case "domain":
-                return self._get("domains", node["number"])
+                return self._get("domains", node["number"], self._domain)
         raise KeyError(node["type"])
 
-    def _get(self, table: str, number: int) -> Any:
+    def _get[T](self, table: str, number: int, make: Callable[[dict[str, Any]], T]) -> T:
         if (table, number) not in self._made:
-            make = {
-                "meshes": self._mesh,
-                "domains": self._domain,
-                "spaces": self._space,
-                "functions": self._function,
-            }[table]
             self._made[table, number] = make(self._index[table][number])
         return self._made[table, number]
 
     def _mesh(self, entry: dict[str, Any]) -> tuple[Mesh, RowScatter, int]:
-        """The mesh, the way to its own and ghost cells, and how many there are in all."""
+        """The mesh, the scatter to its owned and ghost cells, and how many there are in all."""
 
         def checked() -> tuple[np.ndarray, np.ndarray]:
             points, cells = self._arrays[entry["points"]], self._arrays[entry["cells"]]
@@ -226,7 +220,7 @@ class _Deserializer:
         return mesh, RowScatter(self._comm, rows), count
 
     def _domain(self, entry: dict[str, Any]) -> Domain:
-        mesh, cells, count = self._get("meshes", entry["mesh"])
+        mesh, cells, count = self._get("meshes", entry["mesh"], self._mesh)
         domain, widths = Domain(mesh), {"regions": 1, "boundaries": mesh.topology.dim + 1}
 
         def members(name: str, width: int) -> np.ndarray:
@@ -243,12 +237,12 @@ class _Deserializer:
         return domain
 
     def _space(self, entry: dict[str, Any]) -> SpaceScatter:
-        mesh, cells, _ = self._get("meshes", entry["mesh"])
+        mesh, cells, _ = self._get("meshes", entry["mesh"], self._mesh)
         cell_dofs = cells.rows(lambda: self._arrays[entry["unknowns"]])
         oriented = entry["orientations"]
         stored = oriented and cells.rows(lambda: self._arrays[oriented])
         return SpaceScatter(mesh, entry["element"], cell_dofs, stored)
 
     def _function(self, entry: dict[str, Any]) -> fem.Function:
-        space = self._get("spaces", entry["space"])
+        space = self._get("spaces", entry["space"], self._space)
         return space.function(entry["name"], lambda: self._arrays[entry["values"]])

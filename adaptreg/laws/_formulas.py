@@ -79,7 +79,7 @@ class Power(Law):
         check_number("Power: p", self.p, above=1)
 
     @property
-    def _exponent(self) -> float:  # type: ignore[override]
+    def _exponent(self) -> float:
         return float(self.p)
 
     def _parameters(self) -> Sequence[float]:

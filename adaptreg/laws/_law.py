@@ -11,13 +11,19 @@ import ufl
 class Law(ABC):
     """What the solver asks of a nonlinear law."""
 
-    # The gradient at which the law changes its nature. None takes it from the solution.
-    _scale: float | None = 1.0
     # Whether ε rounds off the length of the gradient: s = √(g² + ε²).
     _rounds_origin = False
     _is_smooth = False
-    # The exponent of the space W^{1,p} in which data errors are measured.
-    _exponent = 2.0
+
+    @property
+    def _scale(self) -> float | None:
+        """The gradient at which the law changes its nature. None takes it from the solution."""
+        return 1.0
+
+    @property
+    def _exponent(self) -> float:
+        """The p of the space W^{1,p} in which data errors are measured."""
+        return 2.0
 
     def _parameters(self) -> Sequence[float]:
         """The numbers that `_potential` gets as UFL constants."""

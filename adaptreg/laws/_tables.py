@@ -25,7 +25,7 @@ class _PiecewiseLinear(Law):
         """The gradients at the kinks, and the slopes before, between and after them."""
 
     @property
-    def _scale(self) -> float:  # type: ignore[override]
+    def _scale(self) -> float:
         return self._table()[0][0]
 
     def _parameters(self) -> Sequence[float]:

@@ -1,6 +1,6 @@
 """Stop a solve of a positive definite system by two-sided bounds on its energy error.
 
-For iterates x and y with the residuals r and s, the squared errors differ by exactly the *gain*
+For iterates x and y with the residuals r and s, the squared errors differ by exactly the *decrease*
 (y − x)·(r + s). So later iterations bound the error of x from below, and with any upper bound on
 the error of y, the *remainder*, from above. Ern and Vohralík (2013, §4) look ahead in this way.
 """
@@ -22,7 +22,7 @@ _DISCARD_FRACTION = 0.9
 
 
 class Remainder(NamedTuple):
-    """A `field` that carries a residual, and its `norm`, which bounds the energy error."""
+    """A `field` that lifts a residual, and its `norm`, which bounds the energy error."""
 
     field: np.ndarray
     norm: float
@@ -93,11 +93,9 @@ class LookAhead:
         comm, found, is_given = self._comm, None, stored is not None
 
         def decrease_to(x: np.ndarray, residual: np.ndarray) -> float:
-            return (
-                np.inf
-                if stored is None
-                else global_sum(comm, (x - stored[0]) @ (stored[1] + residual))
-            )
+            if stored is None:
+                return np.inf
+            return global_sum(comm, (x - stored[0]) @ (stored[1] + residual))
 
         def has_converged(x: np.ndarray, residual: np.ndarray) -> bool:
             nonlocal stored, found
@@ -122,7 +120,7 @@ class LookAhead:
 
 
 class EnergyMonitor:
-    """What successive iterates of one system gain. All methods are collective.
+    """Tracks the energy error over the iterates of one system. All methods are collective.
 
     Attributes:
         size: The energy norm of the solution, from below.
@@ -137,7 +135,7 @@ class EnergyMonitor:
         diagonal.destroy()
 
     def has_stalled(self, x: np.ndarray, residual: np.ndarray) -> bool:
-        """Note an iterate, and say whether it is as good as round-off allows."""
+        """Record an iterate, and say whether it is as good as round-off allows."""
         (before, its_residual), self._last = self._last, (x, residual)
         sums = [
             (x - before) @ (its_residual + residual),

@@ -51,7 +51,7 @@ class GraphFlow:
         index_map: The nodes. Flow passes freely between a node and its ghosts.
         ends: (edges, 2), local nodes. Edges may repeat.
         conductances: (edges,), positive. The energy is the sum of flow² / conductance.
-        grounded: Owned nodes that take up any flow, at least one in each connected piece.
+        grounded: Owned nodes that take up any flow, at least one in each connected component.
     """
 
     def __init__(

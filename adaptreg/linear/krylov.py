@@ -1,4 +1,4 @@
-"""A PETSc Krylov solve that runs until its caller has seen enough."""
+"""A PETSc Krylov solve that runs until its caller's convergence test is met."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ ConvergenceTest = Callable[[np.ndarray, np.ndarray], bool]
 """Gets the owned parts of an iterate and of its residual, and says whether to stop."""
 
 _REASONS = PETSc.KSP.ConvergedReason
-# The watch is called whenever the iterations have grown by this factor.
+# The convergence test is called whenever the iterations have grown by this factor.
 _STRIDE = 1.2
 
 
@@ -23,7 +23,7 @@ class Krylov:
 
     Args:
         matrix: The matrix.
-        options: If they hold a tolerance, PETSc's own test replaces the watch.
+        options: If they hold a tolerance, PETSc's own test replaces the caller's.
         multigrid: The preconditioner, unless the options name one.
 
     Attributes:
@@ -98,7 +98,7 @@ class Krylov:
 
 
 def with_multigrid(matrix: PETSc.Mat, multigrid: Multigrid, max_cycles: int) -> Krylov:
-    """Flexible CG or GMRES, with at `max_cycles` so many cycles in a run. Collective."""
+    """Flexible CG or GMRES, with at most `max_cycles` in a run. Collective."""
     options = {
         "ksp_type": "fcg",
         "ksp_fcg_mmax": 4,

@@ -121,7 +121,5 @@ def _trial_solve(comm: MPI.Comm, options: PetscOptions) -> tuple[list[str], bool
 def _laplacian(comm: MPI.Comm) -> PETSc.Mat:
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=2 * (_TRIAL_SIDE,))
     first, last = (_TRIAL_SIDE**2 * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    local_rows = sparse.kronsum(line, line, format="csr")[first:last]
-    return CsrRows(local_rows.indptr, local_rows.indices, local_rows.data).as_petsc(
-        comm, last - first
-    )
+    rows = sparse.kronsum(line, line, format="csr")[first:last]
+    return CsrRows(rows.indptr, rows.indices, rows.data).as_petsc(comm, last - first)

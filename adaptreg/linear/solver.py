@@ -59,22 +59,21 @@ def choose_linear_method(
     is_mixed = precision == "mixed" and solver in _MAX_CYCLES
     if precision == "mixed" and not is_mixed:
         warn(comm, "precision='mixed' applies to linear_solver='multigrid'. This run is in double.")
-    return LinearMethod(
-        solver, MixedPrecisionMonitor(mixed=is_mixed), symmetric, precision == "auto"
-    )
+    monitor = MixedPrecisionMonitor(mixed=is_mixed)
+    return LinearMethod(solver, monitor, symmetric, precision == "auto")
 
 
 class LinearSolver:
     """Solves with one matrix, whose entries may change.
 
-    Factors and levels are renewed only when they have. `solve_to_stagnation` and `solve_with_bounds` need a symmetric,
-    positive definite matrix. All methods are collective.
+    Factors and levels are renewed only when they have. `solve_to_stagnation` and
+    `solve_with_bounds` need a symmetric positive definite matrix. All methods are collective.
 
     Args:
-        method: How.
-        space: The unknowns.
+        method: Which solver to use.
+        space: The finite element space.
         matrix: The matrix.
-        constrained_dofs: The owned unknowns whose rows and columns are the identity's.
+        constrained_dofs: The owned dofs whose rows and columns are the identity's.
 
     Attributes:
         iterations: Those of all solves together. A direct solve counts as one.
@@ -104,28 +103,25 @@ class LinearSolver:
         return self._direct.solve(load)
 
     def solve_until(self, load: np.ndarray, has_converged: ConvergenceTest) -> np.ndarray:
-        """The first iterate that the `has_converged` accepts, or the exact solution."""
+        """The first iterate that `has_converged`, or the exact solution."""
         found = self.with_krylov(lambda krylov: krylov.run(load, has_converged))
         return self.solve_direct(load) if found is None else found
 
     def solve_to_rtol(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """A solution whose residual is at most this share of the load."""
+        """A solution whose residual is at most `rtol` times the load."""
         comm = self._space.cells.comm
         enough = 0.0 if self.is_direct else rtol**2 * global_sum(comm, load @ load)
-        return self.solve_until(
-            load, lambda _, residual: global_sum(comm, residual @ residual) <= enough
-        )
+        return self.solve_until(load, lambda _, r: global_sum(comm, r @ r) <= enough)
 
     def solve_to_stagnation(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """A solution whose last iterations have changed it by this `rtol` of its energy norm."""
+        """A solution whose last iterations have changed it by `rtol` times its energy norm."""
         monitor = EnergyMonitor(self._matrix, load)
-        return self.solve_until(
-            load,
-            lambda x, residual: (
-                monitor.has_stalled(x, residual)
-                or abs(monitor.decrease) <= (rtol * monitor.size) ** 2
-            ),
-        )
+
+        def has_converged(x: np.ndarray, residual: np.ndarray) -> bool:
+            stalled = monitor.has_stalled(x, residual)
+            return stalled or abs(monitor.decrease) <= (rtol * monitor.size) ** 2
+
+        return self.solve_until(load, has_converged)
 
     def solve_with_bounds(
         self,
@@ -170,7 +166,7 @@ class LinearSolver:
 
     def _uses_multigrid(self) -> bool:
         space, method = self._space, self._method
-        dofs, dim = space.index_map.size_global, space.cells.dim
+        dofs, dim = space.num_global, space.cells.dim
         if method.solver == "auto" and not method.precision.is_mixed:
             return dofs >= _CROSSOVER[dim][not self._is_refined]
         # With one level only, the cycle would be a direct solve.

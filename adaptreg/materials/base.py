@@ -59,10 +59,10 @@ class Material(Protocol):
         means: np.ndarray,
         derivatives: GapDerivatives,
     ) -> None:
-        """Fill the `rows` that belong to these `cells`, as `duality_gap.integrate` does. Collective."""
+        """Fill the `rows` of these `cells`, as `duality_gap.integrate` does. Collective."""
 
     def bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
-        """See `Law._excess`."""
+        """See `Law._bregman_bound`."""
 
     def refined(self, transfer: Transfer) -> "Material":
         """The same material on the finer mesh."""

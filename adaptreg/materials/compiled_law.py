@@ -52,16 +52,16 @@ class CompiledLaw:
         return np.moveaxis(values, 2, 0)
 
     def secants(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """φ′(s)/s as (n, q), for one length in each row of `coordinates` (3, n, q). It is 0 at s = 0."""
+        """φ′(s)/s as (n, q), or 0 at s = 0, for one s in each row of `coordinates` (3, n, q)."""
         return _secants(self.pointers, s, np.ascontiguousarray(coordinates))
 
     def along(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """(φ, φ′, φ″) as (3, *s.shape), for one length at each of the `coordinates` (3, *s.shape)."""
+        """(φ, φ′, φ″) as (3, *s.shape), for one s at each of the `coordinates` (3, *s.shape)."""
         values = _along(self.pointers, s.ravel(), np.ascontiguousarray(coordinates.reshape(3, -1)))
         return values.reshape(3, *s.shape)
 
     def regularized(self, numbers: list[float], *, base_only: bool) -> "CompiledLaw":
-        """The law with these values of ε, floor and parameters, or only its anchor so."""
+        """The law with these values of ε, floor and parameters, or only its `base` so."""
         inputs = np.concatenate([np.zeros(_FIRST_NUMBER), numbers])
         compiled = self.pointers._replace(base=self.smoothed, inputs=inputs)
         if not base_only:

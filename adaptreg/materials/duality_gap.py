@@ -25,7 +25,7 @@ class GapFields(NamedTuple):
 
     Attributes:
         gradient: g.
-        flux: t, or with `relative` its distance t + A(g) from the anchor's flux at g.
+        flux: t, or with `relative` its distance t + A(g) from the base law's flux at g.
         table: (q, modes), the polynomials at the points.
         weights: (q,).
     """
@@ -95,15 +95,13 @@ def integrate(
                 middle, end = middle - r, slope - r
                 lengths = abs(s - z) * (abs(4 * middle + end) / 6 + abs(2 * middle - end) / 3)
             secant = z / r if r > 0 else 0.0
-            angle_term = mismatch_square = 0.0
+            angle_term = square = 0.0
             for i in range(3):
                 angle_term += (r * g[i] + s * t[i]) ** 2
-                mismatch_square += (g[i] + secant * t[i]) ** 2
+                square += (g[i] + secant * t[i]) ** 2
             gap += weights[q] * (lengths + slack + (angle_term / (2 * s * r) if s * r > 0 else 0.0))
             energy += weights[q] * (phi - at_zero)
-            mismatch += weights[q] * (
-                mismatch_square if exponent == 2 else mismatch_square ** (exponent / 2)
-            )
+            mismatch += weights[q] * (square if exponent == 2 else square ** (exponent / 2))
             dual_gradient += weights[q] * (z * z if exponent == 2 else z**exponent)
             if len(first):
                 along = 1 / evaluate(potential, inputs, out, z)[2] if z > 0 else 0.0

@@ -1,6 +1,6 @@
 """Which material holds on which cell, and integrals over all of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -36,6 +36,8 @@ _UNRESOLVED = 0.01
 # Among this few cells the errors do not average out, and all are subdivided.
 _FEW_CELLS = 500
 _DIVISIONS = (1, 64, 4, 2)
+type Laws = Law | Linear | Mapping[Any, Any]
+"""One law, or a dict of them by region."""
 
 
 class MaterialMap:
@@ -43,9 +45,7 @@ class MaterialMap:
 
     def __init__(self, cells: Cells, materials: list[Material]) -> None:
         self.cells, self._materials = cells, materials
-        self.nonlinear = [
-            material for material in materials if isinstance(material, NonlinearMaterial)
-        ]
+        self.nonlinear = [m for m in materials if isinstance(m, NonlinearMaterial)]
 
     def __iter__(self) -> Iterator[Material]:
         return iter(self._materials)
@@ -73,7 +73,7 @@ class MaterialMap:
         relative: bool = False,
         derivatives: GapDerivatives | None = None,
     ) -> np.ndarray:
-        """The cellwise means of `gap`, with a quadrature of this degree, or with this rule.
+        """The cellwise means of `duality_gap`, with a quadrature of this degree, or with this rule.
 
         The modes `gradient` and `flux` belong to the cells `where`, by default to all.
         """
@@ -111,26 +111,21 @@ class MaterialMap:
         errors, volumes = np.abs(means[:, GAP] - check), self.cells.volumes[where]
         count = global_sum(comm, len(where))
         typical = global_sum(comm, means[:, GAP] * volumes) / max(count, 1)
-        unresolved = np.flatnonzero(
-            (count <= _FEW_CELLS)
-            | (errors > _UNRESOLVED * np.maximum(means[:, GAP], typical / volumes))
-        )
-        if global_any(comm, len(unresolved)):
+        allowed = _UNRESOLVED * np.maximum(means[:, GAP], typical / volumes)
+        rows = np.flatnonzero((count <= _FEW_CELLS) | (errors > allowed))
+        if global_any(comm, len(rows)):
             rule = composite_quadrature(dim, degree + 2, _DIVISIONS[dim])
-            finer = self.means(
-                gradient[unresolved], flux[unresolved], rule, where=where[unresolved]
-            )
-            changes = np.abs(finer[:, GAP] - [means[unresolved, GAP], check[unresolved]])
+            finer = self.means(gradient[rows], flux[rows], rule, where=where[rows])
+            changes = np.abs(finer[:, GAP] - [means[rows, GAP], check[rows]])
             # This takes the error to fall in first order only.
-            means[unresolved], errors[unresolved] = finer, changes.max(axis=0) / _DIVISIONS[dim]
+            means[rows], errors[rows] = finer, changes.max(axis=0) / _DIVISIONS[dim]
         means[:, GAP] += errors
         return means
 
     def integral(self, means: np.ndarray, column: int = GAP) -> float:
         """Twice the integral of one column of `means`."""
-        return 2 * global_sum(
-            self.cells.comm, np.einsum("c,c", means[:, column], self.cells.volumes)
-        )
+        local = np.einsum("c,c", means[:, column], self.cells.volumes)
+        return 2 * global_sum(self.cells.comm, local)
 
     def derivatives(
         self, gradient: np.ndarray, flux: np.ndarray, degree: int
@@ -139,9 +134,8 @@ class MaterialMap:
         count, dim = self.cells.count, self.cells.dim
         modes = mode_count(dim, degree_of(dim, flux.shape[1]) - 1)
         derivatives = GapDerivatives(np.zeros((count, modes, dim)), np.zeros((count, dim, dim)))
-        return self.integral(
-            self.means(gradient, flux, degree, derivatives=derivatives)
-        ), derivatives
+        means = self.means(gradient, flux, degree, derivatives=derivatives)
+        return self.integral(means), derivatives
 
     def data_terms(self, means: np.ndarray, sizes: np.ndarray, where: np.ndarray) -> np.ndarray:
         """How much the mean gap can grow on the cells `where` if the flux moves by `sizes`."""
@@ -154,7 +148,7 @@ class MaterialMap:
     def regularized(
         self, epsilon: float, scales: list[float], *, base_only: bool = False
     ) -> "MaterialMap":
-        """The medium with regularized laws, or with only their anchors regularized."""
+        """The materials with regularized laws, or with only their `base` potentials regularized."""
         remaining_scales, materials = iter(scales), []
         for material in self:
             if isinstance(material, NonlinearMaterial):
@@ -170,31 +164,28 @@ class MaterialMap:
         return MaterialMap(cells_of(transfer.domain), materials)
 
 
-def assign_laws(domain: Domain, law: Any) -> MaterialMap:
-    """The medium of one law, or of a dict of laws by region. Collective."""
+def assign_laws(domain: Domain, law: Laws) -> MaterialMap:
+    """The materials of one law, or of a dict of laws by region. Collective."""
     cells = cells_of(domain)
     materials: list[Material] = []
     constant: list[DataEntry] = []
-    for name, region_law, where in assign_to_regions(domain, law, "law"):
-        if isinstance(region_law, Linear):
+    for name, given, where in assign_to_regions(domain, law, "law"):
+        if isinstance(given, Linear):
             shapes = ((), (cells.dim, cells.dim))
             entry = DataEntry(
-                as_field(region_law.conductivity, f"{name}: conductivity", cells, shapes), where
+                as_field(given.conductivity, f"{name}: conductivity", cells, shapes), where
             )
             if entry.field.degree == 0:
                 constant.append(entry)
             else:
                 materials.append(LinearMaterial(cells, [entry]))
-        elif isinstance(region_law, Law):
-            materials.append(
-                material := NonlinearMaterial(
-                    region_law, compile_law(cells.comm, region_law, cells.dim), cells, where
-                )
-            )
-            if isinstance(region_law, Potential):
-                check_convex(name, material, region_law.convexity or 0.0)
+        elif isinstance(given, Law):
+            compiled = compile_law(cells.comm, given, cells.dim)
+            materials.append(material := NonlinearMaterial(given, compiled, cells, where))
+            if isinstance(given, Potential):
+                check_convex(name, material, given.convexity or 0.0)
         else:
-            raise InputError(f"{name} must be a law such as laws.Linear(1.0), not {region_law!r}.")
-    return MaterialMap(
-        cells, [*materials, LinearMaterial(cells, constant)] if constant else materials
-    )
+            raise InputError(f"{name} must be a law such as laws.Linear(1.0), not {given!r}.")
+    if constant:
+        materials.append(LinearMaterial(cells, constant))
+    return MaterialMap(cells, materials)

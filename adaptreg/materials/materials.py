@@ -12,8 +12,8 @@ from dolfinx import fem
 from adaptreg.common.jit import chunks, for_each_chunk
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.forms import ModalSpace, abstract_mesh, modal_element
-from adaptreg.fem.projection import cell_modes, contract, positive_tensors
+from adaptreg.fem.forms import ModalSpace, abstract_mesh, as_square_matrix, modal_element
+from adaptreg.fem.projection import Tensors, contract, mean_tensors, tensor_sampler
 from adaptreg.laws._law import Law
 from adaptreg.materials import duality_gap
 from adaptreg.materials.base import FluxFunction
@@ -21,7 +21,7 @@ from adaptreg.materials.compiled_law import TINY, CompiledLaw
 from adaptreg.materials.duality_gap import GapDerivatives, GapFields
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.geometry import Cells
-from adaptreg.mesh.simplex import Rule, mode_count, padded, quadrature
+from adaptreg.mesh.simplex import Rule, padded, quadrature
 from adaptreg.mesh.transfer import Transfer
 
 NEWTON_BLEND = (1.0, 0.0, 0.0)
@@ -100,10 +100,7 @@ class NonlinearMaterial:
 
     def coefficients(self, degree: int) -> dict[Any, Any]:
         values = {self.constants: self.values(1.0, 1.0), self.blend: NEWTON_BLEND}
-        return {
-            key: fem.Constant(self.cells.mesh, np.array(modal_degree))
-            for key, modal_degree in values.items()
-        }
+        return {key: fem.Constant(self.cells.mesh, np.array(v)) for key, v in values.items()}
 
     def integrate(
         self,
@@ -115,20 +112,10 @@ class NonlinearMaterial:
         derivatives: GapDerivatives,
     ) -> None:
         def work(chunk: slice) -> None:
-            coordinates = np.zeros((3, 0, 0))
-            if self.compiled_law.varies:
-                coordinates = np.ascontiguousarray(
-                    self.cells.push_forward(rule.points, cells[chunk])
-                )
-            duality_gap.integrate(
-                self.compiled_law.pointers,
-                self.exponent,
-                fields,
-                rows[chunk],
-                coordinates,
-                means,
-                derivatives,
-            )
+            x, law = np.zeros((3, 0, 0)), self.compiled_law.pointers
+            if self.varies:
+                x = np.ascontiguousarray(self.cells.push_forward(rule.points, cells[chunk]))
+            duality_gap.integrate(law, self.exponent, fields, rows[chunk], x, means, derivatives)
 
         for_each_chunk(work, len(rows))
 
@@ -142,7 +129,7 @@ class NonlinearMaterial:
 class LinearMaterial:
     """Linear laws with a conductivity K. The gap is ½|K^-½ (t + K g)|².
 
-    In place of `DUAL_GRADIENT` it reports the reciprocal of K's least eigenvalue, which `bregman_bound` needs.
+    For `bregman_bound`, it reports the reciprocal of K's least eigenvalue as `DUAL_GRADIENT`.
 
     Args:
         cells: The mesh.
@@ -160,12 +147,8 @@ class LinearMaterial:
         self._tensors = np.empty((0 if self.varies else len(self.where), 1, dim, dim))
         self._least = np.empty((len(self._tensors), 1))
         for entry in [] if self.varies else entries:
-            values = cell_modes(entry.field, entry.where, quadrature(dim, 0), 0)
             rows = np.searchsorted(self.where, entry.where)
-            with collective_errors(cells.comm):
-                self._tensors[rows], self._least[rows] = positive_tensors(
-                    entry.field, values, entry.where
-                )
+            self._tensors[rows], self._least[rows] = mean_tensors(entry, quadrature(dim, 0))
         self._inverses = inverted(self._tensors)
 
     def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
@@ -189,9 +172,7 @@ class LinearMaterial:
     def flux_and_tangent(self, gradient: Any, degree: int) -> tuple[Any, Any]:
         dim = self._cells.dim
         entries = _conductivity(dim, (2 * degree - 2) * self.varies)
-        conductivity = ufl.as_matrix(
-            [[entries[i * dim + j] for j in range(dim)] for i in range(dim)]
-        )
+        conductivity = as_square_matrix(entries, dim)
         return conductivity * gradient, conductivity
 
     def rule(self, degree: int) -> Rule:
@@ -199,22 +180,19 @@ class LinearMaterial:
 
     def coefficients(self, degree: int) -> dict[Any, Any]:
         # The forms see K through its projection, which gives them the same integrals.
-        cells, dim, modal_degree = self._cells, self._cells.dim, (2 * degree - 2) * self.varies
+        cells, dim, k_degree = self._cells, self._cells.dim, (2 * degree - 2) * self.varies
         modes = self._tensors
         if self.varies:
-            rule, field = quadrature(dim, 2 * modal_degree + 4), self._entries[0].field
-            sample = field.sampler(rule.points)
-            modes = np.empty((len(self.where), mode_count(dim, modal_degree), dim, dim))
+            rule = quadrature(dim, 2 * k_degree + 4)
+            sample, projector = self._sampler(rule), rule.projector(k_degree)
+            modes = np.empty((len(self.where), len(projector), dim, dim))
             with collective_errors(cells.comm):
                 for chunk in chunks(len(self.where)):
-                    tensors = positive_tensors(field, sample(self.where[chunk]), self.where[chunk])[
-                        0
-                    ]
-                    modes[chunk] = contract(rule.projector(modal_degree), tensors)
-        space = ModalSpace(cells, modal_degree, dim * dim)
+                    modes[chunk] = contract(projector, sample(self.where[chunk])[0])
+        space = ModalSpace(cells, k_degree, dim * dim)
         function = fem.Function(space.space)
         space.fill(function, modes.reshape(*modes.shape[:2], dim * dim), self.where)
-        return {_conductivity(dim, modal_degree): function}
+        return {_conductivity(dim, k_degree): function}
 
     def integrate(
         self,
@@ -225,12 +203,11 @@ class LinearMaterial:
         means: np.ndarray,
         derivatives: GapDerivatives,
     ) -> None:
-        field = self._entries[0].field
-        sample = field.sampler(rule.points) if self.varies else None
+        sample = self._sampler(rule)
 
         def work(chunk: slice) -> None:
             g, t = fields.gradient[rows[chunk]], fields.flux[rows[chunk]]
-            if sample is None:
+            if not self.varies:
                 local_rows = np.searchsorted(self.where, cells[chunk])
                 tensors, inverses = self._tensors[local_rows, 0], self._inverses[local_rows, 0]
                 least = self._least[local_rows]
@@ -239,21 +216,15 @@ class LinearMaterial:
                 t[:, : g.shape[1]] += 0.0 if fields.relative else stress
                 mismatch = t @ inverses
             else:
-                tensors, least = positive_tensors(field, sample(cells[chunk]), cells[chunk])
+                tensors, least = sample(cells[chunk])
                 inverses, weights = inverted(tensors), rule.weights
                 g, t = (contract(fields.table[:, : v.shape[1]], v) for v in (g, t))
                 stress = np.einsum("cqij,cqj->cqi", tensors, g)
                 t += 0.0 if fields.relative else stress
                 mismatch = np.einsum("cqij,cqj->cqi", inverses, t)
             squares, resistivity = _mean(t, mismatch, weights), 1 / least.min(axis=1)
-            means[rows[chunk]] = np.column_stack(
-                [
-                    squares / 2,
-                    _mean(g, stress, weights) / 2,
-                    np.sqrt(squares * resistivity),
-                    resistivity,
-                ]
-            )
+            energy, distance = _mean(g, stress, weights) / 2, np.sqrt(squares * resistivity)
+            means[rows[chunk]] = np.column_stack([squares / 2, energy, distance, resistivity])
             if len(derivatives.first):
                 if weights is not None:
                     mismatch = contract(fields.table.T * weights, mismatch)
@@ -272,18 +243,16 @@ class LinearMaterial:
             cells_of(transfer.domain), [e.refined(transfer) for e in self._entries]
         )
 
-    def _sampler(self, rule: Rule) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        """From some cells to K and its least eigenvalue, at the rule's points or once a cell."""
-        field = self._entries[0].field
-        sample = field.sampler(rule.points) if self.varies else None
+    def _sampler(self, rule: Rule) -> Callable[[np.ndarray], Tensors]:
+        """From some cells to K, at the rule's points or once in each cell. Collective."""
+        if self.varies:
+            return tensor_sampler(self._entries[0].field, rule.points)
 
-        def on(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if sample is not None:
-                return positive_tensors(field, sample(cells), cells)
+        def sample(cells: np.ndarray) -> Tensors:
             rows = np.searchsorted(self.where, cells)
             return self._tensors[rows], self._least[rows]
 
-        return on
+        return sample
 
 
 def inverted(tensors: np.ndarray) -> np.ndarray:

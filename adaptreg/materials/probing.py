@@ -8,7 +8,7 @@ from adaptreg.materials.materials import NonlinearMaterial
 from adaptreg.mesh.geometry import describe_point
 
 _GRADIENTS = np.geomspace(1e-60, 1e60, 1201)
-# Multiples of the typical gradient. A law without one of its own may have no steepest slope.
+# Multiples of the gradient scale. A law without a scale of its own may have no largest slope.
 _WIDE, _NEAR = np.geomspace(1e-6, 1e6, 2401), np.geomspace(0.25, 4.0, 41)
 _MAX_POINTS = 256
 _TRIAL_GRADIENTS = np.geomspace(1e-10, 1e10, 8001)
@@ -31,7 +31,7 @@ def scale_from_data(material: NonlinearMaterial, load: float, drop: float) -> fl
 
 
 def max_slope(material: NonlinearMaterial, scale: float) -> float:
-    """The largest φ″ and φ′(s)/s, for a law with this typical gradient. Collective."""
+    """The largest φ″ and φ′(s)/s, for a law with this gradient scale. Collective."""
     cells, where = material.cells, material.where
     chosen = where[:: 1 + len(where) // _MAX_POINTS] if material.varies else where[:1]
     s = scale * (_NEAR if material.law._scale is None else _WIDE)
@@ -47,9 +47,8 @@ def scale_from_iterate(material: NonlinearMaterial, gradient: np.ndarray, before
         return before
     comm, modes = material.cells.comm, gradient[material.where]
     volumes = material.cells.volumes[material.where]
-    rms = (
-        global_sum(comm, np.einsum("cmi,cmi,c", modes, modes, volumes)) / global_sum(comm, volumes)
-    ) ** 0.5
+    square = global_sum(comm, np.einsum("cmi,cmi,c", modes, modes, volumes))
+    rms = (square / global_sum(comm, volumes)) ** 0.5
     return rms if 0 < rms < np.inf else before
 
 
@@ -63,9 +62,8 @@ def check_convex(name: str, material: NonlinearMaterial, convexity: float) -> No
     phi, slope, curvature = material.compiled_law.evaluate(s, coordinates)
     with np.errstate(invalid="ignore", over="ignore"), collective_errors(cells.comm):
         # The user's formula may cancel, so its round-off is that of its terms at s = 1.
-        roundoff = 1e-9 * np.abs(slope) + 1e-13 * np.maximum(s, 0.01) * np.abs(
-            slope[:, [len(s) // 2]]
-        )
+        at_one = np.abs(slope[:, [len(s) // 2]])
+        roundoff = 1e-9 * np.abs(slope) + 1e-13 * np.maximum(s, 0.01) * at_one
         rise, chord = np.diff(slope) + roundoff[:, 1:], np.diff(phi) / np.diff(s)
         jumps = np.abs(2 * chord - slope[:, 1:] - slope[:, :-1]) > rise + 0.01 * slope[:, 1:]
         overflow = np.maximum.accumulate(np.abs(np.nan_to_num(phi)) > 1e100, axis=1)[:, :-1]

@@ -11,7 +11,7 @@ from adaptreg.common.mpi import global_indices, with_ghosts
 
 
 class ConnectedComponents:
-    """The sets of cells that hang together through shared nodes (unknowns or facets).
+    """The sets of cells that are connected through shared nodes, which are dofs or facets.
 
     Args:
         comm: The mesh's communicator.
@@ -19,9 +19,9 @@ class ConnectedComponents:
         nodes: (cells, k), the nodes of each of this rank's cells.
 
     Attributes:
-        count: The number of pieces on all ranks together.
-        of_nodes: The piece of each local node.
-        of_cells: The piece of each cell.
+        count: The number of components on all ranks together.
+        of_nodes: The component of each local node.
+        of_cells: The component of each cell.
     """
 
     def __init__(self, comm: MPI.Comm, index_map: IndexMap, nodes: np.ndarray) -> None:
@@ -38,12 +38,16 @@ class ConnectedComponents:
         self.of_cells = self.of_nodes[nodes[:, 0]]
 
     def totals(self, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The sum on each piece of `values`, which belong to `cells`. Collective."""
+        """The sum on each component of `values`, which belong to `cells`. Collective."""
         local = np.bincount(self.of_cells[cells], values, minlength=self.count)
         return self._comm.allreduce(local.astype(float))
 
+    def without(self, cells: np.ndarray) -> np.ndarray:
+        """Which components have none of the `cells` of any rank. Collective."""
+        return self.totals(np.ones(len(cells)), cells) == 0
+
     def pinned_dofs(self, chosen: np.ndarray) -> np.ndarray:
-        """The local copies of one node in each `chosen` piece. Collective."""
+        """The local copies of one node in each `chosen` component. Collective."""
         numbers = global_indices(self._index_map)
         least = np.full(self.count, np.iinfo(np.int64).max)
         np.minimum.at(least, self.of_nodes, numbers)

@@ -1,4 +1,4 @@
-"""The geometry and the sides of a rank's own cells, as plain arrays."""
+"""The geometry and the sides of a rank's owned cells, as plain arrays."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,8 +62,13 @@ class Cells:
         width = len(list(combinations(range(self.dim + 1), dim + 1)))
         return topology.connectivity(self.dim, dim).array.reshape(-1, width)[: self.count]
 
+    def count_entities(self, dim: int) -> int:
+        """The number of vertices, edges, facets or cells on all ranks. Collective."""
+        self.mesh.topology.create_entities(dim)
+        return self.mesh.topology.index_map(dim).size_global
+
     def split(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cell of each side, and the side's place in it."""
+        """The cell of each side, and the side's local index in it."""
         return np.divmod(sides, self.dim + 1)
 
     def sides_of(self, facets: np.ndarray) -> np.ndarray:

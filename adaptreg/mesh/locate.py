@@ -21,11 +21,11 @@ _ON_SIDE = 1e-3
 def as_refinement(
     coarse: Cells, points: np.ndarray, cells: np.ndarray
 ) -> tuple[Mesh, np.ndarray] | None:
-    """Rank 0's mesh as a solve would have cut it from the `coarse` cells. Collective.
+    """Rank 0's mesh as a solve would have refined it from the `coarse` cells. Collective.
 
     Returns:
-        The mesh, which is the coarse one if no cell is cut, and the given row of each of its own
-        and ghost cells. None if the cells do not fill the coarse ones.
+        The mesh, which is the coarse one if no cell is refined, and the given row of each of its
+        owned and ghost cells. None if the cells do not fill the coarse ones.
     """
     comm, (everywhere, all_cells) = coarse.comm, coarse.comm.bcast((points, cells))
     if everywhere.shape[1] != coarse.dim:

@@ -1,7 +1,5 @@
 """Mark cells, refine them, and rebalance the ranks."""
 
-from math import comb
-
 from mpi4py import MPI
 
 import numpy as np
@@ -19,7 +17,7 @@ from adaptreg.mesh.transfer import ParentCells, Transfer, positions_in, record_p
 
 # Cells that differ only by round-off are marked together, so that the partition has no say.
 _TIE = 1e-6
-# It pays once a rank has this much more than the mean, and at least this many cells more.
+# Rebalancing pays once a rank has this multiple of the mean, and this many cells more than it.
 _MAX_IMBALANCE, _MIN_IMBALANCE_CELLS = 1.15, 1000
 
 
@@ -45,7 +43,7 @@ def mark_bulk(comm: MPI.Comm, squares: np.ndarray, fraction: float) -> np.ndarra
 
 
 def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = False) -> Transfer:
-    """Cut the `marked` cells of this rank, or all cells into similar ones. Collective.
+    """Refine the `marked` cells of this rank, or all cells uniformly. Collective.
 
     Children stay on their parent's rank, unless they are to `balance` the ranks.
     """
@@ -64,9 +62,8 @@ def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = 
     examples = np.full(3**digits, -1)
     examples[codes := codes.astype(np.int32)] = np.arange(len(codes))
     first, kinds = examples[examples >= 0], (np.cumsum(examples >= 0) - 1)[codes]
-    shapes = barycentric(halves[first].reshape(-1, old.dim) / 2).reshape(
-        -1, old.dim + 1, old.dim + 1
-    )
+    shapes = barycentric(halves[first].reshape(-1, old.dim) / 2)
+    shapes = shapes.reshape(-1, old.dim + 1, old.dim + 1)
     # A child's side lies on the parent's side i if its vertices have no coordinate i.
     outside = shapes.sum(axis=1, keepdims=True) - shapes == 0
     parent_sides = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
@@ -78,17 +75,8 @@ def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = 
     return Transfer(coarse, fine, parent_cells, (shapes[:, :, 1:], kinds))
 
 
-def dofs_after_uniform(cells: Cells, degree: int) -> int:
-    """The Lagrange unknowns once all cells are cut: those of twice the degree now. Collective."""
-    topology = cells.mesh.topology
-    inside = [comb(2 * degree - 1, dim) for dim in range(cells.dim + 1)]
-    for dim in np.flatnonzero(inside):
-        topology.create_entities(int(dim))
-    return sum(own * topology.index_map(dim).size_global for dim, own in enumerate(inside) if own)
-
-
 def is_refinable(cells: Cells) -> np.ndarray:
-    """Which cells are far enough above the round-off of their coordinates to be cut."""
+    """Which cells are far enough above the round-off of their coordinates to be refined."""
     reach = np.abs(cells.mesh.geometry.x[cells.nodes[:, 0]]).max(axis=1)
     return cells.diameters > np.maximum(1e-11 * reach, 1e-60)
 
@@ -103,9 +91,8 @@ def _refine_mesh(cells: Cells, marked: np.ndarray | None) -> tuple[dolfinx_mesh.
         edges = None
         if marked is not None:
             marked_edges = marked if dim == 1 else cells.entities(1)[marked]
-            edges = np.flatnonzero(accumulate(mesh.topology.index_map(1), marked_edges)).astype(
-                np.int32
-            )
+            counts = accumulate(mesh.topology.index_map(1), marked_edges)
+            edges = np.flatnonzero(counts).astype(np.int32)
         option = dolfinx_mesh.RefinementOption.parent_cell
         fine, found, _ = dolfinx_mesh.refine(mesh, edges, partitioner=None, option=option)
         parents = np.asarray(found, dtype=np.int64)
@@ -134,7 +121,7 @@ def is_imbalanced(mesh: Mesh) -> bool:
 
 
 def rebalanced(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
-    """The same mesh in new parts, and the old global number of each own cell. Collective."""
+    """The same mesh, repartitioned, and the old global number of each owned cell. Collective."""
     geometry, dim = mesh.geometry, mesh.topology.dim
     nodes, count = geometry.index_map(), mesh.topology.index_map(dim).size_local
     even = dolfinx_mesh.create_mesh(

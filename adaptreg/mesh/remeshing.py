@@ -11,11 +11,11 @@ from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.refinement import is_refinable, refine
 from adaptreg.mesh.transfer import ParentCells, Transfer
 
-# A cell is cut if it is this much wider than wanted. Cutting halves it.
+# A cell is refined, which halves it, if it is this much larger than its target size.
 _MAX_OVERSIZE = 1.35
-# Fine cells reach this many of their widths further, so that a front stays among them for a while.
+# Fine cells reach this many of their sizes further, so that a front stays among them for a while.
 _MARGIN = 4.0
-# In one go no cell shrinks or grows by more than this.
+# In one remeshing no cell shrinks or grows by more than this.
 _MAX_CHANGE = 4.0
 
 
@@ -25,7 +25,7 @@ def cell_sizes(cells: Cells) -> np.ndarray:
 
 
 def target_sizes(cells: Cells, degree: int, squares: np.ndarray, target: float) -> np.ndarray:
-    """The widths at which all cells have equal squared errors, of sum `target`. Collective."""
+    """The cell sizes at which all cells have equal squared errors, of sum `target`. Collective."""
     powers = squares ** (cells.dim / (2 * degree + cells.dim))
     children = powers * (global_sum(cells.comm, powers) / target) ** (cells.dim / (2 * degree))
     limits = _MAX_CHANGE**-cells.dim, _MAX_CHANGE**cells.dim
@@ -35,10 +35,10 @@ def target_sizes(cells: Cells, degree: int, squares: np.ndarray, target: float) 
 def remesh(
     root: Domain, old: Cells, sizes: np.ndarray, max_cells: float
 ) -> tuple[Transfer | None, bool]:
-    """The way to a mesh with the widths `sizes` near the `old` cells. Collective.
+    """The transfer from the `root` to a mesh with these `sizes` near the `old` cells. Collective.
 
     Returns:
-        That way, or None for the root itself, and whether it has stopped short of `max_cells`.
+        That transfer, or None for the root itself, and whether it has stopped short of `max_cells`.
     """
     midpoints, radii = old.midpoints(), 0.5 * old.diameters + _MARGIN * sizes
 
@@ -65,10 +65,6 @@ def remesh(
         transfer = refine(domain, np.flatnonzero(marked))
         if capped := global_sum(cells.comm, cells_of(transfer.domain).count) > max_cells:
             break
-        domain = transfer.domain
-        parent_cells = (
-            transfer.parent_cells
-            if parent_cells is None
-            else parent_cells.compose(transfer.parent_cells)
-        )
+        domain, last = transfer.domain, transfer.parent_cells
+        parent_cells = last if parent_cells is None else parent_cells.compose(last)
     return None if parent_cells is None else Transfer(root, domain, parent_cells), capped

@@ -31,7 +31,7 @@ class Supermesh:
         inside = (x - old.mesh.geometry.x[first, None, : old.dim]) @ slopes.transpose(0, 2, 1)
         inside[:, :, 0] += 1
         rows = np.flatnonzero((inside.max(axis=1) > _ZERO).all(axis=1))
-        # The corners of each piece, in the old and in the new cell's coordinates.
+        # The corners of each subcell, in the old and in the new cell's coordinates.
         corners = np.concatenate([inside[rows], np.tile(np.eye(width), (len(rows), 1, 1))], axis=2)
         for side in range(width):
             corners, rows = _clipped(corners, rows, side)
@@ -68,9 +68,8 @@ class Supermesh:
         weights = self._fractions[:, None] * rule.weights
         found = self._sum(new.transpose(0, 2, 1) @ (values * weights[..., None]))
         missed = ((values - new @ found[self._news]) ** 2).sum(axis=2)
-        return found.reshape(*found.shape[:2], *shape), np.sqrt(
-            self._sum((missed * weights).sum(axis=1))
-        )
+        rms = np.sqrt(self._sum((missed * weights).sum(axis=1)))
+        return found.reshape(*found.shape[:2], *shape), rms
 
     def interpolate(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For a field that is linear between its values at the old `corners` (old, dim + 1).
@@ -105,7 +104,7 @@ def _candidates(old: Cells, new: Cells) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _clipped(corners: np.ndarray, rows: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pieces on which one coordinate is positive. Each edge that crosses 0 is cut there."""
+    """The subcells on which one coordinate is positive. Each edge that crosses 0 is cut there."""
     for a, b in combinations(range(corners.shape[1]), 2):
         first, second = corners[:, a, side], corners[:, b, side]
         cut = np.flatnonzero(

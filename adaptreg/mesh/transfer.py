@@ -23,7 +23,7 @@ from adaptreg.mesh.simplex import barycentric, degree_of, polynomials, quadratur
 
 @dataclass(frozen=True)
 class ParentVertices:
-    """The descent of the vertices that a rank owns. It keeps no earlier mesh alive.
+    """For each owned vertex, the edge that it has bisected. It keeps no earlier mesh alive.
 
     Attributes:
         generations: (vertices,), 0 in the first mesh, else one more than the younger parent's.
@@ -38,7 +38,7 @@ _PARENT_VERTICES: WeakKeyDictionary[Mesh, ParentVertices] = WeakKeyDictionary()
 
 
 def parent_vertices_of(cells: Cells) -> ParentVertices:
-    """What `record_parent_vertices` has noted, or else the lineage of a first mesh."""
+    """What `record_parent_vertices` has noted, or else the trivial parents of a first mesh."""
     if cells.mesh in _PARENT_VERTICES:
         return _PARENT_VERTICES[cells.mesh]
     numbers = np.arange(*cells.mesh.topology.index_map(0).local_range)
@@ -46,7 +46,7 @@ def parent_vertices_of(cells: Cells) -> ParentVertices:
 
 
 def record_parent_vertices(coarse: Cells, fine: Cells, parents: Halo, ends: np.ndarray) -> None:
-    """Note the lineage of a mesh that was cut from another. Collective.
+    """Note the parent vertices of a mesh that was refined from another. Collective.
 
     Args:
         coarse: The mesh before.
@@ -90,21 +90,20 @@ class ParentCells:
     parent_sides: np.ndarray
 
     def compose(self, later: "ParentCells") -> "ParentCells":
-        """The ancestry across this refinement and a `later` one. Collective."""
+        """The parents across this refinement and a `later` one. Collective."""
         halo = Halo(later.comm, len(self.parents), later.parents)
         parent_sides = halo.with_ghosts(self.parent_sides)[halo.local[:, None], later.parent_sides]
         parent_sides[later.parent_sides < 0] = -1
-        return ParentCells(
-            later.comm, self.root, halo.with_ghosts(self.parents)[halo.local], parent_sides
-        )
+        parents = halo.with_ghosts(self.parents)[halo.local]
+        return ParentCells(later.comm, self.root, parents, parent_sides)
 
 
 PARENT_CELLS: WeakKeyDictionary[Mesh, ParentCells] = WeakKeyDictionary()
-"""For each mesh that a solve has returned, where it lies in its problem's mesh."""
+"""For each mesh that a solve has made, where it lies in its problem's mesh."""
 
 
 class Transfer:
-    """The way from a domain to a finer one, which inherits its parts.
+    """Moves data from a domain to a refinement of it, which inherits its parts.
 
     A cell may be on another rank than its parent. All methods are collective.
 
@@ -144,9 +143,8 @@ class Transfer:
         bits = np.zeros(self._coarse.count, dtype=np.uint8)
         np.bitwise_or.at(bits, sides // width, (1 << sides % width).astype(np.uint8))
         children = np.flatnonzero(bits := self._of_parents(bits))
-        inherits = (parent_sides[children] >= 0) & (
-            bits[children, None] >> parent_sides[children].clip(0) & 1 > 0
-        )
+        sides = parent_sides[children]
+        inherits = (sides >= 0) & (bits[children, None] >> sides.clip(0) & 1 > 0)
         return (children[:, None] * width + np.arange(width))[inherits]
 
     def function(self, coarse: fem.Function) -> fem.Function:
@@ -165,7 +163,7 @@ class Transfer:
     def values(
         self, space: fem.FunctionSpace, values: np.ndarray, fine: fem.FunctionSpace
     ) -> np.ndarray:
-        """The unknowns in the `fine` nodal space of the function with `values` in `space`."""
+        """The dof values in the `fine` nodal space of the function with `values` in `space`."""
         shapes, kinds = self._positions()
         element, index_map = space.element.basix_element, fine.dofmap.index_map
         points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
@@ -196,7 +194,7 @@ class Transfer:
     def expression(self, coarse: Any) -> Any:
         """The same UFL expression on the fine mesh."""
         mesh = self.domain.mesh
-        # In order of creation, because carrying a function is collective.
+        # In order of creation, because transferring a function is collective.
         for function in ufl.algorithms.extract_coefficients(coarse):
             if function not in self._transferred:
                 self._transferred[function] = self.function(function)
@@ -214,18 +212,24 @@ class Transfer:
         return self._halo.with_ghosts(rows)[self._halo.local]
 
 
+def record_parent_cells(root: Domain, coarse: Domain, transfer: Transfer) -> None:
+    """Note where a refinement of `coarse`, which is the `root` or was refined from it, lies."""
+    parents = transfer.parent_cells
+    if coarse.mesh is not root.mesh:
+        parents = PARENT_CELLS[coarse.mesh].compose(parents)
+    PARENT_CELLS[transfer.domain.mesh] = parents
+
+
 def is_refinement_of(coarse: Domain, mesh: Mesh) -> bool:
-    """Whether a solve has cut the `mesh` from this domain."""
+    """Whether a solve has refined the `mesh` from this domain."""
     return mesh in PARENT_CELLS and PARENT_CELLS[mesh].root == coarse.mesh.ufl_domain().ufl_id()
 
 
 def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
-    """The way to such a `mesh`, or None for any other. Collective."""
-    return (
-        Transfer(coarse, Domain(mesh), PARENT_CELLS[mesh])
-        if is_refinement_of(coarse, mesh)
-        else None
-    )
+    """The transfer to such a `mesh`, or None for any other. Collective."""
+    if not is_refinement_of(coarse, mesh):
+        return None
+    return Transfer(coarse, Domain(mesh), PARENT_CELLS[mesh])
 
 
 def positions_in(coarse: Cells, fine: Mesh, parents: Halo) -> np.ndarray:
@@ -251,7 +255,7 @@ def _positions(
 
 
 def _as_nodal(function: fem.Function) -> fem.Function:
-    """The function in a space whose unknowns are point values."""
+    """The function in a space whose dofs are point values."""
     space = function.function_space
     element = space.element.basix_element
     if element.interpolation_is_identity and element.family == basix.ElementFamily.P:

@@ -1,7 +1,7 @@
 """Pictures of functions and meshes: pyvista plotters, or on intervals matplotlib figures."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
@@ -16,8 +16,13 @@ from adaptreg.plot._rendering import scenes
 from adaptreg.plot._samples import GatheredFunction, corners_of, gathered, sides_of
 from adaptreg.result import Result, Snapshot
 
+if TYPE_CHECKING:
+    from adaptreg.plot._scenes import Scene
 
-def solution(result: Result | Snapshot | fem.Function, path: Target = None) -> Any:
+type Picture = Figure | Scene | None
+
+
+def solution(result: Result | Snapshot | fem.Function, path: Target = None) -> Picture:
     """The solution, a snapshot's, or any function such as the water content, at its full degree.
 
     A solid is shown by three cuts through its middle.
@@ -28,19 +33,19 @@ def solution(result: Result | Snapshot | fem.Function, path: Target = None) -> A
     return _picture(function, "function", draw_function, path)
 
 
-def flux(result: Result, path: Target = None) -> Any:
+def flux(result: Result, path: Target = None) -> Picture:
     """The size of the flux in colour, and its direction by arrows."""
     comm_of(result)
     return _picture(result.flux, "flux", draw_function, path)
 
 
-def indicators(result: Result, path: Target = None) -> Any:
+def indicators(result: Result, path: Target = None) -> Picture:
     """The error indicators on the mesh, on a logarithmic scale."""
     comm_of(result)
     return _picture(result.estimate.indicators, "indicators", draw_indicators, path)
 
 
-def mesh(domain: Result | Domain | Mesh, path: Target = None) -> Any:
+def mesh(domain: Result | Domain | Mesh, path: Target = None) -> Picture:
     """The cells, with the regions and boundaries in colour: by name, or without names by number."""
     domain = as_domain(domain.domain if isinstance(domain, Result) else domain)
     cells, parts = cells_of(domain), {}
@@ -61,7 +66,7 @@ def mesh(domain: Result | Domain | Mesh, path: Target = None) -> Any:
 
 def _picture(
     function: fem.Function, scene: str, curve: Callable[[Any, GatheredFunction], None], path: Target
-) -> Any:
+) -> Picture:
     comm, field = function.function_space.mesh.comm, gathered(function)
     if field.dim > 1:
         module = scenes(comm)

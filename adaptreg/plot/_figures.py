@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -29,7 +29,13 @@ class Figure(figure.Figure):
         return stream.getvalue()
 
 
-def draw_on_root[T](comm: MPI.Comm, draw: Callable[[], T], path: Target) -> T | None:
+class _Saveable(Protocol):
+    def save(self, path: Path) -> None: ...
+
+
+def draw_on_root[T: _Saveable | Figure](
+    comm: MPI.Comm, draw: Callable[[], T], path: Target
+) -> T | None:
     """What `draw` makes on rank 0, saved if there is a `path`. Collective."""
     picture, failure = None, None
     with collective_errors(comm):
@@ -47,7 +53,7 @@ def draw_on_root[T](comm: MPI.Comm, draw: Callable[[], T], path: Target) -> T | 
     return picture
 
 
-def _save(picture: Any, path: Path) -> None:
+def _save(picture: _Saveable | Figure, path: Path) -> None:
     with atomic_write(path if path.suffix else path.with_suffix(".png")) as draft:
         if isinstance(picture, Figure):
             picture.savefig(draft, dpi=150)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from adaptreg.control.time_steps import TimeRow
 from adaptreg.plot._figures import Figure, Target, comm_of, draw_on_root
-from adaptreg.result import Result
+from adaptreg.result import Result, time_rows
 
 _COMPONENTS = ("discretization", "data", "regularization", "linearization", "algebraic")
 _MAX_MARKERS = 100
@@ -44,21 +45,21 @@ def chart(draw: Callable[[Any, Result], None], result: Result, path: Target) -> 
 def draw_history(axes: Any, result: Result) -> None:
     """See `history`."""
     if result.time is None:
-        rows: list[Any] = list(result.history)
-        places = list(range(1, len(rows) + 1))
+        rows = result.history
+        positions: list[float] = list(range(1, len(rows) + 1))
         axes.set(xlabel="linearized solve", title=f"the {_word(result)} and its parts")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
-        rows = _steps(result)
-        places = [row.time for row in rows]
+        rows = steps = _steps(result)
+        positions = [row.time for row in steps]
         axes.set(xlabel="time", title=f"each step's {_word(result)} and its parts")
     bounds, marker = np.array([row.bound for row in rows]), "." * (len(rows) <= _MAX_MARKERS)
-    axes.plot(places, bounds, f"k{marker}-", label=_word(result))
+    axes.plot(positions, bounds, f"k{marker}-", label=_word(result))
     for colour, name in enumerate(_COMPONENTS):
         values = np.array([getattr(row, name) for row in rows])
         if (visible := values > 1e-5 * bounds).any():
             shown = np.where(visible, values, np.nan)
-            axes.plot(places, shown, f"{marker}--", color=f"C{colour}", label=name)
+            axes.plot(positions, shown, f"{marker}--", color=f"C{colour}", label=name)
     axes.set(yscale="log" if np.any(bounds > 0) else "linear")
     axes.legend()
 
@@ -91,9 +92,8 @@ def draw_steps(axes: Any, result: Result) -> None:
         axes.stairs(lengths, times, baseline=None, color="k")
 
 
-def _steps(result: Result) -> list[Any]:
-    rows: Any = result.history
-    return list({row.time: row for row in rows if row.accepted}.values())
+def _steps(result: Result) -> list[TimeRow]:
+    return list({row.time: row for row in time_rows(result) if row.accepted}.values())
 
 
 def _word(result: Result) -> str:

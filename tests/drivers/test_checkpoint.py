@@ -80,7 +80,7 @@ def test_a_checkpoint_of_version_1_still_goes_on(name, tmp_path):
 
 def test_a_killed_run_ends_as_an_unbroken_one(tmp_path):
     script = (
-        "from test_restarts import *\n"
+        "from test_checkpoint import *\n"
         "def kill(row):\n"
         "    time.sleep(0.03)\n"
         "    row.time > 0.06 and os.kill(os.getpid(), signal.SIGKILL)\n"

@@ -162,7 +162,7 @@ def test_a_loaded_result_goes_on_like_the_one_that_was_saved(folder, dim, degree
     if WORLD.rank == 0:
         ar.save(first, folder / "first")
     problem = runs.stationary(dim, ghosted=True)
-    start = archive.adopted(ar.load(folder / "first"), problem.domain, "start")
+    start = archive.onto_domain(ar.load(folder / "first"), problem.domain, "start")
     found = ar.solve(problem, degree=degree, start=start, refine=None)
     assert [row.dofs for row in found.history] == [row.dofs for row in expected.history]
     assert found.estimate.bound == pytest.approx(expected.estimate.bound, rel=1e-7)
@@ -187,7 +187,7 @@ def test_a_mesh_that_was_not_cut_from_the_problems_is_refused():
     others = [(points * 1.001, cells), (points, cells[1:]), meshes.box_arrays(2, 3)]
     for arrays in [*others, meshes.box_arrays(1, 3)]:
         with pytest.raises(ar.InputError, match="start lives on another mesh"):
-            archive.adopted(loaded, ar.Domain(meshes.build(*arrays)), "start")
+            archive.onto_domain(loaded, ar.Domain(meshes.build(*arrays)), "start")
 
 
 @pytest.mark.ranks
@@ -196,7 +196,7 @@ def test_files_of_version_1_still_open():
     assert solved.estimate.guaranteed
     assert oracles.norm(ufl.div(solved.flux) - 8) < 1e-9
     problem = runs.stationary()
-    bound = ar.estimate(problem, archive.adopted(solved.u, problem.domain, "u")).bound
+    bound = ar.estimate(problem, archive.onto_domain(solved.u, problem.domain, "u")).bound
     assert bound == pytest.approx(solved.history[-1].bound, rel=0.3)
     assert list(solved.domain.boundaries) == ["x0", "x1", "y0", "y1"]
     assert [snapshot.time for snapshot in evolved.snapshots] == [0, 0.1, 0.2]

@@ -27,7 +27,7 @@ def cycled(system, multigrid, dtype=None):
 def history(system, count, dtype):
     multigrid = Multigrid(system.space, system.constrained_dofs, MixedPrecisionMonitor(mixed=False))
     errors, bounds = np.array([*islice(cycled(system, multigrid, dtype), count)]).T
-    multigrid.destroy()
+    multigrid.destroy_levels()
     return errors, bounds
 
 
@@ -37,7 +37,7 @@ def cycles_to(system, precision, reduction, dtype=None, most=200):
     errors = (error for error, _ in islice(cycled(system, multigrid, dtype), most))
     goal = reduction * system.error(0.0)
     count = next((n for n, error in enumerate(errors) if error <= goal), most)
-    multigrid.destroy()
+    multigrid.destroy_levels()
     return count
 
 

@@ -8,10 +8,9 @@ from dolfinx import fem
 import adaptreg as ar
 from adaptreg.mesh import refinement
 from adaptreg.mesh.domain import cells_of
-from adaptreg.mesh.refinement import dofs_after_uniform, refine
 
 from duals import integral
-from meshes import WORLD, box, box_arrays, build, with_faces
+from meshes import WORLD, box_arrays, build, with_faces
 
 
 @pytest.mark.ranks
@@ -36,10 +35,3 @@ def test_parts_data_multigrid_and_restarts_survive(dim, degree, rtol, monkeypatc
     assert integral(ufl.dot(result.flux, normal) * fine.ds("x1")) == pytest.approx(-1)
     assert integral(ufl.div(result.flux) * x[0] * fine.dx()) == pytest.approx(2)
     assert ar.estimate(problem, result.u).bound == pytest.approx(result.estimate.bound, rel=0.1)
-
-
-@pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 1), (2, 3), (3, 1), (3, 2)])
-def test_the_unknowns_of_a_halved_mesh_are_foreseen(dim, degree):
-    domain = box(dim, 2)
-    space = fem.functionspace(refine(domain).domain.mesh, ("P", degree))
-    assert dofs_after_uniform(cells_of(domain), degree) == space.dofmap.index_map.size_global

@@ -36,7 +36,7 @@ def test_refinement_keeps_parts_and_functions_exactly(dim, adaptive):
     for _ in range(2):
         transfer = refine(domain, near_the_origin(domain) if adaptive else None)
         assert len(
-            MPI.COMM_WORLD.allreduce(transfer.ancestry.parents.tolist())
+            MPI.COMM_WORLD.allreduce(transfer.parent_cells.parents.tolist())
         ) > MPI.COMM_WORLD.allreduce(cells_of(domain).count)
         domain, u = transfer.domain, transfer.function(u)
     assert integrals(domain, u) == pytest.approx(before, rel=1e-12)

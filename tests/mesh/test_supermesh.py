@@ -26,7 +26,8 @@ def test_a_projection_keeps_polynomials_and_splits_other_fields_by_pythagoras(di
     old, new = cut(root, 0.2), cut(root, 0.7)
     supermesh = Supermesh(old, new)
     first, second = (
-        (cells.place(rule.points, np.arange(cells.count)).sum(axis=0) ** 2) @ rule.projector(2).T
+        (cells.push_forward(rule.points, np.arange(cells.count)).sum(axis=0) ** 2)
+        @ rule.projector(2).T
         for cells in (old, new)
     )
     assert supermesh.project(first, 2)[0] == pytest.approx(second, abs=1e-10)

@@ -103,7 +103,7 @@ def check_declared_count(count: int, what: str) -> None:
 
 
 def incomplete(kind: str, cause: str) -> MeshFileError:
-    """The refusal of a file that is cut short or damaged."""
+    """The error for a file that is cut short or damaged."""
     return MeshFileError(
         f"is not a complete {kind} file: {cause}. It may be truncated. Copy or export it again."
     )

@@ -1,13 +1,14 @@
 """The Galerkin matrices of a locally refined mesh, each only where its level differs from the last.
 
 Level g is spanned by the vertices up to generation g; a younger one takes the mean of its parents.
-A vertex is smoothed from its own generation up to its youngest neighbour's, its *reach*. It is
+A vertex is smoothed from its own generation up to its youngest neighbour's. It is
 *kept* on a level as long as a neighbour is smoothed. On a graded mesh each vertex is so kept on a
 few levels on average, however many there are.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
@@ -28,35 +29,33 @@ class NestedSpaces:
     """What multigrid knows of a space.
 
     Attributes:
-        parent_vertices: The descent of the vertices. Generation 0 is the coarsest level.
-        constrained_dofs: (vertices,), whether corrections vanish there.
+        parent_vertices: The vertices' parents. Generation 0 is the coarsest level.
+        is_constrained: (vertices,), whether corrections vanish there.
         embedding: From vertex values to unknowns, or None if they are the same.
     """
 
     parent_vertices: ParentVertices
-    constrained_dofs: np.ndarray
+    is_constrained: np.ndarray
     embedding: CsrRows | None
 
 
 def nested_spaces(space: Lagrange, constrained_dofs: np.ndarray) -> NestedSpaces:
-    """The nesting of a `space` whose corrections vanish at the owned `constrained_dofs`. Collective."""
+    """The spaces under a `space` with these owned `constrained_dofs`. Collective."""
     cells, is_constrained = space.cells, np.zeros(space.num_owned, dtype=bool)
     comm, vertex_map = cells.comm, cells.mesh.topology.index_map(0)
     is_constrained[constrained_dofs] = True
-    parent_vertices = _with_finer_coarsest(space, parent_vertices_of(cells))
+    tree = _with_finer_coarsest(space, parent_vertices_of(cells))
     hats = barycentric(space.function_space.element.basix_element.points)
     if np.array_equal(hats, np.eye(cells.dim + 1)):
         dofs = np.empty(vertex_map.size_local + vertex_map.num_ghosts, dtype=np.int32)
         dofs[cells.entities(0)] = space.cell_dofs
         dofs, vertices = dofs[: space.num_owned], np.empty(space.num_owned, dtype=np.int32)
         vertices[dofs] = np.arange(space.num_owned)
-        parents = fetch(
-            comm, dofs + space.index_map.local_range[0], parent_vertices.parents[vertices]
-        )
+        parents = fetch(comm, dofs + space.index_map.local_range[0], tree.parents[vertices])
         return NestedSpaces(
-            ParentVertices(parent_vertices.generations[vertices], parents), is_constrained, None
+            ParentVertices(tree.generations[vertices], parents), is_constrained, None
         )
-    positions = np.empty(space.num_owned + space.index_map.num_ghosts, dtype=np.int64)
+    positions = np.empty(space.num_local, dtype=np.int64)
     positions[space.cell_dofs.ravel()] = np.arange(space.cell_dofs.size)
     dof_cells, nodes = np.divmod(positions[: space.num_owned], len(hats))
     columns, weights = global_indices(vertex_map)[cells.entities(0)[dof_cells]], hats[nodes]
@@ -69,11 +68,8 @@ def nested_spaces(space: Lagrange, constrained_dofs: np.ndarray) -> NestedSpaces
     constrained_vertices, columns = counts[: vertex_map.size_local] > 0, columns[inside]
     starts = np.append(0, np.cumsum(inside.sum(axis=1)))
     values = weights[inside] * ~fetch(comm, constrained_vertices, columns)
-    return NestedSpaces(
-        parent_vertices,
-        constrained_vertices,
-        CsrRows(starts.astype(np.int32), columns.astype(np.int32), values),
-    )
+    embedding = CsrRows(starts.astype(np.int32), columns.astype(np.int32), values)
+    return NestedSpaces(tree, constrained_vertices, embedding)
 
 
 def _with_finer_coarsest(space: Lagrange, parent_vertices: ParentVertices) -> ParentVertices:
@@ -122,12 +118,9 @@ class Hierarchy:
         owned, finest = len(generations), int(global_max(comm, generations))
         neighbours = Halo(comm, owned, pattern.columns)
         parents = Halo(comm, owned, spaces.parent_vertices.parents)
-        last_smoothed = _largest_around(
-            pattern.starts, neighbours.local, neighbours.with_ghosts(generations)
-        )
-        last_kept = _largest_around(
-            pattern.starts, neighbours.local, neighbours.with_ghosts(last_smoothed)
-        )
+        around = partial(_largest_around, pattern.starts, neighbours.local)
+        last_smoothed = around(neighbours.with_ghosts(generations))
+        last_kept = around(neighbours.with_ghosts(last_smoothed))
         self._is_whole = not global_any(comm, last_kept < finest)
         if not self._is_whole:
             rows = np.repeat(np.arange(owned, dtype=np.int32), np.diff(pattern.starts))
@@ -136,7 +129,7 @@ class Hierarchy:
             )
             by_level = np.argsort(levels, kind="stable")
             bounds = np.append(0, np.cumsum(np.bincount(levels, minlength=finest + 1)))
-        free = parents.with_ghosts(~spaces.constrained_dofs)
+        free = parents.with_ghosts(~spaces.is_constrained)
         self.levels: list[LevelStructure] = []
         self.positions, offset = np.empty(owned, dtype=np.uint32), 0
         numbers = np.zeros(owned, dtype=np.int32)

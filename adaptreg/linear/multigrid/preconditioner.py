@@ -1,4 +1,4 @@
-"""Geometric multigrid as a PETSc preconditioner, in float64 or in guarded float32."""
+"""Geometric multigrid as a PETSc preconditioner, in float64 or in monitored float32."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -28,7 +28,7 @@ class CoarseSolver:
     Either gives a correction of optimal length. All methods are collective.
 
     Args:
-        matrix: It is copied. Its empty rows are those of held unknowns.
+        matrix: It is copied. Its empty rows are those of constrained dofs.
         dim: The dimension of the mesh.
         finest: The unknowns of the finest level.
     """
@@ -101,14 +101,13 @@ class MixedPrecisionMonitor:
         return np.float32 if self.is_mixed and not (self.has_failed or is_check) else np.float64
 
     def record(self, estimate: float) -> None:
-        """Take the lower bound of the cycle that has just run."""
+        """Record the lower bound of the cycle that has just run."""
         if self.dtype == np.float32:
             self.float32_cycles += 1
             self.has_failed = not np.isfinite(estimate)
         elif self.is_mixed:
-            self.has_failed |= (
-                estimate > _CONTRACTION ** (_FLOAT32_CYCLES + 1) * self._float64_estimate
-            )
+            expected = _CONTRACTION ** (_FLOAT32_CYCLES + 1) * self._float64_estimate
+            self.has_failed |= estimate > expected
             self._float64_estimate = estimate
         self._cycles += 1
 
@@ -120,8 +119,8 @@ class Multigrid:
     Krylov method must be a flexible one.
 
     Args:
-        space: The unknowns.
-        constrained_dofs: The owned unknowns whose rows and columns are the identity's.
+        space: The finite element space.
+        constrained_dofs: The owned dofs whose rows and columns are the identity's.
         precision: Picks the precision.
         symmetric: Whether the matrix is. If not, the levels are those of its symmetric part.
 
@@ -183,7 +182,7 @@ class Multigrid:
         comm, embedding = self._comm, self._spaces.embedding
         scales, linear, top = _scales(matrix), matrix, None
         if embedding is not None:
-            linear = galerkin(comm, matrix, embedding, len(self._spaces.constrained_dofs))
+            linear = galerkin(comm, matrix, embedding, len(self._spaces.is_constrained))
             # Jacobi's method smooths less with each degree.
             steps = _SMOOTHING_STEPS + 2 * (self._space.degree - 1)
             smoother = UnitDiagonal.scaled(comm, CsrRows(*matrix.getValuesCSR()), scales, scales)
@@ -193,23 +192,16 @@ class Multigrid:
         self._hierarchy = hierarchy = self._hierarchy or Hierarchy(comm, self._spaces, rows)
         matrices, grids = hierarchy.matrices(linear, rows.values), []
         level = next(matrices)
-        level_scales = _scales(level)
-        for structure in hierarchy.levels[:-1]:
-            assert structure.prolongation is not None
+        scaling = _scales(level)
+        for layout in hierarchy.levels[:-1]:
+            assert layout.prolongation is not None
             entries = rows if level is linear else CsrRows(*level.getValuesCSR())
-            smoother = UnitDiagonal.scaled(
-                comm, entries, level_scales * structure.smoothed, level_scales
-            )
+            smoother = UnitDiagonal.scaled(comm, entries, scaling * layout.smoothed, scaling)
             level = next(matrices)
-            finer, level_scales = level_scales, _scales(level)
-            prolongation = Prolongation.scaled(
-                comm, structure.prolongation, 1 / finer, level_scales
-            )
-            grids.append(
-                SmoothedLevel(
-                    smoother, np.flatnonzero(~structure.smoothed), prolongation, _SMOOTHING_STEPS
-                )
-            )
+            finer, scaling = scaling, _scales(level)
+            prolongation = Prolongation.scaled(comm, layout.prolongation, 1 / finer, scaling)
+            unsmoothed = np.flatnonzero(~layout.smoothed)
+            grids.append(SmoothedLevel(smoother, unsmoothed, prolongation, _SMOOTHING_STEPS))
         self._coarse = coarse = CoarseSolver(level, self._space.cells.dim, matrix.size[0])
         for made in {id(m): m for m in (level, linear) if m is not matrix}.values():
             made.destroy()
@@ -218,8 +210,8 @@ class Multigrid:
             top,
             grids,
             hierarchy.positions,
-            len(level_scales),
-            lambda b: coarse.solve(b / level_scales) / level_scales,
+            len(scaling),
+            lambda b: coarse.solve(b / scaling) / scaling,
         )
 
     def destroy_levels(self) -> None:

@@ -105,7 +105,7 @@ class VCycle:
             self._top.prolongation.restrict(load, linear)
             self._all_loads[positions] = linear
             decrease = self._on_vertices()
-            decrease += self._correct_and_smooth(
+            decrease += self._post_smooth(
                 self._top, self._all_corrections[positions], load, correction
             )
             np.multiply(correction, scales * size, out)
@@ -118,12 +118,12 @@ class VCycle:
         corrections[-1][:] = coarse = self._levels.solve_coarse(loads[-1].astype(float))
         decrease = global_sum(self._comm, coarse @ loads[-1])
         for level, grid in reversed(list(enumerate(self.grids))):
-            decrease += self._correct_and_smooth(
+            decrease += self._post_smooth(
                 grid, corrections[level + 1], loads[level], corrections[level]
             )
         return decrease
 
-    def _correct_and_smooth(
+    def _post_smooth(
         self, grid: SmoothedLevel, coarse: np.ndarray, residual: np.ndarray, x: np.ndarray
     ) -> float:
         """Interpolate into `x` and smooth it, using up `residual`. Returns the fall of the error².

@@ -2,36 +2,36 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import global_any, global_sum
-from adaptreg.control.components import ErrorComponents
-from adaptreg.equilibration.fluxes import ROUND_OFF, CellPolynomials, PatchFluxes
+from adaptreg.control.criteria import Tolerance
+from adaptreg.control.loop import AdaptiveLoop, Breakdown
+from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.equilibration.residual_lifting import ResidualLifting
-from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.error_bounds import BoundedIterate, Remainder
 from adaptreg.materials.duality_gap import ENERGY
 from adaptreg.materials.materials import inverted
-from adaptreg.mesh.simplex import mode_count, padded
-from adaptreg.problems.diffusion import splitting
+from adaptreg.mesh.simplex import padded
 from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
 from adaptreg.problems.diffusion.energy_estimator import EnergyEstimator
-from adaptreg.problems.diffusion.forms import DiscreteEnergy, weighted_squares
+from adaptreg.problems.diffusion.forms import DiscreteEnergy
 from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver, NewtonUpdate
-from adaptreg.problems.diffusion.other_norms import DiffusionNorms, EstimatorData
+from adaptreg.problems.diffusion.other_norms import DiffusionNorms
 from adaptreg.problems.diffusion.sharpening import sharpen
+from adaptreg.problems.diffusion.splitting import FluxModes, GapSplitting
+from adaptreg.result import ConvergenceError, Estimate, estimate_of
 
 
 @dataclass(frozen=True)
 class LinearSolution:
-    """A solution of the linear system.
+    """An exact or inexact solution of a linear system.
 
     Attributes:
-        direction: Its owned unknowns.
+        direction: Its owned dof values.
         balanced: The modes of a Galerkin-orthogonal field near its linearized flux, or None if
             that flux is one itself.
         bounds: Its algebraic error, or None after a direct solve.
@@ -43,7 +43,7 @@ class LinearSolution:
 
 
 class InexactLinearSolve:
-    """The linear solves of one mesh. All methods are collective."""
+    """Solves the linear systems of one mesh, with bounds on their error. Collective."""
 
     def __init__(self, space: Lagrange, energy: DiscreteEnergy, newton: NewtonSolver) -> None:
         self._space, self._energy, self._newton = space, energy, newton
@@ -52,7 +52,7 @@ class InexactLinearSolve:
     def solutions(
         self, system: LinearSystem, tolerance: Callable[[float], float]
     ) -> Iterator[LinearSolution]:
-        """Ever better solutions, each within the `linear_tolerance` of that moment if it can be."""
+        """Ever better solutions, each within the current `tolerance` if it can be."""
         if not self._energy.is_constant:
             self.destroy()
         newton, start = self._newton, None
@@ -76,86 +76,73 @@ class InexactLinearSolve:
         if self._lifting is None:
             with np.errstate(all="ignore"):
                 self._inverse_tangents = inverted(system.tangents)
-            self._lifting = ResidualLifting(
-                self._space, self._newton.constrained_dofs, self._inverse_tangents
-            )
+            dofs = self._newton.constrained_dofs
+            self._lifting = ResidualLifting(self._space, dofs, self._inverse_tangents)
         field = self._lifting(residual)
         squares = self._energy.dual_squares(system.u, field, self._inverse_tangents)
         return Remainder(field, global_sum(self._space.cells.comm, squares) ** 0.5)
 
 
 class ConformingDiffusion(DiffusionDiscretization):
-    """The energy error is bounded by the gap to a flux from patches. All methods are collective."""
+    """Bounds the energy error by the duality gap to a patch flux. All methods are collective."""
 
-    norm = "the energy error"
+    _norm = "the energy error"
 
     def solve_linearized(
         self, iterate: DiffusionIterate | None, epsilon: float
     ) -> Iterator[DiffusionIterate]:
-        system, relative_to = self._linearize(iterate, epsilon)
-        forcing_term, order = self.heritage.forcing_term, self.space.degree / self._cells.dim
+        system, scales = self._linearize(iterate, epsilon)
+        forcing_term, order = self._forcing_term, self.space.degree / self._cells.dim
         forcing_term.begin(self.dofs**-order, is_linear=not self._materials.nonlinear)
         for solution in self._linear_solve.solutions(system, forcing_term.linear_tolerance):
-            update = replace(
-                self._newton.advance(system, solution.direction), balanced=solution.balanced
-            )
-            iterate = self._estimate_iterate(update, solution, epsilon, relative_to)
+            update = self._newton.advance(system, solution.direction)
+            update = replace(update, balanced=solution.balanced)
+            iterate = self._estimate_iterate(update, solution.bounds, epsilon, scales)
             forcing_term.update(iterate.errors, epsilon)
             yield iterate
 
     def tighten(self, iterate: DiffusionIterate) -> DiffusionIterate:
         """The same iterate, with a sharpened flux and sharp data terms."""
-        gradient, errors = self.space.gradients(iterate.update.values), iterate.errors
-        coefficients = iterate.coefficients
+        gradient, errors, flux = self.space.gradients(iterate.values), iterate.errors, iterate.flux
         if errors.gap > errors.roundoff:
             self._energy.regularize(iterate.epsilon, iterate.scales)
-            weights = self._weights(iterate.update)
-            coefficients = sharpen(self._materials, self.fluxes, gradient, coefficients, weights)
-        error_bound = self.bound.certify(
-            gradient, self.fluxes.modes(coefficients), self.lifting, accurate=True
-        )
-        errors = replace(
-            errors,
-            bound=error_bound.bound,
-            gap=error_bound.gap,
-            data=error_bound.data,
-            size=error_bound.size,
-            discretization=min(errors.discretization, error_bound.gap),
-        )
-        return replace(iterate, coefficients=coefficients, error_bound=error_bound, errors=errors)
+            weights = self._weights(iterate.update, iterate.values)
+            flux = sharpen(self._materials, self._patches, gradient, flux, weights)
+        bound = self._estimator.bound(gradient, self._patches.modes(flux), self._lifting)
+        discretization = min(errors.discretization, bound.gap)
+        errors = bound.components(**vars(errors) | {"discretization": discretization})
+        return replace(iterate, flux=flux, error_bound=bound, errors=errors)
 
-    def flux(self, iterate: DiffusionIterate) -> fem.Function:
-        return self.fluxes.function(iterate.coefficients)
+    def indicators(self, iterate: DiffusionIterate) -> np.ndarray:
+        if self._context.criteria.marking == "augmented":
+            return self._extra_norms(iterate).augmented_terms(self._patches).squares
+        return super().indicators(iterate)
 
-    def certify_foreign(self, values: np.ndarray, iterate: DiffusionIterate) -> ErrorBound:
-        """Bound the error of any function with these unknowns, through the `iterate`'s flux."""
-        space, flux = self.space, self.fluxes.modes(iterate.coefficients)
-        gradient = space.gradients(values)
-        lifting = self._dirichlet.lifting(space, values - self.offset, self.offset)
-        near = self.bound.certify(gradient, flux, lifting, accurate=True)
-        if near.data <= 0.2 * near.gap:
-            return near
-        # Wrong boundary values are mended best by going all the way to the solver's own iterate.
-        where, lifted = self.lifting
-        lift = padded(space.gradients(iterate.update.values) - gradient, lifted.shape[1])
-        lift[where] += lifted
-        far = self.bound.certify(gradient, flux, (np.arange(len(lift)), lift), accurate=True)
-        return min(near, far, key=lambda error_bound: error_bound.bound)
-
-    def measures(self, iterate: DiffusionIterate) -> DiffusionNorms:
-        """The other measures of an iterate's error."""
-        gradient, is_lifted = self.space.gradients(iterate.update.values), len(self.lifting[0]) > 0
-        return DiffusionNorms(
-            self._setting, gradient, iterate.error_bound, iterate.update, is_lifted, True
-        )
-
-    def foreign_measures(self, values: np.ndarray, iterate: DiffusionIterate) -> DiffusionNorms:
-        """Likewise for any function with these unknowns, through the `iterate`'s flux."""
-        lifted = self._dirichlet.lifting(self.space, values - self.offset, self.offset)[0]
-        gradient, error_bound = self.space.gradients(values), self.certify_foreign(values, iterate)
-        return DiffusionNorms(
-            self._setting, gradient, error_bound, iterate.update, len(lifted) > 0, False
-        )
+    def estimate(self, u: fem.Function) -> Estimate:
+        """Bound the error of any function on this mesh, with the flux of a solve on it."""
+        loop = AdaptiveLoop[DiffusionIterate](self._context.criteria, Tolerance())
+        try:
+            iterate = loop.solve_on_mesh(self)
+        except Breakdown as error:
+            if loop.best is None:
+                raise ConvergenceError(f"No flux could be computed: {error}.") from error
+            iterate = loop.best
+        finally:
+            self.destroy()
+        values, flux = self.space.interpolate(u), self._flux_modes(iterate)
+        gradient, lifting = self.space.gradients(values), self._lift(values - self._offset)
+        bound = self._estimator.bound(gradient, flux, lifting)
+        if not bound.data <= 0.2 * bound.gap:
+            # Wrong boundary values are lifted best by the whole difference to our own iterate.
+            where, modes = self._lifting
+            difference = padded(self.space.gradients(iterate.values) - gradient, modes.shape[1])
+            difference[where] += modes
+            other = self._estimator.bound(gradient, flux, (np.arange(len(gradient)), difference))
+            bound = other if other.bound < bound.bound else bound
+        is_lifted = len(lifting[0]) > 0
+        norms = DiffusionNorms(self._estimator, gradient, bound, iterate.update, is_lifted, False)
+        errors = bound.components(discretization=bound.gap, roundoff=0.0)
+        return estimate_of(self.domain, self._norm, bound, errors, norms)
 
     def destroy(self) -> None:
         super().destroy()
@@ -165,124 +152,80 @@ class ConformingDiffusion(DiffusionDiscretization):
     def _data_degree(self) -> int:
         return self.space.degree
 
-    def _fixed_values(self) -> tuple[np.ndarray, np.ndarray]:
+    def _dirichlet_dofs(self) -> tuple[np.ndarray, np.ndarray]:
         return self._dirichlet.at_nodes(self.space)
 
     def _prepare(self) -> None:
-        cells, materials = self._cells, self._materials
-        space, dirichlet = self.space, self._dirichlet
-        (source, sides, inflow), (fixed, wanted), degree = self._data, self._fixed, space.degree
+        (fixed, values), space, materials = self._fixed, self.space, self._materials
         self._linear_solve = InexactLinearSolve(space, self._energy, self._newton)
-        rigid = any(material.law._rounds_origin for material in materials.nonlinear)
-        self._may_be_rigid = rigid and not global_any(cells.comm, wanted)
-        self.fluxes = PatchFluxes(cells, degree, dirichlet.sides)
-        self._source = CellPolynomials.of_modes(cells.dim, source.up_to(degree))
-        self._inflow = sides, padded(inflow.modes, mode_count(cells.dim - 1, degree))
-        self._setting = EstimatorData(
-            materials, degree, self._data, dirichlet.sides, dirichlet.jumps()
-        )
-        self.bound = EnergyEstimator(materials, degree, source, sides, inflow, self._setting.jumps)
-        boundary = np.zeros_like(self.start)
-        boundary[fixed] = wanted
-        self.lifting = dirichlet.lifting(space, boundary, self.offset)
+        may_yield = any(material.law._rounds_origin for material in materials.nonlinear)
+        self._may_be_rigid = may_yield and not global_any(self._comm, values)
+        self._patches = PatchFluxes(self._cells, space.degree, self._dirichlet.sides)
+        self._estimator = EnergyEstimator(materials, space.degree, self._loads, self._dirichlet)
+        boundary = np.zeros(space.num_local)
+        boundary[fixed] = values
+        self._lifting = self._lift(boundary)
+
+    def _lift(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells and the gradient of the Dirichlet lifting, for these dof values."""
+        lifting = self._dirichlet.lifting(self.space, values[self.space.cell_dofs], self._offset)
+        return lifting.where, lifting.gradients
 
     def _flux_modes(self, iterate: DiffusionIterate) -> np.ndarray:
-        return self.fluxes.modes(iterate.coefficients)
+        return self._patches.modes(iterate.flux)
 
-    def _weights(self, update: NewtonUpdate) -> np.ndarray:
+    def _flux_function(self, iterate: DiffusionIterate) -> fem.Function:
+        return self._patches.function(iterate.flux)
+
+    def _extra_norms(self, iterate: DiffusionIterate) -> DiffusionNorms:
+        gradient, is_lifted = self.space.gradients(iterate.values), len(self._lifting[0]) > 0
+        bound, update = iterate.error_bound, iterate.update
+        return DiffusionNorms(self._estimator, gradient, bound, update, is_lifted, True)
+
+    def _weights(self, update: NewtonUpdate, values: np.ndarray) -> np.ndarray:
         """The norm in which a flux should be near the linearized one, for the gap to be small."""
-        energy = self._energy
-        return update.tangents if energy.is_newton else energy.curvatures(update.values)
+        return update.tangents if self._energy.is_newton else self._energy.curvatures(values)
 
     def _estimate_iterate(
-        self,
-        update: NewtonUpdate,
-        solution: LinearSolution,
-        epsilon: float,
-        relative_to: list[float],
+        self, update: NewtonUpdate, solve: BoundedIterate | None, eps: float, scales: list[float]
     ) -> DiffusionIterate:
-        cells, values, tangents = self._cells, update.values, update.tangents
-        balanced, weights = update.orthogonal, self._weights(update)
-        flux = self.fluxes.equilibrate(
-            CellPolynomials.of_modes(cells.dim, -balanced), self._source, self._inflow, weights
-        )
-        if flux.imbalance > ROUND_OFF:
-            flux = self.fluxes.repair(flux, weights)
-        gradient, modes = self.space.gradients(values), self.fluxes.modes(flux.coefficients)
-        error_bound = self.bound.certify(gradient, modes, self.lifting, accurate=False)
+        values, loads = update.values, self._loads.up_to(self.space.degree)
+        weights = self._weights(update, values)
+        flux = self._patches.equilibrate_and_repair(-update.orthogonal, loads, weights)
+        gradient, modes = self.space.gradients(values), self._patches.modes(flux)
+        bound = self._estimator.bound(gradient, modes, self._lifting, accurate=False)
         roundoff, is_rigid = self._floored(self._roundoff(values)), False
-        if self._may_be_rigid and error_bound.bound > 0.5 * error_bound.size:
+        if self._may_be_rigid and bound.bound > 0.5 * bound.size:
             # Below its yield stress nothing moves, which no regularized solution ever shows.
-            zero_bound = self.bound.certify(0 * gradient, modes, self.lifting, accurate=False)
-            if is_rigid := zero_bound.gap == 0:
-                values, roundoff, error_bound = 0 * values, 1e-7 * error_bound.size, zero_bound
-        parts: dict[str, Any] = dict.fromkeys(splitting.COMPONENTS, 0.0)
+            at_rest = self._estimator.bound(0 * gradient, modes, self._lifting, accurate=False)
+            if is_rigid := at_rest.gap == 0:
+                values, roundoff, bound = 0 * values, 1e-7 * bound.size, at_rest
+        parts = {"discretization": 0.0}
         if not is_rigid:
-            exact, regularized = self._law_fluxes(update, epsilon, relative_to)
-            fluxes = splitting.FluxModes(exact, regularized, update.linearized, balanced, modes)
-            parts = self._split(gradient, fluxes, tangents, error_bound, epsilon, relative_to)
-            if (bounds := solution.bounds) is not None:
-                parts["algebraic"], parts["algebraic_lower"] = bounds.upper, bounds.lower
-                parts["remainder"] = bounds.remainder.norm
-        errors = ErrorComponents(
-            bound=error_bound.bound,
-            gap=error_bound.gap,
-            data=error_bound.data,
-            size=error_bound.size,
-            roundoff=roundoff,
-            **parts,
-            **self._solver_statistics(),
-        )
-        update = replace(update, values=values)
-        return DiffusionIterate(
-            self, update, flux.coefficients, error_bound, errors, relative_to, epsilon
-        )
+            laws = self._law_fluxes(update, eps, scales)
+            fluxes = FluxModes(*laws, update.linearized, update.orthogonal, modes)
+            splitting = GapSplitting(self._materials, gradient, fluxes, eps, scales)
+            parts = splitting.components(self._context.criteria, bound, update.tangents)
+            if solve is not None:
+                parts["algebraic"], parts["algebraic_lower"] = solve.upper, solve.lower
+                parts["remainder"] = solve.remainder.norm
+        errors = bound.components(roundoff=roundoff, **parts, **self._solver_statistics())
+        return DiffusionIterate(values, bound, errors, scales, eps, self, update, flux)
 
     def _law_fluxes(
-        self, update: NewtonUpdate, epsilon: float, relative_to: list[float]
+        self, update: NewtonUpdate, epsilon: float, scales: list[float]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The modes of A and of A_ε where the `update` ends."""
+        """The modes of A and of A_ε after the `update`."""
         if not self._materials.nonlinear:
             return update.linearized, update.linearized
         exact = regularized = self._energy.flux(update.values)
         if epsilon > 0:
-            self._energy.regularize(0.0, relative_to)
+            self._energy.regularize(0.0, scales)
             exact = self._energy.flux(update.values)
-            self._energy.regularize(epsilon, relative_to)
+            self._energy.regularize(epsilon, scales)
         return exact, regularized
 
-    def _split(
-        self,
-        gradient: np.ndarray,
-        fluxes: splitting.FluxModes,
-        tangents: np.ndarray,
-        error_bound: ErrorBound,
-        epsilon: float,
-        relative_to: list[float],
-    ) -> dict[str, float]:
-        """The parts of the gap but the algebraic one, and what local criteria ask for."""
-        cells, materials, criteria = self._cells, self._materials, self.heritage.criteria
-        is_exact, zeros = fluxes.balanced is fluxes.linearized, np.zeros(cells.count)
-        squares, parts = [error_bound.squares, zeros, zeros], [error_bound.gap, 0.0, 0.0]
-        is_first_order = materials.nonlinear and criteria.split == "first-order"
-        if materials.nonlinear and (criteria.local or not is_first_order):
-            squares = splitting.second_order(materials, gradient, fluxes, epsilon, relative_to)
-        elif not (materials.nonlinear or is_exact):
-            squares[0] = splitting.linear_discretization(materials, gradient, fluxes)
-        if is_first_order:
-            parts = splitting.first_order(materials, gradient, fluxes)
-        elif materials.nonlinear or not is_exact:
-            parts = [global_sum(cells.comm, cell_squares) ** 0.5 for cell_squares in squares]
-            parts[0] = min(parts[0], error_bound.gap)
-        found = dict(zip(splitting.COMPONENTS, [*parts, 0.0], strict=True))
-        if criteria.local:
-            with np.errstate(all="ignore"):
-                change = fluxes.balanced - fluxes.linearized
-                algebraic = weighted_squares(change, inverted(tangents), cells.volumes)
-            found |= splitting.local_ratios(cells.comm, [*squares, algebraic], exponent=2)
-        return found
-
     def _roundoff(self, values: np.ndarray) -> float:
-        gradient = self._rounded_gradient(values)
+        gradient = self._roundoff_gradient(values)
         energies = np.abs(self._materials.means(gradient, 0 * gradient, 0))
         return self._materials.integral(energies, ENERGY) ** 0.5

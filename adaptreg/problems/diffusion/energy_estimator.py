@@ -10,8 +10,9 @@ import numpy as np
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.equilibration.rt_basis import enrichment
-from adaptreg.estimators.bound import ErrorBound, away_from, data_oscillation, describe_jump
-from adaptreg.fem.projection import Expansion
+from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation
+from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.projection import Loads
 from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.materials.materials import LinearMaterial
@@ -20,48 +21,37 @@ from adaptreg.mesh.simplex import degree_of, padded
 # The values of δ/(1 − δ) among which the Dirichlet term picks.
 _ODDS = 2.0 ** np.arange(-20, 11)
 # A cell's flux is enriched if its data term is above this share of its gap, or of the mean gap.
-_ENRICHMENT_THRESHOLD = 0.02
+_MIN_DATA_SHARE = 0.02
 
 
 class EnergyEstimator:
-    """Bounds the error of functions on one mesh. All methods are collective.
+    """Bounds the energy error of functions on one mesh. All methods are collective.
 
     Args:
-        materials: The laws.
-        degree: The degree up to which fluxes will carry the data.
-        source: The source.
-        sides: The sides with an inflow.
-        inflow: The inflow there.
-        jumps: The points where the Dirichlet values jump.
+        degree: The degree onto which the equilibrated fluxes project the `loads`.
     """
 
     def __init__(
-        self,
-        materials: MaterialMap,
-        degree: int,
-        source: Expansion,
-        sides: np.ndarray,
-        inflow: Expansion,
-        jumps: np.ndarray,
+        self, materials: MaterialMap, degree: int, loads: Loads, dirichlet: DirichletBoundary
     ) -> None:
-        self._materials, self._cells, self._degree = materials, materials.cells, degree
-        self._data, self._jumps = (source, sides, inflow), jumps
-        self._enriched_degree = max(source.degree, inflow.degree, degree)
+        self.materials, self.degree, self.loads = materials, degree, loads
+        self._cells = cells = materials.cells
+        self.dirichlet_sides, self.jumps = dirichlet.sides, DirichletJumps(cells, dirichlet.jumps())
+        self._enriched_degree = max(loads.source.degree, loads.inflow.degree, degree)
         self._oscillation = {
-            resolved: data_oscillation(materials.cells, resolved, materials.exponents, *self._data)
+            resolved: data_oscillation(cells, resolved, materials.exponents, loads)
             for resolved in {degree, self._enriched_degree}
         }
         self._last_odds = len(_ODDS) // 2
-        self._everywhere = np.arange(materials.cells.count)
-        self._focus = away_from(jumps, materials.cells) if len(jumps) else 1.0
+        self._everywhere = np.arange(cells.count)
 
-    def certify(
+    def bound(
         self,
         gradient: np.ndarray,
         flux: np.ndarray,
         lifting: tuple[np.ndarray, np.ndarray],
         *,
-        accurate: bool,
+        accurate: bool = True,
     ) -> ErrorBound:
         """Bound the error of a function u_h.
 
@@ -78,15 +68,14 @@ class EnergyEstimator:
         squares, covered = self._cell_bounds(gradient, flux, self._everywhere, means, typical)
         if global_any(comm, len(lifting[0])):
             squares = self._with_dirichlet(squares, gradient, flux, lifting, typical)
-        caveat = ""
-        if global_any(comm, not covered):
+        caveat = self.jumps.caveat
+        if caveat:
+            squares, gaps = squares * self.jumps.weights, gaps * self.jumps.weights
+        elif global_any(comm, not covered):
             caveat = "the data are not polynomials, and the Potential was given no convexity"
-        if len(self._jumps):
-            caveat = describe_jump(self._jumps, self._cells.dim)
-            squares, gaps = squares * self._focus, gaps * self._focus
         bound, gap = global_sum(comm, squares), global_sum(comm, gaps)
         # Enrichment can lower the gap itself.
-        gap, size = min(gap, bound), abs(self._materials.integral(means, ENERGY))
+        gap, size = min(gap, bound), abs(self.materials.integral(means, ENERGY))
         data = bound - gap if np.isfinite(gap) else 0.0
         return ErrorBound(squares, bound**0.5, gap**0.5, data**0.5, size**0.5, caveat)
 
@@ -94,9 +83,9 @@ class EnergyEstimator:
         self, gradient: np.ndarray, flux: np.ndarray, where: np.ndarray, accurate: bool
     ) -> np.ndarray:
         if accurate:
-            return self._materials.accurate_means(gradient, flux, where)
+            return self.materials.accurate_means(gradient, flux, where)
         degree = 2 * degree_of(self._cells.dim, max(gradient.shape[1], flux.shape[1]))
-        return self._materials.means(gradient, flux, degree, where=where)
+        return self.materials.means(gradient, flux, degree, where=where)
 
     def _cell_bounds(
         self,
@@ -111,32 +100,24 @@ class EnergyEstimator:
         Given the `typical` square of a cell, fluxes are enriched where that pays. The flag says
         whether the laws' convexity covered all data terms.
         """
-        cells, materials = self._cells, self._materials
-        volumes = 2 * self._cells.volumes[where]
-        gaps = volumes * means[:, GAP]
-        squares = gaps + volumes * materials.data_terms(
-            means, self._oscillation[self._degree][where], where
-        )
-        if typical is not None and self._enriched_degree > self._degree:
-            rows = np.flatnonzero(
-                squares - gaps > _ENRICHMENT_THRESHOLD * np.maximum(gaps, typical)
-            )
+        cells, materials, volumes = self._cells, self.materials, 2 * self._cells.volumes[where]
+        gaps, oscillation = volumes * means[:, GAP], self._oscillation[self.degree][where]
+        squares = gaps + volumes * materials.data_terms(means, oscillation, where)
+        if typical is not None and self._enriched_degree > self.degree:
+            rows = np.flatnonzero(squares - gaps > _MIN_DATA_SHARE * np.maximum(gaps, typical))
             batches = cells.comm.allreduce(len(chunks(len(rows), 2**15)), op=max)
             for some in np.array_split(rows, batches) if batches else []:
-                extra = enrichment(cells, where[some], self._degree, *self._data)
+                extra = enrichment(cells, where[some], self.degree, self.loads)
                 richer = extra + padded(flux[some], extra.shape[1])
                 better = self._means(gradient[some], richer, where[some], accurate=True)
-                terms = materials.data_terms(
-                    better, self._oscillation[self._enriched_degree][where[some]], where[some]
-                )
+                left = self._oscillation[self._enriched_degree][where[some]]
+                terms = materials.data_terms(better, left, where[some])
                 squares[some] = np.minimum(squares[some], volumes[some] * (better[:, GAP] + terms))
         uncovered = np.isinf(squares) & np.isfinite(gaps)
         # Without a convexity, take the slope of the secant through the cell's own state.
-        size = self._oscillation[self._degree][where[uncovered]]
+        size, rest = oscillation[uncovered], means[uncovered]
         stress = np.linalg.norm(flux[uncovered], axis=(1, 2)) + size
-        guess = size * (
-            means[uncovered, MISMATCH] + size * means[uncovered, DUAL_GRADIENT] / stress
-        )
+        guess = size * (rest[:, MISMATCH] + size * rest[:, DUAL_GRADIENT] / stress)
         squares[uncovered] = gaps[uncovered] + volumes[uncovered] * guess
         return squares, not uncovered.any()
 
@@ -149,7 +130,7 @@ class EnergyEstimator:
         typical: float | None,
     ) -> np.ndarray:
         """The least of Γ(u_h) + δ/(1 − δ) Γ(u_h + w/δ) and, for linear laws, Γ(u_h) + ‖∇w‖²."""
-        materials, comm, (where, lift) = self._materials, self._cells.comm, lifting
+        materials, comm, (where, lift) = self.materials, self._cells.comm, lifting
         gradient, flux = padded(gradient[where], max(lift.shape[1], gradient.shape[1])), flux[where]
         lift, accurate = padded(lift, gradient.shape[1]), typical is not None
         whole, additive = global_sum(comm, squares), np.full(len(squares), np.inf)

@@ -18,6 +18,7 @@ from adaptreg.fem.forms import (
     LazyFormTemplate,
     ModalSpace,
     abstract_mesh,
+    as_square_matrix,
     cell_measure,
     create_matrix,
     modal_element,
@@ -34,21 +35,21 @@ class EnergyForms:
     """The forms of one material, for the iterate `u` and its change `increment`.
 
     Attributes:
-        flux_defect: By how much A_ε(∇u) exceeds the flux that the last step predicted.
-        added_stiffness: A stiffness that is added to the tangent, constant on each cell.
+        defect: By how much A_ε(∇u) exceeds the flux that the last step predicted.
+        stiffening: A stiffness that is added to the tangent, constant on each cell.
         field: Any vector field of the gradients' degree.
         residual: ∫ A_ε(∇u)·∇v.
         matrix: ∫ W∇w·∇v, with W the tangent of the linearization.
         flux: The moments of A_ε(∇u).
-        linearized: The moments of A_ε(∇u) + W∇step.
+        linearized: The moments of A_ε(∇u) + W∇increment.
         tangent: The mean of W.
         dual: The mean of `field`·W⁻¹`field`, as a tensor's first entry.
     """
 
     u: ufl.Coefficient
     increment: ufl.Coefficient
-    flux_defect: ufl.Coefficient
-    added_stiffness: ufl.Coefficient
+    defect: ufl.Coefficient
+    stiffening: ufl.Coefficient
     field: ufl.Coefficient
     residual: FormTemplate
     matrix: FormTemplate
@@ -76,17 +77,15 @@ def _derive(comm: MPI.Comm, material: Material, element: Any) -> EnergyForms:
     u, increment = ufl.Coefficient(space), ufl.Coefficient(space)
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
     vectors = ufl.FunctionSpace(mesh, modal_element(dim, degree - 1, dim))
-    moments, flux_defect = ufl.TestFunction(vectors), ufl.Coefficient(vectors)
+    moments, defect = ufl.TestFunction(vectors), ufl.Coefficient(vectors)
     tensors = ufl.FunctionSpace(mesh, modal_element(dim, 0, dim * dim))
-    means, added_stiffness = ufl.TestFunction(tensors), ufl.Coefficient(tensors)
+    means, stiffening = ufl.TestFunction(tensors), ufl.Coefficient(tensors)
 
     gradient = ufl.grad(u)
     flux, tangent = material.flux_and_tangent(gradient, degree)
     if isinstance(material, NonlinearMaterial):
-        tangent += ufl.as_matrix(
-            [[added_stiffness[i * dim + j] for j in range(dim)] for i in range(dim)]
-        )
-        tangent += _stabilization(gradient, flux, tangent, flux_defect)
+        tangent += as_square_matrix(stiffening, dim)
+        tangent += _stabilization(gradient, flux, tangent, defect)
 
     entries = ufl.as_vector([tangent[i, j] for i in range(dim) for j in range(dim)])
     integrands = (
@@ -98,33 +97,21 @@ def _derive(comm: MPI.Comm, material: Material, element: Any) -> EnergyForms:
     )
     field = ufl.Coefficient(vectors)
     dual = LazyFormTemplate(ufl.dot(field, ufl.inv(tangent) * field) * means[0] * dx)
-    residual, matrix, plain, linearized, mean = (
-        FormTemplate(comm, integrand * dx) for integrand in integrands
-    )
-    return EnergyForms(
-        u,
-        increment,
-        flux_defect,
-        added_stiffness,
-        field,
-        residual,
-        matrix,
-        plain,
-        linearized,
-        mean,
-        dual,
-    )
+    templates = (FormTemplate(comm, integrand * dx) for integrand in integrands)
+    residual, matrix, plain, linear, mean = templates
+    placeholders = u, increment, defect, stiffening, field
+    return EnergyForms(*placeholders, residual, matrix, plain, linear, mean, dual)
 
 
-def _stabilization(gradient: Any, flux: Any, tangent: Any, flux_defect: Any) -> Any:
+def _stabilization(gradient: Any, flux: Any, tangent: Any, defect: Any) -> Any:
     """Stiffness along the gradient, where a softening law is asked for less flux than it has.
 
     There Newton's method overshoots through g = 0. This moves the tangent toward the secant, as
-    the primal-dual method of Chan, Golub and Mulet (1999) does, and vanishes with the `flux_defect`.
+    the primal-dual method of Chan, Golub and Mulet (1999) does, and vanishes with the `defect`.
     """
     length, work = ufl.dot(gradient, gradient), ufl.dot(flux, gradient)
     softening = work - ufl.dot(tangent * gradient, gradient)
-    share = ufl.min_value(ufl.max_value(ufl.dot(flux_defect, gradient) / work, 0.0), 2.0)
+    share = ufl.min_value(ufl.max_value(ufl.dot(defect, gradient) / work, 0.0), 2.0)
     stiffness = ufl.conditional(
         ufl.And(softening > 0, work > 0), share * softening / length / length, 0.0
     )
@@ -134,7 +121,7 @@ def _stabilization(gradient: Any, flux: Any, tangent: Any, flux_defect: Any) -> 
 class DiscreteEnergy:
     """The forms of all materials, bound to one mesh. All methods are collective.
 
-    Functions are passed as the arrays of their local unknowns, ghosts included.
+    Functions are passed as the arrays of their local dof values, ghosts included.
 
     Attributes:
         is_newton: Whether the matrix is the energy's second derivative.
@@ -148,8 +135,8 @@ class DiscreteEnergy:
         self._space, self._u, self._increment = space, fem.Function(plain), fem.Function(plain)
         self._vectors = ModalSpace(cells, space.degree - 1, cells.dim)
         self._tensors = ModalSpace(cells, 0, cells.dim**2)
-        self._flux_defect = fem.Function(self._vectors.space)
-        self._added_stiffness = fem.Function(self._tensors.space)
+        self._defect = fem.Function(self._vectors.space)
+        self._stiffening = fem.Function(self._tensors.space)
         self._constants: list[tuple[NonlinearMaterial, fem.Constant]] = []
         self._materials = materials
         self._unbound: list[tuple[EnergyForms, np.ndarray, dict[Any, Any]]] = []
@@ -161,20 +148,20 @@ class DiscreteEnergy:
             "tangent": [self._tensors.space],
         }
         self._forms: dict[str, list[fem.Form]] = {name: [] for name in arguments}
-        for material, material_forms in zip(materials, forms, strict=True):
+        for material, templates in zip(materials, forms, strict=True):
             values = material.coefficients(space.degree) | {
-                material_forms.u: self._u,
-                material_forms.increment: self._increment,
-                material_forms.flux_defect: self._flux_defect,
-                material_forms.added_stiffness: self._added_stiffness,
+                templates.u: self._u,
+                templates.increment: self._increment,
+                templates.defect: self._defect,
+                templates.stiffening: self._stiffening,
             }
             if isinstance(material, NonlinearMaterial):
                 self._constants.append((material, values[material.constants]))
                 self._blends.append(values[material.blend])
-                self._unbound.append((material_forms, material.where, values))
+                self._unbound.append((templates, material.where, values))
             for name, spaces in arguments.items():
                 self._forms[name].append(
-                    getattr(material_forms, name).bind(spaces, material.where, values)
+                    getattr(templates, name).bind(spaces, material.where, values)
                 )
         self._sum = la.vector(space.index_map)
         self.matrix: PETSc.Mat = create_matrix(self._forms["matrix"])
@@ -207,13 +194,11 @@ class DiscreteEnergy:
         self._sum.scatter_reverse(la.InsertMode.add)
         return self._sum.array[: self._space.num_owned].copy()
 
-    def stabilize(self, flux_defect: np.ndarray, added_stiffness: np.ndarray) -> None:
-        """Set the `flux_defect` (modes) and the `added_stiffness` stiffness (n, dim, dim) of the forms."""
-        self._vectors.fill(self._flux_defect, flux_defect)
-        self._tensors.fill(
-            self._added_stiffness,
-            added_stiffness.reshape(len(added_stiffness), 1, self._space.cells.dim**2),
-        )
+    def stabilize(self, defect: np.ndarray, stiffening: np.ndarray) -> None:
+        """Set the forms' `defect`, as modes, and their `stiffening` (n, dim, dim)."""
+        self._vectors.fill(self._defect, defect)
+        entries = self._space.cells.dim**2
+        self._tensors.fill(self._stiffening, stiffening.reshape(len(stiffening), 1, entries))
 
     def linearize(self, u: np.ndarray) -> None:
         """Fill `matrix` at u, without boundary conditions."""
@@ -224,7 +209,7 @@ class DiscreteEnergy:
         self.matrix.assemble()
 
     def flux(self, u: np.ndarray, increment: np.ndarray | None = None) -> np.ndarray:
-        """The modes of A_ε(∇u), or of its linearization at u after a `increment`."""
+        """The modes of A_ε(∇u), or of its linearization at u after an `increment`."""
         self._u.x.array[:] = u
         if increment is not None:
             self._increment.x.array[:] = increment
@@ -242,7 +227,7 @@ class DiscreteEnergy:
         """∫ τ·W⁻¹τ on each cell, in the quadrature of the matrix at u.
 
         Args:
-            u: The unknowns.
+            u: The dof values.
             field: The modes of τ.
             inverse_tangents: The inverses of `tangents`.
         """
@@ -266,10 +251,8 @@ class DiscreteEnergy:
     def _dual(self) -> tuple[fem.Function, list[fem.Form]]:
         function = fem.Function(self._vectors.space)
         return function, [
-            material_forms.dual.bind(
-                [self._tensors.space], where, values | {material_forms.field: function}
-            )
-            for material_forms, where, values in self._unbound
+            templates.dual.bind([self._tensors.space], where, values | {templates.field: function})
+            for templates, where, values in self._unbound
         ]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptreg.common.mpi import global_any, global_max, global_sum, with_ghosts
+from adaptreg.common.mpi import global_any, global_min_max, global_sum, with_ghosts
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.krylov import matvec
 from adaptreg.linear.line_search import minimize_along
@@ -16,7 +16,7 @@ from adaptreg.problems.diffusion.forms import DiscreteEnergy
 # How well an iterative solver extends the boundary values: into a constant start, and into
 # another, whose inner values are worth keeping.
 _EXTENSION_RTOL, _ROUGH_EXTENSION_RTOL = 0.01, 0.3
-# Below this share of the flux, an excess gives a secant that is mostly round-off.
+# Below this share of the flux, a flux defect gives a secant that is mostly round-off.
 _MIN_DEFECT = 1e-6
 # Stiffness in one direction alone stalls iterative solvers, so the others get this share of it.
 _ISOTROPIC_SHARE = 0.1
@@ -27,7 +27,7 @@ class LinearSystem:
     """The linear problem of one step, whose matrix is the energy's.
 
     Attributes:
-        u: The unknowns at which it is linearized.
+        u: The dof values at which it is linearized.
         lift: The part of the step that sets the boundary values. It is never damped.
         load: The owned right side for the rest of the step.
         tangents: (n, dim, dim), the mean tangent.
@@ -43,10 +43,10 @@ class LinearSystem:
 
 @dataclass(frozen=True)
 class NewtonUpdate:
-    """Where a step ends.
+    """The outcome of one linearized solve.
 
     Attributes:
-        values: The new unknowns.
+        values: The new dof values.
         linearized: The modes of the linearized flux Aᵏ after the full step, damped or not.
         tangents: (n, dim, dim), the mean tangent of the linearization.
         balanced: After an inexact solve, the modes of a Galerkin-orthogonal field near Aᵏ.
@@ -64,18 +64,18 @@ class NewtonUpdate:
 
 
 class NewtonSolver:
-    """Minimizes energy − load·u with some unknowns fixed. All methods are collective.
+    """Minimizes energy − load·u with some dofs fixed. All methods are collective.
 
     Args:
-        space: The unknowns.
+        space: The finite element space.
         energy: The forms.
         load: The owned entries of the load vector.
-        fixed: The local Dirichlet unknowns, and their values.
-        pinned_dofs: Further unknowns that stay as they are.
+        fixed: The local Dirichlet dofs, and their values.
+        pinned_dofs: Further dofs that keep their values.
         method: How to solve linear systems.
 
     Attributes:
-        constrained_dofs: The owned unknowns that no linear solve changes.
+        constrained_dofs: The owned dofs that no linear solve changes.
     """
 
     def __init__(
@@ -88,21 +88,18 @@ class NewtonSolver:
         method: LinearMethod,
     ) -> None:
         self._space, self._energy, self._load, self._fixed = space, energy, load, fixed
-        constrained_dofs = np.union1d(fixed[0], pinned_dofs)
-        self.constrained_dofs = constrained_dofs[constrained_dofs < space.num_owned].astype(
-            np.int32
-        )
+        self.constrained_dofs = space.owned(np.union1d(fixed[0], pinned_dofs))
         self.solver = LinearSolver(method, space, energy.matrix, self.constrained_dofs)
         self._tangents: np.ndarray | None = None
 
     def linearize(
-        self, u: np.ndarray, law: MaterialMap | None, predicted: np.ndarray | None
+        self, u: np.ndarray, laws: MaterialMap | None, predicted: np.ndarray | None
     ) -> LinearSystem:
         """Set up the step from u.
 
         Args:
-            u: The unknowns.
-            law: The regularized medium, or None for a plain, full step.
+            u: The dof values.
+            laws: The regularized materials, or None for a plain, full step.
             predicted: The modes of the flux that the last step or the last mesh asks for.
         """
         energy, space = self._energy, self._space
@@ -110,33 +107,29 @@ class NewtonSolver:
             # The first step has set the boundary values. An untouched matrix keeps its factors.
             load = self._load - energy.residual(u)
             load[self.constrained_dofs] = 0.0
-            return LinearSystem(u, np.zeros_like(u), load, self._tangents, law is not None)
-        if law is not None and predicted is not None and energy.is_newton:
-            self._stabilize(u, law, predicted)
+            return LinearSystem(u, np.zeros_like(u), load, self._tangents, laws is not None)
+        if laws is not None and predicted is not None and energy.is_newton:
+            self._stabilize(u, laws, predicted)
         energy.linearize(u)
         lift, (fixed, wanted) = np.zeros_like(u), self._fixed
         lift[fixed] = wanted - u[fixed]
-        moves = global_any(space.cells.comm, lift)
-        lift_load = (
-            matvec(energy.matrix, lift[: space.num_owned]) if moves else np.zeros(space.num_owned)
-        )
+        moves, owned = global_any(space.cells.comm, lift), space.num_owned
+        lift_load = matvec(energy.matrix, lift[:owned]) if moves else np.zeros(owned)
         lift_load[self.constrained_dofs] = 0.0
         energy.matrix.zeroRowsColumnsLocal(self.constrained_dofs)
         # Damping must not leave a layer at the boundary. After a refinement that is too thin to be
         # worth a second iteration.
-        if moves and law is not None and (self.solver.is_direct or predicted is None):
-            comm = space.cells.comm
-            is_flat = global_max(comm, u, -np.inf) == -global_max(comm, -u, -np.inf)
-            extension = self.solver.solve_to_stagnation(
-                lift_load, _EXTENSION_RTOL if is_flat else _ROUGH_EXTENSION_RTOL
-            )
+        if moves and laws is not None and (self.solver.is_direct or predicted is None):
+            bottom, top = global_min_max(space.cells.comm, u)
+            rtol = _EXTENSION_RTOL if bottom == top else _ROUGH_EXTENSION_RTOL
+            extension = self.solver.solve_to_stagnation(lift_load, rtol)
             lift -= with_ghosts(space.index_map, extension)
             lift_load -= matvec(energy.matrix, extension)
         load = self._load - energy.residual(u) - lift_load
         load[self.constrained_dofs] = 0.0
         tangents = energy.tangents(u)
         self._tangents = tangents if energy.is_constant else None
-        return LinearSystem(u, lift, load, tangents, law is not None)
+        return LinearSystem(u, lift, load, tangents, laws is not None)
 
     def advance(self, system: LinearSystem, direction: np.ndarray) -> NewtonUpdate:
         """The step along the owned `direction`, which solves the `system` more or less."""
@@ -155,55 +148,36 @@ class NewtonSolver:
         self.solver.destroy()
         self._energy.matrix.destroy()
 
-    def _stabilize(self, u: np.ndarray, law: MaterialMap, predicted: np.ndarray) -> None:
+    def _stabilize(self, u: np.ndarray, laws: MaterialMap, predicted: np.ndarray) -> None:
         """Stiffen the cells whose tangent is far softer than the secant to the `predicted` flux.
 
         One such cell overshoots, and the line search then holds back all the others. With the
-        excess y of the flux and the matching change d of the gradient, the tangent W gains
+        defect y of the flux and the matching change d of the gradient, the tangent W gains
         the multiple of y yᵀ that makes d·W d = d·y. It vanishes as Newton's method converges.
         """
         energy, degree = self._energy, self._space.degree
         flux = energy.flux(u)
-        flux_defect = flux - predicted
-        derivatives = GapDerivatives(
-            np.zeros_like(flux_defect), np.zeros((len(flux_defect), *2 * flux_defect.shape[2:]))
-        )
-        energy.stabilize(0 * flux_defect, derivatives.second)
-        tangents, change = energy.tangents(u), derivatives.first
-        law.means(
-            self._space.gradients(u),
-            flux_defect,
-            2 * degree * (degree > 1),
-            relative=True,
-            derivatives=derivatives,
-        )
-        secant, tangent = (
-            np.einsum("cmi,cmi->c", y, change) for y in (flux_defect, change @ tangents)
-        )
-        is_significant = np.abs(flux_defect).max(axis=(1, 2)) > _MIN_DEFECT * np.abs(flux).max(
-            axis=(1, 2)
-        )
+        defect = flux - predicted
+        change, hessian = np.zeros_like(defect), np.zeros((len(defect), *2 * defect.shape[2:]))
+        energy.stabilize(0 * defect, hessian)
+        tangents, derivatives = energy.tangents(u), GapDerivatives(change, hessian)
+        gradient, rule_degree = self._space.gradients(u), 2 * degree * (degree > 1)
+        laws.means(gradient, defect, rule_degree, relative=True, derivatives=derivatives)
+        secant, tangent = (np.einsum("cmi,cmi->c", y, change) for y in (defect, change @ tangents))
+        is_soft = np.abs(defect).max(axis=(1, 2)) > _MIN_DEFECT * np.abs(flux).max(axis=(1, 2))
+        is_soft &= (secant > tangent) & (tangent > 0)
         with np.errstate(all="ignore"):
-            factors = np.where(
-                is_significant & (secant > tangent) & (tangent > 0),
-                (1 - tangent / secant) / secant,
-                0,
-            )
-        added_stiffness = factors[:, None, None] * flux_defect.transpose(0, 2, 1) @ flux_defect
+            factors = np.where(is_soft, (1 - tangent / secant) / secant, 0)
+        stiffening = factors[:, None, None] * defect.transpose(0, 2, 1) @ defect
         if not self.solver.is_direct:
-            added_stiffness += (
-                _ISOTROPIC_SHARE
-                * np.einsum("cii->c", added_stiffness)[:, None, None]
-                * np.eye(added_stiffness.shape[1])
-            )
-        energy.stabilize(flux_defect, added_stiffness)
+            traces = np.einsum("cii->c", stiffening)[:, None, None]
+            stiffening += _ISOTROPIC_SHARE * traces * np.eye(stiffening.shape[1])
+        energy.stabilize(defect, stiffening)
 
     def _step_length(self, u: np.ndarray, direction: np.ndarray) -> float:
         def slope(length: float) -> float:
             with np.errstate(all="ignore"):
                 residual = self._energy.residual(u + length * direction) - self._load
-                return global_sum(
-                    self._space.cells.comm, residual * direction[: self._space.num_owned]
-                )
+                return global_sum(self._space.cells.comm, residual * direction[: len(residual)])
 
         return minimize_along(slope, slope(0.0))

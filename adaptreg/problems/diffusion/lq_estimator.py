@@ -4,16 +4,16 @@ docs/theory.md proves it. Arrays named *powers* hold each cell's q-th power of a
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import global_any, global_sum
-from adaptreg.estimators.bound import ErrorBound, data_oscillation, describe_jump
+from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation
 from adaptreg.fem.dirichlet import DirichletBoundary
-from adaptreg.fem.projection import Expansion
+from adaptreg.fem.projection import Loads
 from adaptreg.fem.spaces import CrouzeixRaviart
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.mesh.simplex import Rule, barycentric, composite_quadrature, polynomials, quadrature
@@ -50,44 +50,43 @@ class LqEstimator:
     Args:
         space: The functions.
         materials: The laws.
-        data: The source, the sides with an inflow, and the inflow there.
+        loads: The source and the inflow.
         dirichlet: The Dirichlet boundary.
-        wanted: The values there, at the points of `boundary_rule`.
+        boundary_values: The values there, at the points of `boundary_rule`.
     """
 
     def __init__(
         self,
         space: CrouzeixRaviart,
         materials: MaterialMap,
-        data: tuple[Expansion, np.ndarray, Expansion],
+        loads: Loads,
         dirichlet: DirichletBoundary,
-        wanted: np.ndarray,
+        boundary_values: np.ndarray,
     ) -> None:
         self._space, self._materials, cells = space, materials, space.cells
-        self._sides, self._wanted, self._cells = dirichlet.sides, wanted, cells
-        self._caveat = describe_jump(dirichlet.jumps(), cells.dim)
-        self._q = _dual_exponent(materials)
-        self._oscillation = (
-            data_oscillation(cells, 0, materials.exponents, *data) ** self._q * cells.volumes
-        )
+        self._sides, self._boundary_values, self._cells = dirichlet.sides, boundary_values, cells
+        self._caveat = DirichletJumps(cells, dirichlet.jumps()).caveat
+        self._q = q = _dual_exponent(materials)
+        oscillation = data_oscillation(cells, 0, materials.exponents, loads)
+        self._oscillation = oscillation**q * cells.volumes
         rule = quadrature(cells.dim, 2)
         offsets = rule.projector(1) @ (rule.points - 1 / (cells.dim + 1))
-        self._spread = offsets @ cells.jacobians.transpose(0, 2, 1)
-        self._spread *= data[0].modes[:, :1, None] / cells.dim
-        self._spread_powers = self._powers(self._spread)
+        self._source_flux = offsets @ cells.jacobians.transpose(0, 2, 1)
+        self._source_flux *= loads.source.modes[:, :1, None] / cells.dim
+        self._source_powers = self._powers(self._source_flux)
         areas = cells.areas(np.arange(cells.count * (cells.dim + 1)))
         self._side_weights = areas * space.side_diameters ** (1 - self._q)
 
     def equilibrated(self, fluxes: ConstantFluxes) -> np.ndarray:
         """The modes of the Raviart–Thomas field whose divergence is the source's mean."""
-        modes = self._spread.copy()
+        modes = self._source_flux.copy()
         modes[:, :1] = -(fluxes.linearized + fluxes.remainder)
         return modes
 
-    def certify(
+    def bound(
         self, values: np.ndarray, fluxes: ConstantFluxes, *, local: bool
-    ) -> tuple[ErrorBound, dict[str, Any]]:
-        """The bound of the function with these unknowns, and its parts as fields of `ErrorComponents`."""
+    ) -> tuple[ErrorBound, dict[str, float]]:
+        """The bound for these dof `values`, and further fields of its `ErrorComponents`."""
         q, comm, gradient = self._q, self._cells.comm, self._space.gradients(values)
         exact, varying = self._exact_flux(gradient)
         mismatch, jumps = self.equilibrated(fluxes), self._jump_powers(values)
@@ -97,7 +96,7 @@ class LqEstimator:
         gap = flux + quadrature_error + nonconformity
         bound, shares = gap + oscillation, sum(term ** (1 / q) for term in terms) ** q
         powers = {
-            "discretization": (self._spread_powers ** (1 / q) + jumps ** (1 / q)) ** q,
+            "discretization": (self._source_powers ** (1 / q) + jumps ** (1 / q)) ** q,
             "regularization": self._powers(exact - fluxes.regularized),
             "linearization": self._powers(fluxes.regularized - fluxes.linearized),
             "algebraic": self._powers(fluxes.remainder),
@@ -110,7 +109,7 @@ class LqEstimator:
         slopes, forces = (np.linalg.norm(field[:, 0], axis=1) for field in (gradient, exact))
         secants = np.divide(forces, slopes, out=np.ones_like(slopes), where=forces < slopes)
         references = np.max(
-            [self._spread_powers, secants**q * jumps, varying, 0.1**q * self._oscillation], axis=0
+            [self._source_powers, secants**q * jumps, varying, 0.1**q * self._oscillation], axis=0
         )
         parts |= {
             "reference_error": self._root(references),
@@ -153,7 +152,8 @@ class LqEstimator:
         rule, fine = quadrature(dim - 1, 2), boundary_rule(dim)
         modes = space.jumps(values) @ (rule.projector(1) @ barycentric(rule.points)).T
         means = linear_powers(modes[:, :, None], dim - 1, self._q)
-        missed = self._wanted - space.traces(values)[self._sides] @ barycentric(fine.points).T
+        traces = space.traces(values)[self._sides] @ barycentric(fine.points).T
+        missed = self._boundary_values - traces
         means[self._sides] = np.abs(missed) ** self._q @ fine.weights
         return (means * self._side_weights).reshape(-1, dim + 1).sum(axis=1)
 
@@ -168,10 +168,8 @@ def _dual_exponent(materials: MaterialMap) -> float:
             f"{' and '.join(f'{p:g}' for p in exponents)}. Use element='lagrange'."
         )
     for material in materials.nonlinear:
-        places = cells.push_forward(quadrature(cells.dim, 0).points, material.where[:256])[
-            :, :, 0
-        ].T
-        lower, higher = material.compiled_law.evaluate(np.array([1e-30, 1e-20]), places)[1].T
+        x = cells.push_forward(quadrature(cells.dim, 0).points, material.where[:256])[:, :, 0].T
+        lower, higher = material.compiled_law.evaluate(np.array([1e-30, 1e-20]), x)[1].T
         if global_any(cells.comm, (lower > 0) & (lower > (1 - 1e-6) * higher)):
             raise InputError(
                 "element='crouzeix-raviart' measures the error of the flux, which a law with a "

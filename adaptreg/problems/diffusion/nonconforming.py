@@ -1,6 +1,6 @@
 """One mesh with Crouzeix–Raviart elements: the adaptive inexact Newton method of Ern and Vohralík.
 
-Its flux is explicit. So a whole assessment is cheap enough to steer the linear solver by itself.
+Its flux is explicit. So a whole estimate is cheap enough to steer the linear solver by itself.
 """
 
 from collections.abc import Iterator
@@ -10,8 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import accumulate
-from adaptreg.control.components import ErrorComponents
-from adaptreg.control.criteria import allowed_algebraic
+from adaptreg.control.criteria import Thresholds
 from adaptreg.equilibration.orientation import flux_element
 from adaptreg.equilibration.residual_lifting import ResidualLifting
 from adaptreg.fem.forms import ModalSpace
@@ -22,15 +21,15 @@ from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, 
 from adaptreg.problems.diffusion.linearization import LinearSystem
 from adaptreg.problems.diffusion.lq_estimator import ConstantFluxes, LqEstimator, boundary_rule
 
-# No assessment pays while the algebraic error is this many times the one last allowed.
-_FAR = 1.3
+# No estimate pays while the algebraic error is this many times the one last allowed.
+_SKIP_FACTOR = 1.3
 
 
 class NonconformingDiffusion(DiffusionDiscretization):
     """The flux error and the jumps are bounded in L^q. All methods are collective."""
 
-    norm = "the flux error plus the nonconformity"
-    space_type = CrouzeixRaviart
+    _norm = "the flux error plus the nonconformity"
+    _space_type = CrouzeixRaviart
     space: CrouzeixRaviart
     _data_degree = 0
 
@@ -45,11 +44,11 @@ class NonconformingDiffusion(DiffusionDiscretization):
         else:
             yield replace(found, errors=replace(found.errors, **self._solver_statistics()))
 
-    def flux(self, iterate: DiffusionIterate) -> fem.Function:
+    def _flux_function(self, iterate: DiffusionIterate) -> fem.Function:
         cells = self._cells
         modal = ModalSpace(cells, 1, cells.dim)
         broken = fem.Function(modal.space)
-        modal.fill(broken, iterate.coefficients)
+        modal.fill(broken, iterate.flux)
         broken.x.scatter_forward()
         flux = fem.Function(fem.functionspace(cells.mesh, flux_element(cells.dim, 0)), name="flux")
         flux.interpolate(broken)
@@ -61,31 +60,32 @@ class NonconformingDiffusion(DiffusionDiscretization):
         if self._lifting is not None:
             self._lifting.destroy()
 
-    def _fixed_values(self) -> tuple[np.ndarray, np.ndarray]:
+    def _dirichlet_dofs(self) -> tuple[np.ndarray, np.ndarray]:
         space, rule = self.space, boundary_rule(self._cells.dim)
         self._boundary = samples = self._dirichlet.on_sides(rule.points)
         # The mean as a correction, so that a constant stays exact.
         means = samples[:, 0] + (samples - samples[:, :1]) @ rule.weights
-        unknowns = space.cell_dofs.ravel()[self._dirichlet.sides]
-        fixed = np.flatnonzero(accumulate(space.index_map, unknowns))
-        return fixed, accumulate(space.index_map, unknowns, means)[fixed]
+        dofs = space.cell_dofs.ravel()[self._dirichlet.sides]
+        fixed = np.flatnonzero(accumulate(space.index_map, dofs))
+        return fixed, accumulate(space.index_map, dofs, means)[fixed]
 
     def _prepare(self) -> None:
         self._lifting: ResidualLifting | None = None
-        wanted = self._boundary - self.offset
-        self._bound = LqEstimator(self.space, self._materials, self._data, self._dirichlet, wanted)
+        space, values = self.space, self._boundary - self._offset
+        self._estimator = LqEstimator(space, self._materials, self._loads, self._dirichlet, values)
 
     def _flux_modes(self, iterate: DiffusionIterate) -> np.ndarray:
-        return iterate.coefficients
+        return iterate.flux
 
     def _iterate(
         self, krylov: Krylov, system: LinearSystem, epsilon: float, scales: list[float]
     ) -> DiffusionIterate:
-        """The first iterate that the solver shows whose algebraic error is allowed.
+        """The first Krylov iterate whose algebraic error is allowed.
 
         Its whole residual is lifted. That needs no iterations ahead, which would be thrown away.
         """
-        heritage, monitor = self.heritage, EnergyMonitor(krylov.matrix, system.load)
+        monitor = EnergyMonitor(krylov.matrix, system.load)
+        thresholds = Thresholds(self._context.criteria, self._context.tolerance)
         found: DiffusionIterate | None = None
         allowed = np.inf
 
@@ -93,12 +93,10 @@ class NonconformingDiffusion(DiffusionDiscretization):
             nonlocal found, allowed
             if monitor.has_stalled(x, residual):
                 return True
-            if self._bound.norm(remainder := self._lift(residual)) > _FAR * allowed:
+            if self._estimator.norm(remainder := self._lift(residual)) > _SKIP_FACTOR * allowed:
                 return False
             iterate = self._estimate_iterate(system, x, remainder, epsilon, scales)
-            allowed = allowed_algebraic(
-                heritage.criteria, heritage.tolerance, iterate.errors, epsilon
-            )
+            allowed = thresholds.algebraic(iterate.errors, epsilon)
             if not iterate.errors.algebraic > allowed:
                 found = iterate
             return found is not None
@@ -128,20 +126,12 @@ class NonconformingDiffusion(DiffusionDiscretization):
         if remainder is None:
             remainder = np.zeros_like(update.linearized)
         fluxes = ConstantFluxes(self._energy.flux(update.values), update.linearized, remainder)
+        values, estimator = update.values, self._estimator
         with np.errstate(over="ignore", invalid="ignore"):
-            error_bound, parts = self._bound.certify(
-                update.values, fluxes, local=self.heritage.criteria.local
-            )
-            rounded = self._rounded_gradient(update.values)
-            roundoff = self._bound.norm(rounded) + self._bound.norm(rounded @ update.tangents)
-        errors = ErrorComponents(
-            bound=error_bound.bound,
-            gap=error_bound.gap,
-            data=error_bound.data,
-            size=error_bound.size,
-            roundoff=self._floored(roundoff),
-            **parts,
-            **self._solver_statistics(),
-        )
-        flux = self._bound.equilibrated(fluxes)
-        return DiffusionIterate(self, update, flux, error_bound, errors, scales, epsilon)
+            bound, parts = estimator.bound(values, fluxes, local=self._context.criteria.local)
+            rounded = self._roundoff_gradient(values)
+            roundoff = estimator.norm(rounded) + estimator.norm(rounded @ update.tangents)
+        parts |= self._solver_statistics()
+        errors = bound.components(roundoff=self._floored(roundoff), **parts)
+        flux = estimator.equilibrated(fluxes)
+        return DiffusionIterate(values, bound, errors, scales, epsilon, self, update, flux)

@@ -1,15 +1,27 @@
 """The statement of a diffusion problem."""
 
+from dataclasses import replace
 from typing import Any
 
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from adaptreg.fem.data import ProblemData
-from adaptreg.materials.material_map import assign_laws
+from adaptreg import schemes
+from adaptreg.control.criteria import Criteria
+from adaptreg.fem.bcs import ProblemData
+from adaptreg.materials.material_map import Laws, MaterialMap, assign_laws
 from adaptreg.mesh.domain import Domain, as_domain
+from adaptreg.mesh.transfer import Transfer
+from adaptreg.problems.base import Capabilities, SolveContext, StationaryProblem
+from adaptreg.problems.diffusion.conforming import ConformingDiffusion
+from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
+from adaptreg.problems.diffusion.nonconforming import NonconformingDiffusion
+from adaptreg.result import Estimate
+
+_ELEMENTS = {"lagrange": ConformingDiffusion, "crouzeix-raviart": NonconformingDiffusion}
 
 
-class Diffusion:
+class Diffusion(StationaryProblem[DiffusionIterate]):
     """−div A(∇u) = f, with A(g) = φ′(|g|) g/|g| for a convex potential φ.
 
     A datum is a number, a function of x for UFL or for NumPy, a UFL expression, a DOLFINx
@@ -28,17 +40,41 @@ class Diffusion:
         Collective.
     """
 
+    _capabilities = Capabilities(
+        schemes=(schemes.Newton, schemes.Picard, schemes.Zarantonello),
+        elements=tuple(_ELEMENTS),
+        augmented_elements=("lagrange",),
+        damping=True,
+    )
+
     def __init__(
         self,
         domain: Domain | Mesh,
-        law: Any,
+        law: Laws,
         *,
         source: Any = 0,
         dirichlet: Any = None,
         neumann: Any = None,
     ) -> None:
-        self.domain = as_domain(domain)
-        self._law = law
-        self._conditions = ProblemData.parse(self.domain, source, dirichlet, neumann)
+        self.domain, self._law = as_domain(domain), law
+        self._data = ProblemData.parse(self.domain, source, dirichlet, neumann)
         # Only to report bad laws early: each solve reads the coefficients' current values.
         assign_laws(self.domain, law)
+
+    def _discretize(
+        self, context: SolveContext, transfer: Transfer | None
+    ) -> DiffusionDiscretization:
+        return _ELEMENTS[context.element](context, *self._on_mesh(transfer))
+
+    def _estimate(
+        self, u: fem.Function, context: SolveContext, transfer: Transfer | None
+    ) -> Estimate:
+        # The flux should have little error of its own, since `u` may be better than our iterate.
+        context = replace(context, criteria=Criteria(gamma_reg=0.2))
+        return ConformingDiffusion(context, *self._on_mesh(transfer)).estimate(u)
+
+    def _on_mesh(self, transfer: Transfer | None) -> tuple[ProblemData, MaterialMap]:
+        materials = assign_laws(self.domain, self._law)
+        if transfer is None:
+            return self._data, materials
+        return self._data.refined(transfer), materials.refined(transfer)

@@ -1,7 +1,7 @@
 """Lower the gap by adding fields without divergence, which keeps the flux equilibrated.
 
 Patch fluxes are poor where a steep law acts as a constraint, and where materials alternate around
-a vertex. Nonlinear conjugate gradients on the gap mend that, preconditioned by the patch problems.
+a vertex. Nonlinear CG on the gap improves them, preconditioned by the patch problems.
 """
 
 from collections.abc import Callable
@@ -26,46 +26,45 @@ _DAMPED_SUM = 0.55
 
 def sharpen(
     materials: MaterialMap,
-    fluxes: PatchFluxes,
+    patches: PatchFluxes,
     gradient: np.ndarray,
     coefficients: np.ndarray,
     tangents: np.ndarray,
 ) -> np.ndarray:
     """The coefficients of a flux with the same data and a smaller gap. Collective."""
-    cells, degree = materials.cells, 2 * fluxes.degree + 2
+    cells, degree = materials.cells, 2 * patches.degree + 2
     with np.errstate(all="ignore"):
-        inverse_tangents = inverted(tangents)
-    stiffest, softest = (
-        global_max(cells.comm, np.einsum("cii->c", t)) for t in (tangents, inverse_tangents)
+        inverses = inverted(tangents)
+    top, inverse_top = (
+        global_max(cells.comm, np.einsum("cii->c", t)) for t in (tangents, inverses)
     )
-    if stiffest * softest < _MIN_CONTRAST * cells.dim**2:
+    if top * inverse_top < _MIN_CONTRAST * cells.dim**2:
         return coefficients
 
     def dot(slope: np.ndarray, field: np.ndarray) -> float:
-        return 2 * global_sum(
-            cells.comm, np.einsum("cmi,cmi,c", slope, field[:, : slope.shape[1]], cells.volumes)
-        )
+        local = np.einsum("cmi,cmi,c", slope, field[:, : slope.shape[1]], cells.volumes)
+        return 2 * global_sum(cells.comm, local)
 
     def gap_after(length: float) -> float:
         return materials.integral(materials.means(gradient, modes + length * search, degree))
 
-    modes = fluxes.modes(coefficients)
+    modes = patches.modes(coefficients)
     direction, search = np.zeros_like(coefficients), np.zeros_like(modes)
     last_slope, last_power = np.zeros_like(gradient), np.inf
     for count in range(_MAX_ITERATIONS):
         gap, (slope, hessian) = materials.derivatives(gradient, modes, degree)
         with np.errstate(all="ignore"):
-            weights = inverted(hessian + _DAMPING * inverse_tangents)
+            weights = inverted(hessian + _DAMPING * inverses)
         singular = ~np.isfinite(weights).all(axis=(1, 2))
         weights[singular] = tangents[singular]
-        descent = fluxes.circulation(-slope @ weights, weights) * _DAMPED_SUM
-        field = fluxes.modes(descent)
+        descent = patches.circulation(-slope @ weights, weights) * _DAMPED_SUM
+        field = patches.modes(descent)
         power = dot(slope, field)
         if not power < 0:
             break
         # Polak and Ribière's formula.
-        keep = max(0.0, (power - dot(last_slope, field)) / last_power)
-        direction, search = descent + keep * direction, field + keep * search
+        beta = max(0.0, (power - dot(last_slope, field)) / last_power)
+        direction, search = descent + beta * direction, field + beta * search
         last_slope, last_power = slope, power
         length, lower = _parabolic_search(gap_after, gap, dot(slope, search))
         if length:
@@ -84,10 +83,8 @@ def _parabolic_search(
         found = value(length)
         if found < best[1]:
             best = length, found
-        curvature = (found - first - slope * length) / length**2
-        vertex = (
-            np.inf if curvature <= 0 else -slope / (2 * curvature) if curvature < np.inf else 0.0
-        )
+        c = (found - first - slope * length) / length**2
+        vertex = np.inf if c <= 0 else -slope / (2 * c) if c < np.inf else 0.0
         if best[0] and abs(vertex - length) < 0.25 * length:
             break
         length = min(max(vertex, 0.1 * length), 4 * length)

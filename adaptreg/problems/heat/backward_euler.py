@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptreg.estimators.boundary import Lifting
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.riesz import EllipticOperator
-from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.bcs import ProblemData
+from adaptreg.fem.data import DataEntry
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.linear.solver import LinearMethod
+from adaptreg.fem.time_data import Clock
+from adaptreg.mesh.domain import cells_of
+from adaptreg.problems.base import SolveContext
 from adaptreg.problems.heat.broken_polynomial import BrokenPolynomial
-from adaptreg.problems.heat.problem import Heat
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class HeatData:
     Attributes:
         load: The source and the inflow.
         boundary: The Dirichlet values at their nodes, and zeros elsewhere.
-        lifting: What those miss between the nodes.
+        lifting: The lifting of what those miss between the nodes.
     """
 
     load: Functional
@@ -31,33 +32,34 @@ class HeatData:
 
 
 class BackwardEuler:
-    """The problem on one mesh. All methods are collective.
+    """The data and the matrix on one mesh. All methods are collective.
 
     Attributes:
         energy: The norm ‖D^½∇v‖.
-        fixed: The local Dirichlet unknowns.
+        fixed: The local Dirichlet dofs.
     """
 
-    def __init__(self, problem: Heat, space: Lagrange, method: LinearMethod) -> None:
-        self.space, self.fields, self.clock = space, QuadratureFields(space), problem._clock
-        self._conditions = problem._conditions
-        self.energy = EnergyNorm(self.fields, self.fields.conductivity(problem._diffusivity))
-        self.dirichlet = DirichletBoundary(space.cells, self._conditions.dirichlet)
+    def __init__(
+        self, data: ProblemData, clock: Clock, diffusivity: list[DataEntry], context: SolveContext
+    ) -> None:
+        self.space = space = Lagrange(cells_of(data.domain), context.degree)
+        self.fields, self.clock, self._problem_data = QuadratureFields(space), clock, data
+        self.energy = EnergyNorm(self.fields, self.fields.conductivity(diffusivity))
+        self.dirichlet = data.dirichlet_boundary()
         self.fixed = self.dirichlet.at_nodes(space)[0]
-        self.operator, self._dt = EllipticOperator(self.fields, self.fixed, method), -1.0
+        self.operator, self._dt = EllipticOperator(self.fields, self.fixed, context.method), -1.0
         self._data: dict[tuple[float, ...], HeatData] = {}
 
     def data(self, time: float, within: float) -> HeatData:
         """The data at this time, in a step that contains the time `within`."""
         key, space = self.clock.set(time, within), self.space
         if key not in self._data:
-            boundary = np.zeros(space.num_owned + space.index_map.num_ghosts)
+            boundary = np.zeros(space.num_local)
             boundary[self.fixed] = self.dirichlet.at_nodes(space)[1]
-            lifting = BrokenPolynomial.lifted(
-                space, Lifting.of(self.dirichlet, space, boundary[space.cell_dofs])
-            )
-            load = self.fields.data(self._conditions.sources, self._conditions.inflows)
-            self._data[key] = HeatData(load, boundary, lifting)
+            lifting = self.dirichlet.lifting(space, boundary[space.cell_dofs])
+            load = self.fields.functional(self._problem_data.expand(space.degree))
+            w = BrokenPolynomial.of_lifting(space.cells, lifting)
+            self._data[key] = HeatData(load, boundary, w)
         return self._data[key]
 
     def prune_cache(self, time: float, within: float) -> None:
@@ -68,7 +70,7 @@ class BackwardEuler:
     def step(
         self, before: BrokenPolynomial, dt: float, data: HeatData, guess: np.ndarray | None = None
     ) -> np.ndarray:
-        """The unknowns after a step of length `dt`, or for dt = 0 those of the L² projection."""
+        """The dof values after a step of length `dt`, or for dt = 0 those of the L² projection."""
         if abs(dt - self._dt) > 1e-12 * dt:
             self._dt = dt
             self.operator.set(np.ones((self.space.cells.count, 1)), dt * self.energy.diffusion)
@@ -80,6 +82,6 @@ class BackwardEuler:
 
     def extension(self, boundary: np.ndarray) -> np.ndarray:
         """The function with these Dirichlet values that has the least norm in the last matrix."""
-        start, nothing = BrokenPolynomial.of(self.space, boundary), self.fields.zero_functional()
-        load = self._dt * self.fields.load(start.minus_stiffness(nothing, self.energy))
+        start, zero = BrokenPolynomial.of(self.space, boundary), self.fields.source_functional()
+        load = self._dt * self.fields.load(start.minus_stiffness(zero, self.energy))
         return boundary + self.operator.solve(load - self.space.load(start.values))

@@ -1,20 +1,25 @@
 """A function in H¹ by its cellwise modes, whichever mesh or degree it comes from."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from adaptreg.estimators.boundary import Lifting
 from adaptreg.estimators.energy_norm import EnergyNorm
+from adaptreg.fem.dirichlet import DirichletLifting
 from adaptreg.fem.quadrature_fields import Functional, apply_tensors
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.mesh.simplex import mode_count, padded
+from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.simplex import padded
 from adaptreg.mesh.supermesh import Supermesh
 
 
 @dataclass(frozen=True)
 class BrokenPolynomial:
-    """The modes of its `values` and `gradients`, and bounds on the rms of what each leaves."""
+    """A function w by the modes of its `values` and `gradients`.
+
+    Each `_tail` (n,) bounds the root mean square of what those modes miss on a cell.
+    """
 
     values: np.ndarray
     gradients: np.ndarray
@@ -22,89 +27,71 @@ class BrokenPolynomial:
     gradient_tail: np.ndarray
 
     @classmethod
-    def of(cls, space: Lagrange, dof_values: np.ndarray) -> "BrokenPolynomial":
+    def of(cls, space: Lagrange, dof_values: np.ndarray) -> Self:
         """A function in the space."""
-        return cls(
-            space.modes(dof_values), space.gradients(dof_values), *np.zeros((2, space.cells.count))
-        )
+        tails = np.zeros((2, space.cells.count))
+        return cls(space.modes(dof_values), space.gradients(dof_values), *tails)
 
     @classmethod
-    def lifted(cls, space: Lagrange, lifting: Lifting | None = None) -> "BrokenPolynomial":
-        """A lifting, or zero."""
-        count, dim = space.cells.count, space.cells.dim
+    def of_lifting(cls, cells: Cells, lifting: DirichletLifting | None = None) -> Self:
+        """A Dirichlet lifting on all cells, or zero."""
+        tails = np.zeros((2, cells.count))
         if lifting is None or not lifting.values.any():
-            return cls(np.zeros((count, 1)), np.zeros((count, 1, dim)), *np.zeros((2, count)))
-        values, gradients = (
-            np.zeros((count, *modes.shape[1:])) for modes in (lifting.values, lifting.gradients)
-        )
+            return cls(np.zeros((cells.count, 1)), np.zeros((cells.count, 1, cells.dim)), *tails)
+        values, gradients = (np.zeros((cells.count, *modes.shape[1:])) for modes in lifting[1:])
         values[lifting.where], gradients[lifting.where] = lifting.values, lifting.gradients
-        return cls(values, gradients, *np.zeros((2, count)))
+        return cls(values, gradients, *tails)
 
-    def __add__(self, other: "BrokenPolynomial") -> "BrokenPolynomial":
-        return BrokenPolynomial(
-            _sum(self.values, other.values),
-            _sum(self.gradients, other.gradients),
-            self.value_tail + other.value_tail,
-            self.gradient_tail + other.gradient_tail,
-        )
+    def __add__(self, other: Self) -> Self:
+        modes = _sum(self.values, other.values), _sum(self.gradients, other.gradients)
+        tails = self.value_tail + other.value_tail, self.gradient_tail + other.gradient_tail
+        return type(self)(*modes, *tails)
 
-    def __sub__(self, other: "BrokenPolynomial") -> "BrokenPolynomial":
+    def __sub__(self, other: Self) -> Self:
         return self + other * -1.0
 
-    def __mul__(self, factor: float) -> "BrokenPolynomial":
+    def __mul__(self, factor: float) -> Self:
         tails = abs(factor) * self.value_tail, abs(factor) * self.gradient_tail
-        return BrokenPolynomial(factor * self.values, factor * self.gradients, *tails)
+        return type(self)(factor * self.values, factor * self.gradients, *tails)
 
     def is_nonzero(self) -> bool:
         """Whether it is not zero on this rank."""
         return bool(self.values.any() or self.value_tail.any())
 
     def mean_squares(self) -> np.ndarray:
-        """A bound on the mean of its square on each cell."""
+        """A bound on the mean of w² on each cell."""
         return (np.linalg.norm(self.values, axis=1) + self.value_tail) ** 2
 
     def energies(self, energy: EnergyNorm) -> np.ndarray:
-        """A bound on ∫∇v·A∇v on each cell."""
-        gradient, tail = self._gradient(energy)
-        return (np.sqrt(energy.flux_squares(gradient)) + tail) ** 2
+        """A bound on ∫∇w·A∇w on each cell."""
+        flux, tail = self._flux(energy)
+        return (np.sqrt(energy.flux_squares(flux)) + tail) ** 2
 
-    def minus_mass(self, functional: Functional, energy: EnergyNorm) -> Functional:
-        """The functional less ∫ this v."""
-        dropped = np.linalg.norm(self.values[:, _resolved(energy) :], axis=1)
-        tail = functional.source_tail + self.value_tail + dropped
-        return replace(
-            functional,
-            source=functional.source - energy.fields.evaluate(self.values),
-            source_tail=tail,
-        )
+    def minus_mass(self, load: Functional, energy: EnergyNorm) -> Functional:
+        """The functional v ↦ load(v) − ∫ w v."""
+        dropped = np.linalg.norm(self.values[:, energy.fields.num_modes :], axis=1)
+        tail = load.source_tail + self.value_tail + dropped
+        source = load.source - energy.fields.evaluate(self.values)
+        return replace(load, source=source, source_tail=tail)
 
-    def minus_stiffness(self, functional: Functional, energy: EnergyNorm) -> Functional:
-        """The functional less ∫ A∇this·∇v."""
-        flux, tail = self._gradient(energy)
-        return replace(
-            functional, flux=functional.flux + flux, flux_tail=functional.flux_tail + tail
-        )
+    def minus_stiffness(self, load: Functional, energy: EnergyNorm) -> Functional:
+        """The functional v ↦ load(v) − ∫ A∇w·∇v."""
+        flux, tail = self._flux(energy)
+        return replace(load, flux=load.flux + flux, flux_tail=load.flux_tail + tail)
 
-    def projected(self, supermesh: Supermesh, degree: int) -> "BrokenPolynomial":
-        """The same function on another mesh, resolved up to a `degree`. It must have no rests."""
+    def projected(self, supermesh: Supermesh, degree: int) -> Self:
+        """The same function on another mesh, resolved up to a `degree`. It must have no tails."""
         degree *= self.is_nonzero()
-        (values, first), (gradients, second) = (
-            supermesh.project(modes, degree) for modes in (self.values, self.gradients)
-        )
-        return BrokenPolynomial(values, gradients, first, second)
+        values, value_tail = supermesh.project(self.values, degree)
+        gradients, gradient_tail = supermesh.project(self.gradients, degree)
+        return type(self)(values, gradients, value_tail, gradient_tail)
 
-    def _gradient(self, energy: EnergyNorm) -> tuple[np.ndarray, np.ndarray]:
-        """The samples of A∇v, and the weighted norm of what they miss."""
+    def _flux(self, energy: EnergyNorm) -> tuple[np.ndarray, np.ndarray]:
+        """A∇w at the quadrature points, and the weighted norm of its tail."""
         fields = energy.fields
-        tail = self.gradient_tail + np.linalg.norm(
-            self.gradients[:, _resolved(energy) :], axis=(1, 2)
-        )
-        flux = apply_tensors(energy.diffusion, fields.evaluate(self.gradients))
-        return flux, tail * np.sqrt(energy.max_diffusion * fields.cells.volumes)
-
-
-def _resolved(energy: EnergyNorm) -> int:
-    return mode_count(energy.fields.cells.dim, energy.fields.degree)
+        dropped = np.linalg.norm(self.gradients[:, fields.num_modes :], axis=(1, 2))
+        tail = (self.gradient_tail + dropped) * np.sqrt(energy.max_diffusion * fields.cells.volumes)
+        return apply_tensors(energy.diffusion, fields.evaluate(self.gradients)), tail
 
 
 def _sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:

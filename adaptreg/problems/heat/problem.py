@@ -1,19 +1,23 @@
 """The statement of a problem of heat conduction."""
 
-from copy import copy
 from typing import Any
 
 from dolfinx.mesh import Mesh
 
-from adaptreg.fem.data import ProblemData, covering_entries
+from adaptreg.fem.bcs import ProblemData
+from adaptreg.fem.data import covering_entries
 from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import Domain, as_domain, cells_of
 from adaptreg.mesh.transfer import Transfer
+from adaptreg.problems.base import Capabilities, SolveContext, TransientProblem
+from adaptreg.problems.heat.backward_euler import BackwardEuler
+from adaptreg.problems.heat.discretization import HeatDiscretization, HeatIterate
+from adaptreg.schemes import LScheme, MScheme, Newton, Picard
 
 
-class Heat:
+class Heat(TransientProblem[HeatIterate]):
     """∂ₜu − div(D∇u) = f.
 
     Data and boundaries are as for `Diffusion`. All but `initial` and `diffusivity` may also be a
@@ -31,6 +35,13 @@ class Heat:
         Collective.
     """
 
+    _capabilities = Capabilities(
+        schemes=(Newton, Picard, LScheme, MScheme),
+        transient=True,
+        certify_by_default=True,
+        certify_to_refine=True,
+    )
+
     def __init__(
         self,
         domain: Domain | Mesh,
@@ -43,19 +54,18 @@ class Heat:
     ) -> None:
         self.domain = domain = as_domain(domain)
         cells = cells_of(domain)
-        self._clock = Clock(cells)
+        self._clock, shapes = Clock(cells), ((), (cells.dim, cells.dim))
         self._initial = covering_entries(domain, initial, "initial")
-        self._diffusivity = covering_entries(
-            domain, diffusivity, "diffusivity", ((), (cells.dim, cells.dim))
-        )
-        self._conditions = ProblemData.parse(domain, source, dirichlet, neumann, self._clock.field)
+        self._diffusivity = covering_entries(domain, diffusivity, "diffusivity", shapes)
+        self._data = ProblemData.parse(domain, source, dirichlet, neumann, self._clock.field)
         # Only to report a bad diffusivity early: each run reads its current values.
         QuadratureFields(Lagrange(cells, 1)).conductivity(self._diffusivity)
 
-    def _refined(self, transfer: Transfer) -> "Heat":
-        finer = copy(self)
-        finer.domain, finer._clock = transfer.domain, self._clock.refined(transfer)
-        finer._initial = [entry.refined(transfer) for entry in self._initial]
-        finer._diffusivity = [entry.refined(transfer) for entry in self._diffusivity]
-        finer._conditions = self._conditions.refined(transfer)
-        return finer
+    def _discretize(self, context: SolveContext, transfer: Transfer | None) -> HeatDiscretization:
+        data, clock, fields = self._data, self._clock, [self._initial, self._diffusivity]
+        if transfer is not None:
+            data, clock = data.refined(transfer), clock.refined(transfer)
+            fields = [[entry.refined(transfer) for entry in entries] for entries in fields]
+        initial, diffusivity = fields
+        euler = BackwardEuler(data, clock, diffusivity, context)
+        return HeatDiscretization(data.domain, euler, initial, context)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -19,7 +19,7 @@ from adaptreg.fem.quadrature_fields import QuadratureFields, apply_tensors
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.laws import Linear
 from adaptreg.materials.compiled_law import TINY
-from adaptreg.materials.material_map import MaterialMap, assign_laws
+from adaptreg.materials.material_map import Laws, MaterialMap, assign_laws
 from adaptreg.mesh.domain import Domain, cells_of, region
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.transfer import Transfer
@@ -28,20 +28,20 @@ from adaptreg.schemes import Linearization, Newton
 # Where A depends on the iterate, it is at least these shares of its mean on the cell, and of the
 # largest such mean.
 _CELL_FLOOR, _MESH_FLOOR = 0.05, 1e-8
-# On a piece without a Dirichlet value, L is at least this share of A over the squared diameter.
+# On a floating component, L is at least this share of A over the squared diameter.
 _REACTION_FLOOR = 1e-6
 _TRIALS = 9
+type _ByRegion = list[tuple[str, Any, np.ndarray]]
 
 
-@dataclass(frozen=True)
-class CoefficientValues:
-    """The coefficients along a function, as samples.
+class CoefficientValues(NamedTuple):
+    """The coefficients along a function, at quadrature points.
 
     Attributes:
         reaction: r.
         slope: ∂r/∂u.
         flux: D∇u + q, with the regularized law.
-        regularization_defect: By how much the flux with the law itself exceeds that.
+        defect: By how much the flux with the law itself exceeds that.
         secant: D, or the law's φ′(s)/s, as tensors.
         tangent: The derivative of the flux in ∇u.
         coupling: Its derivative in u.
@@ -50,7 +50,7 @@ class CoefficientValues:
     reaction: np.ndarray
     slope: np.ndarray
     flux: np.ndarray
-    regularization_defect: np.ndarray
+    defect: np.ndarray
     secant: np.ndarray
     tangent: np.ndarray
     coupling: np.ndarray
@@ -73,24 +73,18 @@ class Coefficients:
 
     @classmethod
     def parse(
-        cls, domain: Domain, space: Lagrange, diffusivity: Any, law: Any, reaction: Any, drift: Any
+        cls, domain: Domain, space: Lagrange, law: Laws | None, *given: Any
     ) -> "Coefficients":
-        """Read the arguments of `ReactionDiffusion`."""
+        """Read the `law`, and the `given` diffusivity, reaction and drift."""
         cells, u = cells_of(domain), fem.Function(space.function_space)
+        diffusivity, reaction, drift = given
 
-        def terms(
-            parts: list[tuple[str, Any, np.ndarray]], *shapes: tuple[int, ...]
-        ) -> list[NonlinearCoefficient]:
-            return [
-                parse_coefficient(datum, name, cells, where, u, shapes)
-                for name, datum, where in parts
-            ]
+        def terms(parts: _ByRegion, *shapes: tuple[int, ...]) -> list[NonlinearCoefficient]:
+            return [parse_coefficient(c, name, cells, where, u, shapes) for name, c, where in parts]
 
-        def summands(given: Any, name: str) -> list[tuple[str, Any, np.ndarray]]:
+        def summands(given: Any, name: str) -> _ByRegion:
             if isinstance(given, Mapping):
-                return [
-                    (f"{name}[{p!r}]", datum, region(domain, p, name)) for p, datum in given.items()
-                ]
+                return [(f"{name}[{p!r}]", c, region(domain, p, name)) for p, c in given.items()]
             return [] if given is None else assign_to_regions(domain, given, name)
 
         if law is None:
@@ -98,9 +92,7 @@ class Coefficients:
         else:
             nonlinear = assign_laws(domain, law).nonlinear
             laws = assign_to_regions(domain, law, "law")
-            linear = [
-                (n, datum.conductivity, w) for n, datum, w in laws if isinstance(datum, Linear)
-            ]
+            linear = [(name, k.conductivity, w) for name, k, w in laws if isinstance(k, Linear)]
         return cls(
             u,
             MaterialMap(cells, [*nonlinear]),
@@ -115,52 +107,43 @@ class Coefficients:
         return any(term.varies for term in (*self.diffusivities, *self.drifts))
 
     def evaluate(
-        self, fields: QuadratureFields, dof_values: np.ndarray, smoothed: MaterialMap
+        self, fields: QuadratureFields, dof_values: np.ndarray, regularized: MaterialMap
     ) -> CoefficientValues:
-        """The coefficients along the function with these unknowns, for these regularized laws."""
+        """The coefficients along the function with these dof values, for these regularized laws."""
         (n, q), dim, points = fields.shape, fields.cells.dim, fields.rule.points
         u, gradient = fields.values(dof_values), fields.gradients(dof_values)
         reaction, slope = self.reaction(fields, dof_values)
-        flux, regularization_defect, coupling = np.zeros((3, n, q, dim))
+        flux, defect, coupling = np.zeros((3, n, q, dim))
         secant = np.zeros((n, q, dim, dim))
         for term in self.diffusivities:
             value, rate = term.sample(points, u)
             secant[term.where] = _as_tensors(value, term.shape, dim)
             if term.varies:
-                coupling[term.where] = apply_tensors(
-                    _as_tensors(rate, term.shape, dim), gradient[term.where]
-                )
+                rate = _as_tensors(rate, term.shape, dim)
+                coupling[term.where] = apply_tensors(rate, gradient[term.where])
         for term in self.drifts:
             value, rate = term.sample(points, u)
             flux[term.where] += value.reshape(len(value), q, dim)
             coupling[term.where] += np.reshape(rate, (len(value), q, dim)) if term.varies else 0.0
-        tangent = secant.copy() if smoothed.nonlinear else secant
-        for exact, smooth in zip(self.materials.nonlinear, smoothed.nonlinear, strict=True):
+        tangent = secant.copy() if regularized.nonlinear else secant
+        for exact, smooth in zip(self.materials.nonlinear, regularized.nonlinear, strict=True):
             where, coordinates = exact.where, fields.cells.push_forward(points, exact.where)
             s = np.maximum(np.linalg.norm(gradient[where], axis=2), TINY)
-            _, force, curvature = smooth.compiled_law.along(s, coordinates)
+            _, stress, curvature = smooth.compiled_law.along(s, coordinates)
             unit = gradient[where] / s[..., None]
-            secant[where] = _as_tensors(force / s, (), dim)
+            secant[where] = _as_tensors(stress / s, (), dim)
             along = unit[..., None] * unit[..., None, :]
-            tangent[where] = secant[where] + (curvature - force / s)[..., None, None] * along
+            tangent[where] = secant[where] + (curvature - stress / s)[..., None, None] * along
             if not exact.law._is_smooth:
-                regularization_defect[where] = (
-                    exact.compiled_law.along(s, coordinates)[1] - force
-                )[..., None] * unit
-        return CoefficientValues(
-            reaction,
-            slope,
-            flux + apply_tensors(secant, gradient),
-            regularization_defect,
-            secant,
-            tangent,
-            coupling,
-        )
+                exact_stress = exact.compiled_law.along(s, coordinates)[1]
+                defect[where] = (exact_stress - stress)[..., None] * unit
+        flux += apply_tensors(secant, gradient)
+        return CoefficientValues(reaction, slope, flux, defect, secant, tangent, coupling)
 
     def reaction(
         self, fields: QuadratureFields, dof_values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """r and ∂r/∂u along the function with these unknowns."""
+        """r and ∂r/∂u along the function with these dof values."""
         self.u.x.array[:], u = dof_values, fields.values(dof_values)
         reaction, slope = np.zeros((2, *fields.shape))
         for term in self.reactions:
@@ -189,7 +172,9 @@ class Coefficients:
                     # A diffusivity that depends on u may vanish.
                     margin = term.varies * (1e-12 * np.abs(values).max(initial=0) + 1e-100)
                     unit = np.eye(cells.dim) if term.shape else 1.0
-                    positive_tensors(_shaped(term), values + margin * unit, term.where)
+                    positive_tensors(
+                        replace(term.field, shape=term.shape), values + margin * unit, term.where
+                    )
 
     def refined(self, transfer: Transfer) -> "Coefficients":
         """The same terms on the finer mesh."""
@@ -202,74 +187,64 @@ def _as_tensors(values: Any, shape: tuple[int, ...], dim: int) -> np.ndarray:
     return values if shape else values[..., None, None] * np.eye(dim)
 
 
-def _shaped(term: NonlinearCoefficient) -> Any:
-    return replace(term.field, shape=term.shape)
-
-
+@dataclass(frozen=True)
 class ReactionSlopes:
-    """The slopes of the reaction that schemes choose from, at the function with these unknowns.
+    """The `Slopes` of the reaction at a function, along which the coefficients are `sampled`.
 
     Those that need a range of u take the function's own, widened by a tenth at each end.
     """
 
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        fields: QuadratureFields,
-        dof_values: np.ndarray,
-        sampled: CoefficientValues,
-    ) -> None:
-        self._coefficients, self._fields, self._unknowns = coefficients, fields, dof_values
-        self._reaction, self.tangent = sampled.reaction, sampled.slope
+    coefficients: Coefficients
+    fields: QuadratureFields
+    dof_values: np.ndarray
+    sampled: CoefficientValues
+
+    @property
+    def tangent(self) -> np.ndarray:
+        """∂r/∂u."""
+        return self.sampled.slope
 
     @cached_property
     def maximum(self) -> float:
         """The largest ∂r/∂u. Collective."""
         found = [self._at(value)[1].max(initial=0) for value in self._trials]
-        return global_max(self._fields.cells.comm, [*found, self.tangent.max(initial=0)])
+        return global_max(self.fields.cells.comm, [*found, self.tangent.max(initial=0)])
 
     @cached_property
     def chord(self) -> np.ndarray:
         """At each point, the largest slope of a chord from there. Collective."""
-        u, chord = self._fields.values(self._unknowns), self.tangent
+        u, chord = self.fields.values(self.dof_values), self.tangent
         for value in self._trials:
-            slope = (self._at(value)[0] - self._reaction) / (value - u)
+            slope = (self._at(value)[0] - self.sampled.reaction) / (value - u)
             distinct = np.abs(value - u) > 1e-6 * (abs(value) + np.ptp(self._trials))
             chord = np.where(distinct & (slope > chord) & np.isfinite(slope), slope, chord)
         return chord
 
     @cached_property
     def _trials(self) -> np.ndarray:
-        low, high = global_min_max(self._fields.cells.comm, self._unknowns)
+        low, high = global_min_max(self.fields.cells.comm, self.dof_values)
         return np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), _TRIALS)
 
     def _at(self, value: float) -> tuple[np.ndarray, np.ndarray]:
-        return self._coefficients.reaction(self._fields, np.full_like(self._unknowns, value))
+        return self.coefficients.reaction(self.fields, np.full_like(self.dof_values, value))
 
 
 def linearization_norm(
-    scheme: Linearization,
-    coefficients: Coefficients,
-    norm: DualNorm,
-    dof_values: np.ndarray,
-    sampled: CoefficientValues,
+    scheme: Linearization, slopes: ReactionSlopes, norm: DualNorm
 ) -> tuple[EnergyNorm, np.ndarray]:
-    """The scheme's norm, and a regular A that is nearer to the scheme's own. Collective."""
-    fields, cells = norm.fields, norm.fields.cells
-    slope = scheme._slope(ReactionSlopes(coefficients, fields, dof_values, sampled))
-    reaction = np.maximum(np.broadcast_to(slope, fields.shape), 0.0)
+    """The scheme's energy norm, and a definite A that is nearer to the scheme's own. Collective."""
+    coefficients, sampled, fields = slopes.coefficients, slopes.sampled, norm.fields
+    cells = fields.cells
+    reaction = np.maximum(np.broadcast_to(scheme._slope(slopes), fields.shape), 0.0)
     diffusion = (sampled.tangent if isinstance(scheme, Newton) else sampled.secant).copy()
     regular, unit = diffusion.copy(), np.eye(cells.dim)
     varying = [term.where for term in coefficients.diffusivities if term.varies]
     for where in [*varying, *(material.where for material in coefficients.materials.nonlinear)]:
         least = _least_eigenvalues(diffusion[where])
         means = np.maximum(least, 0) @ fields.rule.weights
-        floor = _MESH_FLOOR * global_max(cells.comm, means)
-        floor = (
-            floor
-            or _MESH_FLOOR * global_max(cells.comm, reaction.max(axis=1) * cells.diameters**2)
-            or 1.0
-        )
+        scale = global_max(cells.comm, means)
+        scale = scale or global_max(cells.comm, reaction.max(axis=1) * cells.diameters**2)
+        floor = _MESH_FLOOR * scale or 1.0
         regular[where] += np.maximum(floor - least, 0)[..., None, None] * unit
         floors = np.maximum(floor, _CELL_FLOOR * means)[:, None]
         diffusion[where] += np.maximum(floors - least, 0)[..., None, None] * unit

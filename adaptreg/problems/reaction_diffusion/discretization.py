@@ -2,38 +2,33 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import global_any, global_min_max, global_sum
-from adaptreg.control.components import ErrorComponents
-from adaptreg.estimators.bound import ErrorBound, away_from, describe_jump
-from adaptreg.estimators.boundary import Lifting
-from adaptreg.estimators.dual_norm import DualNorm
+from adaptreg.estimators.bound import DirichletJumps, ErrorBound
+from adaptreg.estimators.dual_norm import DualNorm, conservative_flux
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.riesz import EllipticOperator
-from adaptreg.fem.data import ProblemData
-from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.nullspace import NeumannNullspace
-from adaptreg.fem.projection import expand_inflows, expand_sources
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
-from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.direct import LinearSolveError
 from adaptreg.linear.line_search import minimize_along
 from adaptreg.linear.solver import LinearMethod
-from adaptreg.materials.probing import scale_from_data, scale_from_iterate
-from adaptreg.mesh.domain import Domain, cells_of
-from adaptreg.mesh.transfer import ParentCells, Transfer
-from adaptreg.problems.diffusion.discretization import Heritage
-from adaptreg.problems.diffusion.start import way_to
+from adaptreg.mesh.transfer import Transfer
+from adaptreg.problems.base import SolveContext, StationaryDiscretization
 from adaptreg.problems.reaction_diffusion.coefficients import (
     Coefficients,
     CoefficientValues,
+    ReactionSlopes,
     linearization_norm,
 )
-from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
+from adaptreg.problems.stationary import NodalIterate, StationaryBase
+from adaptreg.result import Estimate, estimate_of
 from adaptreg.schemes import Newton
 
 # The lengths at which Newton's unsymmetric step is tried, before the symmetric one takes over.
@@ -43,105 +38,62 @@ _MAX_LENGTH = 4.0
 
 
 @dataclass(frozen=True)
-class ReactionIterate:
-    """An iterate: its `values`, its bound, and the gradients that its `epsilon` was relative to."""
+class ReactionIterate(NodalIterate):
+    """An iterate of `ReactionDiffusion`."""
 
-    level: "ReactionDiffusionDiscretization"
-    values: np.ndarray
-    error_bound: ErrorBound
-    errors: ErrorComponents
-    scales: list[float]
-    epsilon: float
+    discretization: "StationaryDiscretization[ReactionIterate]"
 
 
-@dataclass(frozen=True)
-class _Linearized:
-    """The linearization at some `values`. The `direction` is the symmetric scheme's step."""
+class _Linearized(NamedTuple):
+    """The linearization at some dof `values`. The `direction` is the symmetric scheme's step."""
 
     values: np.ndarray
     epsilon: float
     sampled: CoefficientValues
-    regular: np.ndarray
+    diffusion: np.ndarray
     direction: np.ndarray
 
 
-class ReactionDiffusionDiscretization:
-    """One mesh of a run. All methods are collective.
+class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
+    """Bounds each iterate's residual in the dual norm of its own linearization.
 
-    The solve that gives an iterate's step also bounds its residual, so each iterate is measured
-    in the norm of its own linearization.
+    So the solve that gives an iterate's step also gives its bound. All methods are collective.
 
-    Attributes:
-        parent_cells: Where the mesh lies in the problem's, unless it is that.
-        start: The unknowns that the first step starts from, if any are given.
+    Args:
+        scales: Those of the last iterate on a coarser mesh.
+        check_guess: Whether to refuse an initial guess at which a coefficient is undefined.
     """
-
-    space_type, offset = Lagrange, 0.0
 
     def __init__(
         self,
-        domain: Domain,
+        context: SolveContext,
+        data: ProblemData,
         coefficients: Coefficients,
-        conditions: ProblemData,
-        space: Lagrange,
-        heritage: Heritage,
+        scales: list[float] | None = None,
+        *,
+        check_guess: bool = False,
     ) -> None:
-        self.domain, self.space, self.heritage = domain, space, heritage
-        self.parent_cells: ParentCells | None = None
-        self.start: np.ndarray | None = None
-        self.dofs: int = space.index_map.size_global
-        self.norm = f"the residual in the dual norm of {heritage.scheme._title}"
-        self.is_regularized = not all(
-            array.law._is_smooth for array in coefficients.materials.nonlinear
-        )
-        self._coefficients, self._conditions, cells = coefficients, conditions, space.cells
-        self._comm, self._fields = cells.comm, QuadratureFields(space)
-        self._dirichlet = dirichlet = DirichletBoundary(cells, conditions.dirichlet)
-        self._fixed, self._jumps = dirichlet.at_nodes(space), dirichlet.jumps()
-        self._dual = DualNorm(
-            self._fields, self._fixed[0], dirichlet.sides, heritage.method, reactive=True
-        )
-        sides = conditions.inflow_sides
-        source = expand_sources(cells, conditions.sources, space.degree)
-        inflow = expand_inflows(cells, conditions.inflows, sides, space.degree)
+        super().__init__(context, data, coefficients.materials)
+        space, dirichlet = self.space, self._dirichlet
+        self._norm = f"the residual in the dual norm of {context.scheme._title}"
+        self._coefficients, self._check_guess = coefficients, check_guess
+        self._fields = fields = QuadratureFields(space)
+        self._fixed = fixed, values = dirichlet.at_nodes(space)
+        self._jumps = DirichletJumps(self._cells, dirichlet.jumps())
+        self._dual = DualNorm(fields, fixed, dirichlet.sides, context.method, reactive=True)
+        loads = data.expand(space.degree)
         if not coefficients.reactions and self._dual.is_floating.any():
-            NeumannNullspace(space, dirichlet.sides).enforce_compatibility(source, sides, inflow)
-        self._data = self._fields.functional(source, sides, inflow)
-        if heritage.scales is None:
-            force = global_sum(cells.comm, np.abs(self._fields.load(self._data)[: space.num_owned]))
-            bottom, top = global_min_max(cells.comm, self._fixed[1])
-            heritage.scales = [
-                scale_from_data(m, force, max(top - bottom, 0.0))
-                for m in coefficients.materials.nonlinear
-            ]
-        self._scales, self._operators = heritage.scales, [self._dual.operator]
+            NeumannNullspace(space, dirichlet.sides).enforce_compatibility(loads)
+        self._load = fields.functional(loads)
+        if scales is None:
+            scales = self._scales_from_data(fields.load(self._load), values)
+        self._scales, self._operators = scales, [self._dual.operator]
         self._linearized: _Linearized | None = None
-
-    @classmethod
-    def first(
-        cls, problem: ReactionDiffusion, heritage: Heritage, u: fem.Function | None, name: str
-    ) -> "ReactionDiffusionDiscretization":
-        """The problem on its own mesh, or on that of `u` if a solve cut that from it."""
-        domain, conditions = problem.domain, problem._conditions
-        space = Lagrange(cells_of(domain), heritage.degree)
-        coefficients = Coefficients.parse(domain, space, *problem._coefficients)
-        if transfer := way_to(domain, u, name):
-            coefficients, conditions = coefficients.refined(transfer), conditions.refined(transfer)
-            domain, space = transfer.domain, Lagrange(cells_of(transfer.domain), heritage.degree)
-        level = cls(domain, coefficients, conditions, space, heritage)
-        level.parent_cells = transfer.parent_cells if transfer else None
-        return level
-
-    def split(self, values: np.ndarray) -> ReactionIterate:
-        """The bound for the function with these unknowns, whatever its boundary values are."""
-        self._coefficients.check(self._fields, values)
-        with np.errstate(all="ignore"):
-            return self._estimate_iterate(values, 0.0)
 
     def solve_linearized(
         self, iterate: ReactionIterate | None, epsilon: float
     ) -> Iterator[ReactionIterate]:
-        """The start, or one step of the scheme, with its bound."""
+        """The initial guess, or one step of the scheme, with its bound."""
         before = sum(operator.iterations for operator in self._operators)
         with np.errstate(all="ignore"):
             values = self._initial_values() if iterate is None else self._advance(iterate, epsilon)
@@ -149,191 +101,141 @@ class ReactionDiffusionDiscretization:
         work = sum(operator.iterations for operator in self._operators) - before
         yield replace(new, errors=replace(new.errors, linear_iterations=work))
 
-    def tighten(self, iterate: ReactionIterate) -> ReactionIterate:
-        """The bound has no sharper form."""
-        return iterate
+    def estimate(self, u: fem.Function) -> Estimate:
+        """The bound for any function on this mesh, whatever its boundary values are."""
+        try:
+            self._coefficients.check(self._fields, values := self.space.interpolate(u))
+            with np.errstate(all="ignore"):
+                iterate = self._estimate_iterate(values, 0.0)
+        finally:
+            self.destroy()
+        return estimate_of(self.domain, self._norm, iterate.error_bound, iterate.errors, None)
 
-    def solution(self, iterate: ReactionIterate) -> fem.Function:
-        """The iterate as a DOLFINx function."""
-        u = fem.Function(self.space.function_space, name="u")
-        u.x.array[:] = iterate.values
-        return u
-
-    def flux(self, iterate: ReactionIterate) -> fem.Function:
-        """A flux whose divergence is the projection of f − r(u)."""
-        return self._dual.conservative(
-            self._residual(self._evaluate(iterate.values, iterate.epsilon))
-        )
-
-    def refined(
-        self, iterate: ReactionIterate, transfer: Transfer, space: Lagrange
-    ) -> "ReactionDiffusionDiscretization":
-        """The problem on a finer mesh, starting from this iterate."""
-        self.heritage.scales, array = iterate.scales, transfer.parent_cells
-        coefficients = self._coefficients.refined(transfer)
-        conditions = self._conditions.refined(transfer)
-        finer = ReactionDiffusionDiscretization(
-            transfer.domain, coefficients, conditions, space, self.heritage
-        )
-        finer.parent_cells = (
-            array if self.parent_cells is None else self.parent_cells.compose(array)
-        )
-        finer.start = transfer.values(
-            self.space.function_space, iterate.values, space.function_space
-        )
-        return finer
+    def output(self, iterate: ReactionIterate) -> tuple[fem.Function, fem.Function, Estimate]:
+        """The divergence of the flux is the projection of f − r(u)."""
+        residual = self._residual(self._evaluate(iterate.values, iterate.epsilon))
+        flux = conservative_flux(self._dual.patches, self._dual.energy, residual)
+        found = estimate_of(self.domain, self._norm, iterate.error_bound, iterate.errors, None)
+        return self._function(iterate), flux, found
 
     def destroy(self) -> None:
-        """Free the matrices and their solvers. No step can follow."""
         self._linearized = None
         while self._operators:
             self._operators.pop().destroy()
 
+    def _on_finer_mesh(self, iterate: ReactionIterate, transfer: Transfer) -> Self:
+        data, coefficients = self._data.refined(transfer), self._coefficients.refined(transfer)
+        return type(self)(self._context, data, coefficients, iterate.scales)
+
     def _initial_values(self) -> np.ndarray:
-        """The given start with the Dirichlet values, or else their harmonic extension."""
-        (fixed, wanted), fields, dim = self._fixed, self._fields, self.space.cells.dim
-        size = self.space.num_owned + self.space.index_map.num_ghosts
-        values = np.zeros(size) if self.start is None else self.start.copy()
-        bottom, top = global_min_max(self._comm, wanted)
-        if self.start is None and top >= bottom:
+        """The initial guess with the Dirichlet values, or else their harmonic extension."""
+        (fixed, boundary), fields, dim = self._fixed, self._fields, self._cells.dim
+        values = np.zeros(self.space.num_local) if self._guess is None else self._guess.copy()
+        bottom, top = global_min_max(self._comm, boundary)
+        if self._guess is None and top >= bottom:
             values[:] = (top + bottom) / 2
-        values[fixed] = wanted
-        if self.start is None and top > bottom:
-            tiny = np.full(
-                fields.shape, 1e-9 / global_sum(self._comm, fields.cells.volumes) ** (2 / dim)
-            )
-            unit = EnergyNorm(fields, np.broadcast_to(np.eye(dim), (len(tiny), 1, dim, dim)), tiny)
-            self._dual.set(unit)
-            values += self._dual.riesz(
-                fields.zero_functional().minus(0.0, fields.gradients(values))
-            )
-        if self.parent_cells is None:
+        values[fixed] = boundary
+        if self._guess is None and top > bottom:
+            volume = global_sum(self._comm, self._cells.volumes)
+            identity = np.broadcast_to(np.eye(dim), (self._cells.count, 1, dim, dim))
+            reaction = np.full(fields.shape, 1e-9 / volume ** (2 / dim))
+            self._dual.set(EnergyNorm(fields, identity, reaction))
+            residual = fields.source_functional().minus(0.0, fields.gradients(values))
+            values += self._dual.riesz(residual)
+        if self._check_guess:
             self._coefficients.check(fields, values)
         return values
 
     def _advance(self, iterate: ReactionIterate, epsilon: float) -> np.ndarray:
-        u, linearized, self._scales = iterate.values, self._linearized, iterate.scales
-        if iterate.epsilon != epsilon:
-            pairs = zip(self._coefficients.materials.nonlinear, iterate.scales, strict=True)
-            gradient = self.space.gradients(u)
-            self._scales = [scale_from_iterate(array, gradient, scale) for array, scale in pairs]
+        u, linearized = iterate.values, self._linearized
+        self._scales = self._scales_from_iterate(iterate, epsilon)
         if linearized is None or linearized.values is not u or linearized.epsilon != epsilon:
             linearized = self._linearize(u, epsilon)
-        is_damped = self.heritage.criteria.safeguards
-        unsymmetric = self._coefficients.is_coupled or global_any(
-            self._comm, linearized.sampled.slope < 0
-        )
-        if isinstance(self.heritage.scheme, Newton) and unsymmetric:
-            found = self._newton_update(linearized, is_damped=is_damped)
-            if found is not None:
-                return found
+        direction, slopes = linearized.direction, linearized.sampled.slope
+        is_general = self._coefficients.is_coupled or global_any(self._comm, slopes < 0)
+        is_newton = isinstance(self._context.scheme, Newton)
+        if is_newton and is_general and (found := self._newton_update(linearized)) is not None:
+            return found
+        if not self._context.criteria.safeguards:
+            return u + direction
 
         def slope(length: float) -> float:
-            values = u + min(length, _MAX_LENGTH) * linearized.direction
-            value = -self._product(self._load(values, epsilon), linearized.direction)
+            residual = self._residual_vector(u + min(length, _MAX_LENGTH) * direction, epsilon)
+            value = -self.space.dot(residual, direction)
             return 0.0 if length >= _MAX_LENGTH and value < 0 else value
 
-        first = -global_sum(self._comm, self._dual.energy.squares(linearized.direction))
-        return (
-            u
-            + (min(minimize_along(slope, first), _MAX_LENGTH) if is_damped else 1.0)
-            * linearized.direction
-        )
+        first = -global_sum(self._comm, self._dual.energy.squares(direction))
+        return u + min(minimize_along(slope, first), _MAX_LENGTH) * direction
 
-    def _newton_update(self, linearized: _Linearized, *, is_damped: bool) -> np.ndarray | None:
+    def _newton_update(self, linearized: _Linearized) -> np.ndarray | None:
         """The end of Newton's step, shortened until the residual falls, or None if it does not."""
-        sampled, load = linearized.sampled, self._fields.load(self._residual(linearized.sampled))
-        # This keeps what makes a floating piece regular.
+        sampled, dot = linearized.sampled, self.space.dot
+        load = self._fields.load(self._residual(sampled))
+        # This keeps the reaction that makes the matrix regular on a floating component.
         slope = self._dual.energy.reaction + np.minimum(sampled.slope, 0)
-        self._jacobian.set(slope, linearized.regular, sampled.coupling)
+        self._jacobian.set(slope, linearized.diffusion, sampled.coupling)
         try:
             direction = self._jacobian.solve(load)
         except LinearSolveError:
             return None
-        before = self._product(load, linearized.direction)
+        before = dot(load, linearized.direction)
         for length in _LENGTHS:
             values = linearized.values + length * direction
-            if not is_damped:
+            if not self._context.criteria.safeguards:
                 return values
-            load = self._load(values, linearized.epsilon)
-            if not np.isfinite(self._product(load, load)):
+            load = self._residual_vector(values, linearized.epsilon)
+            if not np.isfinite(dot(load, load)):
                 continue
-            if self._product(load, self._dual.operator.solve(load)) <= (1 - length / 4) * before:
+            if dot(load, self._dual.operator.solve(load)) <= (1 - length / 4) * before:
                 return values
         return None
 
     @cached_property
     def _jacobian(self) -> EllipticOperator:
-        method = self.heritage.method
         # Multigrid and the user's method are for definite matrices, which this need not be.
-        self._operators.append(
-            EllipticOperator(
-                self._fields, self._fixed[0], LinearMethod("direct", method.precision, False)
-            )
-        )
+        method = LinearMethod("direct", self._context.method.precision, symmetric=False)
+        self._operators.append(EllipticOperator(self._fields, self._fixed[0], method))
         return self._operators[-1]
 
     def _linearize(self, values: np.ndarray, epsilon: float) -> _Linearized:
-        sampled = self._evaluate(values, epsilon)
-        if global_any(
-            self._comm, not all(np.isfinite(array).all() for array in vars(sampled).values())
-        ):
+        sampled, dual = self._evaluate(values, epsilon), self._dual
+        if global_any(self._comm, not all(np.isfinite(array).all() for array in sampled)):
             raise ArithmeticError("a coefficient is not finite at an iterate")
-        energy, regular = linearization_norm(
-            self.heritage.scheme, self._coefficients, self._dual, values, sampled
-        )
-        self._dual.set(energy)
-        self._linearized = _Linearized(
-            values, epsilon, sampled, regular, self._dual.riesz(self._residual(sampled))
-        )
+        slopes = ReactionSlopes(self._coefficients, self._fields, values, sampled)
+        energy, diffusion = linearization_norm(self._context.scheme, slopes, dual)
+        dual.set(energy)
+        direction = dual.riesz(self._residual(sampled))
+        self._linearized = _Linearized(values, epsilon, sampled, diffusion, direction)
         return self._linearized
 
     def _estimate_iterate(self, values: np.ndarray, epsilon: float) -> ReactionIterate:
-        linearized, cells = self._linearize(values, epsilon), self.space.cells
-        energy = self._dual.energy
-        regularization_defect = linearized.sampled.regularization_defect
-        residual = self._residual(linearized.sampled).minus(0.0, regularization_defect)
-        split = self._dual.split(residual, None if self.is_regularized else linearized.direction)
-        lifting = Lifting.of(self._dirichlet, self.space, values[self.space.cell_dofs])
-        focus = away_from(self._jumps, cells) if len(self._jumps) else 1.0
-        parts = [
-            split.galerkin_part,
-            split.orthogonal_part * focus,
-            lifting.squares(energy) * focus,
-        ]
-        galerkin_part, orthogonal_part, data = (global_sum(self._comm, part) for part in parts)
-        regularization = global_sum(self._comm, energy.flux_squares(regularization_defect))
-        size = global_sum(self._comm, energy.squares(values)) ** 0.5
-        rounded = energy.max_diffusion * (values[self.space.cell_dofs[:, 0]] / cells.diameters) ** 2
-        rounded = rounded * cells.volumes + energy.flux_squares(linearized.sampled.flux)
-        bound = (galerkin_part + orthogonal_part + data) ** 0.5
-        gap = (galerkin_part + orthogonal_part) ** 0.5
-        errors = ErrorComponents(
-            bound=bound,
-            gap=gap,
-            data=data**0.5,
-            discretization=orthogonal_part**0.5,
-            regularization=regularization**0.5,
-            linearization=global_sum(self._comm, energy.squares(linearized.direction)) ** 0.5,
-            algebraic=0.0,
-            size=size,
-            roundoff=1e-12 * (size + global_sum(self._comm, rounded) ** 0.5),
+        _, _, sampled, _, direction = self._linearize(values, epsilon)
+        energy, cells, cell_values = self._dual.energy, self._cells, values[self.space.cell_dofs]
+        total, weights = partial(global_sum, self._comm), self._jumps.weights
+        residual = self._residual(sampled).minus(0.0, sampled.defect)
+        split = self._dual.split(residual, None if self.is_regularized else direction)
+        lifting = energy.lifting_squares(self._dirichlet.lifting(self.space, cell_values))
+        squares = [split.galerkin_part, split.orthogonal_part * weights, lifting * weights]
+        galerkin, orthogonal, data = map(total, squares)
+        size, caveat = total(energy.squares(values)) ** 0.5, self._jumps.caveat or self._dual.caveat
+        norms = (galerkin + orthogonal + data) ** 0.5, (galerkin + orthogonal) ** 0.5, data**0.5
+        bound = ErrorBound(np.sum(squares, axis=0), *norms, size, caveat)
+        rounded = energy.max_diffusion * (cell_values[:, 0] / cells.diameters) ** 2
+        rounded = rounded * cells.volumes + energy.flux_squares(sampled.flux)
+        errors = bound.components(
+            discretization=orthogonal**0.5,
+            regularization=total(energy.flux_squares(sampled.defect)) ** 0.5,
+            linearization=total(energy.squares(direction)) ** 0.5,
+            roundoff=1e-12 * (size + total(rounded) ** 0.5),
         )
-        caveat = describe_jump(self._jumps, cells.dim) or self._dual.caveat
-        error_bound = ErrorBound(np.sum(parts, axis=0), bound, gap, errors.data, size, caveat)
-        return ReactionIterate(self, values, error_bound, errors, self._scales, epsilon)
+        return ReactionIterate(values, bound, errors, self._scales, epsilon, self)
 
     def _evaluate(self, values: np.ndarray, epsilon: float) -> CoefficientValues:
-        smoothed = self._coefficients.materials.regularized(epsilon, self._scales)
-        return self._coefficients.evaluate(self._fields, values, smoothed)
+        regularized = self._materials.regularized(epsilon, self._scales)
+        return self._coefficients.evaluate(self._fields, values, regularized)
 
     def _residual(self, sampled: CoefficientValues) -> Functional:
-        return self._data.minus(sampled.reaction, sampled.flux)
+        return self._load.minus(sampled.reaction, sampled.flux)
 
-    def _load(self, values: np.ndarray, epsilon: float) -> np.ndarray:
+    def _residual_vector(self, values: np.ndarray, epsilon: float) -> np.ndarray:
         return self._fields.load(self._residual(self._evaluate(values, epsilon)))
-
-    def _product(self, first: np.ndarray, second: np.ndarray) -> float:
-        return global_sum(
-            self._comm, first[: self.space.num_owned] @ second[: self.space.num_owned]
-        )

@@ -2,16 +2,26 @@
 
 from typing import Any
 
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.fem.data import ProblemData
+from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.spaces import Lagrange
+from adaptreg.materials.material_map import Laws
 from adaptreg.mesh.domain import Domain, as_domain, cells_of
+from adaptreg.mesh.transfer import Transfer
+from adaptreg.problems.base import Capabilities, SolveContext, StationaryProblem
 from adaptreg.problems.reaction_diffusion.coefficients import Coefficients
+from adaptreg.problems.reaction_diffusion.discretization import (
+    ReactionDiffusionDiscretization,
+    ReactionIterate,
+)
+from adaptreg.result import Estimate
+from adaptreg.schemes import JagerKacur, LScheme, MScheme, Newton, Picard
 
 
-class ReactionDiffusion:
+class ReactionDiffusion(StationaryProblem[ReactionIterate]):
     """r(x, u) − div(D(x, u)∇u + q(x, u)) = f, or the same with A(∇u) in place of D∇u.
 
     Each of the three coefficients is a function of (x, u) for UFL or for NumPy, a datum that does
@@ -31,12 +41,17 @@ class ReactionDiffusion:
         Collective.
     """
 
+    # Without an energy to descend, a slow scheme may take long to begin to converge.
+    _capabilities = Capabilities(
+        schemes=(Newton, Picard, JagerKacur, LScheme, MScheme), min_iterations=100
+    )
+
     def __init__(
         self,
         domain: Domain | Mesh,
         *,
         diffusivity: Any = 1,
-        law: Any = None,
+        law: Laws | None = None,
         reaction: Any = None,
         drift: Any = None,
         source: Any = 0,
@@ -46,7 +61,23 @@ class ReactionDiffusion:
         self.domain = as_domain(domain)
         if law is not None and not (isinstance(diffusivity, int | float) and diffusivity == 1):
             raise InputError("law takes the place of diffusivity. Give only one of them.")
-        self._coefficients = diffusivity, law, reaction, drift
-        self._conditions = ProblemData.parse(self.domain, source, dirichlet, neumann)
+        self._coefficients = law, diffusivity, reaction, drift
+        self._data = ProblemData.parse(self.domain, source, dirichlet, neumann)
         # Only to report bad coefficients early: each solve reads their current values.
         Coefficients.parse(self.domain, Lagrange(cells_of(self.domain), 1), *self._coefficients)
+
+    def _discretize(
+        self, context: SolveContext, transfer: Transfer | None
+    ) -> ReactionDiffusionDiscretization:
+        space, data = Lagrange(cells_of(self.domain), context.degree), self._data
+        coefficients = Coefficients.parse(self.domain, space, *self._coefficients)
+        if transfer is not None:
+            data, coefficients = data.refined(transfer), coefficients.refined(transfer)
+        return ReactionDiffusionDiscretization(
+            context, data, coefficients, check_guess=not transfer
+        )
+
+    def _estimate(
+        self, u: fem.Function, context: SolveContext, transfer: Transfer | None
+    ) -> Estimate:
+        return self._discretize(context, transfer).estimate(u)

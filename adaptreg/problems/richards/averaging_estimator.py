@@ -10,9 +10,9 @@ from adaptreg.problems.richards.edge_mesh import EdgeMesh
 class AveragingEstimator:
     """L² norms of cellwise constant fluxes (n, dim). All methods are collective."""
 
-    def __init__(self, edge_mesh: EdgeMesh) -> None:
-        self._cells = cells = edge_mesh.space.cells
-        self._owned, width = edge_mesh.space.num_owned, cells.dim + 1
+    def __init__(self, graph: EdgeMesh) -> None:
+        self._cells = cells = graph.space.cells
+        self._owned, width = graph.space.num_owned, cells.dim + 1
         self._normals = cells.normals(np.arange(cells.count * width)).reshape(-1, width, cells.dim)
         self._jumps = la.vector(cells.facet_map)
         self._inner = np.ones((cells.count, width))
@@ -23,15 +23,13 @@ class AveragingEstimator:
         spread = np.einsum("cvi,cvi->c", x, x) / (width * (width + 1))
         self._masses = x @ x.transpose(0, 2, 1) + spread[:, None, None]
         self._masses /= cells.dim**2 * cells.volumes[:, None, None]
-        volumes = edge_mesh.by_node(edge_mesh.volumes)[: self._owned]
+        volumes = graph.by_node(graph.volumes)[: self._owned]
         self._lengths = volumes ** (2 / cells.dim - 1)
 
     def norm(self, flux: np.ndarray) -> float:
         """The norm of a flux."""
-        return (
-            global_sum(self._cells.comm, np.einsum("ci,ci->c", flux, flux) @ self._cells.volumes)
-            ** 0.5
-        )
+        squares = np.einsum("ci,ci->c", flux, flux)
+        return global_sum(self._cells.comm, squares @ self._cells.volumes) ** 0.5
 
     def nodal(self, imbalances: np.ndarray) -> float:
         """The norm of a flux that would carry the nodes' `imbalances` to their neighbours."""

@@ -1,134 +1,94 @@
 """The boundary conditions of soil water flow, and with the sources their form at the nodes."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_any, global_sum
-from adaptreg.fem.data import DataEntry, without
-from adaptreg.fem.dirichlet import DirichletBoundary
-from adaptreg.fem.projection import cell_modes, side_modes
+from adaptreg.fem.bcs import UNNAMED, BoundaryCondition, Dirichlet, Neumann, ProblemData, parse_bcs
+from adaptreg.fem.coefficients import Field
+from adaptreg.fem.data import without
+from adaptreg.fem.projection import project, project_sum
 from adaptreg.fem.time_data import Clock
-from adaptreg.mesh.domain import Domain, Part, boundary, cells_of, parts_of
-from adaptreg.mesh.simplex import hat_modes, quadrature
+from adaptreg.mesh.domain import Domain, Part, Parts, boundary, cells_of, parts_of
+from adaptreg.mesh.simplex import Rule, hat_modes, quadrature
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
 
-UNNAMED = "other"
-"""The name in a balance of the boundary that has none."""
+# The degree of the quadrature of sources and inflows.
 _DEGREE = 6
 
 
-@dataclass(frozen=True)
-class Opening:
-    """One boundary condition on one named part.
+class Rain(BoundaryCondition):
+    """An inflow that runs off where the head would exceed 0, or stops where it gets too dry."""
 
-    Attributes:
-        kind: The argument of `Richards` that it comes from.
-        label: The part.
-        entry: Its sides and its datum, which is 0 for free drainage and seepage.
-    """
-
-    kind: str
-    label: Part
-    entry: DataEntry
+    argument = "rain"
 
 
-def parse_openings(
-    domain: Domain, clock: Clock, up: np.ndarray, given: dict[str, Any], named: dict[str, Any]
-) -> list[Opening]:
-    """The conditions that are `given` as data or `named` as parts. Collective.
+class Seepage(BoundaryCondition):
+    """No inflow, and an outflow only where the head would exceed 0."""
 
-    No side with a Dirichlet value is left in an earlier opening, or in one of another kind.
-    """
+    argument = "seepage"
+
+
+class FreeDrainage(BoundaryCondition):
+    """The outflow that gravity alone drives."""
+
+    argument = "free_drainage"
+
+
+def parse_soil_bcs(
+    domain: Domain, clock: Clock, up: np.ndarray, given: dict[type[BoundaryCondition], Any]
+) -> list[BoundaryCondition]:
+    """`parse_bcs` for the arguments of `Richards`. Every side gets a name for the balance."""
     cells = cells_of(domain)
-    given = {kind: datum for kind, datum in given.items() if datum is not None}
-    given |= {kind: dict.fromkeys(_parts(kind, parts), 0.0) for kind, parts in named.items()}
-    openings = [
-        Opening(
-            kind,
-            part,
-            DataEntry(
-                clock.field(value, f"{kind}[{part!r}]", cells), boundary(domain, part, kind), True
-            ),
-        )
-        for kind, datum in given.items()
-        if isinstance(datum, Mapping)
-        for part, value in datum.items()
-    ]
-    spread = [
-        k for k in ("rain", "dirichlet", "neumann") if not isinstance(given.get(k, {}), Mapping)
-    ]
-    if {"dirichlet", "neumann"} <= set(spread):
-        raise InputError(
-            "dirichlet and neumann both cover the whole boundary. Give one of them as a dict by "
-            "boundary name."
-        )
-    for kind in spread:
-        sides = without(cells.exterior, [opening.entry.where for opening in openings])
-        if kind == "rain":
-            sides = sides[_tilts(domain, sides, up) > 1e-6]
-            if not global_any(cells.comm, len(sides)):
-                raise InputError("rain: no free boundary faces up. Give it as a dict by name.")
-        field = clock.field(given[kind], kind, cells)
-        openings += [
-            Opening(kind, n, DataEntry(field, own, True)) for n, own in _by_name(domain, sides)
-        ]
-    for opening in openings:
-        tilts = _tilts(domain, opening.entry.where, up)
-        if opening.kind == "free_drainage" and not global_any(cells.comm, tilts < -1e-6):
+
+    def upward(sides: np.ndarray) -> np.ndarray:
+        return cells.normals(sides) @ up / cells.areas(sides)
+
+    def select(kind: type, free: np.ndarray) -> Parts:
+        if kind is Rain and not global_any(cells.comm, len(free := free[upward(free) > 1e-6])):
+            raise InputError("rain: no free boundary faces up. Give it as a dict by name.")
+        named = [item for item in parts_of(domain)[1].items() if isinstance(item[0], str)]
+        parts: Parts = {}
+        for name, sides in [*named, (UNNAMED, free)]:
+            if global_any(cells.comm, len(sides := np.intersect1d(free, sides))):
+                parts[name] = np.union1d(parts.get(name, sides), sides)
+                free = without(free, [sides])
+        return parts
+
+    for kind in (FreeDrainage, Seepage):
+        given[kind] = dict.fromkeys(_names(kind.argument, given[kind]), 0.0)
+    for part in given[FreeDrainage]:
+        if not global_any(cells.comm, upward(boundary(domain, part, "free_drainage")) < -1e-6):
             raise InputError(
-                f"free_drainage: the boundary {opening.label!r} does not face down, so gravity "
+                f"free_drainage: the boundary {part!r} does not face down, so gravity "
                 "drains nothing through it. Check `up`, or make it a seepage face."
             )
-    return _with_precedence(openings)
+    # Rain takes its sides before the other single data. Checkpoints depend on this order.
+    named = {kind: datum for kind, datum in given.items() if isinstance(datum, Mapping)}
+    single = {kind: given[kind] for kind in (Rain, Dirichlet, Neumann) if kind not in named}
+    return parse_bcs(domain, named | single, clock.field, select)
 
 
-def _parts(kind: str, parts: Any) -> list[Any]:
+def _names(argument: str, parts: Any) -> list[Part]:
     if isinstance(parts, str | int | np.integer):
-        return [parts]
+        parts = [parts]
     listed = list(parts) if isinstance(parts, Iterable) else [parts] * (parts is not None)
     if isinstance(parts, Mapping) or not all(isinstance(p, str | int | np.integer) for p in listed):
-        raise InputError(f"{kind} must be a list of boundary names, not {parts!r}.")
+        raise InputError(f"{argument} must be a list of boundary names, not {parts!r}.")
     return listed
-
-
-def _tilts(domain: Domain, sides: np.ndarray, up: np.ndarray) -> np.ndarray:
-    cells = cells_of(domain)
-    return cells.normals(sides) @ up / cells.areas(sides)
-
-
-def _by_name(domain: Domain, sides: np.ndarray) -> list[tuple[Part, np.ndarray]]:
-    """Give each of the `sides` the first name that it has."""
-    parts = [(name, own) for name, own in parts_of(domain)[1].items() if isinstance(name, str)]
-    found: list[tuple[Part, np.ndarray]] = []
-    for name, own in [*parts, (UNNAMED, sides)]:
-        here = np.intersect1d(sides, own)
-        if global_any(domain.mesh.comm, len(here)):
-            found.append((name, here))
-            sides = without(sides, [here])
-    return found
-
-
-def _with_precedence(openings: list[Opening]) -> list[Opening]:
-    kept = []
-    for place, opening in enumerate(openings):
-        rivals = openings[place + 1 :] if opening.kind == "dirichlet" else openings
-        fixed = [rival.entry.where for rival in rivals if rival.kind == "dirichlet"]
-        entry = replace(opening.entry, where=without(opening.entry.where, fixed))
-        kept.append(replace(opening, entry=entry))
-    return kept
 
 
 @dataclass(frozen=True)
 class NodalLoad:
-    """What the sources and inflows offer in a unit of time.
+    """The rates of the sources and of the prescribed inflows.
 
     Attributes:
         source: (n, dim + 1), the modes of the source.
-        inflow: (sides, dim), the inflow at each corner of the openings' sides.
+        inflow: (sides, dim), the inflow at each corner of the conditions' sides.
         total: (nodes,), both together.
         rain: (nodes,), the part of it that is rain.
     """
@@ -141,10 +101,11 @@ class NodalLoad:
 
 @dataclass(frozen=True)
 class HeadConstraints:
-    """The nodes whose head is bounded. There the soil may refuse an *excess* of the load.
+    """The `nodes` whose head has a `lower` and an `upper` bound, and the *excess* there.
 
-    The excess is positive only at the ceiling, and negative only at or below the floor, where it
-    is at least the demand. A Dirichlet value is a floor and a ceiling, with an endless demand.
+    The excess is the part of the load that the soil does not take, and so a Lagrange multiplier.
+    It is positive only at the upper bound. It is negative only at or below the lower one, and at
+    least `min_excess`. A Dirichlet value is both bounds, with a `min_excess` of −∞.
     """
 
     nodes: np.ndarray
@@ -154,9 +115,9 @@ class HeadConstraints:
 
 
 class NodalConditions:
-    """The sources and the openings on one network. All methods are collective.
+    """The sources and the boundary conditions at the nodes. All methods are collective.
 
-    The sides of all openings stand in one list, in which a side may appear several times.
+    The sides of all conditions stand in one list, in which a side may appear several times.
 
     Attributes:
         sides: That list.
@@ -166,40 +127,27 @@ class NodalConditions:
         side_drainage: (sides,), the free drainage through each for κ = 1.
     """
 
-    def __init__(
-        self,
-        edge_mesh: EdgeMesh,
-        clock: Clock,
-        sources: list[DataEntry],
-        openings: list[Opening],
-        driest: float,
-    ) -> None:
-        self._edge_mesh, self.clock, self._sources, self._driest = edge_mesh, clock, sources, driest
-        self.openings, cells = openings, edge_mesh.space.cells
-        soil = edge_mesh.soil
-        counts = [len(opening.entry.where) for opening in openings]
-        self._numbers = np.repeat(np.arange(len(openings)), counts)
-        self.sides = np.concatenate([cells.exterior[:0], *(o.entry.where for o in openings)])
+    def __init__(self, graph: EdgeMesh, data: ProblemData, clock: Clock, driest: float) -> None:
+        self._graph, self.data, self.clock, self.driest = graph, data, clock, driest
+        cells, soil, by_bc = graph.space.cells, graph.soil, [bc.datum.where for bc in data.bcs]
+        self._bc_of_side = np.repeat(np.arange(len(by_bc)), list(map(len, by_bc)))
+        self.sides = np.concatenate([cells.exterior[:0], *by_bc])
         adjacent, local_sides = cells.split(self.sides)
         others = np.array([np.delete(np.arange(cells.dim + 1), i) for i in range(cells.dim + 1)])
-        self.slots = edge_mesh.corners[adjacent[:, None], others[local_sides]]
-        self._nodes, self._areas = edge_mesh.nodes[self.slots], cells.areas(self.sides)[:, None]
-        heads = [opening.entry for opening in openings if opening.kind == "dirichlet"]
-        self.dirichlet = DirichletBoundary(cells, heads)
+        self.slots = graph.corners[adjacent[:, None], others[local_sides]]
+        self._nodes, self._areas = graph.nodes[self.slots], cells.areas(self.sides)[:, None]
+        self.dirichlet = data.dirichlet_boundary()
         self.neumann_sides = np.setdiff1d(cells.exterior, self.dirichlet.sides)
 
-        side_drainage = np.einsum(
-            "sij,j,si->s", soil.conductivities[adjacent], -soil.up, cells.normals(self.sides)
-        )
-        self.side_drainage = self._of("free_drainage")[:, 0] * np.maximum(side_drainage, 0)
-        self._corner_drainage = np.repeat(
-            self.side_drainage[:, None] / cells.dim, cells.dim, axis=1
-        )
-        self.drainage = edge_mesh.into_slots(self.slots, self._corner_drainage)
+        normals = cells.normals(self.sides)
+        outward = np.einsum("sij,j,si->s", soil.conductivities[adjacent], -soil.up, normals)
+        self.side_drainage = self._of(FreeDrainage)[:, 0] * np.maximum(outward, 0)
+        self._corner_drainage = np.repeat(self.side_drainage[:, None] / cells.dim, cells.dim, 1)
+        self.drainage = graph.into_slots(self.slots, self._corner_drainage)
         # A node's excess is shared by area among the sides whose condition bounds it.
-        fixed = edge_mesh.into_nodes(self._nodes, self._of("dirichlet")) > 0
-        bounding = self._of("dirichlet") + self._of("rain", "seepage") * ~fixed[self._nodes]
-        areas = edge_mesh.into_nodes(self._nodes, bounding * self._areas)
+        fixed = graph.into_nodes(self._nodes, self._of(Dirichlet)) > 0
+        bounding = self._of(Dirichlet) + self._of(Rain, Seepage) * ~fixed[self._nodes]
+        areas = graph.into_nodes(self._nodes, bounding * self._areas)
         self._shares = bounding * self._areas / np.where(areas > 0, areas, 1)[self._nodes]
         self._bounded = np.flatnonzero(areas)
         self._fixed = fixed[self._bounded]
@@ -215,70 +163,67 @@ class NodalConditions:
 
     def constraints(self, load: NodalLoad, time: float, within: float) -> HeadConstraints:
         """The bounds on the head at this time."""
-        key, edge_mesh = self.clock.set(time, within), self._edge_mesh
+        key, graph = self.clock.set(time, within), self._graph
         if self._heads is None or self._heads[0] != key:
-            self._heads = key, self.dirichlet.at_nodes(edge_mesh.space)[1]
-        upper, lower = np.zeros(len(self._bounded)), np.full(len(self._bounded), self._driest)
+            self._heads = key, self.dirichlet.at_nodes(graph.space)[1]
+        upper, lower = np.zeros(len(self._bounded)), np.full(len(self._bounded), self.driest)
         upper[self._fixed] = lower[self._fixed] = self._heads[1]
         min_excess = np.where(self._fixed, -np.inf, np.minimum(load.rain[self._bounded], 0))
         return HeadConstraints(self._bounded, upper, lower, min_excess)
 
     def inflows(self, load: NodalLoad, excess: np.ndarray, kappa: np.ndarray) -> np.ndarray:
         """What enters (sides, dim), for the nodes' `excess` and the slots' `kappa`."""
-        return load.inflow - self.refusals(excess) - self._corner_drainage * kappa[self.slots]
+        drained = self._corner_drainage * kappa[self.slots]
+        return load.inflow - self.excess_by_corner(excess) - drained
 
-    def refusals(self, excess: np.ndarray) -> np.ndarray:
+    def excess_by_corner(self, excess: np.ndarray) -> np.ndarray:
         """The nodes' `excess`, shared among the corners (sides, dim)."""
         return self._shares * excess[self._nodes]
 
     def by_neumann_side(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distinct sides without a Dirichlet value, and on each the sum of the `values`."""
-        neumann_sides = ~np.isin(self.sides, self.dirichlet.sides)
-        sides, rows = np.unique(self.sides[neumann_sides], return_inverse=True)
+        is_natural = ~np.isin(self.sides, self.dirichlet.sides)
+        sides, rows = np.unique(self.sides[is_natural], return_inverse=True)
         sums = np.zeros((len(sides), *values.shape[1:]))
-        np.add.at(sums, rows, values[neumann_sides])
+        np.add.at(sums, rows, values[is_natural])
         return sides, sums
 
     def as_modes(self, inflows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those sides, and the modes of the linear inflow that gives their corners `inflows`."""
-        (sides, moments), cells = self.by_neumann_side(inflows), self._edge_mesh.space.cells
-        return sides, moments / cells.areas(sides)[:, None] @ np.linalg.inv(
-            hat_modes(cells.dim - 1)
-        )
+        (sides, moments), cells = self.by_neumann_side(inflows), self._graph.space.cells
+        means = moments / cells.areas(sides)[:, None]
+        return sides, means @ np.linalg.inv(hat_modes(cells.dim - 1))
 
     def totals(self, inflows: np.ndarray) -> np.ndarray:
-        """The sum of the `inflows` through each opening."""
-        sums = np.bincount(self._numbers, inflows.sum(axis=1), len(self.openings))
-        return self._edge_mesh.space.cells.comm.allreduce(sums.astype(float))
+        """The sum of the `inflows` through each condition."""
+        sums = np.bincount(self._bc_of_side, inflows.sum(axis=1), len(self.data.bcs))
+        return self._graph.space.cells.comm.allreduce(sums.astype(float))
 
     def runoff(self, excess: np.ndarray) -> float:
         """The part of the nodes' `excess` that leaves where it rains."""
-        spilled = self._of("rain") * self._shares * np.maximum(excess[self._nodes], 0)
-        return global_sum(self._edge_mesh.space.cells.comm, spilled)
+        runoff = self._of(Rain) * self._shares * np.maximum(excess[self._nodes], 0)
+        return global_sum(self._graph.space.cells.comm, runoff)
 
-    def _of(self, *kinds: str) -> np.ndarray:
-        """(sides, dim): 1 at the corners in openings of these kinds, and else 0."""
-        chosen = np.array([opening.kind in kinds for opening in self.openings], dtype=float)
-        return np.repeat(chosen[self._numbers, None], self._nodes.shape[1], axis=1)
+    def _of(self, *kinds: type[BoundaryCondition]) -> np.ndarray:
+        """(sides, dim): 1 at the corners in conditions of these kinds, and else 0."""
+        chosen = np.array([isinstance(bc, kinds) for bc in self.data.bcs], dtype=float)
+        return np.repeat(chosen[self._bc_of_side, None], self._nodes.shape[1], axis=1)
 
     def _sample(self) -> NodalLoad:
-        edge_mesh, cells = self._edge_mesh, self._edge_mesh.space.cells
-        source, inflow = np.zeros(edge_mesh.corners.shape), np.zeros(self._nodes.shape)
-        for entry in self._sources:
-            degree = 0 if entry.field.degree == 0 else 1
-            modes = cell_modes(
-                entry.field, entry.where, quadrature(cells.dim, _DEGREE * degree), degree
-            )
-            source[entry.where, : modes.shape[1]] += modes
-        for number, opening in enumerate(self.openings):
-            if opening.kind in ("neumann", "rain"):
-                rule = quadrature(cells.dim - 1, _DEGREE)
-                modes = side_modes(opening.entry.field, opening.entry.where, rule, 1)
-                inflow[self._numbers == number] = modes @ hat_modes(cells.dim - 1)
+        graph, cells, inflow = self._graph, self._graph.space.cells, np.zeros(self._nodes.shape)
+
+        def projection(field: Field) -> tuple[Rule, int]:
+            degree = 0 if field.degree == 0 else 1
+            return quadrature(cells.dim, _DEGREE * degree), degree
+
+        source = project_sum(self.data.sources, (cells.count, cells.dim + 1), projection)
+        for index, bc in enumerate(self.data.bcs):
+            if isinstance(bc, Neumann | Rain):
+                modes = project(bc.datum, quadrature(cells.dim - 1, _DEGREE), 1)
+                inflow[self._bc_of_side == index] = modes @ hat_modes(cells.dim - 1)
         inflow *= self._areas
         inside = source @ hat_modes(cells.dim) * cells.volumes[:, None]
-        load = edge_mesh.into_nodes(edge_mesh.space.cell_dofs, inside)
-        load += edge_mesh.into_nodes(self._nodes, inflow)
-        return NodalLoad(
-            source, inflow, load, edge_mesh.into_nodes(self._nodes, inflow * self._of("rain"))
-        )
+        total = graph.into_nodes(graph.space.cell_dofs, inside)
+        total += graph.into_nodes(self._nodes, inflow)
+        rain = graph.into_nodes(self._nodes, inflow * self._of(Rain))
+        return NodalLoad(source, inflow, total, rain)

@@ -1,7 +1,8 @@
 """Richards' equation on one mesh, with its current state and its water balance."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem
@@ -9,15 +10,15 @@ from dolfinx import fem
 from adaptreg.common.mpi import global_sum
 from adaptreg.control.components import StepEstimate
 from adaptreg.equilibration.orientation import flux_element
+from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import Expansion
-from adaptreg.fem.spaces import Lagrange
+from adaptreg.io.schema import BC_CODES, RICHARDS_COLUMNS, SavedRichards
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.components import ConnectedComponents
-from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.geometry import Cellwise
 from adaptreg.mesh.simplex import hat_modes
 from adaptreg.mesh.supermesh import Supermesh
-from adaptreg.problems.richards.averaging_estimator import AveragingEstimator
+from adaptreg.problems.base import SolveContext, TransientDiscretization
 from adaptreg.problems.richards.bcs import NodalConditions
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
 from adaptreg.problems.richards.equations import (
@@ -28,152 +29,92 @@ from adaptreg.problems.richards.equations import (
 )
 from adaptreg.problems.richards.estimator import RichardsEstimator
 from adaptreg.problems.richards.linearization import (
-    Jacobian,
     LinearizedFluxes,
     RichardsIterate,
     RichardsStep,
-    StepContext,
+    StepSolver,
 )
-from adaptreg.problems.richards.problem import Richards
 from adaptreg.problems.richards.state import RichardsState, StateFunctions, darcy_flux
-from adaptreg.result import Balance
-from adaptreg.schemes import Linearization, Newton
+from adaptreg.result import Balance, Result, Snapshot
 
 _AVERAGED = "it comes from an averaged flux, which bounds nothing"
 
 
-@dataclass(frozen=True)
-class _PreviousStep:
-    """The last step's length, flux, and gain at the nodes."""
+class _PreviousStep(NamedTuple):
+    """The last step's length, its flux, and the water that each node has gained in it."""
 
     dt: float
     flux: np.ndarray
     gain: np.ndarray
 
 
-class RichardsDiscretization:
-    """A `Stage` of the water in the soil. All methods are collective.
-
-    Args:
-        horizon: The T in the guaranteed bound, or 0 for the cheap estimate.
-
-    Attributes:
-        water: The current state.
-        balances: The balance at the start and after each step.
-    """
-
-    degree = 1
+class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
+    """Advances the water in the soil, and keeps its balance. All methods are collective."""
 
     def __init__(
         self,
-        problem: Richards,
-        scheme: Linearization,
-        method: LinearMethod,
-        *,
-        safeguards: bool,
-        horizon: float,
+        graph: EdgeMesh,
+        conditions: NodalConditions,
+        initial: list[DataEntry],
+        context: SolveContext,
     ) -> None:
-        self.domain, cells = problem.domain, cells_of(problem.domain)
-        self._comm, space, self._driest = cells.comm, Lagrange(cells, 1), problem._driest
-        self._edge_mesh = edge_mesh = EdgeMesh(space, problem._soil())
-        self._conditions = NodalConditions(
-            edge_mesh, problem._clock, problem._sources, problem._openings, problem._driest
-        )
-        self.dofs: int = space.index_map.size_global
-        self._components = ConnectedComponents(cells.comm, space.index_map, space.cell_dofs)
-        self._functions = StateFunctions(edge_mesh)
-        self.water = RichardsState.initial(edge_mesh, problem._initial)
-        slopes = edge_mesh.soil.soil_tables.max_capacities()[edge_mesh.slots.soils]
-        steepest = edge_mesh.by_node(np.maximum(edge_mesh.volumes * slopes, edge_mesh.elastic))
-        self._context = StepContext(
-            Jacobian(edge_mesh, method), AveragingEstimator(edge_mesh), scheme, steepest, safeguards
-        )
+        self._graph, self._conditions, self._initial = graph, conditions, initial
+        space, self._cells, self._comm = graph.space, graph.space.cells, graph.space.cells.comm
+        self.domain, self.dofs = conditions.data.domain, space.num_global
+        self._components = ConnectedComponents(self._comm, space.index_map, space.cell_dofs)
+        self._functions, self._state = StateFunctions(graph), RichardsState.initial(graph, initial)
+        self._solver = StepSolver(graph, context)
         self._last: tuple[StepEquations, LinearizedFluxes, RichardsState] | None = None
         self._previous: _PreviousStep | None = None
-        self._initial_water, self._max_moved, self._interval = self.water.amounts, 0.0, (0.0, 0.0)
-        labels = [*problem.domain.boundaries, *(opening.label for opening in problem._openings)]
-        self.balances = [Balance(inflow=dict.fromkeys(labels, 0.0))]
+        self._initial_water, self._max_moved, self._interval = self._state.water, 0.0, (0.0, 0.0)
+        labels = [*self.domain.boundaries, *(bc.label for bc in conditions.data.bcs)]
+        self._balances = [Balance(inflow=dict.fromkeys(labels, 0.0))]
         self.norm, self._estimator = "the error of the flux in space and time", None
         self._jump: np.ndarray | float = 0.0
-        if horizon:
+        if context.certify:
             self.norm = "the space–time residual of the water content and the Kirchhoff potential"
-            symmetric = (
-                method if method.solver in ("auto", "direct", "multigrid") else LinearMethod()
-            )
-            self._estimator = RichardsEstimator(
-                problem, self.water, self._conditions, replace(symmetric, symmetric=True), horizon
-            )
+            # The user's PETSc options are for the unsymmetric Jacobian.
+            method = context.method if isinstance(context.method.solver, str) else LinearMethod()
+            method = replace(method, symmetric=True)
+            self._estimator = RichardsEstimator(graph, conditions, method, context.t_end)
 
     def begin_step(self, time: float, end: float) -> RichardsStep:
         """Sources and inflows are taken in the middle of the step, and heads at its end."""
-        conditions, middle = self._conditions, (time + end) / 2
+        conditions, state, middle = self._conditions, self._state, (time + end) / 2
         load = conditions.load(middle, middle)
-        constraints = conditions.constraints(load, end, middle)
-        frozen = not isinstance(self._context.scheme, Newton)
+        constraints, frozen = conditions.constraints(load, end, middle), not self._solver.is_newton
+        self._interval = (time, end)
         self._equations = StepEquations(
-            self._edge_mesh,
-            conditions.drainage,
-            load,
-            constraints,
-            self.water.amounts,
-            end - time,
-            frozen=frozen,
+            self._graph, conditions.drainage, load, constraints, state.water, end - time, frozen
         )
-        self._interval = time, end
         check_storage_capacity(self._equations, self._components, time)
-        return RichardsStep(self._equations, self._context, self.water.unknowns, self.water.tables)
+        return RichardsStep(self._equations, self._solver, state.unknowns, state.tables)
 
     def is_admissible(self, iterate: RichardsIterate) -> bool:
-        """Whether the water at every node is possible, and near what its head says."""
         return iterate.is_admissible
 
-    def step_error(self, iterate: RichardsIterate, share: float) -> float:
-        """The water that backward Euler misplaces, over what will have moved when the user looks.
-
-        The first comes from the change of each node's rate. The second grows at least like √t.
-        """
-        gain, dt, span = iterate.fluxes.gain, self._equations.dt, 2 * self._equations.dt
-        truncation, edge_mesh = gain, self._edge_mesh
-        if (earlier := self._previous) is not None:
-            truncation, span = gain - earlier.gain * dt / earlier.dt, dt + earlier.dt
-        error = self._sum(np.abs(truncation) * ~iterate.evaluation.unknowns.active) * dt / span
-        moved = max(
-            self._max_moved, self._sum(np.abs(self.water.amounts + gain - self._initial_water))
-        )
-        return error / (moved / share**0.5 + 1e-9 * self._sum(edge_mesh.by_node(edge_mesh.pores)))
+    @property
+    def step_error(self) -> Callable[[RichardsIterate, float], float]:
+        return self._misplaced_water
 
     def estimate_step(self, iterate: RichardsIterate) -> StepEstimate:
-        """The estimate of the posed step."""
-        errors, flux = iterate.errors, iterate.fluxes.flux
-        inner = {
-            "regularization": errors.regularization**2,
-            "linearization": errors.linearization**2,
-        }
+        errors, fluxes, dt = iterate.errors, iterate.fluxes, self._equations.dt
+        inner = {name: getattr(errors, name) ** 2 for name in ("regularization", "linearization")}
         if (estimator := self._estimator) is not None:
-            estimate = estimator.estimate_step(
-                self.water, self._after(iterate), iterate.fluxes.excess, *self._interval
-            )
-            jump = self._jump if self._previous else estimator.initial_jump(self.water)
-            squares, spatial = estimate.squares + jump, estimate.spatial + jump
-            return replace(
-                estimate,
-                squares=squares,
-                spatial=spatial,
-                inner=inner,
-                jump=global_sum(self._comm, jump) ** 0.5,
-            )
-        change = flux - (self._previous.flux if self._previous else flux)
-        temporal = np.einsum("ci,ci->c", change, change) * self._edge_mesh.space.cells.volumes
-        temporal *= self._equations.dt / 3
+            states = self._state, self._after(iterate)
+            found = estimator.estimate_step(states, fluxes.excess, *self._interval)
+            jump = self._jump if self._previous else estimator.first_jump(states[0], self._initial)
+            found = replace(found, squares=found.squares + jump, spatial=found.spatial + jump)
+            return replace(found, inner=inner, jump=global_sum(self._comm, jump) ** 0.5)
+        change = fluxes.flux - (self._previous or fluxes).flux
+        temporal = np.einsum("ci,ci->c", change, change) * self._cells.volumes * (dt / 3)
         # Without the boundary, it would not see a front that is still within the first cell.
-        spatial = self._equations.dt * self._context.averaging.cell_squares(
-            flux, self._neumann_inflows(iterate.fluxes)
-        )
+        spatial = dt * self._solver.averaging.cell_squares(fluxes.flux, self._inflows(fluxes))
         return StepEstimate(
             squares=spatial + temporal,
             spatial=spatial,
-            temporal=(whole := global_sum(self._comm, temporal)),
-            residual=global_sum(self._comm, spatial) + whole + sum(inner.values()),
+            temporal=(total := global_sum(self._comm, temporal)),
+            residual=global_sum(self._comm, spatial) + total + sum(inner.values()),
             size=errors.size**2,
             roundoff=errors.roundoff**2,
             inner=inner,
@@ -181,131 +122,139 @@ class RichardsDiscretization:
         )
 
     def accept(self, iterate: RichardsIterate) -> None:
-        """Advance the water by the iterate's flows."""
         equations, fluxes = self._equations, iterate.fluxes
-        self._last, self.water = (equations, fluxes, self.water), self._after(iterate)
+        self._last, self._state = (equations, fluxes, self._state), self._after(iterate)
         self._previous, self._jump = _PreviousStep(equations.dt, fluxes.flux, fluxes.gain), 0.0
-        self._max_moved = max(
-            self._max_moved, self._sum(np.abs(self.water.amounts - self._initial_water))
-        )
-        self.balances.append(self._balance_after(fluxes))
+        self._max_moved = self._moved(self._state.water)
+        self._balances.append(self._balance_after(fluxes))
 
-    def transfer_from(self, old: "RichardsDiscretization", supermesh: Supermesh) -> None:
-        """Go on from the state on another mesh, with all of its water."""
+    def transfer_from(self, old: Self, supermesh: Supermesh) -> None:
+        """No water is lost on the way."""
         if old._previous is None:
             return
-        self.water, self.balances = old.water.moved(self._edge_mesh, supermesh), list(old.balances)
-        self._previous = _PreviousStep(
-            old._previous.dt, supermesh.means(old._previous.flux), 0 * self._initial_water
-        )
+        self._state = old._state.transferred(self._graph, supermesh)
+        self._balances, flux = list(old._balances), supermesh.means(old._previous.flux)
+        self._previous = _PreviousStep(old._previous.dt, flux, 0 * self._initial_water)
         if self._estimator is not None and old._estimator is not None:
-            dim, self._estimator.horizon = supermesh.new.dim, old._estimator.horizon
+            dim, self._estimator.horizon = self._cells.dim, old._estimator.horizon
             self._estimator.data_changed = old._estimator.data_changed
-            modes, rest = supermesh.project(
-                old._estimator.contents(old.water) @ hat_modes(dim).T, 3
-            )
-            self._jump = self._estimator.jump(self.water, Expansion(dim, modes, rest, rest))
+            contents = old._estimator.contents(old._state) @ hat_modes(dim).T
+            modes, tail = supermesh.project(contents, 3)
+            self._jump = self._estimator.jump(self._state, Expansion(dim, modes, tail, tail))
 
-    def state_dict(self) -> dict[str, Any]:
-        """The state after a step, as it can be saved."""
+    def state_dict(self) -> SavedRichards:
         assert self._previous is not None
-        unknowns, space = self.water.unknowns, self._edge_mesh.space
-        nodal = (
-            unknowns.head,
-            unknowns.excess,
-            unknowns.active,
-            self.water.amounts,
-            self._initial_water,
-            self._previous.gain,
+        state, mesh, estimator = self._state, self.domain.mesh, self._estimator
+        columns = vars(state.unknowns) | {"water": state.water, "gain": self._previous.gain}
+        columns["initial_water"] = self._initial_water
+        nodal = np.column_stack([columns[name] for name in RICHARDS_COLUMNS])
+        return SavedRichards(
+            nodal=Cellwise(mesh, nodal[self._graph.space.cell_dofs]),
+            flux=Cellwise(mesh, self._previous.flux),
+            numbers=[self._previous.dt, state.tables.floor, self._max_moved],
+            horizon=estimator.horizon if estimator else None,
+            patched=estimator.data_changed if estimator else None,
         )
-        return {
-            "nodal": Cellwise(self.domain.mesh, np.column_stack(nodal)[space.cell_dofs]),
-            "flux": Cellwise(self.domain.mesh, self._previous.flux),
-            "numbers": [self._previous.dt, self.water.tables.floor, self._max_moved],
-            "horizon": self._estimator and self._estimator.horizon,
-            "patched": self._estimator and self._estimator.data_changed,
-        }
 
-    def load_state_dict(self, kept: dict[str, Any], result: Any, *, same_data: bool) -> None:
-        """Go on from what `state_dict` gave."""
-        edge_mesh, (dt, epsilon, self._max_moved) = self._edge_mesh, kept["numbers"]
-        nodal = map(edge_mesh.space.from_cells, kept["nodal"].values.transpose(2, 0, 1))
-        head, excess, active, amounts, self._initial_water, gain = nodal
-        unknowns = NodalUnknowns(head, excess * same_data, (active > 0.5) & same_data)
-        self.water = RichardsState(
-            edge_mesh, unknowns, edge_mesh.soil.soil_tables.at(epsilon), amounts
-        )
-        self._previous, none = _PreviousStep(dt, kept["flux"].values, gain), self.balances[0].inflow
-        self.balances = [
-            replace(values, inflow={**none, **values.inflow}) for values in result.balance.history
-        ]
+    def load_state_dict(self, saved: Mapping[str, Any], result: Result, *, same_data: bool) -> None:
+        assert result.balance is not None
+        graph, (dt, epsilon, self._max_moved) = self._graph, saved["numbers"]
+        nodal = map(graph.space.from_cells, saved["nodal"].values.transpose(2, 0, 1))
+        columns = dict(zip(RICHARDS_COLUMNS, nodal, strict=True))
+        excess, active = columns["excess"] * same_data, (columns["active"] > 0.5) & same_data
+        unknowns, tables = NodalUnknowns(columns["head"], excess, active), graph.soil.tables
+        self._state = RichardsState(graph, unknowns, tables.at(epsilon), columns["water"])
+        self._previous = _PreviousStep(dt, saved["flux"].values, columns["gain"])
+        self._initial_water, zeros = columns["initial_water"], self._balances[0].inflow
+        self._balances = [replace(b, inflow={**zeros, **b.inflow}) for b in result.balance.history]
         if self._estimator is not None:
-            self._estimator.horizon = kept["horizon"]
-            self._estimator.data_changed = kept["patched"] or not same_data
+            self._estimator.horizon = saved["horizon"]
+            self._estimator.data_changed = saved["patched"] or not same_data
 
     def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
-        """Numbers that tell the problem from others, before its first step."""
-        return _fingerprint(self.water, self._conditions, times)
-
-    def fields(self) -> dict[str, Any]:
-        """The current state, as fields of a `Snapshot`."""
-        content = self._functions.water_content(self.water)
+        graph, conditions, soil, data = self._graph, self._conditions, self._graph.soil, []
+        checksums, cell_dofs = self._cells.checksums, graph.space.cell_dofs
+        for time in times:
+            constraints = conditions.constraints(load := conditions.load(time, time), time, time)
+            heads = np.zeros((2, graph.size))
+            heads[:, constraints.nodes] = constraints.upper, constraints.lower
+            for values in (load.total, load.rain, graph.by_node(conditions.drainage), *heads):
+                data += checksums(values[cell_dofs])
+        for bc in conditions.data.bcs:
+            data += [BC_CODES[bc.argument], *self._cells.side_checksums(bc.datum.where)]
+        curves = np.abs(soil.tables.at(0.0).cubics[..., 3]).sum(axis=(1, 2))
+        numbers = [[s.theta_r, s.theta_s, s._length, s._entry_head] for s in soil.tables.soils]
+        by_cell = [by_soil[soil.indices] for by_soil in (curves, *np.transpose(numbers))]
+        by_cell += [soil.conductivities, soil.storages]
         return {
-            "u": self._functions.head(self.water),
-            "water_content": content,
-            "balance": self.balances[-1],
+            "soil": [number for values in by_cell for number in checksums(values)],
+            "initial": checksums(self._state.unknowns.head[cell_dofs]),
+            "up, source or boundary": [*soil.up.tolist(), *data],
         }
 
-    def extras(self, time: float, bound: float) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The balance with its history, and the bound on the solution."""
-        factor = self._estimator and self._estimator.amplification(time)
-        balance = replace(self.balances[-1], history=tuple(self.balances))
-        return {"balance": balance}, {"solution_bound": factor and factor * bound}
-
-    def diagnose_failure(self) -> str:
-        """Name a place where more water is taken than the soil can give."""
-        return describe_dry_soil(self._equations, self.water.unknowns.head, self._driest)
+    def snapshot(self, time: float) -> Snapshot:
+        content = self._functions.water_content(self._state)
+        return Snapshot(time, self._functions.head(self._state), content, self._balances[-1])
 
     def flux(self) -> fem.Function:
-        """The conservative flux of the last step, or zero before the first."""
         if self._last is None:
-            cells = self._edge_mesh.space.cells
-            return fem.Function(
-                fem.functionspace(cells.mesh, flux_element(cells.dim, 1)), name="flux"
-            )
-        return darcy_flux(self._conditions, *self._last, self.water)
+            space = fem.functionspace(self.domain.mesh, flux_element(self._cells.dim, 1))
+            return fem.Function(space, name="flux")
+        return darcy_flux(self._conditions, *self._last, self._state)
+
+    def balance(self) -> Balance:
+        return replace(self._balances[-1], history=tuple(self._balances))
+
+    def solution_bound(self, time: float, bound: float) -> float | None:
+        factor = self._estimator.amplification(time) if self._estimator else None
+        return factor and factor * bound
+
+    def diagnose_failure(self) -> str:
+        head, driest = self._state.unknowns.head, self._conditions.driest
+        return describe_dry_soil(self._equations, head, driest)
 
     def destroy(self) -> None:
-        """Free the matrix and its factors. No step can follow."""
-        self._context.jacobian.destroy()
+        self._solver.destroy()
         if self._estimator is not None:
             self._estimator.dual.operator.destroy()
 
-    def _neumann_inflows(self, fluxes: LinearizedFluxes) -> tuple[np.ndarray, np.ndarray]:
+    def _misplaced_water(self, iterate: RichardsIterate, fraction: float) -> float:
+        """The water that backward Euler misplaces, over what will have moved by the next output.
+
+        The first comes from the change of each node's rate. The second grows at least like √t.
+        """
+        gain, dt, graph = iterate.fluxes.gain, self._equations.dt, self._graph
+        change, span = gain, 2 * dt
+        if (earlier := self._previous) is not None:
+            change, span = gain - earlier.gain * dt / earlier.dt, dt + earlier.dt
+        error = self._sum(np.abs(change) * ~iterate.terms.unknowns.active) * dt / span
+        moved = self._moved(self._state.water + gain) / fraction**0.5
+        return error / (moved + 1e-9 * self._sum(graph.by_node(graph.pores)))
+
+    def _moved(self, water: np.ndarray) -> float:
+        """The largest L¹ distance from the initial water so far, with this `water`."""
+        return max(self._max_moved, self._sum(np.abs(water - self._initial_water)))
+
+    def _inflows(self, fluxes: LinearizedFluxes) -> tuple[np.ndarray, np.ndarray]:
         """The sides without a Dirichlet value, and what enters through each."""
         conditions = self._conditions
         inflows = conditions.inflows(self._equations.load, fluxes.excess, fluxes.kappa)
-        sides, amounts = conditions.by_neumann_side(inflows.sum(axis=1))
+        sides, rates = conditions.by_neumann_side(inflows.sum(axis=1))
         entering = np.zeros(len(conditions.neumann_sides))
-        entering[np.searchsorted(conditions.neumann_sides, sides)] = amounts
+        entering[np.searchsorted(conditions.neumann_sides, sides)] = rates
         return conditions.neumann_sides, entering
 
     def _after(self, iterate: RichardsIterate) -> RichardsState:
-        evaluation = iterate.evaluation
-        return RichardsState(
-            self._edge_mesh,
-            evaluation.unknowns,
-            evaluation.tables,
-            self.water.amounts + iterate.fluxes.gain,
-        )
+        water = self._state.water + iterate.fluxes.gain
+        return RichardsState(self._graph, iterate.terms.unknowns, iterate.terms.tables, water)
 
     def _balance_after(self, fluxes: LinearizedFluxes) -> Balance:
-        conditions, last = self._conditions, self.balances[-1]
+        conditions, last = self._conditions, self._balances[-1]
         load, dt = self._equations.load, self._equations.dt
         inflows, inflow = conditions.inflows(load, fluxes.excess, fluxes.kappa), dict(last.inflow)
-        for opening, amount in zip(conditions.openings, conditions.totals(inflows), strict=True):
-            inflow[opening.label] += dt * float(amount)
-        sources = load.source[:, 0] * self._edge_mesh.space.cells.volumes
+        for bc, rate in zip(conditions.data.bcs, conditions.totals(inflows), strict=True):
+            inflow[bc.label] += dt * float(rate)
+        sources = load.source[:, 0] * self._cells.volumes
         crossing = global_sum(self._comm, np.abs(inflows).sum() + np.abs(sources).sum())
         return Balance(
             time=self._interval[1],
@@ -317,35 +266,4 @@ class RichardsDiscretization:
         )
 
     def _sum(self, values: np.ndarray) -> float:
-        return global_sum(self._comm, values[: self._edge_mesh.space.num_owned])
-
-
-def _fingerprint(
-    water: RichardsState, conditions: NodalConditions, times: list[float]
-) -> dict[str, list[float]]:
-    """Numbers that tell a problem with this initial `water` from others. Collective."""
-    edge_mesh = water.edge_mesh
-    checksums, soil = edge_mesh.space.cells.checksums, edge_mesh.soil
-    data = []
-    for time in times:
-        constraints = conditions.constraints(load := conditions.load(time, time), time, time)
-        heads = np.zeros((2, edge_mesh.size))
-        heads[:, constraints.nodes] = constraints.upper, constraints.lower
-        for values in (load.total, load.rain, edge_mesh.by_node(conditions.drainage), *heads):
-            data += checksums(values[edge_mesh.space.cell_dofs])
-    for opening in conditions.openings:
-        data += [len(opening.kind), *edge_mesh.space.cells.side_checksums(opening.entry.where)]
-    curves = np.abs(soil.soil_tables.at(0.0).cubics[..., 3]).sum(axis=(1, 2))
-    shapes = np.array(
-        [[s.theta_r, s.theta_s, s._length, s._entry_head] for s in soil.soil_tables.soils]
-    )
-    soils = (
-        *(values[soil.indices] for values in (curves, *shapes.T)),
-        soil.conductivities,
-        soil.storages,
-    )
-    return {
-        "soil": [number for values in soils for number in checksums(values)],
-        "initial": checksums(water.unknowns.head[edge_mesh.space.cell_dofs]),
-        "up, source or boundary": [*soil.up.tolist(), *data],
-    }
+        return global_sum(self._comm, values[: self._graph.space.num_owned])

@@ -1,36 +1,45 @@
 """The mesh as a graph: water is stored at the nodes and flows along the edges."""
 
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 from dolfinx import la
 from scipy.sparse import csr_array
 
-from adaptreg.common.mpi import accumulate
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import accumulate, global_any
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.projection import mean_tensors, project_sum
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.mesh.simplex import barycentric_gradients
+from adaptreg.mesh.simplex import barycentric_gradients, quadrature
 from adaptreg.problems.richards.kernels import Edges, Slots
 from adaptreg.problems.richards.soil_tables import SoilTables
 
 
-@dataclass(frozen=True)
 class SoilParameters:
-    """The soils of a mesh.
+    """The soils on the cells of a mesh. Building it is collective.
 
     Attributes:
-        soil_tables: Their curves.
-        indices: (n,), each cell's soil.
-        conductivities: (n, dim, dim), k_s.
-        storages: (n,), the specific storage.
+        tables: Their curves.
+        k_s: For each soil, its saturated conductivity and its cells.
         up: (dim,), of length 1, or 0 without gravity.
+        indices: (n,), each cell's soil.
+        conductivities: (n, dim, dim), the mean of k_s.
+        storages: (n,), the mean specific storage.
     """
 
-    soil_tables: SoilTables
-    indices: np.ndarray
-    conductivities: np.ndarray
-    storages: np.ndarray
-    up: np.ndarray
+    def __init__(
+        self, tables: SoilTables, k_s: list[DataEntry], storage: list[DataEntry], up: np.ndarray
+    ) -> None:
+        self.tables, self.k_s, self.up, cells = tables, k_s, up, k_s[0].field.cells
+        self.indices, rule = np.empty(cells.count, dtype=np.int64), quadrature(cells.dim, 2)
+        self.conductivities = np.empty((cells.count, cells.dim, cells.dim))
+        for index, entry in enumerate(k_s):
+            self.indices[entry.where] = index
+            self.conductivities[entry.where] = mean_tensors(entry, rule)[0][:, 0]
+        self.storages = project_sum(storage, (cells.count, 1), lambda field: (rule, 0))[:, 0]
+        if global_any(cells.comm, self.storages < 0):
+            raise InputError("specific_storage must not be negative.")
 
 
 class EdgeMesh:
@@ -54,7 +63,7 @@ class EdgeMesh:
         self.space, self.soil, cells = space, soil, space.cells
         self._sum = la.vector(space.index_map)
         self.size, width = len(self._sum.array), cells.dim + 1
-        soils, cell_dofs = soil.soil_tables.soils, space.cell_dofs.astype(np.int64)
+        soils, cell_dofs = soil.tables.soils, space.cell_dofs.astype(np.int64)
         present = [
             np.flatnonzero(accumulate(space.index_map, cell_dofs[soil.indices == number]))
             for number in range(len(soils))
@@ -76,22 +85,22 @@ class EdgeMesh:
     def into_slots(self, slots: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sums over all ranks of `values` in these `slots`."""
         sums = np.bincount(slots.ravel(), values.ravel(), len(self.nodes)).astype(float)
-        for number in range(len(self.soil.soil_tables.soils)):
+        for number in range(len(self.soil.tables.soils)):
             of_soil = self.slots.soils == number
             sums[of_soil] = self.into_nodes(self.nodes[of_soil], sums[of_soil])[self.nodes[of_soil]]
         return sums
 
     def into_nodes(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sums over all ranks of `values` at these `nodes`."""
-        return self._shared(np.bincount(nodes.ravel(), values.ravel(), self.size))
+        return self._summed(np.bincount(nodes.ravel(), values.ravel(), self.size))
 
     def by_node(self, values: np.ndarray) -> np.ndarray:
         """The sum of `values` (slots,) at each node."""
         return values if len(values) == self.size else np.bincount(self.nodes, values)
 
     def outflows(self, flows: np.ndarray) -> np.ndarray:
-        """What leaves each node, for `flows` (edges,) that are yet to be transmitted."""
-        return self._shared(self._divergence @ flows)
+        """What leaves each node, for `flows` (edges,) at a transmissibility of 1."""
+        return self._summed(self._divergence @ flows)
 
     def diagonal(self, slopes: np.ndarray) -> np.ndarray:
         """The derivative of each node's outflow in its own head, from `slopes` (2, edges)."""
@@ -99,7 +108,7 @@ class EdgeMesh:
 
     def fluxes(self, flows: np.ndarray) -> np.ndarray:
         """The constant flux (n, dim) on each cell that moves the same water between its corners."""
-        return (self._spread @ flows).reshape(-1, self.space.cells.dim)
+        return (self._to_cell_fluxes @ flows).reshape(-1, self.space.cells.dim)
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """The `owned` values followed by those that the ghosts have on their owners."""
@@ -107,7 +116,7 @@ class EdgeMesh:
         self._sum.scatter_forward()
         return self._sum.array.copy()
 
-    def _shared(self, values: np.ndarray) -> np.ndarray:
+    def _summed(self, values: np.ndarray) -> np.ndarray:
         if self.space.cells.comm.size == 1:
             return values.astype(float, copy=False)
         self._sum.array[:] = values
@@ -125,10 +134,10 @@ class EdgeMesh:
         contributions = -stiffness[:, pairs[:, 0], pairs[:, 1]]
         # Right angles transmit nothing, and dropping them makes the matrix sparser.
         scales = np.einsum("cii->ci", stiffness)[:, pairs].min(axis=2)
-        edge_cells, local_edges = np.nonzero(np.abs(contributions) > 1e-10 * scales)
-        contributions = contributions[edge_cells, local_edges]
-        ends = self.corners[edge_cells[:, None], pairs[local_edges]]
-        x = cells.mesh.geometry.x[cells.nodes[edge_cells[:, None], pairs[local_edges]], :dim]
+        adjacent, local_edges = np.nonzero(np.abs(contributions) > 1e-10 * scales)
+        contributions = contributions[adjacent, local_edges]
+        ends = self.corners[adjacent[:, None], pairs[local_edges]]
+        x = cells.mesh.geometry.x[cells.nodes[adjacent[:, None], pairs[local_edges]], :dim]
         spans = (x[:, 1] - x[:, 0]) * np.where(ends[:, :1] < ends[:, 1:], 1.0, -1.0)
         ends.sort(axis=1)
         _, first, edge_of = np.unique(
@@ -137,28 +146,28 @@ class EdgeMesh:
         count, ends = len(first), ends[first]
         self.transmissibilities = local = np.bincount(edge_of, contributions, count).astype(float)
         self._signed = np.array([local, -local])
-        whole = self._across_ranks(edge_cells[first], local_edges[first], local)
+        whole = self._across_ranks(adjacent[first], local_edges[first], local)
         drops = -spans[first] @ soil.up
         drops[np.abs(drops) < 1e-9 * np.linalg.norm(spans[first], axis=1)] = 0.0
         self.edges = Edges(ends, self.nodes[ends], drops, whole < 0)
         positive = np.where(whole < 0, 0.0, local)[:, None]
         self.conductances = self.into_slots(ends, positive * [1.0, 1.0])
         self.descents = self.into_slots(ends, positive * np.maximum(drops[:, None] * [1, -1], 0))
-        local_edges = self.edges.nodes.ravel(), np.repeat(np.arange(count), 2)
-        self._divergence = csr_array((self._signed.T.ravel(), local_edges), (self.size, count))
-        local_edges = (edge_cells[:, None] * dim + np.arange(dim)).ravel(), np.repeat(edge_of, dim)
-        entries = (contributions / cells.volumes[edge_cells])[:, None] * spans
-        self._spread = csr_array((entries.ravel(), local_edges), (cells.count * dim, count))
+        indices = self.edges.nodes.ravel(), np.repeat(np.arange(count), 2)
+        self._divergence = csr_array((self._signed.T.ravel(), indices), (self.size, count))
+        indices = (adjacent[:, None] * dim + np.arange(dim)).ravel(), np.repeat(edge_of, dim)
+        entries = (contributions / cells.volumes[adjacent])[:, None] * spans
+        self._to_cell_fluxes = csr_array((entries.ravel(), indices), (cells.count * dim, count))
 
     def _across_ranks(
-        self, edge_cells: np.ndarray, local_edges: np.ndarray, local: np.ndarray
+        self, adjacent: np.ndarray, local_edges: np.ndarray, local: np.ndarray
     ) -> np.ndarray:
         """The sums over all ranks of values on the edges at these `local_edges` of these cells."""
         cells, whole = self.space.cells, local.copy()
         if cells.comm.size > 1 and cells.dim > 1:
-            entities = cells.entities(1)[edge_cells, local_edges]
-            for number in range(len(self.soil.soil_tables.soils)):
-                here = self.soil.indices[edge_cells] == number
+            entities = cells.entities(1)[adjacent, local_edges]
+            for number in range(len(self.soil.tables.soils)):
+                here = self.soil.indices[adjacent] == number
                 sums = accumulate(cells.mesh.topology.index_map(1), entities[here], local[here])
                 whole[here] = sums[entities[here]]
         return whole

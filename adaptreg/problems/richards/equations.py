@@ -10,13 +10,13 @@ from adaptreg.mesh.geometry import describe_point
 from adaptreg.problems.richards import kernels
 from adaptreg.problems.richards.bcs import HeadConstraints, NodalLoad
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
-from adaptreg.problems.richards.kernels import CAPACITY, KAPPA, KAPPA_SLOPE, SATURATION
+from adaptreg.problems.richards.kernels import CAPACITY, DKAPPA, KAPPA, SATURATION
 from adaptreg.problems.richards.soil_tables import CurveTables
 
 
 @dataclass(frozen=True)
 class NodalUnknowns:
-    """The nodal unknowns: the `head`, or the `excess` where the head is `active` at a limit."""
+    """The nodal unknowns: the `head`, or the `excess` where a bound on the head is `active`."""
 
     head: np.ndarray
     excess: np.ndarray
@@ -24,8 +24,8 @@ class NodalUnknowns:
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """A position, and what the equations make of it with one set of `tables`.
+class EquationTerms:
+    """The terms of the equations at some `unknowns`, with the curves in `tables`.
 
     Attributes:
         curves: (slots, 5), see `kernels`.
@@ -49,26 +49,26 @@ class Evaluation:
 
 
 def storage(
-    edge_mesh: EdgeMesh, tables: CurveTables, head: np.ndarray, saturation: np.ndarray
+    graph: EdgeMesh, tables: CurveTables, head: np.ndarray, saturation: np.ndarray
 ) -> np.ndarray:
     """The water above θ_r in each slot."""
-    water = edge_mesh.pores * saturation
-    if edge_mesh.elastic.any():
-        above = head[edge_mesh.nodes] - tables.entries[edge_mesh.slots.soils]
-        water += edge_mesh.elastic * np.maximum(above, 0)
+    water = graph.pores * saturation
+    if graph.elastic.any():
+        above = head[graph.nodes] - tables.entries[graph.slots.soils]
+        water += graph.elastic * np.maximum(above, 0)
     return water
 
 
 class StepEquations:
     """(stored − water)/dt + outflows + drainage + excess = load, at every node.
 
-    The node's own part of the left side is nearly w(h) = a S + b κ + c Φ + d h. As an unknown, w is
-    the saturation in dry soil, the conductivity in a clay that is nearly saturated, the head just
+    The node's own part of the left side is nearly w(h) = a S + b κ + c Φ + d h. This primary
+    variable is the saturation in dry soil, the conductivity in nearly saturated clay, the head just
     above a capillary fringe, and the Kirchhoff potential elsewhere (after Brenner and Cancès 2017).
     All methods are collective.
 
     Args:
-        edge_mesh: The mesh.
+        graph: The mesh.
         drainage: (slots,), the free drainage for κ = 1.
         load: The load.
         constraints: The bounds on the head.
@@ -79,30 +79,24 @@ class StepEquations:
 
     def __init__(
         self,
-        edge_mesh: EdgeMesh,
+        graph: EdgeMesh,
         drainage: np.ndarray,
         load: NodalLoad,
         constraints: HeadConstraints,
         water: np.ndarray,
         dt: float,
-        *,
         frozen: bool,
     ) -> None:
-        self.edge_mesh, self.drainage = edge_mesh, drainage
+        self.graph, self.drainage = graph, drainage
         self.load, self.constraints = load, constraints
         self.water, self.dt, self.frozen = water, dt, frozen
+        gravity, zeros = graph.descents + drainage, np.zeros_like(drainage)
         self._weights = np.column_stack(
-            [
-                edge_mesh.pores / dt,
-                edge_mesh.descents + drainage,
-                edge_mesh.conductances,
-                edge_mesh.elastic / dt,
-                np.zeros_like(drainage),
-            ]
+            [graph.pores / dt, gravity, graph.conductances, graph.elastic / dt, zeros]
         )
 
     def admissible(self, unknowns: NodalUnknowns) -> NodalUnknowns:
-        """The nearest position that keeps to this step's limits."""
+        """The nearest unknowns that satisfy this step's constraints."""
         constraints, nodes = self.constraints, self.constraints.nodes
         head, excess, active = unknowns.head.copy(), unknowns.excess.copy(), unknowns.active.copy()
         fixed = np.isinf(constraints.min_excess)
@@ -117,75 +111,67 @@ class StepEquations:
         active[nodes] = high | (low & (bounded == constraints.lower))
         return NodalUnknowns(head, excess, active)
 
-    def at(self, unknowns: NodalUnknowns, tables: CurveTables) -> Evaluation:
-        """Evaluate everything."""
-        edge_mesh, head, weights = self.edge_mesh, unknowns.head, self._weights
-        curves = kernels.curves_at(tables, edge_mesh.slots, head)
-        flows = kernels.flows_along(
-            tables, edge_mesh.slots, edge_mesh.edges, head, curves, self.frozen
-        )
-        stored = edge_mesh.by_node(storage(edge_mesh, tables, head, curves[:, SATURATION]))
-        full = head[edge_mesh.nodes] >= tables.entries[edge_mesh.slots.soils]
-        capacity = edge_mesh.by_node(
-            edge_mesh.pores * curves[:, CAPACITY] + edge_mesh.elastic * full
-        )
+    def at(self, unknowns: NodalUnknowns, tables: CurveTables) -> EquationTerms:
+        """Evaluate all terms."""
+        graph, head, weights = self.graph, unknowns.head, self._weights
+        curves = kernels.curves_at(tables, graph.slots, head)
+        flows = kernels.flows_along(tables, graph.slots, graph.edges, head, curves, self.frozen)
+        stored = graph.by_node(storage(graph, tables, head, curves[:, SATURATION]))
+        full = head[graph.nodes] >= tables.entries[graph.slots.soils]
+        capacity = graph.by_node(graph.pores * curves[:, CAPACITY] + graph.elastic * full)
         slope = capacity / self.dt
-        slope += edge_mesh.by_node(
-            weights[:, 1] * curves[:, KAPPA_SLOPE] + weights[:, 2] * curves[:, KAPPA]
-        )
-        diagonal = edge_mesh.diagonal(flows[1:]) + capacity / self.dt
+        slope += graph.by_node(weights[:, 1] * curves[:, DKAPPA] + weights[:, 2] * curves[:, KAPPA])
+        diagonal = graph.diagonal(flows[1:]) + capacity / self.dt
         diagonal_shift = np.maximum(diagonal - slope, 0)
         slope += diagonal_shift
-        residual = (stored - self.water) / self.dt + edge_mesh.outflows(flows[0])
+        residual = (stored - self.water) / self.dt + graph.outflows(flows[0])
         residual += (
-            edge_mesh.by_node(self.drainage * curves[:, KAPPA]) + unknowns.excess - self.load.total
+            graph.by_node(self.drainage * curves[:, KAPPA]) + unknowns.excess - self.load.total
         )
-        return Evaluation(
+        return EquationTerms(
             unknowns, tables, curves, flows, stored, capacity, slope, diagonal_shift, residual
         )
 
-    def moved(
-        self, evaluation: Evaluation, changes: np.ndarray, *, nonlinear: bool
+    def updated(
+        self, terms: EquationTerms, changes: np.ndarray, *, nonlinear: bool
     ) -> NodalUnknowns:
-        """Where w + excess has changed by `changes`, with w itself or else with its tangent."""
-        edge_mesh, tables = self.edge_mesh, evaluation.tables
-        old, constraints = evaluation.unknowns, self.constraints
+        """The unknowns after w + excess has changed by `changes`, by w itself or its tangent."""
+        graph, tables = self.graph, terms.tables
+        old, constraints = terms.unknowns, self.constraints
         nodes, changes = constraints.nodes, changes.copy()
         heads = np.array([old.head[nodes], constraints.upper, constraints.lower])
-        self._weights[edge_mesh.slots.starts[:-1], 4] = evaluation.diagonal_shift
+        self._weights[graph.slots.starts[:-1], 4] = terms.diagonal_shift
         if nonlinear:
             w = kernels.primary_variable(
-                tables, edge_mesh.slots, self._weights, np.tile(nodes, 3), heads.ravel()
+                tables, graph.slots, self._weights, np.tile(nodes, 3), heads.ravel()
             )
             to_upper, to_lower = w.reshape(3, -1)[1:] - w[: len(nodes)]
         else:
-            to_upper, to_lower = evaluation.slope[nodes] * (heads[1:] - heads[0])
-        wanted = old.excess[nodes] + changes[nodes]
-        high = wanted >= to_upper
-        refused = np.where(
-            high, wanted - to_upper, np.clip(wanted - to_lower, constraints.min_excess, 0)
+            to_upper, to_lower = terms.slope[nodes] * (heads[1:] - heads[0])
+        total = old.excess[nodes] + changes[nodes]
+        high = total >= to_upper
+        new_excess = np.where(
+            high, total - to_upper, np.clip(total - to_lower, constraints.min_excess, 0)
         )
-        low = ~high & (refused < 0) & (refused > constraints.min_excess)
-        changes[nodes] = np.where(high | low, 0.0, wanted - refused)
+        low = ~high & (new_excess < 0) & (new_excess > constraints.min_excess)
+        changes[nodes] = np.where(high | low, 0.0, total - new_excess)
         if nonlinear:
             head = kernels.heads_after_change(
-                tables, edge_mesh.slots, self._weights, old.head, evaluation.slope, changes
+                tables, graph.slots, self._weights, old.head, terms.slope, changes
             )
         else:
-            head = old.head + changes / evaluation.slope
+            head = old.head + changes / terms.slope
         head[nodes] = np.where(
             high, constraints.upper, np.where(low, constraints.lower, head[nodes])
         )
         excess, active = np.zeros_like(head), np.zeros(len(head), dtype=bool)
-        excess[nodes], active[nodes] = refused, high | low
+        excess[nodes], active[nodes] = new_excess, high | low
         return NodalUnknowns(head, excess, active)
 
-    def with_tables(self, evaluation: Evaluation, tables: CurveTables) -> Evaluation:
-        """The point for other `tables`. It keeps its κ, which can change much with a tiny head."""
-        unknowns = evaluation.unknowns
-        head = kernels.heads_with_same_kappa(
-            evaluation.tables, tables, self.edge_mesh.slots, unknowns.head
-        )
+    def with_tables(self, terms: EquationTerms, tables: CurveTables) -> EquationTerms:
+        """The terms for other `tables`, at the same κ, which can change much with a tiny head."""
+        unknowns = terms.unknowns
+        head = kernels.heads_with_same_kappa(terms.tables, tables, self.graph.slots, unknowns.head)
         head[unknowns.active] = unknowns.head[unknowns.active]
         return self.at(replace(unknowns, head=head), tables)
 
@@ -193,31 +179,20 @@ class StepEquations:
 def check_storage_capacity(
     equations: StepEquations, components: ConnectedComponents, time: float
 ) -> None:
-    """Refuse an inflow into a piece of the mesh that can neither store nor lose it."""
-    edge_mesh = equations.edge_mesh
-    outlets = edge_mesh.by_node(edge_mesh.elastic).copy()
+    """Refuse an inflow into a component of the mesh that can neither store nor lose it."""
+    graph = equations.graph
+    outlets = graph.by_node(graph.elastic).copy()
     outlets[equations.constraints.nodes] = 1.0
-    pores, load = edge_mesh.by_node(edge_mesh.pores), equations.load.total
-    columns = (
-        outlets,
-        pores - equations.water,
-        load - edge_mesh.by_node(equations.drainage),
-        np.abs(load),
-    )
-    owned = slice(edge_mesh.space.num_owned)
-    sums = [
-        np.bincount(components.of_nodes[owned], column[owned], components.count)
-        for column in columns
-    ]
-    outlets, capacity, net, gross = edge_mesh.space.cells.comm.allreduce(
-        np.array(sums, dtype=float)
-    )
-    for piece in np.flatnonzero(
-        (outlets == 0) & ((net - 1e-9 * gross) * equations.dt > np.maximum(capacity, 0))
-    )[:1]:
+    load, owned = equations.load.total, slice(graph.space.num_owned)
+    capacity = graph.by_node(graph.pores) - equations.water
+    columns = outlets, capacity, load - graph.by_node(equations.drainage), np.abs(load)
+    sums = [np.bincount(components.of_nodes[owned], c[owned], components.count) for c in columns]
+    outlets, capacity, net, gross = graph.space.cells.comm.allreduce(np.array(sums, dtype=float))
+    overflows = (net - 1e-9 * gross) * equations.dt > np.maximum(capacity, 0)
+    for index in np.flatnonzero((outlets == 0) & overflows)[:1]:
         raise NoSolution(
-            f"the soil is full at t = {time + max(capacity[piece], 0) / net[piece]:.6g}, but "
-            f"neumann and source keep adding {net[piece]:.4g} more in a unit of time than can "
+            f"the soil is full at t = {time + max(capacity[index], 0) / net[index]:.6g}, but "
+            f"neumann and source keep adding {net[index]:.4g} more in a unit of time than can "
             "drain, and water is incompressible. Give the inflow as rain, which runs off, or "
             "add a dirichlet or seepage boundary, or a specific_storage"
         )
@@ -225,15 +200,14 @@ def check_storage_capacity(
 
 def describe_dry_soil(equations: StepEquations, head: np.ndarray, driest: float) -> str:
     """Name a place where more water is taken than the soil can give."""
-    space = equations.edge_mesh.space
+    space = equations.graph.space
     taken = equations.load.total - equations.load.rain < 0
     dry = np.flatnonzero(taken & (head < driest))[:1]
-    places = np.vstack(
-        space.cells.comm.allgather(space.function_space.tabulate_dof_coordinates()[dry])
-    )
-    if len(places) == 0:
+    points = space.function_space.tabulate_dof_coordinates()[dry]
+    found = np.vstack(space.cells.comm.allgather(points))
+    if len(found) == 0:
         return ""
     return (
-        f"the soil at {describe_point(places[0, : space.cells.dim])} has dried out, and cannot "
+        f"the soil at {describe_point(found[0, : space.cells.dim])} has dried out, and cannot "
         "give what source or neumann takes. A negative rain evaporates only what there is"
     )

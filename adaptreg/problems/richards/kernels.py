@@ -17,7 +17,7 @@ from adaptreg.problems.richards.soil_tables import (
     max_drying,
 )
 
-SATURATION, CAPACITY, KAPPA, KAPPA_SLOPE, POTENTIAL = range(5)
+SATURATION, CAPACITY, KAPPA, DKAPPA, POTENTIAL = range(5)
 """The columns of the curves: S, dS/dh, κ, dκ/dh and Φ."""
 
 # A κ this near to 1 counts as 1. Unsaturated clay would pass on no pressure, however wet it is.
@@ -90,7 +90,7 @@ def flows_along(
         resolved = abs(flow) > 1e-9 * abs(curves[sink, POTENTIAL])
         if edges.obtuse[edge] and resolved:
             flow, d_source, d_sink = _limited_flow(
-                flow, d_source, d_sink, fall, curves[sink, KAPPA], curves[sink, KAPPA_SLOPE]
+                flow, d_source, d_sink, fall, curves[sink, KAPPA], curves[sink, DKAPPA]
             )
         if frozen:
             d_source = flow / fall if resolved and fall > 0 else -d_sink
@@ -126,10 +126,9 @@ def _wetting_flow(
     central = drop * max(wet - dry, 0.0) / 2
     kept = unsaturated / (unsaturated + central)
     lost, weight = (1 - kept) ** 2, drop * kept**2 / 2
-    d_source = (drop - weight) * curves[source, KAPPA_SLOPE] + wet * (
-        1 - lost * (difference <= unsaturated)
-    )
-    d_sink = weight * curves[sink, KAPPA_SLOPE] - dry * (1 - lost)
+    d_source = (drop - weight) * curves[source, DKAPPA]
+    d_source += wet * (1 - lost * (difference <= unsaturated))
+    d_sink = weight * curves[sink, DKAPPA] - dry * (1 - lost)
     return difference + wet * drop - kept * central, d_source, d_sink
 
 
@@ -144,21 +143,21 @@ def _draining_flow(
     drop: float,
 ) -> tuple[float, float, float]:
     """Down into wetter soil: linear in the sink's Φ, from κ drop at equal heads to 0 at rest."""
-    kappa, kappa_slope = curves[source, KAPPA], curves[source, KAPPA_SLOPE]
+    kappa, dkappa = curves[source, KAPPA], curves[source, DKAPPA]
     potential = curves[source, POTENTIAL]
     _, _, resting, resting_slope, resting_potential = look_up(tables, soil, head + drop)
     if abs(resting_potential - potential) > 1e-7 * abs(potential):
         mean, mean_slope = (resting_potential - potential) / drop, (resting - kappa) / drop
     else:
-        mean, mean_slope = (kappa + resting) / 2, (kappa_slope + resting_slope) / 2
+        mean, mean_slope = (kappa + resting) / 2, (dkappa + resting_slope) / 2
     beta, difference = kappa / mean, resting_potential - curves[sink, POTENTIAL]
-    d_source = (kappa_slope - beta * mean_slope) / mean * difference + beta * resting
+    d_source = (dkappa - beta * mean_slope) / mean * difference + beta * resting
     return beta * difference, d_source, -beta * curves[sink, KAPPA]
 
 
 @subkernel
 def _limited_flow(
-    flow: float, d_source: float, d_sink: float, fall: float, kappa: float, kappa_slope: float
+    flow: float, d_source: float, d_sink: float, fall: float, kappa: float, dkappa: float
 ) -> tuple[float, float, float]:
     """A negative transmissibility draws on the sink, so a dry sink must stop the flow."""
     share = kappa * fall / flow
@@ -168,7 +167,7 @@ def _limited_flow(
     return (
         flow * share * (2 - share),
         weight * kappa + lost * d_source,
-        weight * (kappa_slope * fall - kappa) + lost * d_sink,
+        weight * (dkappa * fall - kappa) + lost * d_sink,
     )
 
 
@@ -194,12 +193,10 @@ def _primary_variable(
     value = slope = 0.0
     for slot in range(slots.starts[node], slots.starts[node + 1]):
         soil = slots.soils[slot]
-        saturation, capacity, kappa, kappa_slope, potential = look_up(tables, soil, head)
+        saturation, capacity, kappa, dkappa, potential = look_up(tables, soil, head)
         value += weights[slot, 0] * saturation + weights[slot, 1] * kappa
         value += weights[slot, 2] * potential + weights[slot, 4] * head
-        slope += (
-            weights[slot, 0] * capacity + weights[slot, 1] * kappa_slope + weights[slot, 2] * kappa
-        )
+        slope += weights[slot, 0] * capacity + weights[slot, 1] * dkappa + weights[slot, 2] * kappa
         slope += weights[slot, 4]
         if head >= tables.entries[soil]:
             value += weights[slot, 3] * (head - tables.entries[soil])
@@ -285,10 +282,8 @@ def heads_with_same_kappa(
     for node in range(len(heads)):
         soil = slots.soils[slots.starts[node]]
         kappa = look_up(old, soil, heads[node])[2] - old.floor
-        if (
-            kappa > 1e-9
-            and abs(look_up(new, soil, heads[node])[2] - new.floor - kappa) > 1e-6 * kappa
-        ):
+        change = look_up(new, soil, heads[node])[2] - new.floor - kappa
+        if kappa > 1e-9 and abs(change) > 1e-6 * kappa:
             found[node] = head_with(new, soil, 1, kappa)
     return found
 
@@ -301,9 +296,7 @@ def heads_with(
     found = heads.copy()
     for node in range(len(heads)):
         soil, wanted = slots.soils[slots.starts[node]], saturations[slots.starts[node]]
-        if (
-            0 < wanted < 0.99
-            and abs(look_up(tables, soil, heads[node])[0] - wanted) > 1e-3 * wanted
-        ):
+        change = look_up(tables, soil, heads[node])[0] - wanted
+        if 0 < wanted < 0.99 and abs(change) > 1e-3 * wanted:
             found[node] = head_with(tables, soil, 0, wanted)
     return found

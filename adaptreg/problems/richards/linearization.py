@@ -10,13 +10,15 @@ from petsc4py import PETSc
 
 from adaptreg.common.mpi import global_any, global_indices, global_max, global_sum
 from adaptreg.control.components import ErrorComponents
+from adaptreg.control.loop import NonlinearSolveTarget
 from adaptreg.linear.solver import LinearMethod, LinearSolver
+from adaptreg.problems.base import SolveContext
 from adaptreg.problems.richards.averaging_estimator import AveragingEstimator
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
-from adaptreg.problems.richards.equations import Evaluation, NodalUnknowns, StepEquations
-from adaptreg.problems.richards.kernels import KAPPA, KAPPA_SLOPE, POTENTIAL, SATURATION
+from adaptreg.problems.richards.equations import EquationTerms, NodalUnknowns, StepEquations
+from adaptreg.problems.richards.kernels import DKAPPA, KAPPA, POTENTIAL, SATURATION
 from adaptreg.problems.richards.soil_tables import CurveTables
-from adaptreg.schemes import Linearization, Newton
+from adaptreg.schemes import Newton
 
 _RTOL = 1e-9
 # Keeps the matrix regular where saturated soil is enclosed, and its pressure has no fixed level.
@@ -29,14 +31,24 @@ _OVERSHOOT, _NEWTON_OVERSHOOT = 5e-7, 1e-9
 _MIN_ADVANCE, _MAX_SWEEPS = 0.02, 20
 
 
-class Jacobian:
-    """One matrix and its solver for all steps on a network. All methods are collective."""
+class StepSolver:
+    """What all steps on one mesh share: the scheme, and the Jacobian with its linear solver.
 
-    def __init__(self, edge_mesh: EdgeMesh, method: LinearMethod) -> None:
-        self._edge_mesh, space = edge_mesh, edge_mesh.space
+    Attributes:
+        is_switched: Whether updates follow the primary variable w, and not its tangent.
+        max_capacity: (nodes,), the largest derivative of the stored water in the head.
+    """
+
+    def __init__(self, graph: EdgeMesh, context: SolveContext) -> None:
+        self._graph, space, method = graph, graph.space, context.method
+        self.scheme, self.is_newton = context.scheme, isinstance(context.scheme, Newton)
+        self.is_switched = self.is_newton and context.criteria.safeguards
+        capacities = graph.volumes * graph.soil.tables.max_capacities()[graph.slots.soils]
+        self.max_capacity = graph.by_node(np.maximum(capacities, graph.elastic))
+        self.averaging = AveragingEstimator(graph)
         numbers = global_indices(space.index_map).astype(PETSc.IntType)
-        (first, second), owned = numbers[edge_mesh.edges.nodes.T], numbers[: space.num_owned]
-        sizes = space.num_owned, space.index_map.size_global
+        (first, second), owned = numbers[graph.edges.nodes.T], numbers[: space.num_owned]
+        sizes = space.num_owned, space.num_global
         self._matrix = PETSc.Mat().create(space.cells.comm)
         self._matrix.setSizes((sizes, sizes))
         self._matrix.setType("aij")
@@ -47,18 +59,18 @@ class Jacobian:
         if method.solver == "auto" and not method.precision.is_mixed:
             # Fronts and gravity defeat multigrid's smoothers, so it runs only on request.
             method = LinearMethod("direct", method.precision, symmetric=False)
-        self.solver = LinearSolver(method, space, self._matrix, np.zeros(0, dtype=np.int32))
+        self.linear = LinearSolver(method, space, self._matrix, np.zeros(0, dtype=np.int32))
 
     def solve(self, slopes: np.ndarray, diagonal: np.ndarray, load: np.ndarray) -> np.ndarray:
         """Solve at all local nodes. `slopes` (2, edges) are the flows' derivatives at both ends."""
-        edge_mesh, owned = self._edge_mesh, self._edge_mesh.space.num_owned
-        entries = (slopes * edge_mesh.transmissibilities).ravel()
+        graph, owned = self._graph, self._graph.space.num_owned
+        entries = (slopes * graph.transmissibilities).ravel()
         self._matrix.setValuesCOO(np.concatenate([entries, -entries, diagonal[:owned]]))
-        return edge_mesh.with_ghosts(self.solver.solve_to_rtol(load[:owned], _RTOL))
+        return graph.with_ghosts(self.linear.solve_to_rtol(load[:owned], _RTOL))
 
     def destroy(self) -> None:
         """Free the matrix and its factors."""
-        self.solver.destroy()
+        self.linear.destroy()
         self._matrix.destroy()
 
 
@@ -68,8 +80,8 @@ class LinearizedFluxes:
 
     Attributes:
         flux: (n, dim), what passes between the nodes.
-        kappa: (slots,), the conductivity that drains.
-        excess: (nodes,), what the limits refuse.
+        kappa: (slots,), the relative conductivity, for free drainage.
+        excess: (nodes,), see `HeadConstraints`.
         gain: (nodes,), the water that all this leaves at each node in the step.
     """
 
@@ -81,179 +93,134 @@ class LinearizedFluxes:
 
 @dataclass(frozen=True)
 class RichardsIterate:
-    """The `evaluation` after a solve, its `fluxes`, and its `errors`."""
+    """The equations' `terms` after a linearized solve, and that solve's `fluxes`.
 
-    evaluation: Evaluation
+    It `is_admissible` if the water at each node is within its bounds, and near θ(h).
+    """
+
+    terms: EquationTerms
     fluxes: LinearizedFluxes
     errors: ErrorComponents
     is_admissible: bool
 
 
-@dataclass(frozen=True)
-class StepContext:
-    """What all steps on one mesh share. `maximum` is the largest capacity of each node."""
-
-    jacobian: Jacobian
-    averaging: AveragingEstimator
-    scheme: Linearization
-    maximum: np.ndarray
-    safeguards: bool
-
-
-class RichardsStep:
-    """The `equations` of one step, solved from the position `start`. All methods are collective."""
+class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
+    """The `equations` of one step, solved from a `start` that belongs to `tables`. Collective."""
 
     is_regularized = True
 
     def __init__(
         self,
         equations: StepEquations,
-        context: StepContext,
+        solver: StepSolver,
         start: NodalUnknowns,
         tables: CurveTables,
     ) -> None:
-        self._first_tables = tables
-        self._equations, self._context = equations, context
-        self._start = equations.admissible(start)
-        self._edge_mesh = edge_mesh = equations.edge_mesh
-        self._comm = edge_mesh.space.cells.comm
-        self._soil_tables = edge_mesh.soil.soil_tables
-        self._nonlinear_update = context.safeguards and isinstance(context.scheme, Newton)
-        self.dofs: int = edge_mesh.space.index_map.size_global
+        self._equations, self._solver, self._graph = equations, solver, equations.graph
+        self._start = equations.admissible(start), tables
+        self._comm, self.dofs = self._graph.space.cells.comm, self._graph.space.num_global
 
     def solve_linearized(
         self, iterate: RichardsIterate | None, epsilon: float
     ) -> Iterator[RichardsIterate]:
-        """One linearized solve."""
-        equations, tables = self._equations, self._soil_tables.at(epsilon)
+        equations, linear = self._equations, self._solver.linear
+        is_switched = self._solver.is_switched
+        tables = self._graph.soil.tables.at(epsilon)
         with np.errstate(all="ignore"):
-            evaluation = (
-                iterate.evaluation if iterate else equations.at(self._start, self._first_tables)
+            terms = iterate.terms if iterate else equations.at(*self._start)
+            if terms.tables.floor != epsilon:
+                terms = equations.with_tables(terms, tables)
+            if is_switched:
+                terms = self._jacobi_sweeps(terms)
+            before, (changes, fluxes) = linear.iterations, self._solve(terms)
+            terms = equations.at(equations.updated(terms, changes, nonlinear=is_switched), tables)
+            new = self._estimate_iterate(
+                terms, fluxes, linear.iterations - before + linear.is_direct
             )
-            if evaluation.tables.floor != epsilon:
-                evaluation = equations.with_tables(evaluation, tables)
-            if self._nonlinear_update:
-                evaluation = self._jacobi_sweeps(evaluation)
-            solver = self._context.jacobian.solver
-            before, (changes, fluxes) = solver.iterations, self._solve(evaluation)
-            evaluation = equations.at(
-                equations.moved(evaluation, changes, nonlinear=self._nonlinear_update), tables
-            )
-            assessed = self._estimate_iterate(
-                evaluation, fluxes, solver.iterations - before + solver.is_direct
-            )
-        yield assessed
+        yield new
 
-    def tighten(self, iterate: RichardsIterate) -> RichardsIterate:
-        """The estimate has no sharper form."""
-        return iterate
-
-    def _jacobi_sweeps(self, evaluation: Evaluation) -> Evaluation:
+    def _jacobi_sweeps(self, terms: EquationTerms) -> EquationTerms:
         """Nonlinear Jacobi sweeps, while they advance a front.
 
         Dry soil passes nothing on, so that a solve, like a sweep, wets only one more node.
         """
         equations = self._equations
         for _ in range(_MAX_SWEEPS):
-            before = evaluation.curves[:, SATURATION]
-            evaluation = equations.at(
-                equations.moved(evaluation, -evaluation.residual, nonlinear=True), evaluation.tables
-            )
-            if not global_any(self._comm, evaluation.curves[:, SATURATION] > before + _MIN_ADVANCE):
+            before = terms.curves[:, SATURATION]
+            unknowns = equations.updated(terms, -terms.residual, nonlinear=True)
+            terms = equations.at(unknowns, terms.tables)
+            if not global_any(self._comm, terms.curves[:, SATURATION] > before + _MIN_ADVANCE):
                 break
-        return evaluation
+        return terms
 
-    def _solve(self, evaluation: Evaluation) -> tuple[np.ndarray, LinearizedFluxes]:
+    def _solve(self, terms: EquationTerms) -> tuple[np.ndarray, LinearizedFluxes]:
         """The change of w + excess, and the flows that go with it."""
-        equations, edge_mesh = self._equations, self._edge_mesh
-        context, dt = self._context, self._equations.dt
-        active = evaluation.unknowns.active
-        kappa_slope = evaluation.curves[:, KAPPA_SLOPE] * (not equations.frozen)
-        dh_dw = np.where(active, 0.0, 1 / evaluation.slope)
-        volumes = edge_mesh.by_node(edge_mesh.volumes)
-        capacities = SimpleNamespace(
-            tangent=evaluation.capacity / volumes, maximum=context.maximum / volumes
-        )
-        diagonal = context.scheme._slope(capacities) * volumes / dt
-        diagonal = (
-            (diagonal + edge_mesh.by_node(equations.drainage * kappa_slope)) * dh_dw
-            + active
-            + _SHIFT
-        )
-        slopes = evaluation.flows[1:] * dh_dw[edge_mesh.edges.nodes.T]
-        changes = context.jacobian.solve(slopes, diagonal, -evaluation.residual)
-        flows = evaluation.flows[0] + (slopes * changes[edge_mesh.edges.nodes.T]).sum(axis=0)
-        kappa = evaluation.curves[:, KAPPA] + kappa_slope * (dh_dw * changes)[edge_mesh.nodes]
-        excess = evaluation.unknowns.excess + active * changes
-        outflow = edge_mesh.outflows(flows) + edge_mesh.by_node(equations.drainage * kappa) + excess
-        return changes, LinearizedFluxes(
-            edge_mesh.fluxes(flows), kappa, excess, dt * (equations.load.total - outflow)
-        )
+        equations, graph = self._equations, self._graph
+        solver, dt = self._solver, self._equations.dt
+        active = terms.unknowns.active
+        dkappa = terms.curves[:, DKAPPA] * (not equations.frozen)
+        dh_dw = np.where(active, 0.0, 1 / terms.slope)
+        volumes = graph.by_node(graph.volumes)
+        tangent, maximum = terms.capacity / volumes, solver.max_capacity / volumes
+        storage = solver.scheme._slope(SimpleNamespace(tangent=tangent, maximum=maximum)) * volumes
+        diagonal = (storage / dt + graph.by_node(equations.drainage * dkappa)) * dh_dw
+        slopes = terms.flows[1:] * dh_dw[graph.edges.nodes.T]
+        changes = solver.solve(slopes, diagonal + active + _SHIFT, -terms.residual)
+        flows = terms.flows[0] + (slopes * changes[graph.edges.nodes.T]).sum(axis=0)
+        kappa = terms.curves[:, KAPPA] + dkappa * (dh_dw * changes)[graph.nodes]
+        excess = terms.unknowns.excess + active * changes
+        outflow = graph.outflows(flows) + graph.by_node(equations.drainage * kappa) + excess
+        gain = dt * (equations.load.total - outflow)
+        return changes, LinearizedFluxes(graph.fluxes(flows), kappa, excess, gain)
 
     def _estimate_iterate(
-        self, evaluation: Evaluation, fluxes: LinearizedFluxes, work: int
+        self, terms: EquationTerms, fluxes: LinearizedFluxes, work: int
     ) -> RichardsIterate:
-        equations, edge_mesh, averaging = self._equations, self._edge_mesh, self._context.averaging
+        equations, graph, averaging = self._equations, self._graph, self._solver.averaging
         dt, water = equations.dt, equations.water + fluxes.gain
-        regularized, exact, regularization = edge_mesh.fluxes(evaluation.flows[0]), evaluation, 0.0
-        if evaluation.tables.floor:
-            exact = equations.with_tables(evaluation, self._soil_tables.at(0.0))
+        regularized, exact, regularization = graph.fluxes(terms.flows[0]), terms, 0.0
+        if terms.tables.floor:
+            exact = equations.with_tables(terms, graph.soil.tables.at(0.0))
             regularization = hypot(
-                averaging.norm(edge_mesh.fluxes(exact.flows[0]) - regularized),
-                averaging.nodal((exact.stored - evaluation.stored) / dt),
+                averaging.norm(graph.fluxes(exact.flows[0]) - regularized),
+                averaging.nodal((exact.stored - terms.stored) / dt),
             )
-        drained = edge_mesh.by_node(
-            equations.drainage * (fluxes.kappa - evaluation.curves[:, KAPPA])
-        )
-        unmatched = (
-            (water - evaluation.stored) / dt + fluxes.excess - evaluation.unknowns.excess + drained
-        )
+        drained = graph.by_node(equations.drainage * (fluxes.kappa - terms.curves[:, KAPPA]))
+        unmatched = (water - terms.stored) / dt + fluxes.excess - terms.unknowns.excess + drained
         linearization = hypot(averaging.norm(regularized - fluxes.flux), averaging.nodal(unmatched))
         squares = averaging.cell_squares(fluxes.flux)
         discretization, size = global_sum(self._comm, squares) ** 0.5, averaging.norm(fluxes.flux)
-        if evaluation.tables.floor:
+        if terms.tables.floor:
             # A norm of the flux does not see dry soil, where the floor can be all of κ.
-            floor_share = global_max(self._comm, evaluation.tables.floor / exact.curves[:, KAPPA])
+            floor_share = global_max(self._comm, terms.tables.floor / exact.curves[:, KAPPA])
             regularization = max(regularization, size * min(floor_share, 1.0))
-        terms = edge_mesh.conductances * np.abs(evaluation.curves[:, POTENTIAL])
-        terms += edge_mesh.descents * evaluation.curves[:, KAPPA]
-        roundoff = 1e-7 * size + 1e-13 * averaging.nodal(
-            edge_mesh.by_node(terms) + np.abs(water) / dt
-        )
+        magnitudes = graph.conductances * np.abs(terms.curves[:, POTENTIAL])
+        magnitudes += graph.descents * terms.curves[:, KAPPA]
+        magnitudes = graph.by_node(magnitudes) + np.abs(water) / dt
+        roundoff = 1e-7 * size + 1e-13 * averaging.nodal(magnitudes)
         root, bound = dt**0.5, hypot(discretization, regularization, linearization)
         errors = ErrorComponents(
             bound=root * bound,
             gap=root * bound,
-            data=0.0,
             discretization=root * discretization,
             regularization=root * regularization,
             linearization=root * linearization,
-            algebraic=0.0,
             size=root * size,
             roundoff=root * roundoff,
             linear_iterations=work,
         )
-        return RichardsIterate(evaluation, fluxes, errors, self._is_admissible(evaluation, fluxes))
+        return RichardsIterate(terms, fluxes, errors, self._is_admissible(terms, fluxes))
 
-    def _is_admissible(self, evaluation: Evaluation, fluxes: LinearizedFluxes) -> bool:
-        equations, edge_mesh = self._equations, self._edge_mesh
+    def _is_admissible(self, terms: EquationTerms, fluxes: LinearizedFluxes) -> bool:
+        equations, graph = self._equations, self._graph
         water = equations.water + fluxes.gain
-        pores = edge_mesh.by_node(edge_mesh.pores)
-        overshoot = (_OVERSHOOT if equations.frozen else _NEWTON_OVERSHOOT) * edge_mesh.by_node(
-            edge_mesh.volumes
-        )
-        overfull = (water > pores + overshoot) & (edge_mesh.by_node(edge_mesh.elastic) == 0)
-        refused = np.abs(fluxes.excess - evaluation.unknowns.excess) * equations.dt
-        pending = (
-            np.abs(evaluation.residual)
-            * evaluation.capacity
-            / evaluation.slope
-            * ~evaluation.unknowns.active
-        )
-        faults = (
-            overfull
-            | (water < -overshoot)
-            | (refused > overshoot + 1e-9 * np.abs(fluxes.excess) * equations.dt)
-        )
-        faults |= np.abs(water - evaluation.stored) + pending > _MISMATCH * pores
+        pores = graph.by_node(graph.pores)
+        share = _OVERSHOOT if equations.frozen else _NEWTON_OVERSHOOT
+        overshoot = share * graph.by_node(graph.volumes)
+        overfull = (water > pores + overshoot) & (graph.by_node(graph.elastic) == 0)
+        excess_error = np.abs(fluxes.excess - terms.unknowns.excess) * equations.dt
+        pending = np.abs(terms.residual) * terms.capacity / terms.slope * ~terms.unknowns.active
+        faults = overfull | (water < -overshoot)
+        faults |= excess_error > overshoot + 1e-9 * np.abs(fluxes.excess) * equations.dt
+        faults |= np.abs(water - terms.stored) + pending > _MISMATCH * pores
         return not global_any(self._comm, faults)

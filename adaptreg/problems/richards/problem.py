@@ -1,31 +1,39 @@
 """The statement of a problem of soil water flow."""
 
-from copy import copy
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError, check_number
-from adaptreg.common.mpi import collective_errors, global_any
+from adaptreg.fem.bcs import Dirichlet, Neumann, ProblemData
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, assign_to_regions, covering_entries, region_entries
-from adaptreg.fem.projection import cell_modes, positive_tensors
+from adaptreg.fem.spaces import Lagrange
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import Domain, as_domain, cells_of
-from adaptreg.mesh.simplex import quadrature
 from adaptreg.mesh.transfer import Transfer
-from adaptreg.problems.richards.bcs import parse_openings
-from adaptreg.problems.richards.edge_mesh import SoilParameters
+from adaptreg.problems.base import Capabilities, SolveContext, TransientProblem
+from adaptreg.problems.richards.bcs import (
+    FreeDrainage,
+    NodalConditions,
+    Rain,
+    Seepage,
+    parse_soil_bcs,
+)
+from adaptreg.problems.richards.discretization import RichardsDiscretization
+from adaptreg.problems.richards.edge_mesh import EdgeMesh, SoilParameters
+from adaptreg.problems.richards.linearization import RichardsIterate
 from adaptreg.problems.richards.soil_tables import SoilTables
+from adaptreg.schemes import LScheme, MScheme, Newton, Picard
 from adaptreg.soils._soil import Soil
 
 # The default driest head, in lengths of the soil: about −3·10⁵ cm for a loam.
 _AIR_DRY = -1e4
 
 
-class Richards:
+class Richards(TransientProblem[RichardsIterate]):
     """∂ₜθ(h) − div(K(h)(∇h + up)) = f, for the pressure head h. Any consistent units will do.
 
     A datum is as for `Diffusion`. All but `initial` and `specific_storage` may also be a
@@ -51,10 +59,14 @@ class Richards:
         Collective.
     """
 
+    _capabilities = Capabilities(
+        schemes=(Newton, Picard, LScheme, MScheme), transient=True, symmetric=False
+    )
+
     def __init__(
         self,
         domain: Domain | Mesh,
-        soil: Any,
+        soil: Soil | Mapping[Any, Any],
         *,
         initial: Any,
         source: Any = 0,
@@ -68,63 +80,44 @@ class Richards:
         up: Any = None,
     ) -> None:
         self.domain = domain = as_domain(domain)
-        cells = cells_of(domain)
-        soils = assign_to_regions(domain, soil, "soil")
-        for name, region_soil, _ in soils:
-            if not isinstance(region_soil, Soil):
+        cells, shapes = cells_of(domain), ((), (domain.mesh.topology.dim,) * 2)
+        soils, self._k_s = [], []
+        for name, given, where in assign_to_regions(domain, soil, "soil"):
+            if not isinstance(given, Soil):
                 raise InputError(
-                    f"{name} must be a soil such as soils.usda('loam'), not {region_soil!r}."
+                    f"{name} must be a soil such as soils.usda('loam'), not {given!r}."
                 )
-        self._up, self._clock = _direction(up, cells.dim), Clock(cells)
-        self._initial = covering_entries(domain, initial, "initial")
-        shapes = ((), (cells.dim, cells.dim))
-        self._conductivities = [
-            DataEntry(as_field(region_soil.k_s, f"{name}: k_s", cells, shapes), where)
-            for name, region_soil, where in soils
-        ]
-        self._soil_tables = SoilTables([region_soil for _, region_soil, _ in soils])
-        self._storages = region_entries(domain, specific_storage, "specific_storage")
-        self._sources = region_entries(domain, source, "source", read=self._clock.field)
-        given = {"dirichlet": dirichlet, "neumann": neumann, "rain": rain}
-        named = {"free_drainage": free_drainage, "seepage": seepage}
-        self._openings = parse_openings(domain, self._clock, self._up, given, named)
-        self._driest = (
-            min(
-                region_soil._entry_head + _AIR_DRY * region_soil._length
-                for _, region_soil, _ in soils
-            )
-            if driest_head is None
-            else check_number("driest_head", driest_head, below=0)
+            soils.append(given)
+            self._k_s.append(DataEntry(as_field(given.k_s, f"{name}: k_s", cells, shapes), where))
+        self._tables, self._up = SoilTables(soils), _direction(up, cells.dim)
+        self._initial, self._clock = covering_entries(domain, initial, "initial"), Clock(cells)
+        self._storage = region_entries(domain, specific_storage, "specific_storage")
+        sources = region_entries(domain, source, "source", read=self._clock.field)
+        bcs = {Dirichlet: dirichlet, Neumann: neumann, Rain: rain}
+        bcs |= {FreeDrainage: free_drainage, Seepage: seepage}
+        self._data = ProblemData(
+            domain, sources, parse_soil_bcs(domain, self._clock, self._up, bcs)
         )
+        self._driest = min(given._entry_head + _AIR_DRY * given._length for given in soils)
+        if driest_head is not None:
+            self._driest = check_number("driest_head", driest_head, below=0)
         # Only to report bad soils early: each run reads the coefficients' current values.
-        self._soil()
+        SoilParameters(self._tables, self._k_s, self._storage, self._up)
 
-    def _soil(self) -> SoilParameters:
-        cells = cells_of(self.domain)
-        dim, rule = cells.dim, quadrature(cells.dim, 2)
-        numbers, storages = np.empty(cells.count, dtype=np.int64), np.zeros(cells.count)
-        conductivities = np.empty((cells.count, dim, dim))
-        for number, entry in enumerate(self._conductivities):
-            field, where = entry.field, entry.where
-            means, numbers[where] = cell_modes(field, where, rule, 0), number
-            with collective_errors(cells.comm):
-                conductivities[where] = positive_tensors(field, means, where)[0][:, 0]
-        for entry in self._storages:
-            storages[entry.where] += cell_modes(entry.field, entry.where, rule, 0)[:, 0]
-        if global_any(cells.comm, storages < 0):
-            raise InputError("specific_storage must not be negative.")
-        return SoilParameters(self._soil_tables, numbers, conductivities, storages, self._up)
-
-    def _refined(self, transfer: Transfer) -> "Richards":
-        finer = copy(self)
-        finer.domain, finer._clock = transfer.domain, self._clock.refined(transfer)
-        for name in ("_initial", "_conductivities", "_storages", "_sources"):
-            setattr(finer, name, [entry.refined(transfer) for entry in getattr(self, name)])
-        finer._openings = [
-            replace(region_soil, entry=region_soil.entry.refined(transfer))
-            for region_soil in self._openings
-        ]
-        return finer
+    def _discretize(
+        self, context: SolveContext, transfer: Transfer | None
+    ) -> RichardsDiscretization:
+        if context.degree != 1:
+            raise InputError("degree must be 1 for Richards: at higher degrees fronts oscillate.")
+        data, clock, fields = self._data, self._clock, [self._initial, self._k_s, self._storage]
+        if transfer is not None:
+            data, clock = data.refined(transfer), clock.refined(transfer)
+            fields = [[entry.refined(transfer) for entry in entries] for entries in fields]
+        initial, k_s, storage = fields
+        soil = SoilParameters(self._tables, k_s, storage, self._up)
+        graph = EdgeMesh(Lagrange(cells_of(data.domain), 1), soil)
+        conditions = NodalConditions(graph, data, clock, self._driest)
+        return RichardsDiscretization(graph, conditions, initial, context)
 
 
 def _direction(up: Any, dim: int) -> np.ndarray:

@@ -77,13 +77,13 @@ def look_up(
         return 1.0, 0.0, 1.0 + floor, 0.0, tables.tops[soil] - suction + floor * head
     x = min(x, DRIEST)
     shrink = 1 / np.sqrt(1 + (x / _KNEE) ** 2)
-    place = (x * shrink - _FIRST) * _DENSITY
-    interval = max(0, min(int(place), _INTERVALS - 1))
-    t, chain = place - interval, -_DENSITY * shrink**3 / suction
+    position = (x * shrink - _FIRST) * _DENSITY
+    interval = max(0, min(int(position), _INTERVALS - 1))
+    t, chain = position - interval, -_DENSITY * shrink**3 / suction
     saturation, capacity = _exponential(tables.cubics, soil, interval, 0, t)
-    kappa, rise = _exponential(tables.cubics, soil, interval, 1, t)
+    kappa, dkappa = _exponential(tables.cubics, soil, interval, 1, t)
     potential = tables.scales[soil] * _exponential(tables.cubics, soil, interval, 2, t)[0]
-    return saturation, capacity * chain, kappa + floor, rise * chain, potential + floor * head
+    return saturation, capacity * chain, kappa + floor, dkappa * chain, potential + floor * head
 
 
 @subkernel
@@ -93,8 +93,8 @@ def max_drying(tables: CurveTables, soil: int, head: float) -> float:
     A linearization can ask for negative water, and in saturated soil it knows no storage at all.
     """
     saturation, _, kappa, _, _ = look_up(tables, soil, head)
-    level = 2 * np.log(saturation * max(kappa - tables.floor, 1e-100)) - np.log(2.0)
-    x = _logarithm(float(_last_above(tables.cubics, soil, 1.0, 1.0, level)))
+    log_value = 2 * np.log(saturation * max(kappa - tables.floor, 1e-100)) - np.log(2.0)
+    x = _logarithm(float(_last_above(tables.cubics, soil, 1.0, 1.0, log_value)))
     suction = (tables.entries[soil] - head) / tables.lengths[soil]
     tenfold = np.log(10 * suction) if suction > 0 else WETTEST
     return min(max(min(x, 0.0), tenfold), DRIEST)
@@ -105,20 +105,24 @@ def head_with(tables: CurveTables, soil: int, curve: int, value: float) -> float
     """Nearly the head at which S (curve 0), or κ without its floor (curve 1), has this value."""
     if value >= 1:
         return tables.entries[soil]
-    cubics, level = tables.cubics, np.log(value)
-    interval = min(_last_above(cubics, soil, 1.0 - curve, 1.0 * curve, level), _INTERVALS - 2)
+    cubics, log_value = tables.cubics, np.log(value)
+    interval = min(_last_above(cubics, soil, 1.0 - curve, 1.0 * curve, log_value), _INTERVALS - 2)
     above, below = cubics[soil, interval, curve, 3], cubics[soil, interval + 1, curve, 3]
-    place = interval + (min((above - level) / (above - below), 1.0) if above > below else 0.0)
-    return tables.entries[soil] - tables.lengths[soil] * np.exp(_logarithm(place))
+    position = interval + (
+        min((above - log_value) / (above - below), 1.0) if above > below else 0.0
+    )
+    return tables.entries[soil] - tables.lengths[soil] * np.exp(_logarithm(position))
 
 
 @subkernel
-def _last_above(cubics: np.ndarray, soil: int, first: float, second: float, level: float) -> int:
-    """The last knot at which the logarithm of S^first κ^second is at least `level`."""
+def _last_above(
+    cubics: np.ndarray, soil: int, first: float, second: float, log_value: float
+) -> int:
+    """The last knot at which the logarithm of S^first κ^second is at least `log_value`."""
     low, high = 0, _INTERVALS
     while high - low > 1:
         middle = (low + high) // 2
-        if first * cubics[soil, middle, 0, 3] + second * cubics[soil, middle, 1, 3] >= level:
+        if first * cubics[soil, middle, 0, 3] + second * cubics[soil, middle, 1, 3] >= log_value:
             low = middle
         else:
             high = middle
@@ -150,13 +154,13 @@ def _tabulate(soil: Soil, epsilon: float) -> tuple[np.ndarray, float, float, flo
     ]
     logs[0][0] = logs[1][0] = 0.0
     rule = quadrature(1, 7)
-    places = knots[:-1, None] + rule.points[:, 0]
-    x = _logarithms(places)
-    pieces = np.exp(_cubic(logs[1])(places) + x) / (_DENSITY * _stretch(x)) @ rule.weights
+    positions = knots[:-1, None] + rule.points[:, 0]
+    x = _logarithms(positions)
+    integrals = np.exp(_cubic(logs[1])(positions) + x) / (_DENSITY * _stretch(x)) @ rule.weights
     # Φ counts from the dry end, which keeps its digits there, unless κ hardly decays.
-    potential, sign = np.cumsum(np.append(pieces[-1], pieces[::-1]))[::-1], 1.0
+    potential, sign = np.cumsum(np.append(integrals[-1], integrals[::-1]))[::-1], 1.0
     if potential[0] > 1e4:
-        potential, sign = np.cumsum(np.append(suction[0], pieces)), -1.0
+        potential, sign = np.cumsum(np.append(suction[0], integrals)), -1.0
     cubics = _cubic(np.column_stack([*logs, np.log(potential)])).c.transpose(1, 2, 0)
     return cubics, entry, length, sign * length, sign * length * np.exp(cubics[0, 2, 3])
 
@@ -166,8 +170,8 @@ def _cubic(values: np.ndarray) -> PchipInterpolator:
         return PchipInterpolator(np.arange(len(values)), values)
 
 
-def _logarithms(places: np.ndarray) -> np.ndarray:
-    xi = _FIRST + places / _DENSITY
+def _logarithms(positions: np.ndarray) -> np.ndarray:
+    xi = _FIRST + positions / _DENSITY
     return xi / np.sqrt(1 - (xi / _KNEE) ** 2)
 
 

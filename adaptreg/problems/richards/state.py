@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import collective_errors, global_max
-from adaptreg.equilibration.fluxes import ROUND_OFF, CellPolynomials, PatchFluxes
+from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.fem.data import DataEntry
 from adaptreg.mesh.simplex import hat_modes
 from adaptreg.mesh.supermesh import Supermesh
@@ -32,112 +32,98 @@ def curve_by_cell(
 class RichardsState:
     """The water in the soil at one time.
 
-    The flows that each step really used advance the `amounts`. So water is conserved whatever ε is
+    The flows that each step really used advance the `water`. So water is conserved whatever ε is
     and however early the iteration stops, and θ(h) only follows it closely.
 
     Attributes:
-        edge_mesh: The mesh.
+        graph: The mesh.
         unknowns: The head.
         tables: The curves that it belongs to.
-        amounts: (nodes,), the volume above θ_r.
+        water: (nodes,), the volume above θ_r.
     """
 
-    edge_mesh: EdgeMesh
+    graph: EdgeMesh
     unknowns: NodalUnknowns
     tables: CurveTables
-    amounts: np.ndarray
+    water: np.ndarray
 
     @classmethod
-    def initial(cls, edge_mesh: EdgeMesh, entries: list[DataEntry]) -> "RichardsState":
+    def initial(cls, graph: EdgeMesh, entries: list[DataEntry]) -> "RichardsState":
         """The state with this head. Where it jumps, each cell keeps its own water. Collective."""
-        cells, unknowns = edge_mesh.space.cells, edge_mesh.space.cell_dofs
-        soil = edge_mesh.soil
-        heads, tables = np.empty(unknowns.shape), soil.soil_tables.at(0.0)
+        cells, soil = graph.space.cells, graph.soil
+        heads, tables = np.empty(graph.corners.shape), soil.tables.at(0.0)
         for entry in entries:
             sample = entry.field.sampler(np.eye(cells.dim + 1)[:, 1:].copy())
             with collective_errors(cells.comm):
                 heads[entry.where] = sample(entry.where)
                 entry.field.check_finite(heads[entry.where], entry.where)
-        head = edge_mesh.space.from_cells(heads)
-        saturation = kernels.curves_at(tables, edge_mesh.slots, head)[:, SATURATION]
+        head = graph.space.from_cells(heads)
+        saturation = kernels.curves_at(tables, graph.slots, head)[:, SATURATION]
         corner_saturation = curve_by_cell(tables, soil.indices, heads, SATURATION)
-        saturation += (
-            edge_mesh.lump(corner_saturation - saturation[edge_mesh.corners]) / edge_mesh.volumes
-        )
+        saturation += graph.lump(corner_saturation - saturation[graph.corners]) / graph.volumes
         unknowns = NodalUnknowns(head, np.zeros_like(head), np.zeros(len(head), dtype=bool))
-        return cls(
-            edge_mesh,
-            unknowns,
-            tables,
-            edge_mesh.by_node(storage(edge_mesh, tables, head, saturation)),
-        )
+        return cls(graph, unknowns, tables, graph.by_node(storage(graph, tables, head, saturation)))
 
-    def moved(self, edge_mesh: EdgeMesh, supermesh: Supermesh) -> "RichardsState":
+    def transferred(self, graph: EdgeMesh, supermesh: Supermesh) -> "RichardsState":
         """The state on another mesh. Each of its cells keeps its water, within the old extremes."""
-        old = self.edge_mesh
-        corners, (low, high), means = supermesh.interpolate(
-            (self.by_slot() / old.volumes)[old.corners]
-        )
+        old = self.graph
+        contents = (self.by_slot() / old.volumes)[old.corners]
+        corners, (low, high), means = supermesh.interpolate(contents)
         lacking = means - corners.mean(axis=1)
-        room = (
-            np.where(lacking[:, None] > 0, high[:, None] - corners, corners - low[:, None]) + 1e-14
-        )
+        room = np.where(lacking[:, None] > 0, high[:, None] - corners, corners - low[:, None])
+        room += 1e-14
         corners += lacking[:, None] * room / room.mean(axis=1, keepdims=True)
-        head = edge_mesh.space.from_cells(
-            supermesh.interpolate(self.unknowns.head[old.space.cell_dofs])[0]
-        )
+        heads = supermesh.interpolate(self.unknowns.head[old.space.cell_dofs])[0]
+        head = graph.space.from_cells(heads)
         # Across a front the head falls by orders of magnitude, and the water is the better guide.
-        saturation = edge_mesh.lump(corners) / edge_mesh.pores
-        head = kernels.heads_with(self.tables, edge_mesh.slots, saturation, head)
+        saturation = graph.lump(corners) / graph.pores
+        head = kernels.heads_with(self.tables, graph.slots, saturation, head)
         unknowns = NodalUnknowns(head, np.zeros_like(head), np.zeros(len(head), dtype=bool))
-        return RichardsState(
-            edge_mesh, unknowns, self.tables, edge_mesh.by_node(saturation * edge_mesh.pores)
-        )
+        return RichardsState(graph, unknowns, self.tables, graph.by_node(saturation * graph.pores))
 
     @cached_property
     def curves(self) -> np.ndarray:
         """(slots, 5), see `kernels`."""
-        return kernels.curves_at(self.tables, self.edge_mesh.slots, self.unknowns.head)
+        return kernels.curves_at(self.tables, self.graph.slots, self.unknowns.head)
 
     def by_slot(self) -> np.ndarray:
-        """The amounts, shared among the soils at each node without overfilling or emptying one."""
-        edge_mesh, saturation = self.edge_mesh, self.curves[:, SATURATION]
-        water = storage(edge_mesh, self.tables, self.unknowns.head, saturation)
-        surplus = (self.amounts - edge_mesh.by_node(water))[edge_mesh.nodes]
-        room = edge_mesh.pores * (np.where(surplus > 0, 1 - saturation, saturation) + 1e-12)
-        return water + surplus * room / edge_mesh.by_node(room)[edge_mesh.nodes]
+        """The water, shared among the soils at each node without overfilling or emptying one."""
+        graph, saturation = self.graph, self.curves[:, SATURATION]
+        stored = storage(graph, self.tables, self.unknowns.head, saturation)
+        surplus = (self.water - graph.by_node(stored))[graph.nodes]
+        room = graph.pores * (np.where(surplus > 0, 1 - saturation, saturation) + 1e-12)
+        return stored + surplus * room / graph.by_node(room)[graph.nodes]
 
 
 class StateFunctions:
     """Makes functions of states. Copies share one communicator, so there may be thousands."""
 
-    def __init__(self, edge_mesh: EdgeMesh) -> None:
-        self._edge_mesh, space = edge_mesh, edge_mesh.space
+    def __init__(self, graph: EdgeMesh) -> None:
+        self._graph, space = graph, graph.space
         self._head = fem.Function(space.function_space, name="head")
         # The water content jumps where soils meet.
-        self._broken = len(edge_mesh.soil.soil_tables.soils) > 1
-        contents = (
-            fem.functionspace(space.cells.mesh, ("DG", 1)) if self._broken else space.function_space
-        )
+        self._broken = len(graph.soil.tables.soils) > 1
+        contents = space.function_space
+        if self._broken:
+            contents = fem.functionspace(space.cells.mesh, ("DG", 1))
         self._content = fem.Function(contents, name="water_content")
 
-    def head(self, water: RichardsState) -> fem.Function:
+    def head(self, state: RichardsState) -> fem.Function:
         """The pressure head."""
         head = self._head.copy()
-        head.x.array[:] = water.unknowns.head
+        head.x.array[:] = state.unknowns.head
         return head
 
-    def water_content(self, water: RichardsState) -> fem.Function:
+    def water_content(self, state: RichardsState) -> fem.Function:
         """θ, whose integral is the water in the pores. Collective."""
-        edge_mesh, content = self._edge_mesh, self._content.copy()
-        residual = np.array([soil.theta_r for soil in edge_mesh.soil.soil_tables.soils])
-        above = np.where(
-            edge_mesh.elastic > 0, np.minimum(water.by_slot(), edge_mesh.pores), water.by_slot()
-        )
-        values = residual[edge_mesh.slots.soils] + above / edge_mesh.volumes
-        unknowns = content.function_space.dofmap.list[: len(edge_mesh.corners)]
+        graph, content = self._graph, self._content.copy()
+        residual = np.array([soil.theta_r for soil in graph.soil.tables.soils])
+        water = state.by_slot()
+        above = np.where(graph.elastic > 0, np.minimum(water, graph.pores), water)
+        values = residual[graph.slots.soils] + above / graph.volumes
+        cell_dofs = content.function_space.dofmap.list[: len(graph.corners)]
         if self._broken:
-            content.x.array[unknowns] = values[edge_mesh.corners]
+            content.x.array[cell_dofs] = values[graph.corners]
             content.x.scatter_forward()
         else:
             content.x.array[:] = values
@@ -152,27 +138,20 @@ def darcy_flux(
     after: RichardsState,
 ) -> fem.Function:
     """A flux whose divergence is the projected source less (θ_after − θ_before)/dt. Collective."""
-    edge_mesh, cells = after.edge_mesh, after.edge_mesh.space.cells
+    graph, cells = after.graph, after.graph.space.cells
     dim, hats = cells.dim, hat_modes(cells.dim)
     gains = after.by_slot() - before.by_slot()
     # The difference of two states has lost the digits that the step's own gain still has.
-    lost = (fluxes.gain - edge_mesh.by_node(gains)) / edge_mesh.by_node(edge_mesh.volumes)
-    rates = ((gains / edge_mesh.volumes + lost[edge_mesh.nodes]) / equations.dt)[edge_mesh.corners]
+    lost = (fluxes.gain - graph.by_node(gains)) / graph.by_node(graph.volumes)
+    rates = ((gains / graph.volumes + lost[graph.nodes]) / equations.dt)[graph.corners]
     # This flux makes up the difference between the lumped and the exact mass matrix.
     x = cells.mesh.geometry.x[cells.nodes][:, :, :dim]
     lumping = np.einsum("cv,cvi->ci", rates, x.mean(axis=1, keepdims=True) - x) / (dim + 2)
 
     inflow = conditions.as_modes(conditions.inflows(equations.load, fluxes.excess, fluxes.kappa))
-    kappa = after.curves[edge_mesh.corners, KAPPA].mean(axis=1)
+    kappa = after.curves[graph.corners, KAPPA].mean(axis=1)
     weights = np.maximum(kappa / global_max(cells.comm, kappa), 1e-6)[:, None, None]
-    weights = weights * edge_mesh.soil.conductivities
+    weights = weights * graph.soil.conductivities
     patches = PatchFluxes(cells, 1, conditions.dirichlet.sides)
-    flux = patches.equilibrate(
-        CellPolynomials.of_modes(dim, (fluxes.flux + lumping)[:, None]),
-        CellPolynomials.of_modes(dim, equations.load.source - rates @ hats.T),
-        inflow,
-        weights,
-    )
-    if flux.imbalance > ROUND_OFF:
-        flux = patches.repair(flux, weights)
-    return patches.function(flux.coefficients)
+    target, source = (fluxes.flux + lumping)[:, None], equations.load.source - rates @ hats.T
+    return patches.function(patches.equilibrate_and_repair(target, (source, *inflow), weights))

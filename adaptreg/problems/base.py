@@ -1,0 +1,190 @@
+"""The protocols through which the drivers know a problem.
+
+Problem classes are public, so their hooks begin with an underscore. All methods are collective.
+docs/code.md says how to add a problem.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.control.components import StepEstimate
+from adaptreg.control.criteria import Criteria, Tolerance
+from adaptreg.control.loop import Iterate, NonlinearSolveTarget
+from adaptreg.control.time_steps import SteppedProblem
+from adaptreg.estimators.bound import ErrorBound
+from adaptreg.fem.time_data import Clock
+from adaptreg.linear.solver import LinearMethod
+from adaptreg.mesh.domain import Domain
+from adaptreg.mesh.supermesh import Supermesh
+from adaptreg.mesh.transfer import Transfer
+from adaptreg.result import Balance, Estimate, Result, Snapshot
+from adaptreg.schemes import Linearization, Newton
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """Which options of `solve` or `evolve` a kind of problem supports.
+
+    Attributes:
+        schemes: Its linearizations.
+        transient: Whether it is for `evolve` rather than for `solve`.
+        elements: The values of `element`.
+        augmented_elements: Those that can be marked by the augmented estimate.
+        symmetric: Whether its matrices are symmetric.
+        damping: Whether Newton's method takes a `damping`.
+        min_iterations: After how many iterations a slow scheme is checked for stagnation.
+        certify_by_default: Whether `evolve` computes a guaranteed bound unless told otherwise.
+        certify_to_refine: Whether adaptive meshes need that bound.
+    """
+
+    schemes: tuple[type[Linearization], ...]
+    transient: bool = False
+    elements: tuple[str, ...] = ("lagrange",)
+    augmented_elements: tuple[str, ...] = ()
+    symmetric: bool = True
+    damping: bool = False
+    min_iterations: int = 40
+    certify_by_default: bool = False
+    certify_to_refine: bool = False
+
+
+@dataclass(frozen=True)
+class SolveContext:
+    """The checked options of one run, for all of its meshes. The last two are for `evolve`."""
+
+    degree: int
+    criteria: Criteria
+    tolerance: Tolerance = field(default_factory=Tolerance)
+    method: LinearMethod = field(default_factory=LinearMethod)
+    scheme: Linearization = field(default_factory=Newton)
+    element: str = "lagrange"
+    certify: bool = False
+    t_end: float = 0.0
+
+
+class Problem(Protocol):
+    """The statement of a problem on its first mesh."""
+
+    domain: Domain
+    _capabilities: ClassVar[Capabilities]
+
+
+class StationaryIterate(Iterate, Protocol):
+    """An iterate of `solve`."""
+
+    @property
+    def discretization(self) -> "StationaryDiscretization[Self]":
+        """The mesh that it belongs to."""
+
+    @property
+    def error_bound(self) -> ErrorBound:
+        """Its bound, with each cell's share."""
+
+    @property
+    def epsilon(self) -> float:
+        """The regularization that it was computed with."""
+
+
+class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
+    """A stationary problem on the mesh `domain`."""
+
+    domain: Domain
+
+    def set_initial_guess(self, u: fem.Function) -> None:
+        """Start from this function on the same mesh."""
+
+    def indicators(self, iterate: T) -> np.ndarray:
+        """(n,), the squares by which cells are marked."""
+
+    def dofs_after(self, transfer: Transfer | None) -> int:
+        """The unknowns on the finer mesh, or for None after a uniform refinement."""
+
+    def refined(self, iterate: T, transfer: Transfer) -> Self:
+        """The problem on the finer mesh, starting from this iterate."""
+
+    def output(self, iterate: T) -> tuple[fem.Function, fem.Function, Estimate]:
+        """The `u`, the `flux` and the `estimate` of a `Result`."""
+
+    def destroy(self) -> None:
+        """Free the matrices and solvers. `tighten`, `refined` and `output` must still work."""
+
+
+class StationaryProblem[T: StationaryIterate](Problem, Protocol):
+    """A problem for `solve` and `estimate`. A `transfer` leads to a refinement of its domain."""
+
+    def _discretize(
+        self, context: SolveContext, transfer: Transfer | None
+    ) -> StationaryDiscretization[T]:
+        """The problem on its own mesh, or on the finer one."""
+
+    def _estimate(
+        self, u: fem.Function, context: SolveContext, transfer: Transfer | None
+    ) -> Estimate:
+        """The bound on the error of any Lagrange function on that mesh."""
+
+
+class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
+    """A transient problem on the mesh `domain`, with its current state.
+
+    Attributes:
+        norm: What its estimate measures, in words.
+    """
+
+    domain: Domain
+    dofs: int
+    norm: str
+
+    @property
+    def step_error(self) -> Callable[[T, float], float] | None:
+        """A relative error that chooses the steps in place of the estimate, if it has one.
+
+        It takes the arguments of `TimeStepTarget.error_ratio`.
+        """
+        return None
+
+    def estimate_step(self, iterate: T) -> StepEstimate:
+        """The estimate of the current step, if it ends at this iterate."""
+
+    def transfer_from(self, old: Self, supermesh: Supermesh) -> None:
+        """Take the current state from another mesh."""
+
+    def state_dict(self) -> Mapping[str, Any]:
+        """The state after a step, for a checkpoint. `io.schema` fixes its keys."""
+
+    def load_state_dict(self, saved: Mapping[str, Any], result: Result, *, same_data: bool) -> None:
+        """Restore the state of a `result` on this mesh, whose problem may have had other data."""
+
+    def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
+        """By argument, numbers that tell the problem from others. It precedes the first step."""
+
+    def snapshot(self, time: float) -> Snapshot:
+        """The current state, without indicators."""
+
+    def flux(self) -> fem.Function:
+        """The conservative flux of the last step, or zero before the first."""
+
+    def balance(self) -> Balance | None:
+        """The water balance with its history, if it keeps one."""
+        return None
+
+    def solution_bound(self, time: float, bound: float) -> float | None:
+        """The bound on the solution that follows from a guaranteed `bound`, if one is known."""
+        return None
+
+    def destroy(self) -> None:
+        """Free the matrices and solvers. It may be called twice."""
+
+
+class TransientProblem[T: Iterate](Problem, Protocol):
+    """A problem for `evolve`, whose data follow the `_clock`."""
+
+    _clock: Clock
+
+    def _discretize(
+        self, context: SolveContext, transfer: Transfer | None
+    ) -> TransientDiscretization[T]:
+        """The problem in its initial state, on its own mesh or on the finer one."""

@@ -1,0 +1,92 @@
+"""What the stationary problems share on one mesh: a space, expanded data, and laws."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from dolfinx import fem
+
+from adaptreg.common.mpi import global_min_max, global_sum
+from adaptreg.control.components import ErrorComponents
+from adaptreg.estimators.bound import ErrorBound
+from adaptreg.fem.bcs import ProblemData
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.materials.material_map import MaterialMap
+from adaptreg.materials.probing import scale_from_data, scale_from_iterate
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.transfer import Transfer
+from adaptreg.problems.base import SolveContext, StationaryDiscretization
+
+
+@dataclass(frozen=True)
+class NodalIterate:
+    """An iterate in a finite element space. A subclass adds its `discretization`.
+
+    Attributes:
+        values: Its local dof values, minus the discretization's offset.
+        scales: For each nonlinear law, the gradient that `epsilon` is relative to.
+    """
+
+    values: np.ndarray
+    error_bound: ErrorBound
+    errors: ErrorComponents
+    scales: list[float]
+    epsilon: float
+
+
+class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
+    """A scalar problem with laws, sources and boundary conditions. All methods are collective."""
+
+    _space_type: type[Lagrange] = Lagrange
+    # What is subtracted from u, to keep the digits of small differences between large values.
+    _offset = 0.0
+
+    def __init__(self, context: SolveContext, data: ProblemData, materials: MaterialMap) -> None:
+        self.domain, self._context, self._data = data.domain, context, data
+        self._materials, self._cells, self._comm = materials, materials.cells, materials.cells.comm
+        self.space = self._space_type(self._cells, context.degree)
+        self.dofs = self.space.num_global
+        self.is_regularized = not all(material.law._is_smooth for material in materials.nonlinear)
+        self._dirichlet = data.dirichlet_boundary()
+        self._guess: np.ndarray | None = None
+
+    def set_initial_guess(self, u: fem.Function) -> None:
+        self._guess = self.space.interpolate(u) - self._offset
+
+    def indicators(self, iterate: T) -> np.ndarray:
+        return iterate.error_bound.squares
+
+    def dofs_after(self, transfer: Transfer | None) -> int:
+        cells = self._cells if transfer is None else cells_of(transfer.domain)
+        return self.space.count_dofs(cells, self.space.degree, refined=transfer is None)
+
+    def refined(self, iterate: T, transfer: Transfer) -> Self:
+        finer = self._on_finer_mesh(iterate, transfer)
+        coarse_space, fine_space = self.space.function_space, finer.space.function_space
+        finer._guess = transfer.values(coarse_space, iterate.values, fine_space)
+        return finer
+
+    @abstractmethod
+    def _on_finer_mesh(self, iterate: T, transfer: Transfer) -> Self:
+        """`refined`, without the initial guess."""
+
+    def _function(self, iterate: T) -> fem.Function:
+        u = fem.Function(self.space.function_space, name="u")
+        u.x.array[:] = iterate.values + self._offset
+        return u
+
+    def _scales_from_data(self, load: np.ndarray, dirichlet_values: np.ndarray) -> list[float]:
+        """The first `scales`, for this load vector."""
+        total = global_sum(self._comm, np.abs(load[: self.space.num_owned]))
+        bottom, top = global_min_max(self._comm, dirichlet_values)
+        drop = max(top - bottom, 0.0)
+        return [scale_from_data(material, total, drop) for material in self._materials.nonlinear]
+
+    def _scales_from_iterate(self, iterate: T, epsilon: float) -> list[float]:
+        """The next `scales`. They change only when ε does."""
+        if iterate.epsilon == epsilon:
+            return iterate.scales
+        gradient = self.space.gradients(iterate.values)
+        pairs = zip(self._materials.nonlinear, iterate.scales, strict=True)
+        return [scale_from_iterate(material, gradient, scale) for material, scale in pairs]
