@@ -17,7 +17,9 @@ import mesh_files
 
 pytestmark = pytest.mark.two_ranks
 WORLD = MPI.COMM_WORLD
-OTHERS = sorted(Path(__file__).parents[3].glob("shared/meshes/*.[mx]*[hf]"))
+FOLDER = Path(__file__).parents[3] / "shared" / "meshes"
+OTHERS = sorted([*FOLDER.glob("*.msh"), *FOLDER.glob("*.xdmf")])
+WITH_QUADRILATERALS = ("mfem_compass.msh", "skfem_mixedtriquad.msh")
 CLEAN = mesh_files.clean()
 # The size of each part, and its centre less the mesh's lowest corner.
 NAMED = {
@@ -294,7 +296,7 @@ def test_a_bad_file_is_refused_with_its_cause(folder, name):
 @pytest.mark.parametrize("path", OTHERS, ids=lambda path: path.name)
 @pytest.mark.filterwarnings("ignore:.*straightened")
 def test_a_file_of_other_people_solves_or_is_refused(path):
-    if "mixedtriquad" in path.name:
+    if path.name in WITH_QUADRILATERALS:
         with pytest.raises(ar.InputError, match="quadrilateral"):
             ar.read_mesh(path)
     else:
