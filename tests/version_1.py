@@ -33,6 +33,15 @@ def two_soils():
     )
 
 
+def boundary_named_other():
+    """A checkpoint tells this boundary from the sides without a name, which have its label."""
+    named = {"other": lambda x: np.isclose(x[0], 0), "top": lambda x: np.isclose(x[1], 1)}
+    domain = ar.Domain(meshes.box(2, 2).mesh, boundaries=named)
+    rain, inflow = (ar.TimeSeries([0, 1], [rate, 0]) for rate in (0.2, 0.1))
+    soil = ar.soils.Gardner(0.05, 0.4, 2.0, 1.0)
+    return ar.Richards(domain, soil, initial=-1, rain=rain, neumann=inflow)
+
+
 def decaying(x, t, library=np):
     """A solution of the heat equation."""
     mode = library.sin(np.pi * x[0]) * library.sin(np.pi * x[1])
@@ -70,6 +79,7 @@ def solid():
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     ar.evolve(two_soils(), 0.02, checkpoint=folder / "two_soils.npz", **SOILS_OPTIONS)
+    ar.evolve(boundary_named_other(), 0.02, checkpoint=folder / "other.npz", dt=0.01, certify=True)
     ar.evolve(heat(), 0.02, checkpoint=folder / "heat_degree_2.npz", **HEAT_OPTIONS)
     ar.evolve(heat_with_series(), 0.02, checkpoint=folder / "heat_series.npz", dt=0.01)
     ar.save(ar.solve(solid(), degree=3, refine=None), folder / "solid_degree_3.npz")

@@ -11,11 +11,14 @@ from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, Reader, region_entries, without
 from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.projection import Loads, expand_data
-from adaptreg.mesh.domain import Domain, Part, Parts, boundary, cells_of
+from adaptreg.mesh.domain import Domain, Part, boundary, cells_of
 from adaptreg.mesh.transfer import Transfer
 
 UNNAMED = "other"
 """The label of boundary sides that have no name."""
+
+LabelledSides = list[tuple[Part, np.ndarray]]
+"""Groups of sides. Labels may repeat, since users can name a boundary as UNNAMED."""
 
 
 class BoundaryCondition(Protocol):
@@ -24,12 +27,14 @@ class BoundaryCondition(Protocol):
     Attributes:
         argument: The keyword by which a problem takes this kind.
         is_essential: Whether the datum prescribes u. Otherwise it is an inflow.
+        covers_all: Whether a datum that is no dict takes all free sides.
         label: The name or tag of the part.
         datum: The value, and the sides on which it holds.
     """
 
     argument: ClassVar[str]
     is_essential: ClassVar[bool] = False
+    covers_all: ClassVar[bool] = True
     label: Part
     datum: DataEntry
 
@@ -57,7 +62,7 @@ def parse_bcs(
     domain: Domain,
     given: Mapping[type[BoundaryCondition], Any],
     read: Reader = as_field,
-    select: Callable[[type, np.ndarray], Parts] = lambda kind, free: {UNNAMED: free},
+    select: Callable[[type, np.ndarray], LabelledSides] = lambda kind, free: [(UNNAMED, free)],
 ) -> list[BoundaryCondition]:
     """Decide which condition holds on which side. Collective.
 
@@ -73,26 +78,27 @@ def parse_bcs(
     """
     cells, given = cells_of(domain), {k: datum for k, datum in given.items() if datum is not None}
     named = {
-        kind: {part: boundary(domain, part, kind.argument) for part in datum}
+        kind: [(part, boundary(domain, part, kind.argument)) for part in datum]
         for kind, datum in given.items()
         if isinstance(datum, Mapping)
     }
-    if {Dirichlet, Neumann} <= given.keys() - named.keys():
+    covering = sorted(kind.argument for kind in given if kind.covers_all and kind not in named)
+    if len(covering) > 1:
         raise InputError(
-            "dirichlet and neumann both cover the whole boundary. Give one of them as a dict by "
-            "boundary name."
+            f"{covering[0]} and {covering[1]} both cover the whole boundary. Give one of them as a "
+            "dict by boundary name."
         )
-    free = without(cells.exterior, [sides for parts in named.values() for sides in parts.values()])
+    free = without(cells.exterior, [sides for parts in named.values() for _, sides in parts])
     bcs = []
     for kind, datum in given.items():
         if kind in named:
             parts = named[kind]
-            fields = [read(datum[part], f"{kind.argument}[{part!r}]", cells) for part in parts]
+            fields = [read(datum[part], f"{kind.argument}[{part!r}]", cells) for part in datum]
         else:
             parts = select(kind, free)
             fields = [read(datum, kind.argument, cells)] * len(parts)
-            free = without(free, list(parts.values()))
-        for (label, sides), field in zip(parts.items(), fields, strict=True):
+            free = without(free, [sides for _, sides in parts])
+        for (label, sides), field in zip(parts, fields, strict=True):
             bcs.append(kind(label, DataEntry(field, sides, on_sides=True)))
     for index, bc in enumerate(bcs):
         others = bcs[index + 1 :] if bc.is_essential else bcs

@@ -90,6 +90,11 @@ def test_a_kept_certified_run_with_two_soils_goes_on(folder):
     assert gain == pytest.approx(balance.storage_change, rel=1e-4)
 
 
+def test_a_kept_run_with_a_boundary_named_other_goes_on(folder):
+    result = resumed("other.npz", version_1.boundary_named_other(), folder, dt=0.01, certify=True)
+    assert result.balance.inflow == pytest.approx({"other": 0.04 * 3 * 0.1, "top": 0.04 * 0.2})
+
+
 def test_a_kept_adaptive_run_of_degree_2_goes_on(folder):
     result = resumed("heat_degree_2.npz", version_1.heat(), folder, **version_1.HEAT_OPTIONS)
     square = oracles.integrate(

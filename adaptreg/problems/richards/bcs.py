@@ -8,12 +8,20 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_any, global_sum
-from adaptreg.fem.bcs import UNNAMED, BoundaryCondition, Dirichlet, Neumann, ProblemData, parse_bcs
+from adaptreg.fem.bcs import (
+    UNNAMED,
+    BoundaryCondition,
+    Dirichlet,
+    LabelledSides,
+    Neumann,
+    ProblemData,
+    parse_bcs,
+)
 from adaptreg.fem.coefficients import Field
 from adaptreg.fem.data import without
 from adaptreg.fem.projection import project, project_sum
 from adaptreg.fem.time_data import Clock
-from adaptreg.mesh.domain import Domain, Part, Parts, boundary, cells_of, parts_of
+from adaptreg.mesh.domain import Domain, Part, boundary, cells_of, parts_of
 from adaptreg.mesh.simplex import Rule, hat_modes, quadrature
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
 
@@ -24,7 +32,7 @@ _DEGREE = 6
 class Rain(BoundaryCondition):
     """An inflow that runs off where the head would exceed 0, or stops where it gets too dry."""
 
-    argument = "rain"
+    argument, covers_all = "rain", False
 
 
 class Seepage(BoundaryCondition):
@@ -48,14 +56,14 @@ def parse_soil_bcs(
     def upward(sides: np.ndarray) -> np.ndarray:
         return cells.normals(sides) @ up / cells.areas(sides)
 
-    def select(kind: type, free: np.ndarray) -> Parts:
+    def select(kind: type, free: np.ndarray) -> LabelledSides:
         if kind is Rain and not global_any(cells.comm, len(free := free[upward(free) > 1e-6])):
             raise InputError("rain: no free boundary faces up. Give it as a dict by name.")
         named = [item for item in parts_of(domain)[1].items() if isinstance(item[0], str)]
-        parts: Parts = {}
+        parts: LabelledSides = []
         for name, sides in [*named, (UNNAMED, free)]:
             if global_any(cells.comm, len(sides := np.intersect1d(free, sides))):
-                parts[name] = np.union1d(parts.get(name, sides), sides)
+                parts.append((name, sides))
                 free = without(free, [sides])
         return parts
 
@@ -67,9 +75,9 @@ def parse_soil_bcs(
                 f"free_drainage: the boundary {part!r} does not face down, so gravity "
                 "drains nothing through it. Check `up`, or make it a seepage face."
             )
-    # Rain takes its sides before the other single data. Checkpoints depend on this order.
+    # Dicts first, then rain, then the datum that takes the rest. Checkpoints depend on this order.
     named = {kind: datum for kind, datum in given.items() if isinstance(datum, Mapping)}
-    single = {kind: given[kind] for kind in (Rain, Dirichlet, Neumann) if kind not in named}
+    single = {kind: given[kind] for kind in sorted(given, key=lambda kind: kind.covers_all)}
     return parse_bcs(domain, named | single, clock.field, select)
 
 
