@@ -25,7 +25,7 @@ def integral(form):
     return form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
-def held(space, domain, parts=None):
+def zero_bcs(space, domain, parts=None):
     """Zero on these parts of the boundary, by default on all of it."""
     dim = domain.mesh.topology.dim
     domain.mesh.topology.create_connectivity(dim - 1, dim)
@@ -45,7 +45,7 @@ class Riesz:
         self.problem = LinearProblem(
             energy(w, v),
             residual(v),
-            bcs=held(space, domain, parts),
+            bcs=zero_bcs(space, domain, parts),
             petsc_options_prefix="riesz_",
             petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
         )

@@ -9,20 +9,22 @@ from dolfinx.mesh import exterior_facet_indices
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
-def solve(domain, degree, source, *, held=None, inflow=0.0, weight=1.0, dx=ufl.dx, options=_DIRECT):
-    """u_h for −div(weight ∇u) = source, zero on the parts `held` (default: all)."""
+def solve(
+    domain, degree, source, *, dirichlet=None, inflow=0.0, weight=1.0, dx=ufl.dx, options=_DIRECT
+):
+    """u_h for −div(weight ∇u) = source, zero on the parts `dirichlet` (default: all)."""
     mesh, dim = domain.mesh, domain.mesh.topology.dim
     space = fem.functionspace(mesh, ("P", degree))
     mesh.topology.create_connectivity(dim - 1, dim)
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
-    if held is None:
+    if dirichlet is None:
         facets = exterior_facet_indices(mesh.topology)
     else:
         facets = np.unique(
-            np.concatenate([np.zeros(0, np.int32), *(domain.boundaries[p] for p in held)])
+            np.concatenate([np.zeros(0, np.int32), *(domain.boundaries[p] for p in dirichlet)])
         )
     fixed = fem.locate_dofs_topological(space, dim - 1, facets)
-    if held == []:
+    if dirichlet == []:
         fixed = fem.locate_dofs_geometrical(space, lambda x: np.abs(x).sum(axis=0) < 1e-12)
     return LinearProblem(
         ufl.dot(weight * ufl.grad(w), ufl.grad(v)) * ufl.dx,

@@ -5,6 +5,7 @@ from math import hypot
 
 import numpy as np
 
+# Checkpoints hold these names as keys.
 _INNER_COMPONENTS = ("regularization", "linearization", "algebraic")
 
 

@@ -27,7 +27,8 @@ def check_problem(problem: object, *, transient: bool) -> None:
     elif capabilities is not None:
         hint = " Use evolve for a problem in time."
     expected = "a Heat or a Richards" if transient else "a Diffusion or a ReactionDiffusion"
-    raise InputError(f"problem must be {expected}, not {type(problem).__name__}.{hint}")
+    found = f"the class {problem.__name__}" if isinstance(problem, type) else type(problem).__name__
+    raise InputError(f"problem must be {expected}, not {found}.{hint}")
 
 
 def choose_tolerance(tol: float | None, rtol: float | None, default: float | None) -> Tolerance:

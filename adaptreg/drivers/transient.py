@@ -86,7 +86,7 @@ def evolve[T: Iterate](
         precision: As for `solve`.
         criteria: When the inner loops stop.
         start: An earlier result of `evolve`, to go on from its time. The data may have changed.
-        checkpoint: A file in which the run keeps itself. If it is there, the run goes on from it.
+        checkpoint: A file to which the state is saved. If it exists, the run continues from it.
         callback: Gets each row of the history once its step is decided, on every rank.
         progress: Whether to print a line for each solve. By default long runs in a terminal do.
 

@@ -234,8 +234,8 @@ class PatchFluxes:
             np.empty((count, bubbles + divergence + 1)),
         )
         targets = tables.targets(flux.projectors.shape[1], source.projectors.shape[1], split=split)
-        frames = self._orientations
-        geometry = frames.kinds, self.cells.volumes, frames.jacobians, frames.inverses
+        oriented = self._orientations
+        geometry = oriented.kinds, self.cells.volumes, oriented.jacobians, oriented.inverses
 
         def work(chunk: slice) -> None:
             w = self._identity if weights is None else np.require(weights[chunk], float, ["C", "W"])

@@ -235,8 +235,8 @@ def probe(function: Callable[..., Any], demand: str, cells: Cells, *u: Any) -> t
             if constant:
                 return symbolic, ()
             raise InputError(
-                f"{demand}. It fails for a UFL coordinate ({reason}) "
-                f"and for a (3, n) array ({type(error).__name__}: {error})."
+                f"{demand}. It fails for a UFL coordinate{' and unknown' * len(u)} ({reason}) and "
+                f"for a (3, n) array{' and n values' * len(u)} ({type(error).__name__}: {error})."
             ) from error
     if values.shape[-1:] == (5,):
         return function, values.shape[:-1]

@@ -63,6 +63,7 @@ class RunHeader(TypedDict):
 
     Attributes:
         identity: The options and the fingerprint of the problem, by the names that errors show.
+            These are saved keys too. `drivers/checkpoint.py` and each `fingerprint` state them.
         t_end: The end of the run.
         probe: The first run's `t_end`, which fixes the times of the fingerprint.
         runs: How often the run has been started from time 0.

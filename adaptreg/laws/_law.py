@@ -26,7 +26,7 @@ class Law(ABC):
         return 2.0
 
     def _parameters(self) -> Sequence[float]:
-        """The numbers that `_potential` gets as UFL constants."""
+        """All numbers that vary between instances, since these share one compiled `_potential`."""
         return ()
 
     def _formula(self) -> Hashable | None:

@@ -81,7 +81,9 @@ def test_data_may_be_given_by_part_and_may_use_the_normal():
     weight, source = (
         ufl.conditional(x[0] < 0.5, left, right) for left, right in ((1e3, 1.0), (2.0, 0.0))
     )
-    u = galerkin.solve(domain, 1, source, held=["x0"], inflow=ufl.dot(x, normal), weight=weight)
+    u = galerkin.solve(
+        domain, 1, source, dirichlet=["x0"], inflow=ufl.dot(x, normal), weight=weight
+    )
     sigma = ar.Equilibrator(domain, 1, dirichlet="x0")(
         -weight * ufl.grad(u),
         {"left": 2},

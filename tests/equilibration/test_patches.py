@@ -22,8 +22,8 @@ SPACES = [(1, 1), (1, 3), (1, 5), (2, 1), (2, 2), (2, 3), (2, 4), (2, 5), (3, 1)
 class Setting:
     """A Galerkin solution with seeded cellwise tensors, and data that depend on x alone."""
 
-    def __init__(self, domain, degree, held, seed=0, contrast=10.0):
-        self.domain, self.mesh, self.degree, self.held = domain, domain.mesh, degree, held
+    def __init__(self, domain, degree, dirichlet, seed=0, contrast=10.0):
+        self.domain, self.mesh, self.degree, self.dirichlet = domain, domain.mesh, degree, dirichlet
         dim, random = self.mesh.topology.dim, np.random.default_rng(seed)
         waves, self.tilt = random.uniform(5, 50, (dim * dim + 1, dim)), random.normal(size=dim)
 
@@ -40,16 +40,16 @@ class Setting:
         self.shift = fem.Constant(self.mesh, 0.0)
         ramp = 1 + ufl.dot(fem.Constant(self.mesh, self.tilt), ufl.SpatialCoordinate(self.mesh))
         self.source, self.inflow = ramp**degree + self.shift, ramp
-        if held == []:
+        if dirichlet == []:
             net = oracles.assembled(self.source * ufl.dx + self.inflow * domain.ds())
             self.shift.value = -net
         self.u = galerkin.solve(
-            domain, degree, self.source, held=held, inflow=self.inflow, weight=self.weight
+            domain, degree, self.source, dirichlet=dirichlet, inflow=self.inflow, weight=self.weight
         )
         self.flux = -self.weight * ufl.grad(self.u)
 
     def equilibrated(self):
-        equilibrator = ar.Equilibrator(self.domain, self.degree, dirichlet=self.held)
+        equilibrator = ar.Equilibrator(self.domain, self.degree, dirichlet=self.dirichlet)
         return equilibrator(self.flux, self.source, neumann=self.inflow, weight=self.weight)
 
     def check_against_dense(self, is_open):
@@ -78,9 +78,9 @@ def test_the_kernels_match_a_dense_patch_solver(dim, degree):
     Setting(domain, degree, ["x0"]).check_against_dense(lambda x: np.isclose(x[0], 0))
 
 
-@pytest.mark.parametrize("held", [[], ["x0", "x1", "y0", "y1"]])
-def test_they_match_it_for_pure_neumann_and_pure_dirichlet_boundaries(held):
-    Setting(meshes.box(2, 3, seed=7), 2, held).check_against_dense(lambda x: bool(held))
+@pytest.mark.parametrize("dirichlet", [[], ["x0", "x1", "y0", "y1"]])
+def test_they_match_it_for_pure_neumann_and_pure_dirichlet_boundaries(dirichlet):
+    Setting(meshes.box(2, 3, seed=7), 2, dirichlet).check_against_dense(lambda x: bool(dirichlet))
 
 
 @pytest.mark.parametrize(
@@ -89,8 +89,8 @@ def test_they_match_it_for_pure_neumann_and_pure_dirichlet_boundaries(held):
     ids=["a vertex with 41 cells", "one clockwise cell"],
 )
 def test_they_match_it_on_awkward_patches(arrays):
-    domain = ar.Domain(meshes.build(*arrays), boundaries={"held": lambda x: x[1] < 0.01})
-    Setting(domain, 2, ["held"]).check_against_dense(lambda x: x[1] < 0.01)
+    domain = ar.Domain(meshes.build(*arrays), boundaries={"dirichlet": lambda x: x[1] < 0.01})
+    Setting(domain, 2, ["dirichlet"]).check_against_dense(lambda x: x[1] < 0.01)
 
 
 @pytest.mark.ranks
@@ -106,20 +106,20 @@ def test_the_flux_is_conservative_continuous_and_independent_of_the_partition(sp
         random.integers(2**31),
         10.0 ** random.integers(7),
     )
-    held = [name for name in meshes.faces(dim) if random.random() < 0.4]
+    dirichlet = [name for name in meshes.faces(dim) if random.random() < 0.4]
     distances = []
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
         setting = Setting(
-            meshes.box(dim, n, seed, comm, ghosted=True), degree, held, seed, contrast
+            meshes.box(dim, n, seed, comm, ghosted=True), degree, dirichlet, seed, contrast
         )
         sigma, domain = setting.equilibrated(), setting.domain
         normal, size = ufl.FacetNormal(domain.mesh), oracles.norm(sigma)
         assert oracles.norm(ufl.div(sigma) - setting.source) < 1e-8 * size
         assert oracles.norm(ufl.jump(sigma, normal), ufl.dS) < 1e-11 * size
         missed = (ufl.dot(sigma, normal) + setting.inflow) ** 2
-        # One form for each dimension and degree, whichever faces are held.
+        # One form for each dimension and degree, whichever faces have Dirichlet values.
         switches = fem.Constant(
-            domain.mesh, [float(name not in held) for name in meshes.faces(dim)]
+            domain.mesh, [float(name not in dirichlet) for name in meshes.faces(dim)]
         )
         form = sum(
             on * missed * domain.ds(name)

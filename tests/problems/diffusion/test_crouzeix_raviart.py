@@ -41,11 +41,11 @@ def residual_from_below(u, source, p, weight=1.0):
     v, w, exponent = ufl.TestFunction(space), ufl.TrialFunction(space), fem.Constant(grid, float(p))
     flux = weight * length(ufl.grad(u)) ** (exponent - 2) * ufl.grad(u)
     grid.topology.create_connectivity(dim - 1, dim)
-    held = fem.locate_dofs_topological(space, dim - 1, mesh.exterior_facet_indices(grid.topology))
+    fixed = fem.locate_dofs_topological(space, dim - 1, mesh.exterior_facet_indices(grid.topology))
     test = LinearProblem(
         ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx,
         (source * v - ufl.dot(flux, ufl.grad(v))) * dx,
-        bcs=[fem.dirichletbc(0.0, held, space)],
+        bcs=[fem.dirichletbc(0.0, fixed, space)],
         petsc_options_prefix="riesz_",
         petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12},
     ).solve()

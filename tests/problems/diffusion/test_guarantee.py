@@ -127,16 +127,16 @@ def test_the_bound_is_above_the_error(case):
         return lambda x: function(np.asarray(x, dtype=float)[:dim].T)
 
     normals = meshes.faces(dim)
-    held = [name for name in normals if random.random() < 0.6] or ["x0"]
+    fixed = [name for name in normals if random.random() < 0.6] or ["x0"]
     problem = ar.Diffusion(
         domain,
         law,
         source=datum(exact.source),
-        dirichlet={name: datum(exact.value) for name in held},
+        dirichlet={name: datum(exact.value) for name in fixed},
         neumann={
             name: datum(lambda x, normal=normal: exact.stress(x) @ normal)
             for name, normal in normals.items()
-            if name not in held
+            if name not in fixed
         },
     )
     if random.random() < 0.7:
