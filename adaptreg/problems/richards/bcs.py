@@ -76,9 +76,8 @@ def parse_soil_bcs(
                 "drains nothing through it. Check `up`, or make it a seepage face."
             )
     # Dicts first, then rain, then the datum that takes the rest. Checkpoints depend on this order.
-    named = {kind: datum for kind, datum in given.items() if isinstance(datum, Mapping)}
-    single = {kind: given[kind] for kind in sorted(given, key=lambda kind: kind.covers_all)}
-    return parse_bcs(domain, named | single, clock.field, select)
+    order = sorted(given, key=lambda k: 0 if isinstance(given[k], Mapping) else 1 + k.covers_all)
+    return parse_bcs(domain, {kind: given[kind] for kind in order}, clock.field, select)
 
 
 def _names(argument: str, parts: Any) -> list[Part]:
