@@ -26,7 +26,7 @@ from adaptreg.control.criteria import Criteria
 from adaptreg.drivers.stationary import estimate, solve
 from adaptreg.drivers.transient import evolve
 from adaptreg.equilibration.equilibrator import Equilibrator
-from adaptreg.fem.time_data import TimeSeries
+from adaptreg.fem.time_series import TimeSeries
 from adaptreg.io.archive import load, save
 from adaptreg.io.read_mesh import read_mesh
 from adaptreg.mesh.domain import Domain

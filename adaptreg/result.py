@@ -111,6 +111,9 @@ class Estimate(BoundComponents):
         temporal: From `evolve`, the part of it that shorter steps reduce.
         solution_bound: From a certified `Richards`, where its constants are known, a bound on the
             error in the water content and the Kirchhoff potential.
+        bounds_error: Whether `norm` names the error of the solution. Otherwise it names a
+            residual, which can be small while the error is large.
+        sampling: How finely the data that are NumPy functions were sampled, in words, or "".
     """
 
     norm: str
@@ -120,6 +123,8 @@ class Estimate(BoundComponents):
     spatial: float | None = None
     temporal: float | None = None
     solution_bound: float | None = None
+    bounds_error: bool = True
+    sampling: str = ""
     _extra_norms: ExtraNorms | None = field(default=None, init=False, compare=False)
 
     def augmented(self) -> Augmented:
@@ -160,18 +165,25 @@ class Estimate(BoundComponents):
         return self._extra_norms
 
     def __repr__(self) -> str:
-        if self.guaranteed:
-            return f"Guaranteed: {self.norm} is at most {_rounded_up(self.bound)}."
-        return (
-            f"Not guaranteed, because {self.caveat}: {self.norm} is estimated at {self.bound:.3g}."
-        )
+        if not self.guaranteed:
+            claim = f"because {self.caveat}: {self.norm} is estimated at {self.bound:.3g}."
+            return f"Not guaranteed, {claim} {self.sampling}".rstrip()
+        kind = "Guaranteed" if self.bounds_error else "No bound on the error, only on a residual"
+        return f"{kind}: {self.norm} is at most {_rounded_up(self.bound)}. {self.sampling}".rstrip()
 
     def __str__(self) -> str:
         return repr(self) if self.indicators.function_space.mesh.comm.rank == 0 else ""
 
 
 def estimate_of(
-    domain: Domain, norm: str, bound: ErrorBound, parts: BoundComponents, more: ExtraNorms | None
+    domain: Domain,
+    norm: str,
+    bound: ErrorBound,
+    parts: BoundComponents,
+    more: ExtraNorms | None,
+    *,
+    bounds_error: bool = True,
+    sampling: str = "",
 ) -> Estimate:
     """The public form of a `bound` in this `norm`, perhaps with `more` norms. Collective."""
     estimate = Estimate(
@@ -179,6 +191,8 @@ def estimate_of(
         guaranteed=not bound.caveat,
         caveat=bound.caveat,
         indicators=indicators_of(domain.mesh, bound.squares),
+        bounds_error=bounds_error,
+        sampling=sampling,
         **components_of(parts),
     )
     # It is no part of the public signature.
@@ -224,12 +238,14 @@ class Result:
         domain: The mesh that they live on, with the problem's named parts.
         estimate: The bound on the error of `u`.
         history: One row for each linearized solve.
-        converged: Whether the tolerance was met, or the run has reached its end.
+        converged: Whether the solution is as accurate as was asked, as far as the library can
+            tell. If not, `reason` says why.
         time: From `evolve`, the time of `u`.
         snapshots: From `evolve`, one for each of its `times`.
         water_content: From `Richards`, θ.
         balance: From `Richards`, where the water has come from.
         continuation: From `evolve`, what it needs to go on from here. Its content is private.
+        reason: Why the run has not converged, or "".
     """
 
     u: fem.Function
@@ -243,6 +259,7 @@ class Result:
     water_content: fem.Function | None = None
     balance: Balance | None = None
     continuation: dict[str, Any] | None = None
+    reason: str = ""
 
     def __repr__(self) -> str:
         rows = self._table()
@@ -287,7 +304,8 @@ class Result:
             verdict = f"{'Reached' if ended else 'STOPPED at'} t = {self.time:g}"
             verdict += ", but NOT the tolerance," * (ended and not self.converged)
         balance = [] if self.balance is None else [self.balance._summary()]
-        return [*balance, f"{verdict} after {len(self.history)} solves. {self.estimate!r}"]
+        verdict = f"{verdict} after {len(self.history)} solves. {self.reason}".rstrip()
+        return [*balance, f"{verdict} {self.estimate!r}"]
 
 
 class ConvergenceError(RuntimeError):
@@ -296,6 +314,14 @@ class ConvergenceError(RuntimeError):
     Attributes:
         result: The best result so far, or None if not one linear solve succeeded.
     """
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class UnsolvableError(InputError, ConvergenceError):
+    """The iteration broke down because of the problem's statement. The run so far is not lost."""
 
     def __init__(self, message: str, result: Result | None = None) -> None:
         super().__init__(message)

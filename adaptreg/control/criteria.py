@@ -62,9 +62,13 @@ class Tolerance:
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), above=0)
 
+    def of(self, size: float) -> float:
+        """The largest bound that will do for a solution of this size."""
+        return max(self.tol or 0.0, (self.rtol or 0.0) * size)
+
     def target(self, errors: ErrorComponents) -> float:
-        """The largest bound that will do."""
-        return max(self.tol or 0.0, (self.rtol or 0.0) * errors.size)
+        """Likewise for an iterate."""
+        return self.of(errors.size)
 
     def is_met(self, errors: ErrorComponents) -> bool:
         """An `rtol` is also met by a solution that is zero up to round-off."""

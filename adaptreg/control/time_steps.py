@@ -107,9 +107,9 @@ class TimeStepper[T: Iterate]:
         self.history: list[TimeRow] = []
 
     def run(
-        self, times: Sequence[float], breakpoints: Sequence[float], max_dt: float
+        self, times: Sequence[float], breakpoints: Sequence[float], max_dt: Callable[[float], float]
     ) -> Iterator[float | None]:
-        """Land on the sorted `times` and `breakpoints`.
+        """Land on the sorted `times` and `breakpoints`. `max_dt` limits a free step from a time.
 
         Yields each of the `times` on arrival, and None before each try of a step.
 
@@ -124,7 +124,7 @@ class TimeStepper[T: Iterate]:
                 while pending and pending[-1] <= self.time + _TIME_TOLERANCE * self._t_end:
                     pending.pop()
                 soon = pending and pending[-1] < output_time - _TIME_TOLERANCE * self._t_end
-                end = self._next_time(pending[-1] if soon else output_time, max_dt)
+                end = self._next_time(pending[-1] if soon else output_time, max_dt(self.time))
                 self._advance(float(end), output_time)
             yield output_time
 

@@ -20,6 +20,8 @@ from adaptreg.drivers.options import (
     transfer_from_root,
 )
 from adaptreg.drivers.progress import reporter
+from adaptreg.fem.changes import watching
+from adaptreg.fem.data import DataEntry
 from adaptreg.io.archive import onto_domain
 from adaptreg.mesh import refinement
 from adaptreg.mesh.domain import cells_of
@@ -31,7 +33,7 @@ from adaptreg.problems.base import (
     StationaryIterate,
     StationaryProblem,
 )
-from adaptreg.result import ConvergenceError, Estimate, Result
+from adaptreg.result import ConvergenceError, Estimate, Result, UnsolvableError
 from adaptreg.schemes import Linearization, Newton
 
 _DEFAULT_CRITERIA = Criteria()
@@ -97,32 +99,36 @@ def solve[T: StationaryIterate](
         problem, tolerance, degree, element, criteria, linearization, linear_solver, precision
     )
     interrupts, is_newton = Interrupts(comm), context.scheme == Newton()
-    report = interrupts.polling(reporter(comm, progress, callback))
     min_iterations = None if is_newton else problem._capabilities.min_iterations
-    loop = AdaptiveLoop[T](criteria, tolerance, report, min_iterations=min_iterations)
     start = onto_domain(start, problem.domain, "start")
-    if isinstance(start, Result) and criteria.epsilon and start.history[-1].epsilon:
-        loop.continuation.epsilon = start.history[-1].epsilon
     guess = start.u if isinstance(start, Result) else start
     meshes = _MeshSequence(problem, context, guess, refine, max_dofs)
     try:
+        callback = watching(callback, [e.root or e for e in meshes.current.entries], _refuse_change)
+        report = interrupts.polling(reporter(comm, progress, callback))
+        loop = AdaptiveLoop[T](criteria, tolerance, report, min_iterations=min_iterations)
+        if isinstance(start, Result) and criteria.epsilon and start.history[-1].epsilon:
+            loop.continuation.epsilon = start.history[-1].epsilon
         with interrupts:
             outcome = loop.run(meshes.current, meshes.refine)
     except Interrupted:
-        if (best := _best_result(loop)) is None:
+        if (best := _best_result(loop, "Interrupted. Pass the result as start to go on.")) is None:
             raise KeyboardInterrupt from None
-        warn(comm, "Interrupted. Pass the result as start to go on.")
+        warn(comm, best.reason)
         return best
     except Breakdown as error:
+        if cause := meshes.current.diagnose_failure():
+            message = f"The solve broke down: {cause}."
+            raise UnsolvableError(message, _best_result(loop, message)) from error
         advice = "" if criteria.safeguards and criteria.epsilon else " Try the default Criteria."
         advice += "" if is_newton else " Try Newton's method, linearization='newton'."
         message = f"The solve broke down: {error}.{advice}"
-        raise ConvergenceError(message, _best_result(loop)) from error
+        raise ConvergenceError(message, _best_result(loop, message)) from error
     finally:
         meshes.current.destroy()
     if warning := _shortfall(outcome, context):
         warn(comm, warning)
-    return _result(outcome.iterate, loop.history, converged=not warning)
+    return _result(outcome.iterate, loop.history, warning)
 
 
 def estimate[T: StationaryIterate](problem: StationaryProblem[T], u: fem.Function) -> Estimate:
@@ -192,6 +198,13 @@ class _MeshSequence[T: StationaryIterate]:
         return self.current
 
 
+def _refuse_change(entry: DataEntry) -> None:
+    raise InputError(
+        f"callback has changed {entry.field.name}, which must stay as it is during a solve. Change "
+        "it between two solves, and pass the first as start."
+    )
+
+
 def _is_cut_short(criteria: Criteria, iterate: StationaryIterate, factor: float) -> bool:
     """Whether the linear solver has ended early, with `factor` times the mesh's error left."""
     errors = iterate.errors
@@ -209,13 +222,13 @@ def _shortfall[T: StationaryIterate](outcome: LoopResult[T], context: SolveConte
     return outcome.failure and f"{missed}: {outcome.failure}."
 
 
-def _best_result[T: StationaryIterate](loop: AdaptiveLoop[T]) -> Result | None:
+def _best_result[T: StationaryIterate](loop: AdaptiveLoop[T], reason: str) -> Result | None:
     if loop.best is None:
         return None
-    return _result(loop.best.discretization.tighten(loop.best), loop.history, converged=False)
+    return _result(loop.best.discretization.tighten(loop.best), loop.history, reason)
 
 
-def _result[T: StationaryIterate](iterate: T, history: list[Row], *, converged: bool) -> Result:
+def _result[T: StationaryIterate](iterate: T, history: list[Row], reason: str) -> Result:
     u, flux, found = iterate.discretization.output(iterate)
     domain, rows = iterate.discretization.domain, tuple(history)
-    return Result(u=u, flux=flux, domain=domain, estimate=found, history=rows, converged=converged)
+    return Result(u=u, flux=flux, domain=domain, estimate=found, history=rows, converged=not reason, reason=reason)

@@ -10,6 +10,7 @@ from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.loop import Iterate
 from adaptreg.control.time_steps import TimeRow, TimeStepper
 from adaptreg.drivers.spacetime_adaptivity import SpaceTimeAdaptivity, ToleranceBudget
+from adaptreg.fem.scanning import describe_sampling
 from adaptreg.io.schema import (
     ESTIMATE_KEYS,
     STEPPER_KEYS,
@@ -80,7 +81,12 @@ class TimeLoop[T: Iterate]:
         """Advance to the end, and yield before each try of a step."""
         options, run = self._options, self.adaptivity
         times = {t for t in options.times if t >= self.stepper.time and t not in self._snapshots}
-        max_dt = self._t_end / _MIN_STEPS if options.problem._clock.is_time_dependent else np.inf
+        clock = options.problem._clock
+        longest = self._t_end / _MIN_STEPS if clock.is_time_dependent else np.inf
+
+        def max_dt(time: float) -> float:
+            return min(longest, clock.events.max_step(time))
+
         for time in self.stepper.run(sorted({*times, self._t_end}), options.breakpoints, max_dt):
             if time is None:
                 yield
@@ -93,8 +99,8 @@ class TimeLoop[T: Iterate]:
         """Whether it has reached `t_end`."""
         return self.stepper.time >= self._t_end * (1 - 1e-12)
 
-    def result(self, header: RunHeader, *, converged: bool) -> Result:
-        """The run so far."""
+    def result(self, header: RunHeader, reason: str) -> Result:
+        """The run so far, which has converged unless there is a `reason`."""
         current, start, times = self.adaptivity.current, self._start, self._options.times
         time = self._t_end if self.has_ended else self.stepper.time
         earlier = [s.time for s in start.snapshots if s.time not in times] if start else []
@@ -106,7 +112,8 @@ class TimeLoop[T: Iterate]:
             domain=current.domain,
             estimate=self._estimate(time),
             history=tuple(self.stepper.history),
-            converged=converged,
+            converged=not reason,
+            reason=reason,
             time=time,
             snapshots=tuple(snapshots),
             water_content=last.water_content,
@@ -117,8 +124,12 @@ class TimeLoop[T: Iterate]:
     def _estimate(self, time: float) -> Estimate:
         current, accumulated = self.adaptivity.current, self.adaptivity.accumulated
         caveat = accumulated.caveat or "no step has been taken" * (not self.stepper.time)
+        problem = self._options.problem
+        caveat = caveat or problem._clock.events.caveat
         return Estimate(
             norm=current.norm,
+            sampling=describe_sampling([*problem._entries, *problem._fixed_entries]),
+            bounds_error=current.bounds_error,
             guaranteed=not caveat,
             caveat=caveat,
             indicators=self.adaptivity.indicators(latest=False),

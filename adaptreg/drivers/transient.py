@@ -20,26 +20,20 @@ from adaptreg.drivers.options import check_problem, choose_tolerance, make_conte
 from adaptreg.drivers.progress import reporter
 from adaptreg.drivers.spacetime_adaptivity import ToleranceBudget
 from adaptreg.drivers.time_loop import TimeLoop, TransientOptions
+from adaptreg.fem.changes import watching
+from adaptreg.fem.data import DataEntry
 from adaptreg.io.schema import RunHeader
 from adaptreg.problems.base import Problem, TransientProblem
-from adaptreg.result import ConvergenceError, Result
+from adaptreg.result import ConvergenceError, Result, UnsolvableError
 from adaptreg.schemes import Linearization
 
 # The parameters of Rappaport (2024), Section 3.6.
 _DEFAULT_CRITERIA = Criteria(gamma_reg=0.2, gamma_lin=0.3, epsilon=0.1, epsilon_factor=0.1)
 _DEFAULT_RTOL, _ADAPTIVE_RTOL = 0.01, 0.05
 # The steps of the pilot run, which finds the size of the solution.
-_PILOT_STEPS = 10
+_PILOT_STEPS, _PILOT_EVENTS = 10, 50
 # The steps share this fraction of the squared tolerance.
 _SAFETY = 0.85
-
-
-class _UnsolvableError(InputError, ConvergenceError):
-    """The data have no solution past some time. The run up to then is not lost."""
-
-    def __init__(self, message: str, result: Result | None = None) -> None:
-        super().__init__(message)
-        self.result = result
 
 
 def evolve[T: Iterate](
@@ -65,7 +59,7 @@ def evolve[T: Iterate](
 ) -> Result:
     """Advance a problem from time 0 to `t_end` by backward Euler steps.
 
-    Steps land exactly on `t_end`, on `times`, and wherever a `TimeSeries` changes. A step that
+    Steps land exactly on `t_end`, on `times`, and wherever a datum jumps. A step that
     fails is tried again with regularization, and then in parts. Ctrl-C returns the run so far.
 
     Args:
@@ -106,16 +100,33 @@ def evolve[T: Iterate](
         problem, tolerance, degree, "lagrange", criteria, linearization, linear_solver, precision
     )
     context = replace(context, certify=_certifies(problem, certify, refine), t_end=t_end)
-    times, breakpoints = _check_times(times, t_end), problem._clock.breakpoints.tolist()
+    times, entries = _check_times(times, t_end), [*problem._entries, *problem._fixed_entries]
+    problem._clock.prepare(entries, t_end)
+    breakpoints = problem._clock.breakpoints.tolist()
     options = TransientOptions(problem, context, times, breakpoints, dt, refine, max_dofs)
+    is_refined = refine or getattr(start, "domain", problem.domain).mesh is not problem.domain.mesh
+    callback = watching(callback, entries, partial(_on_change, problem, bool(is_refined)))
     report = reporter(problem.domain.mesh.comm, progress, callback, t_end)
     file = None if checkpoint is None else Checkpoint(checkpoint, problem.domain)
-    result, warning = _run(options, start, file, report)
+    result = _run(options, start, file, report)
     if file is not None:
         file.write(result)
-    if warning:
-        warn(problem.domain.mesh.comm, warning)
+    if result.reason:
+        warn(problem.domain.mesh.comm, result.reason)
     return result
+
+
+def _on_change[T: Iterate](problem: TransientProblem[T], is_refined: bool, entry: DataEntry) -> None:
+    """Honour a callback's change to a datum from the next step on, or refuse it."""
+    changed = f"callback has changed {entry.field.name}"
+    if any(entry is fixed for fixed in problem._fixed_entries):
+        raise InputError(f"{changed}, which must stay as it is during a run.")
+    if is_refined:
+        raise InputError(
+            f"{changed}, which a run on refined meshes cannot follow. Give it as a TimeSeries or "
+            "a function of (x, t), or change it between two runs and pass the first as start."
+        )
+    problem._clock.note_change()
 
 
 def _run[T: Iterate](
@@ -123,8 +134,8 @@ def _run[T: Iterate](
     start: Result | None,
     file: Checkpoint | None,
     report: Callable[[TimeRow], object],
-) -> tuple[Result, str]:
-    """Run to the end, again with a smaller budget if need be. Returns the result and a warning."""
+) -> Result:
+    """Run to the end, and again with a smaller budget if need be."""
     first, tolerance = options.discretize(), options.context.tolerance
     with ExitStack() as stack:
         stack.callback(lambda: first.destroy())
@@ -143,8 +154,7 @@ def _run[T: Iterate](
                 ratio = _error_ratio(loop, tolerance)
                 is_final = loop.adaptivity.is_capped or header["runs"] >= MAX_RUNS
                 if budget is None or ratio <= 1 or is_final or not loop.has_ended:
-                    result = loop.result(header, converged=loop.has_ended and ratio <= 1)
-                    return result, _shortfall(loop, ratio, options.max_dofs)
+                    return loop.result(header, _shortfall(loop, ratio, options.max_dofs))
             finally:
                 loop.adaptivity.destroy()
             square = _SAFETY * min(budget.square / ratio**2, _target(loop, tolerance) ** 2)
@@ -155,7 +165,7 @@ def _run[T: Iterate](
 def _advance[T: Iterate](
     loop: TimeLoop[T], header: RunHeader, interrupts: Interrupts, file: Checkpoint | None
 ) -> None:
-    unfinished = partial(loop.result, header, converged=False)
+    unfinished = partial(loop.result, header, "This is a checkpoint of a run in progress.")
     try:
         for _ in loop.steps():
             if interrupts.is_requested():
@@ -163,10 +173,11 @@ def _advance[T: Iterate](
             if file is not None:
                 file.write_if_due(unfinished)
     except NoSolution as error:
-        raise _UnsolvableError(f"There is no solution: {error}.", unfinished()) from None
+        message = f"There is no solution: {error}."
+        raise UnsolvableError(message, loop.result(header, message)) from None
     except Breakdown as error:
         message = f"The run broke down at t = {loop.stepper.time:.6g}: {error}."
-        raise ConvergenceError(message, unfinished()) from error
+        raise ConvergenceError(message, loop.result(header, message)) from error
 
 
 def _first_budget[T: Iterate](
@@ -188,6 +199,8 @@ def _solution_size[T: Iterate](options: TransientOptions[T]) -> float:
     """The size of the solution, from a pilot run of a few steps on the first mesh."""
     t_end = options.context.t_end
     breakpoints = [*options.breakpoints, *(t_end * 10.0**-power for power in range(2, 6))]
+    fast = options.problem._clock.events.times
+    breakpoints += fast[:: 1 + len(fast) // _PILOT_EVENTS].tolist()
     options = replace(options, times=[], breakpoints=breakpoints, dt=t_end / _PILOT_STEPS)
     pilot = TimeLoop(options, options.discretize(), None)
     try:

@@ -32,7 +32,7 @@ class GlobalCorrection:
         self._is_floating = self._components.without(dirichlet_sides // width)
         self._fixed = accumulate(cells.facet_map, cells.facets.ravel()[dirichlet_sides]) > 0
         self._fixed[self._components.pinned_dofs(self._is_floating)] = True
-        self._matrix = self._assemble()
+        self._matrix = facet_matrix(cells, cells.facets, self._stiffness, self._fixed[:, None])
         self._solver = DirectSolver(self._matrix)
 
     def outflows(self, net: np.ndarray) -> np.ndarray:
@@ -63,16 +63,21 @@ class GlobalCorrection:
         self._solver.destroy()
         self._matrix.destroy()
 
-    def _assemble(self) -> PETSc.Mat:
-        cells, index_map = self._cells, self._cells.facet_map
-        numbers = global_indices(index_map).astype(PETSc.IntType)
-        # PETSc skips negative indices.
-        free = np.where(self._fixed, -1, numbers)[cells.facets]
-        fixed = numbers[: index_map.size_local][self._fixed[: index_map.size_local]]
-        rows, columns = np.broadcast_arrays(free[:, :, None], free[:, None, :])
-        matrix = PETSc.Mat().create(cells.comm)
-        matrix.setSizes(2 * ((index_map.size_local, index_map.size_global),))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(np.append(rows, fixed), np.append(columns, fixed))
-        matrix.setValuesCOO(np.append(self._stiffness, np.ones(len(fixed))))
-        return matrix
+
+def facet_matrix(cells: Cells, facets: np.ndarray, blocks: np.ndarray, is_fixed: np.ndarray) -> PETSc.Mat:
+    """The sum of the cells' `blocks`, for k unknowns on each of their `facets`. Collective.
+
+    Where an unknown `is_fixed` (facets, k), its row and column are those of the identity.
+    """
+    (_, k), index_map, owned = is_fixed.shape, cells.facet_map, cells.facet_map.size_local
+    numbers = (global_indices(index_map)[:, None] * k + np.arange(k)).astype(PETSc.IntType)
+    # PETSc skips negative indices.
+    free = np.where(is_fixed, -1, numbers)[facets].reshape(blocks.shape[:2])
+    fixed = numbers[:owned][is_fixed[:owned]]
+    rows, columns = np.broadcast_arrays(free[:, :, None], free[:, None, :])
+    matrix = PETSc.Mat().create(cells.comm)
+    matrix.setSizes(2 * ((owned * k, index_map.size_global * k),))
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(np.append(rows, fixed), np.append(columns, fixed))
+    matrix.setValuesCOO(np.append(blocks, np.ones(len(fixed))))
+    return matrix

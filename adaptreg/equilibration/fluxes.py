@@ -18,15 +18,19 @@ from adaptreg.equilibration.condensation import (
     expand,
 )
 from adaptreg.equilibration.correction import GlobalCorrection
+from adaptreg.equilibration.hybridization import solve_globally
 from adaptreg.equilibration.patch_solver import solve_patches
 from adaptreg.equilibration.patches import DIRICHLET, NEUMANN, PatchExchange, find_patches
 from adaptreg.equilibration.rt_basis import raviart_thomas_basis
 from adaptreg.fem.projection import LoadModes
+from adaptreg.linear.direct import LinearSolveError
 from adaptreg.mesh.geometry import Cells
-from adaptreg.mesh.simplex import degree_of, mode_count, padded
+from adaptreg.mesh.simplex import barycentric_gradients, degree_of, mode_count, padded
 
 ROUND_OFF = 1e-11
 """An imbalance below this, relative to the fluxes, needs no repair."""
+# Patch fluxes are far from the best if this share of the cells is this many times as long as high.
+_STRETCHED_SHARE, _MAX_ASPECT = 0.1, 12.0
 
 
 @dataclass(frozen=True)
@@ -110,19 +114,31 @@ class PatchFluxes:
         coefficients = self._zeros()
         if inflow is not None and len(inflow[0]):
             self._impose(*inflow, cells, coefficients)
-        defects, sizes = self._solve(cells, coefficients).T
-        scale = self._flux_norm(sizes)
-        imbalance = self._flux_norm(defects) / scale if scale else 0.0
-        return EquilibratedFlux(coefficients, defects, imbalance)
+        self._solve(cells)
+        return self._expand(cells, coefficients)
 
     def equilibrate_modes(
         self, flux: np.ndarray, loads: LoadModes, weights: np.ndarray
     ) -> EquilibratedFlux:
-        """`equilibrate`, for the modes of a flux and of its loads."""
+        """`equilibrate`, for the modes of a flux and of its loads, and sharp on stretched cells."""
         (source, sides, inflow), dim = loads, self.cells.dim
         target, divergence = (CellPolynomials.of_modes(dim, modes) for modes in (flux, source))
         inflow = padded(inflow, mode_count(dim - 1, self.degree))
-        return self.equilibrate(target, divergence, (sides, inflow), weights)
+        found = self.equilibrate(target, divergence, (sides, inflow), weights)
+        if not self.is_stretched:
+            return found
+        size = mode_count(dim, self.degree)
+        rest = padded(flux, size) - self.modes(found.coefficients)[:, :size]
+        change = self.circulation(rest, weights, globally=True)
+        return EquilibratedFlux(found.coefficients + change, found.defects, found.imbalance)
+
+    @cached_property
+    def is_stretched(self) -> bool:
+        """Whether so many cells are long and thin that patches are too small for a good flux."""
+        cells = self.cells
+        slopes = barycentric_gradients(cells.dim) @ cells.inverses
+        is_thin = np.einsum("cvi,cvi->cv", slopes, slopes).max(axis=1) > (_MAX_ASPECT / cells.diameters) ** 2
+        return global_sum(cells.comm, is_thin - _STRETCHED_SHARE) > 0
 
     def equilibrate_and_repair(
         self, flux: np.ndarray, loads: LoadModes, weights: np.ndarray
@@ -131,14 +147,25 @@ class PatchFluxes:
         found = self.equilibrate_modes(flux, loads, weights)
         return (self.repair(found, weights) if found.imbalance > ROUND_OFF else found).coefficients
 
-    def circulation(self, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The sum over the patches of the divergence-free field nearest to the modes `target`."""
+    def circulation(self, target: np.ndarray, weights: np.ndarray, *, globally: bool = False) -> np.ndarray:
+        """The divergence-free field nearest to the modes `target`, or the patches' sum of such."""
         dim = self.cells.dim
         zero = CellPolynomials.of_modes(dim, np.zeros((len(target), 1)))
         cells = self._condense(CellPolynomials.of_modes(dim, target), zero, weights, split=False)
         coefficients = self._zeros()
-        self._solve(cells, coefficients)
-        return coefficients
+        if not globally:
+            self._solve(cells)
+            return self._expand(cells, coefficients).coefficients
+        is_free, sort = np.zeros(self.cells.facets.shape, dtype=bool), self._orientations.sort
+        is_free.flat[self.dirichlet_sides] = True
+        try:
+            x = solve_globally(self.cells, sort(self.cells.facets), sort(is_free), cells)
+        except LinearSolveError:
+            return coefficients
+        cells.loads[:] = 0.0
+        coefficients[:, self._tables.facet_range] = x.reshape(len(x), self._tables.sizes.facets)
+        found = self._expand(cells, coefficients)
+        return (self.repair(found, weights) if found.imbalance > ROUND_OFF else found).coefficients
 
     def repair(self, flux: EquilibratedFlux, weights: np.ndarray | None = None) -> EquilibratedFlux:
         """The flux without its defects, as far as they can leave the domain."""
@@ -273,20 +300,26 @@ class PatchFluxes:
         moved = np.concatenate([np.einsum("saik,sak->sai", blocks, shares), shares[:, :, :1]], 2)
         np.subtract.at(cells.loads, adjacent, moved)
 
-    def _solve(self, cells: Condensed, coefficients: np.ndarray) -> np.ndarray:
+    def _solve(self, cells: Condensed) -> None:
         sizes, patches = self._tables.sizes, self._patches
-        defects = np.empty((self.cells.count, 2))
 
         def solve(chunk: slice) -> None:
             some = patches._replace(table=patches.table[chunk])
             solve_patches(sizes, some, cells.blocks, cells.loads)
 
-        def finish(chunk: slice) -> None:
-            some = Condensed(*(array[chunk] for array in cells))
-            expand(sizes, some, coefficients[chunk], defects[chunk])
-
         self._exchange.send_corners(cells)
         for_each_chunk(solve, len(patches.table), 4096 if sizes.dim < 3 else 256)
         self._exchange.receive_solutions(cells)
+
+    def _expand(self, cells: Condensed, coefficients: np.ndarray) -> EquilibratedFlux:
+        """Add the patches' solutions to the `coefficients`, and find the rest of those."""
+        defects = np.empty((self.cells.count, 2))
+
+        def finish(chunk: slice) -> None:
+            some = Condensed(*(array[chunk] for array in cells))
+            expand(self._tables.sizes, some, coefficients[chunk], defects[chunk])
+
         for_each_chunk(finish, self.cells.count)
-        return defects
+        scale = self._flux_norm(defects[:, 1])
+        imbalance = self._flux_norm(defects[:, 0]) / scale if scale else 0.0
+        return EquilibratedFlux(coefficients, defects[:, 0], imbalance)

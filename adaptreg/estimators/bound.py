@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from adaptreg.common.mpi import global_max
+from adaptreg.common.mpi import global_max, global_sum
 from adaptreg.control.components import ErrorComponents
 from adaptreg.fem.projection import Loads
 from adaptreg.mesh.geometry import Cells, describe_point
 
 # The first zero of the Bessel function J₁, rounded down.
 _BESSEL_ZERO = 3.8317
+# A bound is guaranteed only while the estimate for missed Dirichlet values is below this share.
+_MAX_ESTIMATED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,16 @@ class DirichletJumps:
     Attributes:
         caveat: Why nothing is guaranteed, or "" if there is no jump.
         weights: Factors for the squared indicators. They fade toward the jumps, so that the rest
-            of the domain can reach a tolerance.
+            of the domain can reach a tolerance. The size of the solution needs them too.
+
+    Args:
+        exponents: The power of the gradient in each cell's energy.
 
     Note:
         Collective.
     """
 
-    def __init__(self, cells: Cells, points: np.ndarray) -> None:
+    def __init__(self, cells: Cells, points: np.ndarray, exponents: np.ndarray | float = 2.0) -> None:
         self.caveat = ""
         self.weights: np.ndarray | float = 1.0
         if len(points):
@@ -61,7 +66,25 @@ class DirichletJumps:
             self.caveat = f"the Dirichlet values jump at {point}, so the energy is infinite"
             distances = KDTree(points).query(cells.midpoints())[0]
             radius = 0.25 * global_max(cells.comm, distances)
-            self.weights = np.minimum(1.0, distances / radius) ** 2
+            self.weights = np.minimum(1.0, distances / radius) ** np.maximum(exponents, 2.0)
+
+
+def miss_energies(cells: Cells, misses: np.ndarray) -> np.ndarray:
+    """(n,), an estimate of ∫|∇w|², for a w that carries the `misses` of the Dirichlet values.
+
+    In two dimensions the harmonic extension of a Gaussian peak has the square of its height, at
+    any width. This takes four times that.
+    """
+    return 4 * misses**2 * cells.diameters ** (cells.dim - 2)
+
+
+def miss_caveat(cells: Cells, estimated: np.ndarray, total: float) -> str:
+    """Why a squared bound with these `estimated` terms in its `total` is not guaranteed, or ""."""
+    if global_sum(cells.comm, estimated) <= _MAX_ESTIMATED_SHARE * total:
+        return ""
+    worst = cells.midpoints()[estimated == global_max(cells.comm, estimated)][:1, : cells.dim]
+    point = describe_point(np.vstack([*cells.comm.allgather(worst), np.zeros(cells.dim)])[0])
+    return f"the Dirichlet values have a feature near {point} that the mesh does not resolve"
 
 
 def poincare_factor(dim: int, exponents: np.ndarray | float = 2.0) -> np.ndarray:

@@ -98,8 +98,8 @@ class DualNorm:
     def set(self, energy: EnergyNorm) -> None:
         """Use this energy norm. If it has not changed, the matrix keeps its factors."""
         is_same = hasattr(self, "energy") and energy.equals(self.energy)
+        self.energy = energy
         if global_any(self._cells.comm, not is_same):
-            self.energy = energy
             self.operator.set(energy.reaction, energy.diffusion)
 
     def riesz(self, functional: Functional) -> np.ndarray:
@@ -109,6 +109,7 @@ class DualNorm:
     def split(self, functional: Functional, riesz: np.ndarray | None = None) -> DualNormSplit:
         """Bound a functional's norm. Any `riesz` that vanishes at the Dirichlet dofs is valid."""
         energy, cells, space = self.energy, self._cells, self.fields.space
+        self.caveat = self.caveat or functional.caveat or energy.caveat
         functional, mean_defect = self._without_mean(self._with_quadrature_error(functional))
         load = self.fields.load(functional)
         z = self.operator.solve(load) if riesz is None else riesz
@@ -119,8 +120,12 @@ class DualNorm:
         if energy.diffusion.shape[1] > 1:
             # Then the flux's tail is not quite orthogonal to z.
             galerkin_part += 2 * functional.flux_tail * np.sqrt(galerkin_part)
-        orthogonal_part = self._orthogonal_part(functional.minus(*energy.apply(z)))
-        return DualNormSplit(galerkin_part, orthogonal_part, mean_defect, z)
+        rest = functional.minus(*energy.apply(z))
+        if energy.variations:
+            tail = energy.flux_tail(self.fields.gradients(z))
+            galerkin_part += 2 * tail * np.sqrt(energy.squares(z))
+            rest = replace(rest, flux_tail=rest.flux_tail + tail)
+        return DualNormSplit(galerkin_part, self._orthogonal_part(rest), mean_defect, z)
 
     def _with_quadrature_error(self, functional: Functional) -> Functional:
         """Count the highest degree of the samples again, for the error of their quadrature."""

@@ -2,10 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from adaptreg.common.mpi import collective_errors
+from adaptreg.estimators.subcell_variation import ENERGY, FLUX, TAIL, SubcellVariation
+from adaptreg.fem.data import DataEntry
 from adaptreg.fem.dirichlet import DirichletLifting
+from adaptreg.fem.projection import positive_tensors
+from adaptreg.fem.subdivision import subdivide
 from adaptreg.fem.quadrature_fields import QuadratureFields, apply_tensors, dot
 
 
@@ -17,11 +23,35 @@ class EnergyNorm:
         fields: The space and its quadrature.
         diffusion: (n, q or 1, dim, dim), A, which is symmetric and positive definite.
         reaction: (n, q), L, which is not negative, or None for 0.
+        variations: The cells on which `diffusion` only stands for the true conductivity K. The
+            norms below are bounds for K, while the matrix has `diffusion`.
     """
 
     fields: QuadratureFields
     diffusion: np.ndarray
     reaction: np.ndarray | None = None
+    variations: tuple[SubcellVariation, ...] = ()
+
+    @classmethod
+    def of_conductivity(cls, fields: QuadratureFields, entries: list[DataEntry]) -> Self:
+        """The norm with this K and no reaction. Collective."""
+        tensors, variations, degree = fields.conductivity(entries), [], fields.degree - 1
+        for entry in entries:
+            if (found := subdivide(entry, fields.degree, relative=True)) is None:
+                continue
+            subcells, values = found.quadrature, found.sample(entry)
+            with collective_errors(fields.cells.comm):
+                whole = positive_tensors(entry.field, values, entry.where[subcells.subcells.rows])[0]
+            variations.append(variation := SubcellVariation.of(found, values, entry.where, degree))
+            modes = subcells.project(whole, degree)
+            modes[variation.is_mean, 1:] = 0.0
+            tensors[variation.where] = fields.evaluate(modes)
+        return cls(fields, tensors, None, tuple(variations))
+
+    @property
+    def caveat(self) -> str:
+        """Why a feature of the conductivity may have been missed, or ""."""
+        return next((v.caveat for v in self.variations if v.caveat), "")
 
     @cached_property
     def inverses(self) -> np.ndarray:
@@ -38,12 +68,12 @@ class EnergyNorm:
     @cached_property
     def min_diffusion(self) -> np.ndarray:
         """(n,), a lower bound on the eigenvalues of A, by Gershgorin's theorem for A⁻¹."""
-        return 1 / np.abs(self.inverses).sum(axis=3).max(axis=(1, 2))
+        return 1 / self._times_maxima(np.abs(self.inverses).sum(axis=3).max(axis=(1, 2)), FLUX)
 
     @cached_property
     def max_diffusion(self) -> np.ndarray:
         """(n,), an upper bound on them."""
-        return np.abs(self.diffusion).sum(axis=3).max(axis=(1, 2))
+        return self._times_maxima(np.abs(self.diffusion).sum(axis=3).max(axis=(1, 2)), ENERGY)
 
     @cached_property
     def min_reaction(self) -> np.ndarray:
@@ -59,10 +89,23 @@ class EnergyNorm:
     def squares(self, dof_values: np.ndarray) -> np.ndarray:
         """(n,), |||v|||² on each cell."""
         gradient = self.fields.gradients(dof_values)
-        density = dot(gradient, apply_tensors(self.diffusion, gradient))
+        squares = self.gradient_squares(gradient)
         if self.reaction is not None:
-            density += self.reaction * self.fields.values(dof_values) ** 2
-        return self.fields.integrals(density)
+            squares += self.fields.integrals(self.reaction * self.fields.values(dof_values) ** 2)
+        return squares
+
+    def gradient_squares(self, gradient: np.ndarray) -> np.ndarray:
+        """(n,), ‖K^½ gradient‖² on each cell."""
+        return self._integrals(dot(gradient, apply_tensors(self.diffusion, gradient)), ENERGY)
+
+    def flux_tail(self, gradient: np.ndarray) -> np.ndarray:
+        """(n,), ‖K^-½ (K − A) gradient‖ on each cell."""
+        squares = np.zeros(self.fields.cells.count)
+        for variation in self.variations:
+            some = gradient[variation.where]
+            density = dot(some, apply_tensors(self.diffusion[variation.where], some))
+            squares[variation.where] = variation.integrals(self.fields, density, TAIL)
+        return np.sqrt(squares)
 
     def lifting_squares(self, lifting: DirichletLifting, first_mode: int = 0) -> np.ndarray:
         """(n,), a bound on |||w|||² on each cell, for the modes of w and ∇w from `first_mode`."""
@@ -75,7 +118,7 @@ class EnergyNorm:
 
     def flux_squares(self, flux: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
         """‖A^-½ flux‖² on each of the cells `where`."""
-        return self.fields.integrals(dot(flux, apply_tensors(self.inverses[where], flux)), where)
+        return self._integrals(dot(flux, apply_tensors(self.inverses[where], flux)), FLUX, where)
 
     def source_squares(self, source: np.ndarray, where: np.ndarray) -> np.ndarray:
         """‖L^-½ source‖² on each of the cells `where`, on which L is positive."""
@@ -86,3 +129,17 @@ class EnergyNorm:
         """Whether both are the same on this rank."""
         same = np.array_equal(np.asarray(self.reaction), np.asarray(other.reaction))
         return same and np.array_equal(self.diffusion, other.diffusion)
+
+    def _integrals(self, density: np.ndarray, ratio: int, where: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The integrals on the sorted cells `where` of a density that A has given, as for K."""
+        integrals = self.fields.integrals(density, where)
+        for variation in self.variations:
+            cells = np.arange(self.fields.cells.count)[where]
+            _, rows, among = np.intersect1d(cells, variation.where, True, True)
+            integrals[rows] = variation.integrals(self.fields, density[rows], ratio, among)
+        return integrals
+
+    def _times_maxima(self, values: np.ndarray, ratio: int) -> np.ndarray:
+        for variation in self.variations:
+            values[variation.where] *= variation.maxima[:, ratio]
+        return values

@@ -15,8 +15,10 @@ from adaptreg.mesh.simplex import quadrature
 _COUNTS = (3, 5, 9, 17)
 # The points should extrapolate the data at both ends to this share of their range.
 _RTOL = 0.005
+# So many time scales of the data may fall to each point.
+_PARTS = 2.5
 
-UNRESOLVED = "the data change too fast within a step. Give jumps in time as a TimeSeries"
+UNRESOLVED = "the data change too fast within a step. Take shorter steps, or leave out dt"
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,13 @@ class TimeQuadrature:
         data: Callable[[float], list[np.ndarray]],
         scales: list[float],
         limits: list[float],
+        parts: float,
     ) -> "TimeQuadrature":
         """A rule that resolves `data`, which maps a fraction of the step to arrays. Collective.
 
         A change of an array that is tiny beside its entry in `scales` does not matter. It is
-        resolved if at most the share `limits` of its range is missed.
+        resolved if at most the share `limits` of its range is missed, and if there are enough
+        points for a step that is as long as so many `parts` of the data's time scale.
         """
         ends = [data(0.0), data(1.0)]
         for count in _COUNTS:
@@ -59,9 +63,9 @@ class TimeQuadrature:
                 spread = np.ptp(values, axis=0) + 1e-7 * np.abs(values[0])
                 extent = global_max(comm, spread) + 1e-5 * scale
                 misses.append(global_max(comm, errors) / (extent or 1.0))
-            if max(misses) <= _RTOL:
+            if max(misses) <= _RTOL and parts <= _PARTS * count:
                 break
-        resolved = bool(np.all(np.less_equal(misses, limits)))
+        resolved = bool(np.all(np.less_equal(misses, limits))) and parts <= _PARTS * count
         return cls(time_rule.points, time_rule.weights * (1 + 2 * min(max(misses), 1)), resolved)
 
     @property

@@ -128,12 +128,23 @@ class ProblemData:
         values = [bc.datum for bc in self.bcs if bc.is_essential]
         return DirichletBoundary(cells_of(self.domain), values)
 
-    def expand(self, degree: int) -> Loads:
-        """The sources and the inflows as polynomials, resolved beyond a solution's `degree`."""
+    @property
+    def entries(self) -> list[DataEntry]:
+        """All data."""
+        return [*self.sources, *(bc.datum for bc in self.bcs)]
+
+    def forget_samples(self) -> None:
+        """Begin a run, for which NumPy functions may have other values."""
+        for entry in self.entries:
+            entry.features.forget()
+
+    def expand(self, degree: int, *, fixed_rules: bool = False) -> Loads:
+        """The sources and the inflows as polynomials. See `expand_data`."""
         cells, inflows = cells_of(self.domain), [bc.datum for bc in self.bcs if not bc.is_essential]
         sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in inflows)]))
-        source = expand_data(cells, self.sources, degree)
-        return Loads(source, sides, expand_data(cells, inflows, degree, sides))
+        source = expand_data(cells, self.sources, degree, fixed_rules=fixed_rules)
+        inflow = expand_data(cells, inflows, degree, sides, fixed_rules=fixed_rules)
+        return Loads(source, sides, inflow)
 
     def refined(self, transfer: Transfer) -> Self:
         """The same data on the finer mesh."""

@@ -1,20 +1,22 @@
 """A user's datum, whatever its form, as something that can be sampled and refined."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import unique_pre_traversal
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import jit_with_retry
+from adaptreg.fem.tape import Tape, record
+from adaptreg.fem.user_functions import call_on_arrays, probe
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.simplex import on_side
@@ -30,7 +32,6 @@ _NOT_POLYNOMIAL = (
     ufl.classes.Conditional,
     ufl.classes.MinValue,
     ufl.classes.MaxValue,
-    ufl.classes.Inverse,
 )
 
 
@@ -43,12 +44,14 @@ class Field:
         cells: Where it lives.
         value: An array of numbers, a UFL expression, or a function of a (3, n) array of points.
         shape: The shape of its value at a point.
+        unknown: The second argument of such a function, if it takes one.
     """
 
     name: str
     cells: Cells
     value: Any
     shape: _Shape
+    unknown: "Field | None" = None
     _compiled: dict[bytes, fem.Expression] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -60,9 +63,40 @@ class Field:
     def degree(self) -> int | None:
         """Its degree on each cell, or None unless it is known to be a polynomial."""
         if self.is_ufl:
-            polynomial = all(map(_keeps_polynomials, unique_pre_traversal(self.value)))
-            return estimated_degree(self.value) if polynomial else None
+            lowered = apply_algebra_lowering(self.value)
+            if extract_type(lowered, ufl.classes.VariableDerivative):
+                lowered = ufl.algorithms.expand_derivatives(lowered)
+            polynomial = all(map(_keeps_polynomials, unique_pre_traversal(lowered)))
+            return estimated_degree(lowered) if polynomial else None
         return None if callable(self.value) else 0
+
+    @property
+    def is_black_box(self) -> bool:
+        """Whether it is known through its samples alone."""
+        return not self.tape.can_be_enclosed if self.is_ufl else callable(self.value)
+
+    @cached_property
+    def tape(self) -> Tape:
+        """The operations of a UFL expression."""
+        try:
+            return record(self.value, self.cells.dim)
+        except NotImplementedError as error:
+            raise InputError(f"{self.name} uses UFL's {error}, which has no value at a point.") from None
+
+    @cached_property
+    def polynomials(self) -> list["Field"]:
+        """The `polynomials` of that tape."""
+        return [Field(self.name, self.cells, p, p.ufl_shape) for p, _ in self.tape.polynomials]
+
+    def scalar(self, *, logarithm: bool) -> "Field":
+        """A UFL scalar with the features of all components, or of a conductivity's `logarithm`."""
+        if not (self.shape or logarithm):
+            return self
+        value = self.value
+        total = sum(value[index] for index in np.ndindex(self.shape)) if self.shape else value
+        if logarithm:
+            total = ufl.ln(ufl.det(value)) + total / ufl.tr(value) if self.shape else ufl.ln(value)
+        return Field(self.name, self.cells, total, ())
 
     def sampler(self, points: np.ndarray) -> Sampler:
         """A function from cells to the values (cells, q, *shape) at their reference `points`.
@@ -110,8 +144,10 @@ class Field:
             return np.empty((*coordinates.shape[1:], *self.shape))
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self.value(x, *map(np.ravel, u)), dtype=float)
+                values = call_on_arrays(self.value, x, *map(np.ravel, u))
             values = np.broadcast_to(values.reshape(*self.shape, -1), (*self.shape, x.shape[1]))
+        except InputError as error:
+            raise InputError(f"{self.name} {error}") from None
         except Exception as error:
             arrays = "arrays (x, u)" if u else "a (3, n) array of points"
             raise InputError(f"{self.name} fails on {arrays}: {error}") from error
@@ -129,7 +165,8 @@ class Field:
     def refined(self, transfer: Transfer) -> "Field":
         """The same function on the finer mesh."""
         value = transfer.expression(self.value) if self.is_ufl else self.value
-        return replace(self, cells=cells_of(transfer.domain), value=value)
+        unknown = self.unknown and self.unknown.refined(transfer)
+        return replace(self, cells=cells_of(transfer.domain), value=value, unknown=unknown)
 
     @cached_property
     def _normal(self) -> fem.Function | None:
@@ -158,7 +195,7 @@ def as_field(
 ) -> Field:
     """Recognize a number, an array, a UFL expression or a function of x, of one of the `shapes`."""
     if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
-        datum, shape = probe(datum, f"{name} must be a function of {arguments}", cells)
+        datum, shape = probe(datum, name, arguments, cells)
         if callable(datum) and not isinstance(datum, ufl.core.expr.Expr):
             flat = [s for s in shapes if int(np.prod(s)) == int(np.prod(shape))]
             return Field(name, cells, datum, _check_shape(name, flat[0] if flat else shape, shapes))
@@ -187,7 +224,7 @@ def as_field(
 
 def estimated_degree(expression: Any) -> int:
     """The degree that UFL takes an expression to have when it picks a quadrature."""
-    return int(ufl.algorithms.estimate_total_polynomial_degree(expression))
+    return int(estimate_total_polynomial_degree(apply_algebra_lowering(expression)))
 
 
 def _keeps_polynomials(node: Any) -> bool:
@@ -201,46 +238,6 @@ def _keeps_polynomials(node: Any) -> bool:
         varying = extract_type(node, (ufl.SpatialCoordinate, ufl.Coefficient))
         return all(estimated_degree(terminal) == 0 for terminal in varying)
     return True
-
-
-def probe(function: Callable[..., Any], demand: str, cells: Cells, *u: Any) -> tuple[Any, _Shape]:
-    """Find out whether a function of x, or of x and the UFL symbol `u`, is for UFL or for NumPy.
-
-    Returns:
-        Its UFL expression, its constant value or the function itself, and its shape at a point.
-
-    Raises:
-        InputError: With the `demand` as its first sentence, if the function works with neither.
-    """
-    symbolic, reason = None, "it returns no UFL expression"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            symbolic = function(ufl.SpatialCoordinate(cells.mesh), *u)
-            if isinstance(symbolic, list | tuple) or (u and np.ndim(symbolic)):
-                symbolic = ufl.as_tensor(symbolic)
-            symbolic = ufl.as_ufl(symbolic) if u else symbolic
-        except Exception as error:
-            symbolic, reason = None, f"{type(error).__name__}: {error}"
-        # A constant may come from a NumPy idiom such as (x[0] == 0), which UFL takes for False.
-        constant = not u and isinstance(symbolic, Real | ufl.classes.ConstantValue)
-        if isinstance(symbolic, ufl.core.expr.Expr) and not constant:
-            return symbolic, symbolic.ufl_shape
-        midpoints = cells.comm.allgather(cells.mesh.geometry.x[cells.nodes[:1]].mean(axis=1))
-        arrays = np.tile(np.vstack(midpoints)[:1].T, 5), *np.ones((len(u), 5))
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(function(*arrays), dtype=float)
-        except Exception as error:
-            if constant:
-                return symbolic, ()
-            raise InputError(
-                f"{demand}. It fails for a UFL coordinate{' and unknown' * len(u)} ({reason}) and "
-                f"for a (3, n) array{' and n values' * len(u)} ({type(error).__name__}: {error})."
-            ) from error
-    if values.shape[-1:] == (5,):
-        return function, values.shape[:-1]
-    return function if u else values, values.shape
 
 
 def _check_shape(name: str, shape: _Shape, shapes: tuple[_Shape, ...]) -> _Shape:

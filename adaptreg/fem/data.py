@@ -1,11 +1,13 @@
 """Data that are given by region or by boundary, as fields on sets of cells or sides."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors, global_any, global_sum
@@ -18,18 +20,59 @@ Reader = Callable[[Any, str, Cells], Field]
 """Turns a datum and its name into a field."""
 
 
+class Features:
+    """What the samples of a NumPy function have shown in one run. All meshes of the run share it.
+
+    Attributes:
+        spacing: That of the grid on which it was scanned, or 0.
+        interval: Likewise in time.
+        scanned: Sizes, each with the places where that grid has found a feature of this size.
+        seen: The same for the samples on the last mesh.
+    """
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        """Begin a run, for which the function may have other values."""
+        self.spacing = self.interval = 0.0
+        self.scanned: list[tuple[float, KDTree]] = []
+        self.seen: list[tuple[float, KDTree]] = []
+
+
 @dataclass(frozen=True)
 class DataEntry:
-    """A field on some cells, or on some sides."""
+    """A field on some cells, or on some sides.
+
+    Attributes:
+        root: The entry on the problem's own mesh, unless it is that one.
+    """
 
     field: Field
     where: np.ndarray
     on_sides: bool = False
+    root: "DataEntry | None" = None
+    features: Features = dataclasses.field(default_factory=Features)
+
+    @property
+    def dim(self) -> int:
+        """The dimension of its cells or sides."""
+        return self.field.cells.dim - self.on_sides
 
     @property
     def cell_indices(self) -> np.ndarray:
         """Its cells, or the cell of each of its sides."""
         return self.field.cells.split(self.where)[0] if self.on_sides else self.where
+
+    def measures(self) -> np.ndarray:
+        """The volumes of its cells, or the areas of its sides."""
+        cells = self.field.cells
+        return cells.areas(self.where) if self.on_sides else cells.volumes[self.where]
+
+    def vertices(self, rows: np.ndarray) -> np.ndarray:
+        """The vertices (rows, dim + 1, 3) of some of them."""
+        cells, where = self.field.cells, self.where[rows]
+        return cells.side_vertices(where) if self.on_sides else cells.mesh.geometry.x[cells.nodes[where]]
 
     def sampler(self, points: np.ndarray) -> Sampler:
         """The field's sampler for cells or for sides. Collective."""
@@ -38,7 +81,8 @@ class DataEntry:
     def refined(self, transfer: Transfer) -> "DataEntry":
         """The same entry on the finer mesh."""
         refine = transfer.sides if self.on_sides else transfer.cells
-        return DataEntry(self.field.refined(transfer), refine(self.where), self.on_sides)
+        field, where = self.field.refined(transfer), refine(self.where)
+        return DataEntry(field, where, self.on_sides, self.root or self, self.features)
 
 
 def region_entries(

@@ -18,6 +18,7 @@ from adaptreg.common.mpi import (
 )
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.spaces import Lagrange, basis_values, gradients, lagrange_element, nodal_modes
+from adaptreg.fem.subdivision import subdivide
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES, barycentric, on_side
 
@@ -36,6 +37,14 @@ class DirichletLifting(NamedTuple):
     gradients: np.ndarray
 
 
+class _Probes(NamedTuple):
+    """Points of the boundary: their `rows` of `touching`, reference `points` and `values`."""
+
+    rows: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+
+
 class DirichletBoundary:
     """The Dirichlet values of a problem. Later entries win. All methods are collective.
 
@@ -47,6 +56,7 @@ class DirichletBoundary:
     def __init__(self, cells: Cells, entries: list[DataEntry]) -> None:
         self._cells, self._entries = cells, entries
         self._last_jumps: tuple[tuple[float, ...], np.ndarray] | None = None
+        self._last_probes: tuple[tuple[float, ...], _Probes | None] | None = None
         self.sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in entries)]))
         self.touching = np.flatnonzero(self._flags(self.sides, 0)[cells.entities(0)].any(axis=1))
         # For each vertex, edge and face of those cells, the entry that holds there, or -1.
@@ -106,6 +116,49 @@ class DirichletBoundary:
         values, slopes = nodal_modes(cells.dim, w), gradients(w, cells.inverses[self.touching])
         rows = w.any(axis=1)
         return DirichletLifting(self.touching[rows], values[rows], slopes[rows])
+
+    def misses(
+        self,
+        degree: int,
+        key: tuple[float, ...] = (),
+        transform: Callable[[np.ndarray], np.ndarray] = lambda values: values,
+    ) -> np.ndarray | None:
+        """(n,), how far the values lie from those of the `lifting` for a degree, on each cell.
+
+        It is None if they are smooth on all sides. `key` is from `Clock.set`.
+        """
+        cells, degree = self._cells, degree + _EXTRA_DEGREES[self._cells.dim]
+        if self._last_probes is None or key != self._last_probes[0]:
+            self._last_probes = key, self._find_probes(degree)
+        if (probes := self._last_probes[1]) is None:
+            return None
+        nodes = lagrange_element(cells.dim, degree).basix_element.points
+        nodal = np.nan_to_num(transform(self._sample(nodes)))[probes.rows]
+        # A cell has at most one probe on each side.
+        columns = barycentric(probes.points).argmin(axis=1)
+        exact, misses = np.full((len(self.touching), cells.dim + 1), np.nan), np.zeros(cells.count)
+        exact[probes.rows, columns] = probes.values
+        exact = transform(exact)[probes.rows, columns]
+        errors = np.abs(exact - (nodal * basis_values(degree, probes.points)).sum(axis=1))
+        np.maximum.at(misses, self.touching[probes.rows], errors - 1e-12 * np.abs(exact))
+        return misses
+
+    def _find_probes(self, degree: int) -> _Probes | None:
+        """On each side that is not smooth, the point that is the farthest from a polynomial."""
+        cells, parts = self._cells, []
+        for entry in self._entries:
+            if (found := subdivide(entry, degree)) is None:
+                continue
+            subcells, values = found.quadrature, found.sample(entry)
+            misfits = np.abs(values - subcells.evaluate(subcells.project(values, degree), degree))
+            worst = np.nonzero(misfits == subcells.max(misfits)[subcells.owners, None])
+            first = np.unique(subcells.owners[worst[0]], return_index=True)[1]
+            worst = worst[0][first], worst[1][first]
+            adjacent, local_sides = cells.split(entry.where[subcells.rows])
+            hats = np.zeros((len(adjacent), cells.dim + 1))
+            hats[np.arange(cells.dim + 1) != local_sides[:, None]] = subcells.points[worst].ravel()
+            parts.append((np.searchsorted(self.touching, adjacent), hats[:, 1:], values[worst]))
+        return _Probes(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
     def jumps(self, key: tuple[float, ...] = ()) -> np.ndarray:
         """The points (k, 3) on all ranks where the values jump. `key` is from `Clock.set`."""

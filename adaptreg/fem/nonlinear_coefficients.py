@@ -10,8 +10,8 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
-from adaptreg.fem.coefficients import Field, as_field, probe
-from adaptreg.fem.time_data import has_second_argument
+from adaptreg.fem.coefficients import Field, as_field
+from adaptreg.fem.user_functions import probe, second_argument
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.transfer import Transfer
 
@@ -73,14 +73,15 @@ def parse_coefficient(
     given: Any, name: str, cells: Cells, where: np.ndarray, u: fem.Function, shapes: _Shapes
 ) -> NonlinearCoefficient:
     """Recognize a coefficient of one of the `shapes`, with `u` for the unknown. Collective."""
-    if not has_second_argument(given, ("u",)):
+    if second_argument(given, ("u",)) is None:
         field = as_field(given, name, cells, shapes, arguments="(x, u)")
         return NonlinearCoefficient(field, where, field.shape, varies=False)
     variable = _SymbolicUnknown(u)
-    formula, shape = probe(given, f"{name} must be a function of (x, u)", cells, variable)
+    formula, shape = probe(given, name, "(x, u)", cells, variable)
     if formula is given:
         as_field(np.zeros(shape), name, cells, shapes)
-        return NonlinearCoefficient(Field(name, cells, given, shape), where, shape, varies=True)
+        field = Field(name, cells, given, shape, Field(name, cells, u, ()))
+        return NonlinearCoefficient(field, where, shape, varies=True)
     field = as_field(formula, name, cells, shapes)
     if not field.is_ufl or u not in extract_coefficients(formula):
         return NonlinearCoefficient(field, where, field.shape, varies=False)

@@ -12,6 +12,7 @@ from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_max
 from adaptreg.fem.coefficients import Field
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.subdivision import Subdivision, subdivide
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.simplex import (
     Rule,
@@ -25,7 +26,7 @@ from adaptreg.mesh.simplex import (
 
 # Data are resolved this many degrees past the solution, and known polynomials up to the limit.
 _EXTRA_DEGREES, _POLYNOMIAL_LIMIT = 3, 8
-# A cell is sampled again, more finely, if its polynomial misses this share of the datum.
+# With fixed rules, a cell is subdivided if its polynomial misses this share of the datum.
 _UNRESOLVED = 1e-3
 _DIVISIONS = (1, 512, 8, 3)
 type LoadModes = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -34,14 +35,19 @@ type Tensors = tuple[np.ndarray, np.ndarray]
 """Matrices (cells, q, dim, dim), and their least eigenvalues (cells, q)."""
 
 
-def project(entry: DataEntry, rule: Rule, degree: int) -> np.ndarray:
-    """The modes (where, modes, *shape) of an entry, which must be finite. Collective."""
+def project(entry: DataEntry, rule: Rule, degree: int, *, search: bool = False) -> np.ndarray:
+    """The modes (where, modes, *shape) of an entry, which must be finite. Collective.
+
+    A `search` finds the features that the `rule` misses.
+    """
     field, sample, projector = entry.field, entry.sampler(rule.points), rule.projector(degree)
     modes = np.empty((len(entry.where), len(projector), *field.shape))
     with collective_errors(field.cells.comm):
         for chunk in chunks(len(modes)):
             modes[chunk] = contract(projector, sample(entry.where[chunk]))
         field.check_finite(modes, entry.cell_indices)
+    if search and (found := subdivide(entry, degree + 2)):
+        modes[found.quadrature.rows] = found.quadrature.project(found.sample(entry), degree)
     return modes
 
 
@@ -50,6 +56,8 @@ def project_sum(
     shape: tuple[int, int],
     choose: Callable[[Field], tuple[Rule, int]],
     sides: np.ndarray | None = None,
+    *,
+    search: bool = False,
 ) -> np.ndarray:
     """The modes, of this `shape`, of the sum of scalar `entries` on all cells or on sorted `sides`.
 
@@ -57,7 +65,7 @@ def project_sum(
     """
     total = np.zeros(shape)
     for entry in entries:
-        modes = project(entry, *choose(entry.field))
+        modes = project(entry, *choose(entry.field), search=search)
         total[_rows(entry, sides), : modes.shape[1]] += modes
     return total
 
@@ -112,17 +120,19 @@ class Expansion:
         modes: (n, modes).
         rms: (n,), the root mean square of what the modes miss.
         peak: (n,), its largest sampled value.
+        caveat: Why a feature of the datum may have been missed, or "".
     """
 
     dim: int
     modes: np.ndarray
     rms: np.ndarray
     peak: np.ndarray
+    caveat: str = ""
 
     @classmethod
     def zero(cls, dim: int, count: int, degree: int = 0) -> Self:
         """The function 0 on `count` cells or sides."""
-        return cls(dim, np.zeros((count, mode_count(dim, degree))), *np.zeros((2, count)))
+        return cls(dim, np.zeros((count, mode_count(dim, degree))), np.zeros(count), np.zeros(count))
 
     @property
     def degree(self) -> int:
@@ -153,22 +163,35 @@ class Loads(NamedTuple):
     sides: np.ndarray
     inflow: Expansion
 
+    @property
+    def caveat(self) -> str:
+        """That of either."""
+        return self.source.caveat or self.inflow.caveat
+
     def up_to(self, degree: int) -> LoadModes:
         """The projections onto this degree."""
         return self.source.up_to(degree), self.sides, self.inflow.up_to(degree)
 
 
 def expand_data(
-    cells: Cells, entries: list[DataEntry], degree: int, sides: np.ndarray | None = None
+    cells: Cells,
+    entries: list[DataEntry],
+    degree: int,
+    sides: np.ndarray | None = None,
+    *,
+    fixed_rules: bool = False,
 ) -> Expansion:
-    """The sum of `entries` on all cells or sorted `sides`, resolved beyond `degree`. Collective."""
+    """The sum of `entries` on all cells or sorted `sides`, resolved beyond `degree`. Collective.
+
+    With `fixed_rules` nothing is searched for. Checkpoints know their data by these values.
+    """
     dim, count = (cells.dim, cells.count) if sides is None else (cells.dim - 1, len(sides))
     degrees = [_exact_degree(entry) for entry in entries]
     highest = max((degree + _EXTRA_DEGREES if d is None else d for d in degrees), default=0)
     total = Expansion.zero(dim, count, highest)
     for entry, exact_degree in zip(entries, degrees, strict=True):
         if exact_degree is None:
-            part = _sample_adaptively(entry, dim, highest)
+            part = _expand(entry, highest, fixed_rules)
         else:
             part = _sample(entry, entry.where, quadrature(dim, 2 * exact_degree), exact_degree)
             part.rms[:] = part.peak[:] = 0.0
@@ -176,6 +199,7 @@ def expand_data(
         total.modes[rows, : part.modes.shape[1]] += part.modes
         total.rms[rows] += part.rms
         total.peak[rows] += part.peak
+        total = replace(total, caveat=total.caveat or part.caveat)
     return total
 
 
@@ -188,16 +212,28 @@ def _exact_degree(entry: DataEntry) -> int | None:
     return None if degree is None or degree > _POLYNOMIAL_LIMIT else degree
 
 
-def _sample_adaptively(entry: DataEntry, dim: int, degree: int) -> Expansion:
-    comm = entry.field.cells.comm
+def expand_values(subdivision: Subdivision, values: np.ndarray, degree: int) -> Expansion:
+    """The expansion, on the subdivided cells, of a function with these `values` (m, q)."""
+    subcells, hidden = subdivision.quadrature, subdivision.hidden
+    missed = np.abs(values - subcells.evaluate(modes := subcells.project(values, degree), degree))
+    rms, peak = np.sqrt(subcells.mean(missed**2)) + hidden, subcells.max(missed) + hidden
+    return Expansion(subcells.rule.points.shape[1], modes, rms, peak, subdivision.caveat)
+
+
+def _expand(entry: DataEntry, degree: int, fixed_rules: bool) -> Expansion:
+    comm, dim, finer = entry.field.cells.comm, entry.dim, None
     part = _sample(entry, entry.where, _with_vertex_probes(quadrature(dim, 2 * degree + 2)), degree)
     sizes = np.linalg.norm(part.modes, axis=1)
-    unresolved = part.peak > _UNRESOLVED * np.maximum(sizes, _UNRESOLVED * global_max(comm, sizes))
-    if global_any(comm, unresolved):
-        rule = _with_vertex_probes(composite_quadrature(dim, 2 * degree, _DIVISIONS[dim]))
-        finer = _sample(entry, entry.where[unresolved], rule, degree)
-        part.modes[unresolved], part.rms[unresolved] = finer.modes, finer.rms
-        part.peak[unresolved] = finer.peak
+    if fixed_rules:
+        rows = part.peak > _UNRESOLVED * np.maximum(sizes, _UNRESOLVED * global_max(comm, sizes))
+        if global_any(comm, rows):
+            rule = _with_vertex_probes(composite_quadrature(dim, 2 * degree, _DIVISIONS[dim]))
+            finer = _sample(entry, entry.where[rows], rule, degree)
+    elif found := subdivide(entry, degree, misfits=part.peak):
+        rows, finer = found.quadrature.rows, expand_values(found, found.sample(entry), degree)
+    if finer is not None:
+        part.modes[rows], part.rms[rows], part.peak[rows] = finer.modes, finer.rms, finer.peak
+        part = replace(part, caveat=finer.caveat)
     # What is left of a polynomial is round-off.
     exact = part.peak <= 1e-12 * sizes
     part.rms[exact] = part.peak[exact] = 0.0

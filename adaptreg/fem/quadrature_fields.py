@@ -35,6 +35,7 @@ class Functional:
         inflow: The inflow there.
         source_tail: (n,), the root mean square of the source's tail.
         flux_tail: (n,), the norm ‖A^-½ ·‖ of the flux's tail, with the A of the energy norm.
+        caveat: Why a feature of the data may have been missed, or "".
     """
 
     source: np.ndarray
@@ -43,6 +44,7 @@ class Functional:
     inflow: Expansion
     source_tail: np.ndarray
     flux_tail: np.ndarray
+    caveat: str = ""
 
     def minus(self, source: np.ndarray | float, flux: np.ndarray | float) -> "Functional":
         """This functional minus v ↦ ∫ source v + ∫ flux·∇v."""
@@ -106,7 +108,7 @@ class QuadratureFields:
         """The functional of a source and an inflow."""
         (source, sides, inflow), flux = loads, np.broadcast_to(0.0, (*self.shape, self.cells.dim))
         tails = source.tail_norm(self.degree, np.array(2.0)), np.zeros(self.cells.count)
-        return Functional(self.evaluate(source.modes), flux, sides, inflow, *tails)
+        return Functional(self.evaluate(source.modes), flux, sides, inflow, *tails, loads.caveat)
 
     def source_functional(self, source: Expansion | None = None) -> Functional:
         """The functional of a `source` alone, by default of 0."""

@@ -1,53 +1,29 @@
-"""Data that vary in time, and the clock that sets them."""
+"""The clock that sets the data of a transient problem."""
 
-import inspect
 from collections.abc import Callable
 from copy import copy
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike
 
 from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import warn
 from adaptreg.fem.coefficients import Field, as_field
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.scanning import scan
+from adaptreg.fem.time_events import TimeEvents, enclosed_events
+from adaptreg.fem.time_scanning import sampled_events
+from adaptreg.fem.time_series import TIME_NAMES, TimeSeries
+from adaptreg.fem.user_functions import call_on_arrays, second_argument
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.transfer import Transfer
 
-
-class TimeSeries:
-    """A datum that holds `values[i]` from `times[i]` on. Time steps land on the `times`.
-
-    Args:
-        times: Increasing, and starting at 0 or earlier.
-        values: One number for each time.
-    """
-
-    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        self.times, self.values = _numbers("times", times), _numbers("values", values)
-        if len(self.times) != len(self.values):
-            raise InputError(
-                f"TimeSeries: there are {len(self.times)} times and {len(self.values)} values. "
-                "Give one value for each time."
-            )
-        for index in np.flatnonzero(np.diff(self.times) <= 0)[:1]:
-            raise InputError(
-                f"TimeSeries: times must increase, but {self.times[index + 1]:g} follows "
-                f"{self.times[index]:g}."
-            )
-        if self.times[0] > 0:
-            raise InputError(
-                f"TimeSeries: times start at {self.times[0]:g}, but a run starts at 0. Add a "
-                "value for the time 0."
-            )
-
-    def __call__(self, time: float) -> float:
-        """The value that holds at this time."""
-        return float(self.values[max(int(np.searchsorted(self.times, time, "right")) - 1, 0)])
-
-    def __repr__(self) -> str:
-        return f"TimeSeries({self.times!r}, {self.values!r})"
+# Names of a second argument that stand for the solution, and those that may.
+_UNKNOWNS = ("u", "uh", "u_h", "h", "head", "psi", "temperature", "temp")
+_AMBIGUOUS = ("T", "U", "c", "p", "v", "w", "phi", "theta")
+# A NumPy function of (x, t) is scanned in space at this many times, and at as many events.
+_SCANS = 8
 
 
 class Clock:
@@ -56,18 +32,23 @@ class Clock:
     Attributes:
         symbol: What a function for UFL gets as t.
         is_time_dependent: Whether some datum is a function of t.
+        events: Where those functions jump or change fast, once the run is `prepared`.
     """
 
     def __init__(self, cells: Cells) -> None:
         self.symbol, self.is_time_dependent = _Time(cells.mesh, 0.0), False
-        self._symbols: list[fem.Constant] = [self.symbol]
+        self.symbol.mesh, self.symbol.series = cells.mesh, {}
+        self.events, self._root = TimeEvents(), self
         self._series: list[tuple[TimeSeries, np.ndarray]] = []
+        self._functions: dict[Field, Callable[[Any, Any], Any]] = {}
+        self._copies: list[tuple[fem.Constant, fem.Constant]] = []
+        self._revision = 0
 
     @property
     def breakpoints(self) -> np.ndarray:
-        """The times at which some series changes its value."""
-        changes = [s.times[1:][np.diff(s.values) != 0] for s, _ in self._series]
-        return np.unique(np.concatenate([[], *changes]))
+        """The times at which some datum jumps."""
+        series = (series._breaks for series, _ in self._all_series)
+        return np.unique(np.concatenate([self.events.breaks, *series]))
 
     def field(self, datum: Any, name: str, cells: Cells) -> Field:
         """Like `as_field`, also for a `TimeSeries` and for a function of (x, t)."""
@@ -75,75 +56,96 @@ class Clock:
             field = as_field(datum(0.0), name, cells)
             self._series.append((datum, field.value))
             return field
-        if not has_second_argument(datum, ("t", "time")):
+        if (argument := second_argument(datum, TIME_NAMES)) is None:
             return as_field(datum, name, cells)
+        message = (
+            f"{name} takes (x, {argument}), but its second argument gets the time, not the "
+            "solution, on which this datum cannot depend. If you mean the time, name it t."
+        )
+        if argument in _UNKNOWNS:
+            raise InputError(message)
+        if argument in _AMBIGUOUS:
+            warn(cells.comm, message)
         self.is_time_dependent = True
-        return as_field(self._at_current_time(datum), name, cells, arguments="(x, t)")
+        field = as_field(self._at_current_time(datum), name, cells, arguments="(x, t)")
+        self._functions[field] = datum
+        return field
+
+    def prepare(self, entries: list[DataEntry], t_end: float) -> None:
+        """Search the problem's `entries` for events up to `t_end`, before a run. Collective."""
+        found = [TimeEvents(t_end)]
+        for entry in entries:
+            entry.features.forget()
+        for entry in (varying := [e for e in entries if e.field in self._functions]):
+            if entry.field.is_ufl:
+                found.append(enclosed_events(entry, self.symbol, t_end))
+            else:
+                found.append(sampled_events(entry, self._functions[entry.field], t_end))
+        self.events = events = TimeEvents.merged(found)
+        for entry in (e for e in varying if e.field.is_black_box and e.dim):
+            for time in events.typical_times(_SCANS):
+                self.set(time)
+                scan(entry, 1 / (2 * _SCANS))
+        self.set(0.0)
 
     def set(self, time: float, within: float | None = None) -> tuple[float, ...]:
-        """Evaluate functions of t at this `time`, and time series at the time `within` a step.
+        """Evaluate the data at this `time`, on the side of any jump that has the time `within`.
 
         Returns:
-            Numbers that are equal whenever all data are.
+            Numbers that are equal whenever all data are. All but the first change only at jumps.
         """
-        for symbol in self._symbols:
-            symbol.value = time
-        for series, value in self._series:
-            value[...] = series(time if within is None else within)
-        return time * self.is_time_dependent, *(float(value) for _, value in self._series)
+        within = time if within is None else within
+        self.symbol.value, interval = self.events.beside_break(time, within)
+        for series, value in self._all_series:
+            value[...] = series(within)
+        for constant, finer in self._copies:
+            finer.value = constant.value
+        values = (float(value) for _, value in self._all_series)
+        return time * self.is_time_dependent, interval, self._root._revision, *values
+
+    def note_change(self) -> None:
+        """Record that the user has changed a datum, which then jumps."""
+        self._root._revision += 1
 
     def refined(self, transfer: Transfer) -> "Clock":
         """The clock that also sets the fields on a finer mesh."""
-        finer = copy(self)
-        finer._symbols = [self.symbol, transfer.expression(self.symbol)]
+        finer, constants = copy(self), (self.symbol, *self.symbol.series.values())
+        finer._copies = [(constant, transfer.expression(constant)) for constant in constants]
         return finer
 
     def fingerprint(self) -> list[float]:
-        """Numbers that tell its series from others."""
+        """Numbers that tell the series that were given as data from others."""
         return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s, _ in self._series]
+
+    @property
+    def _all_series(self) -> list[tuple[TimeSeries, np.ndarray]]:
+        return self._series + [(series, c.value) for series, c in self.symbol.series.items()]
 
     def _at_current_time(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
         def of_x(x: Any) -> Any:
             if isinstance(x, np.ndarray):
-                return function(x, float(self.symbol.value)) * np.ones(x.shape[1])
+                return call_on_arrays(function, x, float(self.symbol.value)) * np.ones(x.shape[1])
             return function(x, self.symbol)
 
         return of_x
 
 
 class _Time(fem.Constant):
-    """A constant that refuses to be a number, since math.sin(t) would freeze it unnoticed."""
+    """A constant that refuses to be a number, since math.sin(t) would freeze it unnoticed.
+
+    Attributes:
+        series: For each series that was called with it, the constant that holds its value.
+    """
+
+    mesh: Any
+    series: dict[TimeSeries, fem.Constant]
+
+    def value_of(self, series: TimeSeries) -> fem.Constant:
+        """The series at this time."""
+        return self.series.setdefault(series, fem.Constant(self.mesh, series(0.0)))
 
     def __float__(self) -> float:
         raise TypeError("t is symbolic")
 
     def __complex__(self) -> complex:
         raise TypeError("t is symbolic")
-
-
-def has_second_argument(datum: Any, names: tuple[str, ...]) -> bool:
-    """Whether a datum is a function with a second argument, which may have one of these `names`."""
-    if not callable(datum) or isinstance(datum, ufl.core.expr.Expr):
-        return False
-    try:
-        parameters = list(inspect.signature(datum).parameters.values())
-    except (TypeError, ValueError):
-        return True
-    if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
-        return True
-    # A second argument with a default is most often a captured value.
-    return any(p.default is p.empty or p.name in names for p in parameters[1:2])
-
-
-def _numbers(name: str, given: ArrayLike) -> np.ndarray:
-    try:
-        numbers = np.array(given)
-    except ValueError:
-        numbers = np.array(None)
-    if numbers.dtype.kind not in "iuf" or numbers.ndim != 1 or len(numbers) == 0:
-        raise InputError(f"TimeSeries: {name} must be a list of one or more numbers.")
-    for index in np.flatnonzero(~np.isfinite(numbers))[:1]:
-        raise InputError(f"TimeSeries: {name}[{index}] is {numbers[index]}. Fill the gap.")
-    numbers = numbers.astype(float)
-    numbers.flags.writeable = False
-    return numbers

@@ -38,9 +38,13 @@ _BOUND = (
     "remainder nonconformity quadrature oscillation"
 )
 _ROW = f"level dofs epsilon linear_iterations accepted {_BOUND} float32_iterations float32_failed"
-_ESTIMATE = f"{_BOUND} norm guaranteed caveat indicators spatial temporal solution_bound"
+_ESTIMATE = (
+    f"{_BOUND} norm guaranteed caveat indicators spatial temporal solution_bound bounds_error "
+    "sampling"
+)
 _RESULT = (
-    "u flux domain estimate history converged time snapshots water_content balance continuation"
+    "u flux domain estimate history converged time snapshots water_content balance continuation "
+    "reason"
 )
 _BALANCE = "time storage_change inflow source runoff moved history"
 
@@ -56,6 +60,16 @@ RECORDS = {
     )
 }
 """The classes by their saved names. A file can create no other."""
+
+# How the norms of `ReactionDiffusion` and `Richards` begin in files without `bounds_error`.
+_RESIDUAL_NORMS = ("the residual", "the space–time residual", "the error of the flux")
+
+
+def completed(kind: type, stored: dict[str, Any]) -> dict[str, Any]:
+    """The `stored` fields of a record, with those that an older file implies."""
+    if kind is Estimate:
+        return {"bounds_error": not stored["norm"].startswith(_RESIDUAL_NORMS)} | stored
+    return stored
 
 
 class RunHeader(TypedDict):

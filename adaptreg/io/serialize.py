@@ -22,7 +22,7 @@ from adaptreg.io.distribution import (
     on_root,
     orientations,
 )
-from adaptreg.io.schema import RECORDS, Bundle
+from adaptreg.io.schema import RECORDS, Bundle, completed
 from adaptreg.mesh.domain import Domain, build_mesh, cells_of, parts_of
 from adaptreg.mesh.geometry import Cellwise
 from adaptreg.mesh.locate import as_refinement
@@ -177,7 +177,8 @@ class _Deserializer:
             case "record":
                 (kind, known), stored = RECORDS[node["class"]], node["fields"]
                 self.unknown |= {f"{kind.__name__}.{name}" for name in stored.keys() - known}
-                return kind(**{name: self.decode(stored[name]) for name in stored if name in known})
+                values = {name: self.decode(stored[name]) for name in stored if name in known}
+                return kind(**completed(kind, values))
             case "array":
                 return self._comm.bcast(on_root(self._comm, lambda: self._arrays[node["values"]]))
             case "cellwise":

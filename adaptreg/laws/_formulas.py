@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_constants, extract_type
 
 from adaptreg.common.errors import InputError, check_number
+from adaptreg.fem.forms import abstract_mesh
 from adaptreg.laws._law import Law, ramp
 
 
@@ -150,9 +152,10 @@ class Potential(Law):
         return None
 
     def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+        place = ufl.SpatialCoordinate(abstract_mesh(len(x)))
         try:
             # Not quite zero, since phi may divide by eps.
-            phi = ufl.as_ufl(self.phi(x, s, 1e-40 if eps is None else eps))
+            phi = ufl.as_ufl(self.phi(place, s, 1e-40 if eps is None else eps))
         except Exception as error:
             raise InputError(
                 f"Potential: phi(x, s, eps) must return a UFL expression ({error})."
@@ -160,12 +163,19 @@ class Potential(Law):
         functions = ufl.algorithms.extract_coefficients(phi)
         if phi.ufl_shape or any(isinstance(function, fem.Function) for function in functions):
             raise InputError("Potential: phi must be a scalar without any Function. Use regions.")
-        constants = ufl.algorithms.analysis.extract_constants(phi)
-        values = {
-            c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c.value)
-            for c in constants
-            if isinstance(c, fem.Constant)
-        }
+        if extract_type(phi, ufl.classes.Derivative):
+            phi = ufl.algorithms.expand_derivatives(phi)
+        # The compiled law knows a point and nothing else of a mesh.
+        values = dict.fromkeys(extract_type(phi, ufl.geometry.GeometricQuantity), x)
+        for quantity in values:
+            if not isinstance(quantity, ufl.SpatialCoordinate) or quantity.ufl_shape != x.ufl_shape:
+                raise InputError(
+                    f"Potential: phi uses a mesh's {type(quantity).__name__}, but a law may depend "
+                    "on the place alone. Use the x that phi gets, or regions."
+                )
+        for c in extract_constants(phi):
+            if isinstance(c, fem.Constant) and c not in extract_constants(s):
+                values[c] = ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c.value)
         return ufl.replace(phi, values)
 
     def _convexity(self) -> list[tuple[float, float]]:

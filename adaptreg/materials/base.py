@@ -5,6 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.subdivision import Subdivision
 from adaptreg.materials.duality_gap import GapDerivatives, GapFields
 from adaptreg.mesh.simplex import Rule
 from adaptreg.mesh.transfer import Transfer
@@ -32,8 +34,25 @@ class Material(Protocol):
     def varies(self) -> bool:
         """Whether the law changes within a cell."""
 
+    @property
+    def subdivision(self) -> Subdivision | None:
+        """The quadrature for the cells on which one rule would miss a feature of the law."""
+
+    def subdivided(self, degree: int) -> "Material":
+        """The same material with its `subdivision`, for a solution of this degree. Collective."""
+
+    def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
+        """A at the points of that quadrature, for the `gradient` (m, q, dim) there."""
+
+    def subcell_means(self, gradient: np.ndarray, flux: np.ndarray, relative: bool) -> np.ndarray:
+        """(m, q, 4), what `integrate` would give for each of those points alone."""
+
     def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
         """A(g) as (where, q, dim), for one `gradient` on each of its cells. Collective."""
+
+    @property
+    def entries(self) -> list[DataEntry]:
+        """The user's data in it."""
 
     def flux_function(self, rule: Rule) -> FluxFunction:
         """A at the points of a rule. Making it is collective, and calling it is not."""

@@ -11,11 +11,12 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, assign_to_regions
+from adaptreg.fem.subdivision import Subdivision
 from adaptreg.laws import Linear, Potential
 from adaptreg.laws._law import Law
 from adaptreg.materials.base import Material
 from adaptreg.materials.compiled_law import compile_law
-from adaptreg.materials.duality_gap import DUAL_GRADIENT, GAP, MISMATCH, GapDerivatives, GapFields
+from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH, GapDerivatives, GapFields
 from adaptreg.materials.materials import LinearMaterial, NonlinearMaterial
 from adaptreg.materials.probing import check_convex
 from adaptreg.mesh.domain import Domain, cells_of
@@ -89,9 +90,10 @@ class MaterialMap:
                 material.where if where is None else np.flatnonzero(self.indices[where] == number)
             )
             rows = rows.astype(np.int32, copy=False)
-            material.integrate(
-                fields, rule, rows, rows if where is None else where[rows], means, derivatives
-            )
+            cells = rows if where is None else where[rows]
+            material.integrate(fields, rule, rows, cells, means, derivatives)
+            if material.subdivision is not None:
+                _integrate_on_subcells(material, material.subdivision, fields, rows, cells, means)
         return means
 
     def accurate_means(
@@ -158,10 +160,43 @@ class MaterialMap:
             materials.append(material)
         return MaterialMap(self.cells, materials)
 
+    def subdivided(self, degree: int) -> "MaterialMap":
+        """The materials with their subdivisions, for a solution of this degree."""
+        return MaterialMap(self.cells, [material.subdivided(degree) for material in self])
+
+    @property
+    def caveat(self) -> str:
+        """Why a feature of a law may have been missed, or ""."""
+        return next((m.subdivision.caveat for m in self if m.subdivision and m.subdivision.caveat), "")
+
     def refined(self, transfer: Transfer) -> "MaterialMap":
         """The same materials on the finer mesh."""
         materials = [material.refined(transfer) for material in self]
         return MaterialMap(cells_of(transfer.domain), materials)
+
+
+def _integrate_on_subcells(
+    material: Material,
+    subdivision: Subdivision,
+    fields: GapFields,
+    rows: np.ndarray,
+    cells: np.ndarray,
+    means: np.ndarray,
+) -> None:
+    """Replace those of the `rows` of `means` whose `cells` are subdivided."""
+    subcells, dim = subdivision.quadrature, fields.gradient.shape[2]
+    _, among, chosen = np.intersect1d(cells, material.where[subcells.rows], True, True)
+    if len(chosen) == 0:
+        return
+    values = []
+    for field in (fields.gradient, fields.flux):
+        modes = np.zeros((len(subcells), *field.shape[1:]))
+        modes[chosen] = field[rows[among]]
+        values.append(subcells.evaluate(modes, degree_of(dim, field.shape[1])))
+    powers = np.array([1, 1, material.exponent, material.exponent])
+    found = subcells.mean(material.subcell_means(values[0], values[1], fields.relative) ** powers)
+    found[:, GAP] += subdivision.hidden**2 * found[:, ENERGY]
+    means[rows[among]] = found[chosen] ** (1 / powers)
 
 
 def assign_laws(domain: Domain, law: Laws) -> MaterialMap:

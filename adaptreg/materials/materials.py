@@ -1,8 +1,10 @@
 """A law on its cells: its energy for the solver, and its gap for the bound."""
 
 from collections.abc import Callable, Hashable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,13 @@ import ufl
 from dolfinx import fem
 
 from adaptreg.common.jit import chunks, for_each_chunk
-from adaptreg.common.mpi import collective_errors
+from adaptreg.common.mpi import collective_errors, global_any
+from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.forms import ModalSpace, abstract_mesh, as_square_matrix, modal_element
-from adaptreg.fem.projection import Tensors, contract, mean_tensors, tensor_sampler
+from adaptreg.fem.projection import Tensors, contract, mean_tensors, positive_tensors, tensor_sampler
+from adaptreg.fem.quadrature_fields import dot
+from adaptreg.fem.subdivision import Subdivision, subdivide
 from adaptreg.laws._law import Law
 from adaptreg.materials import duality_gap
 from adaptreg.materials.base import FluxFunction
@@ -26,6 +31,7 @@ from adaptreg.mesh.transfer import Transfer
 
 NEWTON_BLEND = (1.0, 0.0, 0.0)
 """The blend of Newton's method."""
+_TRIAL_GRADIENTS = np.geomspace(1e-6, 1e6, 5) * 0.9
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,44 @@ class NonlinearMaterial:
     compiled_law: CompiledLaw
     cells: Cells
     where: np.ndarray
+    subdivision: Subdivision | None = None
+
+    @property
+    def entries(self) -> list[DataEntry]:
+        return []
+
+    def subdivided(self, degree: int) -> "NonlinearMaterial":
+        """Features in space are sought in the product of the fluxes at a few gradients."""
+        if not self.varies:
+            return self
+        cells, x = self.cells, ufl.SpatialCoordinate(self.cells.mesh)
+        slopes = self.compiled_law.evaluate(_TRIAL_GRADIENTS, cells.midpoints()[self.where[:64]])[1]
+        fluxes = [
+            self.law._derivatives(x, fem.Constant(cells.mesh, s), None, self.law._parameters())[0]
+            for s, column in zip(_TRIAL_GRADIENTS, slopes.T, strict=True)
+            if not global_any(cells.comm, ~((column > 1e-60) & (column < 1e60)))
+        ]
+        entry = DataEntry(as_field(prod(fluxes), "the Potential", cells), self.where)
+        return replace(self, subdivision=subdivide(entry, degree + 3, relative=True))
+
+    def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
+        s = np.maximum(np.linalg.norm(gradient, axis=2), TINY)
+        return (self.compiled_law.along(s, self._subcell_points)[1] / s)[..., None] * gradient
+
+    def subcell_means(self, gradient: np.ndarray, flux: np.ndarray, relative: bool) -> np.ndarray:
+        dim, x = self.cells.dim, self._subcell_points.reshape(3, -1, 1)
+        g, t = (np.ascontiguousarray(v.reshape(-1, 1, dim)) for v in (gradient, flux))
+        fields, means = GapFields(g, t, np.ones((1, 1)), np.ones(1), relative), np.empty((len(g), 4))
+        rows, nothing = np.arange(len(g), dtype=np.int32), GapDerivatives(*np.zeros((2, 0, dim, dim)))
+        duality_gap.integrate(self.compiled_law.pointers, self.exponent, fields, rows, x, means, nothing)
+        return means.reshape(*gradient.shape[:2], 4)
+
+    @property
+    def _subcell_points(self) -> np.ndarray:
+        assert self.subdivision is not None
+        subcells = self.subdivision.quadrature
+        corners = self.cells.mesh.geometry.x[self.cells.nodes[self.where[subcells.subcells.rows]]]
+        return np.ascontiguousarray((subcells.points @ corners).transpose(2, 0, 1))
 
     @property
     def exponent(self) -> float:
@@ -123,7 +167,8 @@ class NonlinearMaterial:
         return self.law._bregman_bound(size, dual_gradient)
 
     def refined(self, transfer: Transfer) -> "NonlinearMaterial":
-        return replace(self, cells=cells_of(transfer.domain), where=transfer.cells(self.where))
+        cells, where = cells_of(transfer.domain), transfer.cells(self.where)
+        return replace(self, cells=cells, where=where, subdivision=None)
 
 
 class LinearMaterial:
@@ -139,17 +184,48 @@ class LinearMaterial:
     exponent = 2.0
 
     def __init__(self, cells: Cells, entries: list[DataEntry]) -> None:
-        self._cells, self._entries = cells, entries
+        self._cells, self.entries = cells, entries
+        self.subdivision: Subdivision | None = None
         self.where = np.sort(np.concatenate([entry.where for entry in entries]))
         self.varies = entries[0].field.degree != 0
         dim = cells.dim
         self.formula = ("quadratic", dim, self.varies)
         self._tensors = np.empty((0 if self.varies else len(self.where), 1, dim, dim))
         self._least = np.empty((len(self._tensors), 1))
+        self._subcell_tensors = self._tensors, self._tensors
+        self._known_least = np.full(len(self.where) * self.varies, np.inf)
         for entry in [] if self.varies else entries:
             rows = np.searchsorted(self.where, entry.where)
             self._tensors[rows], self._least[rows] = mean_tensors(entry, quadrature(dim, 0))
         self._inverses = inverted(self._tensors)
+
+    def subdivided(self, degree: int) -> "LinearMaterial":
+        entry = self.entries[0]
+        if not self.varies or (found := subdivide(entry, degree + 3, relative=True)) is None:
+            return self
+        material, subcells, values = copy(self), found.quadrature, found.sample(entry)
+        with collective_errors(self._cells.comm):
+            tensors, least = positive_tensors(entry.field, values, self.where[subcells.subcells.rows])
+        material.subdivision, material._subcell_tensors = found, (tensors, inverted(tensors))
+        # A scalar's enclosure is that of its logarithm. It is 0 where it has failed.
+        lows = np.zeros(len(self.where)) if entry.field.shape else np.exp(found.lows)
+        material._known_least = np.where(lows > 0, lows, np.inf)
+        rows = subcells.rows
+        material._known_least[rows] = np.minimum(material._known_least[rows], -subcells.max(-least))
+        return material
+
+    def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
+        return np.einsum("mqij,mqj->mqi", self._subcell_tensors[0], gradient)
+
+    def subcell_means(self, gradient: np.ndarray, flux: np.ndarray, relative: bool) -> np.ndarray:
+        assert self.subdivision is not None
+        stress, rows = self.subcell_flux(gradient), self.subdivision.quadrature.subcells.rows
+        flux = flux if relative else flux + stress
+        mismatch = np.einsum("mqij,mqj->mqi", self._subcell_tensors[1], flux)
+        pairs = (flux, mismatch), (gradient, stress), (mismatch, mismatch)
+        gap, energy, square = (np.abs(dot(*pair)) for pair in pairs)
+        resistivity = np.broadcast_to(1 / self._known_least[rows, None], gap.shape)
+        return np.stack([gap / 2, energy / 2, np.sqrt(square), resistivity], axis=2)
 
     def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
         sample = self._sampler(rule)
@@ -189,6 +265,9 @@ class LinearMaterial:
             with collective_errors(cells.comm):
                 for chunk in chunks(len(self.where)):
                     modes[chunk] = contract(projector, sample(self.where[chunk])[0])
+        if self.subdivision is not None:
+            subcells = self.subdivision.quadrature
+            modes[subcells.rows] = subcells.project(self._subcell_tensors[0], k_degree)
         space = ModalSpace(cells, k_degree, dim * dim)
         function = fem.Function(space.space)
         space.fill(function, modes.reshape(*modes.shape[:2], dim * dim), self.where)
@@ -240,17 +319,19 @@ class LinearMaterial:
 
     def refined(self, transfer: Transfer) -> "LinearMaterial":
         return LinearMaterial(
-            cells_of(transfer.domain), [e.refined(transfer) for e in self._entries]
+            cells_of(transfer.domain), [e.refined(transfer) for e in self.entries]
         )
 
     def _sampler(self, rule: Rule) -> Callable[[np.ndarray], Tensors]:
         """From some cells to K, at the rule's points or once in each cell. Collective."""
-        if self.varies:
-            return tensor_sampler(self._entries[0].field, rule.points)
+        varying = tensor_sampler(self.entries[0].field, rule.points) if self.varies else None
 
         def sample(cells: np.ndarray) -> Tensors:
             rows = np.searchsorted(self.where, cells)
-            return self._tensors[rows], self._least[rows]
+            if varying is None:
+                return self._tensors[rows], self._least[rows]
+            tensors, least = varying(cells)
+            return tensors, np.minimum(least, self._known_least[rows, None])
 
         return sample
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import collective_errors, global_max, global_sum
+from adaptreg.common.mpi import collective_errors, global_any, global_max, global_min_max, global_sum
 from adaptreg.materials.materials import NonlinearMaterial
 from adaptreg.mesh.geometry import describe_point
 
@@ -39,6 +39,21 @@ def max_slope(material: NonlinearMaterial, scale: float) -> float:
     _, slopes, curvatures = material.compiled_law.evaluate(s, coordinates)
     values = np.fmax(slopes / s, curvatures)
     return global_max(cells.comm, values[np.isfinite(values)]) or 1.0
+
+
+def flux_limit(material: NonlinearMaterial) -> float:
+    """The flux that the law cannot exceed if its potential grows linearly, or else ∞. Collective."""
+    cells = material.cells
+    x = cells.midpoints()[material.where[:: 1 + len(material.where) // _MAX_POINTS]]
+    lower, higher = material.compiled_law.evaluate(np.array([1e20, 1e30]), x)[1].T
+    return global_min_max(cells.comm, higher[higher < 1.01 * lower])[0]
+
+
+def has_yield_stress(material: NonlinearMaterial) -> bool:
+    """Whether the law's flux does not tend to 0 with the gradient, somewhere. Collective."""
+    x = material.cells.midpoints()[material.where[:: 1 + len(material.where) // _MAX_POINTS]]
+    lower, higher = material.compiled_law.evaluate(np.array([1e-30, 1e-20]), x)[1].T
+    return global_any(material.cells.comm, (lower > 0) & (lower > (1 - 1e-6) * higher))
 
 
 def scale_from_iterate(material: NonlinearMaterial, gradient: np.ndarray, before: float) -> float:

@@ -86,9 +86,13 @@ class Cells:
 
     def side_midpoints(self, sides: np.ndarray) -> np.ndarray:
         """The midpoints (sides, 3) of the `sides`."""
+        return self.side_vertices(sides).mean(axis=1)
+
+    def side_vertices(self, sides: np.ndarray) -> np.ndarray:
+        """Their vertices (sides, dim, 3)."""
         cells, local_sides = self.split(sides)
         others = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
-        return self.mesh.geometry.x[self.nodes[cells[:, None], others[local_sides]]].mean(axis=1)
+        return self.mesh.geometry.x[self.nodes[cells[:, None], others[local_sides]]]
 
     def normals(self, sides: np.ndarray) -> np.ndarray:
         """The outward normals (sides, dim), each as long as its side is large."""

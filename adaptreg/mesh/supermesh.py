@@ -1,7 +1,5 @@
 """The supermesh of two refinements of one mesh, which have their cells on the same ranks."""
 
-from itertools import combinations
-
 import numpy as np
 from dolfinx import geometry
 from scipy.sparse import csr_array
@@ -15,6 +13,7 @@ from adaptreg.mesh.simplex import (
     polynomials,
     quadrature,
 )
+from adaptreg.mesh.subcells import cut_simplices
 
 # A barycentric coordinate this small is 0.
 _ZERO = 1e-9
@@ -105,15 +104,6 @@ def _candidates(old: Cells, new: Cells) -> tuple[np.ndarray, np.ndarray]:
 
 def _clipped(corners: np.ndarray, rows: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The subcells on which one coordinate is positive. Each edge that crosses 0 is cut there."""
-    for a, b in combinations(range(corners.shape[1]), 2):
-        first, second = corners[:, a, side], corners[:, b, side]
-        cut = np.flatnonzero(
-            (np.minimum(first, second) < -_ZERO) & (np.maximum(first, second) > _ZERO)
-        )
-        if len(cut):
-            share = (first[cut] / (first[cut] - second[cut]))[:, None]
-            other = corners[cut]
-            other[:, a] = corners[cut, b] = (1 - share) * other[:, a] + share * other[:, b]
-            corners, rows = np.concatenate([corners, other]), np.concatenate([rows, rows[cut]])
+    corners, rows = cut_simplices(corners, rows, side, _ZERO)
     kept = corners[:, :, side].max(axis=1) > _ZERO
     return corners[kept], rows[kept]

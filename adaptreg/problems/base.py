@@ -4,7 +4,7 @@ Problem classes are public, so their hooks begin with an underscore. All methods
 docs/code.md says how to add a problem.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, Self
 
@@ -16,6 +16,7 @@ from adaptreg.control.criteria import Criteria, Tolerance
 from adaptreg.control.loop import Iterate, NonlinearSolveTarget
 from adaptreg.control.time_steps import SteppedProblem
 from adaptreg.estimators.bound import ErrorBound
+from adaptreg.fem.data import DataEntry
 from adaptreg.fem.time_data import Clock
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.domain import Domain
@@ -94,6 +95,15 @@ class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
 
     domain: Domain
 
+    @property
+    def entries(self) -> list[DataEntry]:
+        """Its data and coefficients."""
+        return []
+
+    def diagnose_failure(self) -> str:
+        """What in the problem's statement may have made the iteration break down, or ""."""
+        return ""
+
     def set_initial_guess(self, u: fem.Function) -> None:
         """Start from this function on the same mesh."""
 
@@ -132,11 +142,13 @@ class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
 
     Attributes:
         norm: What its estimate measures, in words.
+        bounds_error: Whether that is the error of the solution, and not a residual.
     """
 
     domain: Domain
     dofs: int
     norm: str
+    bounds_error: bool = True
 
     @property
     def step_error(self) -> Callable[[T, float], float] | None:
@@ -180,9 +192,16 @@ class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
 
 
 class TransientProblem[T: Iterate](Problem, Protocol):
-    """A problem for `evolve`, whose data follow the `_clock`."""
+    """A problem for `evolve`, whose data follow the `_clock`.
+
+    Attributes:
+        _fixed_entries: The coefficients, which must not change during a run.
+        _entries: All other data.
+    """
 
     _clock: Clock
+    _fixed_entries: Sequence[DataEntry] = ()
+    _entries: Sequence[DataEntry] = ()
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None

@@ -11,12 +11,15 @@ from adaptreg.common.mpi import global_min_max, global_sum
 from adaptreg.control.components import ErrorComponents
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.bcs import ProblemData
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.scanning import describe_sampling
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.materials.probing import scale_from_data, scale_from_iterate
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
+from adaptreg.result import Estimate, ExtraNorms, estimate_of
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
     _space_type: type[Lagrange] = Lagrange
     # What is subtracted from u, to keep the digits of small differences between large values.
     _offset = 0.0
+    _norm: str
+    _bounds_error = True
 
     def __init__(self, context: SolveContext, data: ProblemData, materials: MaterialMap) -> None:
         self.domain, self._context, self._data = data.domain, context, data
@@ -50,6 +55,10 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         self.is_regularized = not all(material.law._is_smooth for material in materials.nonlinear)
         self._dirichlet = data.dirichlet_boundary()
         self._guess: np.ndarray | None = None
+
+    @property
+    def entries(self) -> list[DataEntry]:
+        return self._data.entries + [e for material in self._materials for e in material.entries]
 
     def set_initial_guess(self, u: fem.Function) -> None:
         self._guess = self.space.interpolate(u) - self._offset
@@ -75,6 +84,10 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         u = fem.Function(self.space.function_space, name="u")
         u.x.array[:] = iterate.values + self._offset
         return u
+
+    def _public(self, bound: ErrorBound, errors: ErrorComponents, more: ExtraNorms | None) -> Estimate:
+        sampling = describe_sampling(self.entries)
+        return estimate_of(self.domain, self._norm, bound, errors, more, bounds_error=self._bounds_error, sampling=sampling)
 
     def _scales_from_data(self, load: np.ndarray, dirichlet_values: np.ndarray) -> list[float]:
         """The first `scales`, for this load vector."""

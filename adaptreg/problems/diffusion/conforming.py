@@ -11,10 +11,12 @@ from adaptreg.control.criteria import Tolerance
 from adaptreg.control.loop import AdaptiveLoop, Breakdown
 from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.equilibration.residual_lifting import ResidualLifting
+from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.error_bounds import BoundedIterate, Remainder
 from adaptreg.materials.duality_gap import ENERGY
 from adaptreg.materials.materials import inverted
+from adaptreg.materials.probing import has_yield_stress
 from adaptreg.mesh.simplex import padded
 from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
 from adaptreg.problems.diffusion.energy_estimator import EnergyEstimator
@@ -23,7 +25,12 @@ from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver
 from adaptreg.problems.diffusion.other_norms import DiffusionNorms
 from adaptreg.problems.diffusion.sharpening import sharpen
 from adaptreg.problems.diffusion.splitting import FluxModes, GapSplitting
-from adaptreg.result import ConvergenceError, Estimate, estimate_of
+from adaptreg.result import ConvergenceError, Estimate
+
+# A fluid at rest counts with this share of its size under twice the load.
+_REST_SIZE = 0.5
+# Sharpening lowers the gap of a fluid at rest by up to this factor.
+_SHARPENING_GAIN = 15.0
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,8 @@ class ConformingDiffusion(DiffusionDiscretization):
     def tighten(self, iterate: DiffusionIterate) -> DiffusionIterate:
         """The same iterate, with a sharpened flux and sharp data terms."""
         gradient, errors, flux = self.space.gradients(iterate.values), iterate.errors, iterate.flux
+        if self._may_be_rigid and not global_any(self._comm, iterate.values):
+            return iterate
         if errors.gap > errors.roundoff:
             self._energy.regularize(iterate.epsilon, iterate.scales)
             weights = self._weights(iterate.update, iterate.values)
@@ -142,7 +151,7 @@ class ConformingDiffusion(DiffusionDiscretization):
         is_lifted = len(lifting[0]) > 0
         norms = DiffusionNorms(self._estimator, gradient, bound, iterate.update, is_lifted, False)
         errors = bound.components(discretization=bound.gap, roundoff=0.0)
-        return estimate_of(self.domain, self._norm, bound, errors, norms)
+        return self._public(bound, errors, norms)
 
     def destroy(self) -> None:
         super().destroy()
@@ -158,7 +167,7 @@ class ConformingDiffusion(DiffusionDiscretization):
     def _prepare(self) -> None:
         (fixed, values), space, materials = self._fixed, self.space, self._materials
         self._linear_solve = InexactLinearSolve(space, self._energy, self._newton)
-        may_yield = any(material.law._rounds_origin for material in materials.nonlinear)
+        may_yield = any(map(has_yield_stress, materials.nonlinear))
         self._may_be_rigid = may_yield and not global_any(self._comm, values)
         self._patches = PatchFluxes(self._cells, space.degree, self._dirichlet.sides)
         self._estimator = EnergyEstimator(materials, space.degree, self._loads, self._dirichlet)
@@ -194,23 +203,42 @@ class ConformingDiffusion(DiffusionDiscretization):
         flux = self._patches.equilibrate_and_repair(-update.orthogonal, loads, weights)
         gradient, modes = self.space.gradients(values), self._patches.modes(flux)
         bound = self._estimator.bound(gradient, modes, self._lifting, accurate=False)
-        roundoff, is_rigid = self._floored(self._roundoff(values)), False
-        if self._may_be_rigid and bound.bound > 0.5 * bound.size:
-            # Below its yield stress nothing moves, which no regularized solution ever shows.
-            at_rest = self._estimator.bound(0 * gradient, modes, self._lifting, accurate=False)
-            if is_rigid := at_rest.gap == 0:
-                values, roundoff, bound = 0 * values, 1e-7 * bound.size, at_rest
-        parts = {"discretization": 0.0}
-        if not is_rigid:
+        roundoff, parts = self._floored(self._roundoff(values)), {"discretization": 0.0}
+        if at_rest := self._at_rest(flux, bound, weights):
+            (flux, bound), values = at_rest, 0 * values
+            parts["discretization"] = bound.gap
+        else:
             laws = self._law_fluxes(update, eps, scales)
             fluxes = FluxModes(*laws, update.linearized, update.orthogonal, modes)
-            splitting = GapSplitting(self._materials, gradient, fluxes, eps, scales)
+            fading = self._estimator.jumps.weights
+            splitting = GapSplitting(self._materials, gradient, fluxes, eps, scales, fading)
             parts = splitting.components(self._context.criteria, bound, update.tangents)
             if solve is not None:
                 parts["algebraic"], parts["algebraic_lower"] = solve.upper, solve.lower
                 parts["remainder"] = solve.remainder.norm
         errors = bound.components(roundoff=roundoff, **parts, **self._solver_statistics())
         return DiffusionIterate(values, bound, errors, scales, eps, self, update, flux)
+
+    def _at_rest(
+        self, flux: np.ndarray, moving: ErrorBound, weights: np.ndarray
+    ) -> tuple[np.ndarray, ErrorBound] | None:
+        """A flux and a bound with which u = 0 meets the tolerance, given those of an iterate.
+
+        Below its yield stress nothing moves, which no regularized solution ever shows. Since 0 has
+        no size, the tolerance is relative to that of the flow under twice the load.
+        """
+        if not self._may_be_rigid:
+            return None
+        materials, zero, modes = self._materials, np.zeros((self._cells.count, 1, self._cells.dim)), self._patches.modes(flux)
+        gap, doubled = (materials.integral(materials.means(zero, k * modes, 2 * self.space.degree + 2)) ** 0.5 for k in (1, 2))
+        size = _REST_SIZE * doubled
+        target = self._context.tolerance.of(size)
+        if gap > min(moving.bound, _SHARPENING_GAIN * target):
+            return None
+        if gap > 0:
+            flux = sharpen(materials, self._patches, zero, flux, weights, globally=True)
+        bound = self._estimator.bound(zero, self._patches.modes(flux), self._lifting)
+        return (flux, replace(bound, size=size)) if bound.bound <= target else None
 
     def _law_fluxes(
         self, update: NewtonUpdate, epsilon: float, scales: list[float]
@@ -228,4 +256,5 @@ class ConformingDiffusion(DiffusionDiscretization):
     def _roundoff(self, values: np.ndarray) -> float:
         gradient = self._roundoff_gradient(values)
         energies = np.abs(self._materials.means(gradient, 0 * gradient, 0))
+        energies[:, ENERGY] *= self._estimator.jumps.weights
         return self._materials.integral(energies, ENERGY) ** 0.5

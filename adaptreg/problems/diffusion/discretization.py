@@ -13,13 +13,13 @@ from adaptreg.control.inexact_newton import ForcingTerm
 from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.nullspace import NeumannNullspace
 from adaptreg.materials.material_map import MaterialMap
-from adaptreg.materials.probing import max_slope
+from adaptreg.materials.probing import flux_limit, max_slope
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
 from adaptreg.problems.diffusion.forms import DiscreteEnergy, derive_forms
 from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver, NewtonUpdate
 from adaptreg.problems.stationary import NodalIterate, StationaryBase
-from adaptreg.result import Estimate, ExtraNorms, estimate_of
+from adaptreg.result import Estimate, ExtraNorms
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,6 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         scales: Those of the last iterate there.
     """
 
-    _norm: str
-
     def __init__(
         self,
         context: SolveContext,
@@ -49,7 +47,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         coarser: "DiffusionDiscretization | None" = None,
         scales: list[float] | None = None,
     ) -> None:
-        super().__init__(context, data, materials)
+        super().__init__(context, data, materials := materials.subdivided(context.degree))
         space, degree = self.space, self._data_degree
         self._loads = loads = data.expand(degree)
         fixed, values = self._dirichlet_dofs()
@@ -83,8 +81,18 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         u, norms = self._function(iterate), self._extra_norms(iterate)
         if self._nullspace:
             u.x.array[:] = self._nullspace.remove_mean(u.x.array)
-        found = estimate_of(self.domain, self._norm, iterate.error_bound, iterate.errors, norms)
+        found = self._public(iterate.error_bound, iterate.errors, norms)
         return u, self._flux_function(iterate), found
+
+    def diagnose_failure(self) -> str:
+        for material in self._materials.nonlinear:
+            if (limit := flux_limit(material)) < np.inf:
+                return (
+                    f"phi grows only linearly, so no flux can exceed {limit:.6g}, and the bound is "
+                    "infinite wherever an approximate flux does. Add a term that grows faster than "
+                    "linearly, such as 1e-3 * s**2"
+                )
+        return ""
 
     def destroy(self) -> None:
         self._newton.destroy()

@@ -10,7 +10,7 @@ import numpy as np
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.equilibration.rt_basis import enrichment
-from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation
+from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation, miss_caveat, miss_energies
 from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.projection import Loads
 from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH
@@ -22,6 +22,8 @@ from adaptreg.mesh.simplex import degree_of, padded
 _ODDS = 2.0 ** np.arange(-20, 11)
 # A cell's flux is enriched if its data term is above this share of its gap, or of the mean gap.
 _MIN_DATA_SHARE = 0.02
+# Nothing lifts a jump, and a polynomial that tries is this much steeper than the solution there.
+_JUMP_DISCOUNT = 4.0
 
 
 class EnergyEstimator:
@@ -36,7 +38,11 @@ class EnergyEstimator:
     ) -> None:
         self.materials, self.degree, self.loads = materials, degree, loads
         self._cells = cells = materials.cells
-        self.dirichlet_sides, self.jumps = dirichlet.sides, DirichletJumps(cells, dirichlet.jumps())
+        self.dirichlet_sides, self._missed = dirichlet.sides, None
+        self.jumps = DirichletJumps(cells, dirichlet.jumps(), materials.exponents)
+        if (misses := dirichlet.misses(degree)) is not None:
+            slopes = np.sqrt(miss_energies(cells, misses) / cells.volumes)
+            self._missed = self._energies(slopes / (_JUMP_DISCOUNT if self.jumps.caveat else 1))
         self._enriched_degree = max(loads.source.degree, loads.inflow.degree, degree)
         self._oscillation = {
             resolved: data_oscillation(cells, resolved, materials.exponents, loads)
@@ -66,18 +72,32 @@ class EnergyEstimator:
         gaps = 2 * volumes * means[:, GAP]
         typical = global_sum(comm, gaps) / global_sum(comm, len(volumes)) if accurate else None
         squares, covered = self._cell_bounds(gradient, flux, self._everywhere, means, typical)
-        if global_any(comm, len(lifting[0])):
+        if self.jumps.caveat and self.materials.nonlinear:
+            slopes = np.zeros(len(volumes))
+            slopes[lifting[0]] = np.linalg.norm(lifting[1], axis=(1, 2)) / _JUMP_DISCOUNT
+            squares = squares + self._energies(slopes)
+        elif global_any(comm, len(lifting[0])):
             squares = self._with_dirichlet(squares, gradient, flux, lifting, typical)
-        caveat = self.jumps.caveat
-        if caveat:
+        caveat = self.jumps.caveat or self.loads.caveat or self.materials.caveat
+        if self._missed is not None:
+            squares = squares + self._missed
+            caveat = caveat or miss_caveat(self._cells, self._missed, global_sum(comm, squares))
+        if self.jumps.caveat:
             squares, gaps = squares * self.jumps.weights, gaps * self.jumps.weights
-        elif global_any(comm, not covered):
+            means[:, ENERGY] *= self.jumps.weights
+        if not caveat and global_any(comm, not covered):
             caveat = "the data are not polynomials, and the Potential was given no convexity"
         bound, gap = global_sum(comm, squares), global_sum(comm, gaps)
         # Enrichment can lower the gap itself.
         gap, size = min(gap, bound), abs(self.materials.integral(means, ENERGY))
         data = bound - gap if np.isfinite(gap) else 0.0
         return ErrorBound(squares, bound**0.5, gap**0.5, data**0.5, size**0.5, caveat)
+
+    def _energies(self, slopes: np.ndarray) -> np.ndarray:
+        """2∫φ on each cell, for gradients of these lengths."""
+        gradient = slopes[:, None, None] * np.eye(self._cells.dim)[0]
+        means = self.materials.means(gradient, 0 * gradient, 2)
+        return 2 * self._cells.volumes * np.abs(means[:, ENERGY])
 
     def _means(
         self, gradient: np.ndarray, flux: np.ndarray, where: np.ndarray, accurate: bool

@@ -10,12 +10,13 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import chunks
-from adaptreg.common.mpi import global_any, global_sum
-from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation
+from adaptreg.common.mpi import global_sum
+from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation, miss_caveat
 from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.projection import Loads
 from adaptreg.fem.spaces import CrouzeixRaviart
 from adaptreg.materials.material_map import MaterialMap
+from adaptreg.materials.probing import has_yield_stress
 from adaptreg.mesh.simplex import Rule, barycentric, composite_quadrature, polynomials, quadrature
 from adaptreg.problems.diffusion.splitting import local_ratios
 
@@ -65,10 +66,11 @@ class LqEstimator:
     ) -> None:
         self._space, self._materials, cells = space, materials, space.cells
         self._sides, self._boundary_values, self._cells = dirichlet.sides, boundary_values, cells
-        self._caveat = DirichletJumps(cells, dirichlet.jumps()).caveat
+        jumps = DirichletJumps(cells, dirichlet.jumps(), materials.exponents)
+        self._caveat, self._weights = jumps.caveat or loads.caveat or materials.caveat, jumps.weights
         self._q = q = _dual_exponent(materials)
         oscillation = data_oscillation(cells, 0, materials.exponents, loads)
-        self._oscillation = oscillation**q * cells.volumes
+        self._oscillation = oscillation**q * cells.volumes * self._weights
         rule = quadrature(cells.dim, 2)
         offsets = rule.projector(1) @ (rule.points - 1 / (cells.dim + 1))
         self._source_flux = offsets @ cells.jacobians.transpose(0, 2, 1)
@@ -76,6 +78,10 @@ class LqEstimator:
         self._source_powers = self._powers(self._source_flux)
         areas = cells.areas(np.arange(cells.count * (cells.dim + 1)))
         self._side_weights = areas * space.side_diameters ** (1 - self._q)
+        self._missed = None
+        if (misses := dirichlet.misses(1)) is not None:
+            by_side = np.bincount(cells.split(self._sides)[0], self._side_weights[self._sides], cells.count)
+            self._missed = misses**q * by_side * self._weights
 
     def equilibrated(self, fluxes: ConstantFluxes) -> np.ndarray:
         """The modes of the Raviart–Thomas field whose divergence is the source's mean."""
@@ -91,7 +97,8 @@ class LqEstimator:
         exact, varying = self._exact_flux(gradient)
         mismatch, jumps = self.equilibrated(fluxes), self._jump_powers(values)
         mismatch[:, :1] += exact
-        terms = self._powers(mismatch), varying, jumps, self._oscillation
+        data_powers = self._oscillation if self._missed is None else self._oscillation + self._missed
+        terms = self._powers(mismatch), varying, jumps, data_powers
         flux, quadrature_error, nonconformity, oscillation = map(self._root, terms)
         gap = flux + quadrature_error + nonconformity
         bound, shares = gap + oscillation, sum(term ** (1 / q) for term in terms) ** q
@@ -109,7 +116,7 @@ class LqEstimator:
         slopes, forces = (np.linalg.norm(field[:, 0], axis=1) for field in (gradient, exact))
         secants = np.divide(forces, slopes, out=np.ones_like(slopes), where=forces < slopes)
         references = np.max(
-            [self._source_powers, secants**q * jumps, varying, 0.1**q * self._oscillation], axis=0
+            [self._source_powers, secants**q * jumps, varying, 0.1**q * data_powers], axis=0
         )
         parts |= {
             "reference_error": self._root(references),
@@ -123,14 +130,17 @@ class LqEstimator:
             parts |= local_ratios(comm, list(powers.values()), exponent=q)
         squares = shares * (bound**2 / (global_sum(comm, shares) or 1.0))
         data, size = (bound**2 - gap**2) ** 0.5, max(self.norm(exact), self.norm(gradient))
-        return ErrorBound(squares, bound, gap, data, size, self._caveat), parts
+        caveat = self._caveat
+        if self._missed is not None:
+            caveat = caveat or miss_caveat(self._cells, self._missed, bound**q)
+        return ErrorBound(squares, bound, gap, data, size, caveat), parts
 
     def norm(self, modes: np.ndarray) -> float:
         """The L^q norm of a field that is constant or linear on each cell, from above."""
         return self._root(self._powers(modes))
 
     def _powers(self, modes: np.ndarray) -> np.ndarray:
-        return linear_powers(modes, self._cells.dim, self._q) * self._cells.volumes
+        return linear_powers(modes, self._cells.dim, self._q) * self._cells.volumes * self._weights
 
     def _root(self, powers: np.ndarray) -> float:
         return global_sum(self._cells.comm, powers) ** (1 / self._q)
@@ -145,7 +155,14 @@ class LqEstimator:
             if material.varies:
                 distances = np.linalg.norm(values - mean[:, None], axis=2)
                 powers[material.where] = distances**self._q @ rule.weights
-        return means, powers * self._cells.volumes
+            if material.subdivision is not None:
+                subcells = material.subdivision.quadrature
+                some = material.where[subcells.rows]
+                values = material.subcell_flux(subcells.evaluate(gradient[some], 0))
+                means[some, 0] = mean = subcells.mean(values)
+                distances = np.linalg.norm(values - mean[subcells.owners, None], axis=2)
+                powers[some] = subcells.mean(distances**self._q)
+        return means, powers * self._cells.volumes * self._weights
 
     def _jump_powers(self, values: np.ndarray) -> np.ndarray:
         dim, space = self._cells.dim, self._space
@@ -155,26 +172,22 @@ class LqEstimator:
         traces = space.traces(values)[self._sides] @ barycentric(fine.points).T
         missed = self._boundary_values - traces
         means[self._sides] = np.abs(missed) ** self._q @ fine.weights
-        return (means * self._side_weights).reshape(-1, dim + 1).sum(axis=1)
+        return (means * self._side_weights).reshape(-1, dim + 1).sum(axis=1) * self._weights
 
 
 def _dual_exponent(materials: MaterialMap) -> float:
     """The q of the laws, which must have one, and a flux that is continuous at zero."""
     exponents = sorted({material.exponent for material in materials})
-    cells = materials.cells
     if len(exponents) > 1:
         raise InputError(
             f"element='crouzeix-raviart' needs one exponent for all laws, but they have "
             f"{' and '.join(f'{p:g}' for p in exponents)}. Use element='lagrange'."
         )
-    for material in materials.nonlinear:
-        x = cells.push_forward(quadrature(cells.dim, 0).points, material.where[:256])[:, :, 0].T
-        lower, higher = material.compiled_law.evaluate(np.array([1e-30, 1e-20]), x)[1].T
-        if global_any(cells.comm, (lower > 0) & (lower > (1 - 1e-6) * higher)):
-            raise InputError(
-                "element='crouzeix-raviart' measures the error of the flux, which a law with a "
-                "yield stress leaves open where nothing moves. Use element='lagrange'."
-            )
+    if any(map(has_yield_stress, materials.nonlinear)):
+        raise InputError(
+            "element='crouzeix-raviart' measures the error of the flux, which a law with a "
+            "yield stress leaves open where nothing moves. Use element='lagrange'."
+        )
     return exponents[0] / (exponents[0] - 1)
 
 

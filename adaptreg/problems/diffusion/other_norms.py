@@ -157,6 +157,13 @@ class DiffusionNorms:
                     g, t = (contract(table[:, : v.shape[1]], v) for v in modes)
                     t = t + law(g, some)
                     squares[some] = np.einsum("cqi,cqi->cq", t, t @ inverses[some]) @ rule.weights
+            if material.subdivision is not None:
+                subcells = material.subdivision.quadrature
+                some = material.where[subcells.rows]
+                g, t = (subcells.evaluate(v[some], degree + 1) for v in (self.gradient, flux))
+                t += material.subcell_flux(g)
+                weighted = t @ inverses[some[subcells.owners]]
+                squares[some] = subcells.mean(np.einsum("mqi,mqi->mq", t, weighted))
         return np.abs(squares) * cells.volumes
 
 

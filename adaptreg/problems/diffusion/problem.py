@@ -75,6 +75,7 @@ class Diffusion(StationaryProblem[DiffusionIterate]):
 
     def _on_mesh(self, transfer: Transfer | None) -> tuple[ProblemData, MaterialMap]:
         materials = assign_laws(self.domain, self._law)
+        self._data.forget_samples()
         if transfer is None:
             return self._data, materials
         return self._data.refined(transfer), materials.refined(transfer)

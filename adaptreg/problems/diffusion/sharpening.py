@@ -30,16 +30,22 @@ def sharpen(
     gradient: np.ndarray,
     coefficients: np.ndarray,
     tangents: np.ndarray,
+    *,
+    globally: bool = False,
 ) -> np.ndarray:
-    """The coefficients of a flux with the same data and a smaller gap. Collective."""
+    """The coefficients of a flux with the same data and a smaller gap. Collective.
+
+    Its steps come from the patches, or `globally` from one problem on the whole mesh.
+    """
     cells, degree = materials.cells, 2 * patches.degree + 2
     with np.errstate(all="ignore"):
         inverses = inverted(tangents)
     top, inverse_top = (
         global_max(cells.comm, np.einsum("cii->c", t)) for t in (tangents, inverses)
     )
-    if top * inverse_top < _MIN_CONTRAST * cells.dim**2:
+    if top * inverse_top < _MIN_CONTRAST * cells.dim**2 and not globally:
         return coefficients
+    globally = globally or patches.is_stretched
 
     def dot(slope: np.ndarray, field: np.ndarray) -> float:
         local = np.einsum("cmi,cmi,c", slope, field[:, : slope.shape[1]], cells.volumes)
@@ -57,7 +63,8 @@ def sharpen(
             weights = inverted(hessian + _DAMPING * inverses)
         singular = ~np.isfinite(weights).all(axis=(1, 2))
         weights[singular] = tangents[singular]
-        descent = patches.circulation(-slope @ weights, weights) * _DAMPED_SUM
+        descent = patches.circulation(-slope @ weights, weights, globally=globally)
+        descent *= 1.0 if globally else _DAMPED_SUM
         field = patches.modes(descent)
         power = dot(slope, field)
         if not power < 0:

@@ -36,13 +36,17 @@ class FluxModes(NamedTuple):
 
 @dataclass(frozen=True)
 class GapSplitting:
-    """One iterate's `gradient` and `fluxes`, for an ε with these `scales`. Collective."""
+    """One iterate's `gradient` and `fluxes`, for an ε with these `scales`. Collective.
+
+    The `weights` are those of `DirichletJumps`.
+    """
 
     materials: MaterialMap
     gradient: np.ndarray
     fluxes: FluxModes
     epsilon: float
     scales: list[float]
+    weights: np.ndarray | float
 
     def components(
         self, criteria: Criteria, bound: ErrorBound, tangents: np.ndarray
@@ -82,7 +86,7 @@ class GapSplitting:
         def relative(change: np.ndarray, *, base_only: bool) -> np.ndarray:
             laws = materials.regularized(self.epsilon, self.scales, base_only=base_only)
             means = laws.means(gradient, change, 0 if constant else 2 * degree, relative=True)
-            return 2 * means[:, GAP] * materials.cells.volumes
+            return 2 * means[:, GAP] * materials.cells.volumes * self.weights
 
         return [
             self._discretization(),
@@ -95,7 +99,7 @@ class GapSplitting:
         cells, fluxes = self.materials.cells, self.fluxes
         flux = _sum(fluxes.equilibrated, fluxes.balanced - fluxes.exact)
         means = self.materials.means(self.gradient, flux, 2 * degree_of(cells.dim, flux.shape[1]))
-        return 2 * means[:, GAP] * cells.volumes
+        return 2 * means[:, GAP] * cells.volumes * self.weights
 
     def _first_order(self) -> list[float]:
         """Equations (1.80) and (1.94) of Rappaport (2024), times √2.

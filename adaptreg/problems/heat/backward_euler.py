@@ -24,11 +24,13 @@ class HeatData:
         load: The source and the inflow.
         boundary: The Dirichlet values at their nodes, and zeros elsewhere.
         lifting: The lifting of what those miss between the nodes.
+        misses: See `DirichletBoundary.misses`.
     """
 
     load: Functional
     boundary: np.ndarray
     lifting: BrokenPolynomial
+    misses: np.ndarray | None
 
 
 class BackwardEuler:
@@ -44,7 +46,8 @@ class BackwardEuler:
     ) -> None:
         self.space = space = Lagrange(cells_of(data.domain), context.degree)
         self.fields, self.clock, self._problem_data = QuadratureFields(space), clock, data
-        self.energy = EnergyNorm(self.fields, self.fields.conductivity(diffusivity))
+        self.energy = EnergyNorm.of_conductivity(self.fields, diffusivity)
+        self._diffusivity = diffusivity
         self.dirichlet = data.dirichlet_boundary()
         self.fixed = self.dirichlet.at_nodes(space)[0]
         self.operator, self._dt = EllipticOperator(self.fields, self.fixed, context.method), -1.0
@@ -59,8 +62,23 @@ class BackwardEuler:
             lifting = self.dirichlet.lifting(space, boundary[space.cell_dofs])
             load = self.fields.functional(self._problem_data.expand(space.degree))
             w = BrokenPolynomial.of_lifting(space.cells, lifting)
-            self._data[key] = HeatData(load, boundary, w)
+            self._data[key] = HeatData(load, boundary, w, self.dirichlet.misses(space.degree, key))
         return self._data[key]
+
+    def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
+        """Sums over the data at these times, by quadrature rules that the saved format fixes."""
+        fields, space, checksums = self.fields, self.space, self.space.cells.checksums
+        loads, values = [], []
+        for time in times:
+            values += checksums(self.data(time, time).boundary[space.cell_dofs])
+            load = fields.functional(self._problem_data.expand(space.degree, fixed_rules=True))
+            loads += checksums(fields.load(load)[space.cell_dofs])
+        return {
+            "diffusivity": checksums(EnergyNorm(fields, fields.conductivity(self._diffusivity)).means),
+            "source or neumann": loads,
+            "the Dirichlet boundary": space.cells.side_checksums(self.dirichlet.sides),
+            "dirichlet": values,
+        }
 
     def prune_cache(self, time: float, within: float) -> None:
         """Forget the data at all other times."""

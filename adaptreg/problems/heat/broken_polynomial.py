@@ -64,8 +64,8 @@ class BrokenPolynomial:
 
     def energies(self, energy: EnergyNorm) -> np.ndarray:
         """A bound on ∫∇w·A∇w on each cell."""
-        flux, tail = self._flux(energy)
-        return (np.sqrt(energy.flux_squares(flux)) + tail) ** 2
+        gradient, tail = self._gradient(energy)
+        return (np.sqrt(energy.gradient_squares(gradient)) + tail) ** 2
 
     def minus_mass(self, load: Functional, energy: EnergyNorm) -> Functional:
         """The functional v ↦ load(v) − ∫ w v."""
@@ -76,7 +76,8 @@ class BrokenPolynomial:
 
     def minus_stiffness(self, load: Functional, energy: EnergyNorm) -> Functional:
         """The functional v ↦ load(v) − ∫ A∇w·∇v."""
-        flux, tail = self._flux(energy)
+        gradient, tail = self._gradient(energy)
+        flux, tail = apply_tensors(energy.diffusion, gradient), tail + energy.flux_tail(gradient)
         return replace(load, flux=load.flux + flux, flux_tail=load.flux_tail + tail)
 
     def projected(self, supermesh: Supermesh, degree: int) -> Self:
@@ -86,12 +87,12 @@ class BrokenPolynomial:
         gradients, gradient_tail = supermesh.project(self.gradients, degree)
         return type(self)(values, gradients, value_tail, gradient_tail)
 
-    def _flux(self, energy: EnergyNorm) -> tuple[np.ndarray, np.ndarray]:
-        """A∇w at the quadrature points, and the weighted norm of its tail."""
+    def _gradient(self, energy: EnergyNorm) -> tuple[np.ndarray, np.ndarray]:
+        """∇w at the quadrature points, and the weighted norm of its tail."""
         fields = energy.fields
         dropped = np.linalg.norm(self.gradients[:, fields.num_modes :], axis=(1, 2))
         tail = (self.gradient_tail + dropped) * np.sqrt(energy.max_diffusion * fields.cells.volumes)
-        return apply_tensors(energy.diffusion, fields.evaluate(self.gradients)), tail
+        return fields.evaluate(self.gradients), tail
 
 
 def _sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from adaptreg.common.mpi import global_max, global_sum
 from adaptreg.control.components import ErrorComponents, StepEstimate
 from adaptreg.control.loop import NonlinearSolveTarget
 from adaptreg.equilibration.fluxes import PatchFluxes
-from adaptreg.estimators.bound import DirichletJumps
+from adaptreg.estimators.bound import DirichletJumps, miss_caveat, miss_energies
 from adaptreg.estimators.dual_norm import conservative_flux
 from adaptreg.estimators.time_quadrature import UNRESOLVED
 from adaptreg.fem.data import DataEntry
@@ -56,6 +56,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         self._estimator = HeatEstimator(euler, context.method) if context.certify else None
         self._template = fem.Function(self._space.function_space, name="u")
         u = expand_data(self._cells, initial, context.degree)
+        self._initial, self._initial_caveat = initial, u.caveat
         zero = BrokenPolynomial.of_lifting(self._cells)
         self._state = HeatState(replace(zero, values=u.modes, value_tail=u.rms), zero)
         # The state has dof values only if it was computed on this mesh.
@@ -63,7 +64,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         self._series: tuple[float, ...] | None = None
         self._is_initial, self._old_mean_defect, self._interval = True, 0.0, (0.0, 0.0)
         self._mean_defect: np.ndarray | float = 0.0
-        self._last: tuple[BrokenPolynomial, float, float] | None = None
+        self._last: tuple[BrokenPolynomial, float, HeatData] | None = None
 
     def begin_step(self, time: float, end: float) -> Self:
         """The data are taken at the end of the step."""
@@ -112,7 +113,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
 
     def accept(self, iterate: HeatIterate) -> None:
         time, end = self._interval
-        self._last = (self._state.u, time, end)
+        self._last = self._state.u, end - time, self._euler.data(end, (time + end) / 2)
         self._series = self._euler.clock.set(end, (time + end) / 2)[1:]
         self._state, self._values = iterate.state, iterate.values
         self._mean_defect, self._is_initial = iterate.mean_defect, False
@@ -142,16 +143,8 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         self._old_mean_defect, self._mean_defect = saved["drift"]
 
     def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
-        euler, checksums, cell_dofs = self._euler, self._cells.checksums, self._space.cell_dofs
-        data = [euler.data(time, time) for time in times]
-        loads = [euler.fields.load(datum.load) for datum in data]
-        return {
-            "diffusivity": checksums(euler.energy.means),
-            "initial": checksums(self._state.u.values[:, 0]),
-            "source or neumann": [n for load in loads for n in checksums(load[cell_dofs])],
-            "the Dirichlet boundary": self._cells.side_checksums(euler.dirichlet.sides),
-            "dirichlet": [n for datum in data for n in checksums(datum.boundary[cell_dofs])],
-        }
+        u = expand_data(self._cells, self._initial, self._space.degree, fixed_rules=True)
+        return self._euler.fingerprint(times) | {"initial": self._cells.checksums(u.modes[:, 0])}
 
     def snapshot(self, time: float) -> Snapshot:
         u, euler, values = self._template.copy(), self._euler, self._values
@@ -164,9 +157,9 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         """Its divergence is the projection of f − ∂ₜu at the end of the last step."""
         euler, u, residual = self._euler, self._state.u, self._euler.fields.source_functional()
         if self._last is not None:
-            before, time, end = self._last
-            residual = u.minus_stiffness(euler.data(end, (time + end) / 2).load, euler.energy)
-            residual = ((u - before) * (1 / (end - time))).minus_mass(residual, euler.energy)
+            before, dt, data = self._last
+            residual = u.minus_stiffness(data.load, euler.energy)
+            residual = ((u - before) * (1 / dt)).minus_mass(residual, euler.energy)
         return conservative_flux(self._patches, euler.energy, residual)
 
     def destroy(self) -> None:
@@ -202,11 +195,16 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         total, dt, caveat = partial(global_sum, cells.comm), end - time, _UNCERTIFIED
         key = euler.clock.set(end, (time + end) / 2)
         dirichlet = DirichletJumps(cells, euler.dirichlet.jumps(key))
-        if self._estimator is not None:
-            caveat = dirichlet.caveat or self._estimator.dual.caveat
-            caveat = caveat or UNRESOLVED * (not sums.resolved)
         galerkin, jump = sums.galerkin_part, total(jumps)
         orthogonal, lifting = (s * dirichlet.weights for s in (sums.orthogonal_part, sums.lifting))
+        if self._estimator is not None:
+            caveat = dirichlet.caveat or self._estimator.dual.caveat
+            caveat = caveat or self._initial_caveat * self._is_initial
+            caveat = caveat or UNRESOLVED * (not sums.resolved)
+        if sums.misses is not None:
+            missed = miss_energies(cells, sums.misses) * euler.energy.max_diffusion * dt
+            lifting = lifting + missed * dirichlet.weights
+            caveat = caveat or miss_caveat(cells, missed, total(galerkin + orthogonal + lifting))
         mean_defect = self._old_mean_defect + np.linalg.norm(self._mean_defect + sums.mean_defect)
         simpson = first.u, last.u, (first.u + last.u) * 0.5
         *ends, middle = (total(u.energies(euler.energy)) for u in simpson)

@@ -34,6 +34,7 @@ class StepIntegrals:
         deviation: ‖D^½∇·‖² of the part of w that is not linear in time.
         mean_defect: That of the residual.
         resolved: Whether the quadrature has resolved the data.
+        misses: The largest `HeatData.misses` in the step.
     """
 
     galerkin_part: np.ndarray
@@ -42,6 +43,7 @@ class StepIntegrals:
     deviation: np.ndarray
     mean_defect: np.ndarray | float = 0.0
     resolved: bool = True
+    misses: np.ndarray | None = None
 
 
 class HeatEstimator:
@@ -72,15 +74,18 @@ class HeatEstimator:
             split = self.dual.split(residual(after, after - before, 1), 0 * data(1).boundary)
             sums.galerkin_part = (after - before).energies(energy) * dt / 3
             sums.orthogonal_part = split.orthogonal_part * dt
-            sums.mean_defect = split.mean_defect * dt
+            sums.mean_defect, sums.misses = split.mean_defect * dt, data(1).misses
             return sums
         rule = TimeQuadrature.gauss(2)
         if euler.clock.is_time_dependent:
             # The Dirichlet values are differentiated in time, so they must be smooth.
             size = global_max(comm, np.abs(last.u.values[:, 0]))
+            parts = euler.clock.events.parts(time, end)
             rule = TimeQuadrature.resolving(
-                comm, lambda s: self._as_arrays(data(s)), [0.0, size], [0.5, 0.05]
+                comm, lambda s: self._as_arrays(data(s)), [0.0, size], [0.5, 0.05], parts
             )
+        if misses := [m for s in (*rule.points, 1) if (m := data(s).misses) is not None]:
+            sums.misses = np.max(misses, axis=0)
         deviations = [self._deviation(data(0), data(s), data(1), s) for s in rule.points]
         deviates = global_any(comm, [deviation.is_nonzero() for deviation in deviations])
         derivative = rule.derivative if deviates else np.zeros((len(deviations), 1))

@@ -58,6 +58,7 @@ class Heat(TransientProblem[HeatIterate]):
         self._initial = covering_entries(domain, initial, "initial")
         self._diffusivity = covering_entries(domain, diffusivity, "diffusivity", shapes)
         self._data = ProblemData.parse(domain, source, dirichlet, neumann, self._clock.field)
+        self._fixed_entries, self._entries = self._diffusivity, self._data.entries + self._initial
         # Only to report a bad diffusivity early: each run reads its current values.
         QuadratureFields(Lagrange(cells, 1)).conductivity(self._diffusivity)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from adaptreg.problems.richards.edge_mesh import EdgeMesh
 
 # The degree of the quadrature of sources and inflows.
 _DEGREE = 6
+# One sample in time will do for a step of this many time scales of the data.
+_MAX_PARTS, _MAX_SAMPLES = 4, 10_000
 
 
 class Rain(BoundaryCondition):
@@ -83,7 +86,9 @@ def parse_soil_bcs(
 def _names(argument: str, parts: Any) -> list[Part]:
     if isinstance(parts, str | int | np.integer):
         parts = [parts]
-    listed = list(parts) if isinstance(parts, Iterable) else [parts] * (parts is not None)
+    # UFL's expressions claim to be iterable.
+    is_list = isinstance(parts, Iterable) and not hasattr(parts, "ufl_shape")
+    listed = list(parts) if is_list else [parts] * (parts is not None)
     if isinstance(parts, Mapping) or not all(isinstance(p, str | int | np.integer) for p in listed):
         raise InputError(f"{argument} must be a list of boundary names, not {parts!r}.")
     return listed
@@ -165,8 +170,18 @@ class NodalConditions:
         """The sources and inflows at this time, in a step that contains the time `within`."""
         key = self.clock.set(time, within)
         if self._load is None or self._load[0] != key:
-            self._load = key, self._sample()
+            self._load = key, self.sample()
         return self._load[1]
+
+    def mean_load(self, time: float, end: float) -> NodalLoad:
+        """The mean over a step: the load in its middle, unless the data change faster than that."""
+        count = min(ceil(self.clock.events.parts(time, end) / _MAX_PARTS), _MAX_SAMPLES)
+        if count <= 1:
+            return self.load((time + end) / 2, (time + end) / 2)
+        sums = [0.0] * 4
+        for t in time + (end - time) * (np.arange(2 * count) + 0.5) / (2 * count):
+            sums = [a + b for a, b in zip(sums, vars(self.load(t, t)).values(), strict=True)]
+        return NodalLoad(*(np.divide(total, 2 * count) for total in sums))
 
     def constraints(self, load: NodalLoad, time: float, within: float) -> HeadConstraints:
         """The bounds on the head at this time."""
@@ -216,17 +231,18 @@ class NodalConditions:
         chosen = np.array([isinstance(bc, kinds) for bc in self.data.bcs], dtype=float)
         return np.repeat(chosen[self._bc_of_side, None], self._nodes.shape[1], axis=1)
 
-    def _sample(self) -> NodalLoad:
+    def sample(self, *, search: bool = True) -> NodalLoad:
+        """The load at the clock's time, with or without a `search` for fine features."""
         graph, cells, inflow = self._graph, self._graph.space.cells, np.zeros(self._nodes.shape)
 
         def projection(field: Field) -> tuple[Rule, int]:
             degree = 0 if field.degree == 0 else 1
             return quadrature(cells.dim, _DEGREE * degree), degree
 
-        source = project_sum(self.data.sources, (cells.count, cells.dim + 1), projection)
+        source = project_sum(self.data.sources, (cells.count, cells.dim + 1), projection, search=search)
         for index, bc in enumerate(self.data.bcs):
             if isinstance(bc, Neumann | Rain):
-                modes = project(bc.datum, quadrature(cells.dim - 1, _DEGREE), 1)
+                modes = project(bc.datum, quadrature(cells.dim - 1, _DEGREE), 1, search=search)
                 inflow[self._bc_of_side == index] = modes @ hat_modes(cells.dim - 1)
         inflow *= self._areas
         inside = source @ hat_modes(cells.dim) * cells.volumes[:, None]

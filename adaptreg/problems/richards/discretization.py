@@ -51,6 +51,8 @@ class _PreviousStep(NamedTuple):
 class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
     """Advances the water in the soil, and keeps its balance. All methods are collective."""
 
+    bounds_error = False
+
     def __init__(
         self,
         graph: EdgeMesh,
@@ -79,9 +81,9 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             self._estimator = RichardsEstimator(graph, conditions, method, context.t_end)
 
     def begin_step(self, time: float, end: float) -> RichardsStep:
-        """Sources and inflows are taken in the middle of the step, and heads at its end."""
+        """Sources and inflows are means over the step, and heads are taken at its end."""
         conditions, state, middle = self._conditions, self._state, (time + end) / 2
-        load = conditions.load(middle, middle)
+        load = conditions.mean_load(time, end)
         constraints, frozen = conditions.constraints(load, end, middle), not self._solver.is_newton
         self._interval = (time, end)
         self._equations = StepEquations(
@@ -175,7 +177,8 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         graph, conditions, soil, data = self._graph, self._conditions, self._graph.soil, []
         checksums, cell_dofs = self._cells.checksums, graph.space.cell_dofs
         for time in times:
-            constraints = conditions.constraints(load := conditions.load(time, time), time, time)
+            conditions.clock.set(time)
+            constraints = conditions.constraints(load := conditions.sample(search=False), time, time)
             heads = np.zeros((2, graph.size))
             heads[:, constraints.nodes] = constraints.upper, constraints.lower
             for values in (load.total, load.rain, graph.by_node(conditions.drainage), *heads):

@@ -8,15 +8,16 @@ import numpy as np
 
 from adaptreg.common.mpi import global_any, global_max, global_sum
 from adaptreg.control.components import StepEstimate
-from adaptreg.estimators.bound import DirichletJumps
+from adaptreg.estimators.bound import DirichletJumps, miss_caveat, miss_energies
 from adaptreg.estimators.dual_norm import DualNorm
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.time_quadrature import UNRESOLVED, TimeQuadrature
 from adaptreg.fem.bcs import Dirichlet, Neumann
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.projection import Expansion
+from adaptreg.fem.projection import Expansion, expand_values
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields, apply_tensors
 from adaptreg.fem.spaces import gradients
+from adaptreg.fem.subdivision import subdivide
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.simplex import barycentric, degree_of, hat_modes, padded, polynomials, quadrature
 from adaptreg.problems.richards import kernels
@@ -51,7 +52,7 @@ class RichardsEstimator:
         self._graph, self._conditions, self.horizon = graph, conditions, horizon
         self._cells, self._soil, self.data_changed = graph.space.cells, graph.soil, False
         self._comm, self._fields = self._cells.comm, QuadratureFields(graph.space)
-        self._energy = EnergyNorm(self._fields, self._fields.conductivity(graph.soil.k_s))
+        self._energy = EnergyNorm.of_conductivity(self._fields, graph.soil.k_s)
         self._fixed = conditions.dirichlet.at_nodes(graph.space)[0]
         sides = conditions.dirichlet.sides
         self.dual = DualNorm(self._fields, self._fixed, sides, method, reactive=False)
@@ -73,8 +74,9 @@ class RichardsEstimator:
         self._data = {} if clock.is_time_dependent or len(self._data) > 1 else self._data
         rate, rule = (contents[1] - contents[0]) @ self._hats / dt, TimeQuadrature.gauss(3)
         if clock.is_time_dependent:
+            parts = clock.events.parts(time, end)
             rule = TimeQuadrature.resolving(
-                self._comm, lambda s: self._as_arrays(time + s * dt, middle), [0.0, 0.0], [0.5, 0.5]
+                self._comm, lambda s: self._as_arrays(time + s * dt, middle), [0.0, 0.0], [0.5, 0.5], parts
             )
 
         def at(s: float, load: Functional | None = None) -> tuple[Functional, np.ndarray]:
@@ -97,9 +99,14 @@ class RichardsEstimator:
             orthogonal, gaps = orthogonal + weight * split.orthogonal_part, gaps + weight * gap
             size += weight * total(energy.flux_squares(residual.flux))
             temporal += weight * total(energy.squares(split.riesz - in_space))
-        jumps = DirichletJumps(cells, self._conditions.dirichlet.jumps(clock.set(end, middle)))
+        dirichlet, key = self._conditions.dirichlet, clock.set(end, middle)
+        jumps = DirichletJumps(cells, dirichlet.jumps(key))
         orthogonal = orthogonal * jumps.weights
         caveat = jumps.caveat or self.dual.caveat or UNRESOLVED * (not rule.resolved)
+        if (misses := dirichlet.misses(1, key, self._kirchhoff)) is not None:
+            missed = miss_energies(cells, misses) * energy.max_diffusion * dt
+            orthogonal = orthogonal + missed * jumps.weights
+            caveat = caveat or miss_caveat(cells, missed, total(galerkin + orthogonal + gaps))
         if energy.diffusion.shape[1] > 1 and global_any(self._comm, self._conditions.drainage):
             caveat = "k_s varies within cells, and free drainage takes its mean"
         rounded = energy.max_diffusion * (potentials[1][graph.corners[:, 0]] / cells.diameters) ** 2
@@ -123,14 +130,19 @@ class RichardsEstimator:
 
     def first_jump(self, state: RichardsState, initial: list[DataEntry]) -> np.ndarray:
         """By cell, the squared term for the first state's distance from the initial water."""
-        fields, heads = self._fields, np.empty(self._fields.shape)
+        fields, exact = self._fields, self._fields.source_functional()
         for entry in initial:
-            heads[entry.where] = entry.field.sampler(fields.rule.points)(entry.where)
-        above = np.maximum(heads - self._tables.entries[self._soil.indices, None], 0)
-        exact = self._ranges * curve_by_cell(self._tables, self._soil.indices, heads, SATURATION)
-        exact += self._soil.storages[:, None] * above
-        difference = self.contents(state) @ self._hats - exact
-        return self._jump(fields.source_functional().minus(difference, 0.0))
+            heads = entry.field.sampler(fields.rule.points)(entry.where)
+            exact.source[entry.where] = self._water(heads, entry.where)
+            if found := subdivide(entry, fields.degree):
+                rows = entry.where[found.quadrature.rows]
+                water = self._water(found.sample(entry), rows[found.quadrature.owners])
+                # What a subdivision hides of the head is at most the pore space in water.
+                hidden = np.minimum(found.hidden * self._soil.tables.max_capacities().max(), 1.0)
+                part = expand_values(replace(found, hidden=hidden), water, fields.degree)
+                exact.source[rows], exact.source_tail[rows] = fields.evaluate(part.modes), part.rms
+                exact = replace(exact, caveat=exact.caveat or found.caveat)
+        return self._jump(exact.minus(self.contents(state) @ self._hats, 0.0))
 
     def jump(self, state: RichardsState, earlier: Expansion) -> np.ndarray:
         """Likewise for the distance of a state from the `earlier` water on another mesh."""
@@ -149,6 +161,13 @@ class RichardsEstimator:
         if not growth < _MAX_GROWTH:
             return None
         return float(np.exp(growth) * np.sqrt(self.horizon + time))
+
+    def _water(self, heads: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The water above θ_r that goes with `heads` (cells, q)."""
+        soils = self._soil.indices[cells]
+        above = np.maximum(heads - self._tables.entries[soils, None], 0)
+        water = self._ranges[cells] * curve_by_cell(self._tables, soils, heads, SATURATION)
+        return water + self._soil.storages[cells, None] * above
 
     def _jump(self, change: Functional) -> np.ndarray:
         split = self.dual.split(change)
@@ -173,13 +192,7 @@ class RichardsEstimator:
         """The residual without its storage term, and each cell's gap between the two fields."""
         fields, cells, soil = self._fields, self._cells, self._soil
         corners, dirichlet = potential[self._graph.corners], self._conditions.dirichlet
-
-        def kirchhoff(heads: np.ndarray) -> np.ndarray:
-            soils, finite = soil.indices[dirichlet.touching], np.nan_to_num(heads)
-            found = curve_by_cell(self._tables, soils, finite, POTENTIAL)
-            return np.where(np.isnan(heads), np.nan, found)
-
-        lifting = dirichlet.lifting(fields.space, corners, transform=kirchhoff)
+        lifting = dirichlet.lifting(fields.space, corners, transform=self._kirchhoff)
         table = polynomials(degree_of(cells.dim, lifting.values.shape[1]), fields.rule.points)
         values, slopes = corners @ self._hats, gradients(corners, cells.inverses)
         values[lifting.where] += lifting.values @ table.T
@@ -195,8 +208,15 @@ class RichardsEstimator:
         implied += np.maximum(water - self._ranges, 0) / np.where(storages > 0, storages, np.inf)
         inflow = self._inflow(load.inflow, potential, excess)
         tail = np.sqrt(self._energy.lifting_squares(lifting, fields.num_modes))
+        tail += self._energy.flux_tail(drive)
         residual = replace(load, flux=flux, inflow=inflow, flux_tail=tail)
         return residual, fields.integrals(np.abs((stored - water) * (values - implied)))
+
+    def _kirchhoff(self, heads: np.ndarray) -> np.ndarray:
+        """The potentials of Dirichlet `heads`, on the cells that touch that boundary."""
+        soils = self._soil.indices[self._conditions.dirichlet.touching]
+        found = curve_by_cell(self._tables, soils, np.nan_to_num(heads), POTENTIAL)
+        return np.where(np.isnan(heads), np.nan, found)
 
     def _inflow(
         self, prescribed: Expansion, potential: np.ndarray, excess: np.ndarray

@@ -1,0 +1,63 @@
+"""How far a conductivity K is from the polynomial A that stands for it on a subdivided cell."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from adaptreg.fem.quadrature_fields import QuadratureFields
+from adaptreg.fem.subdivision import Subdivision
+
+FLUX, ENERGY, TAIL = range(3)
+"""The ratios: the largest eigenvalues of A/K, of K/A and of A/K + K/A − 2."""
+
+# A is K's projection if their ratio stays within this factor of 1, and else K's mean.
+_MAX_RATIO = 1.5
+
+
+@dataclass(frozen=True)
+class SubcellVariation:
+    """The ratios on some cells.
+
+    Attributes:
+        where: (k,), those cells.
+        is_mean: (k,), where A is the mean of K.
+        means: (k, 3), the mean of each ratio.
+        maxima: (k, 3), its largest value.
+        caveat: Why they may be too small, or "".
+    """
+
+    where: np.ndarray
+    is_mean: np.ndarray
+    means: np.ndarray
+    maxima: np.ndarray
+    caveat: str
+
+    @classmethod
+    def of(cls, subdivision: Subdivision, values: np.ndarray, cells: np.ndarray, degree: int) -> Self:
+        """For a positive K with these `values` on the subdivision of `cells`, and A of a `degree`."""
+        quadrature = subdivision.quadrature
+        modes = quadrature.project(values, degree)
+        least, largest = _eigenvalues(quadrature.evaluate(modes, degree), values)
+        is_mean = (quadrature.max(-least) > -1 / _MAX_RATIO) | (quadrature.max(largest) > _MAX_RATIO)
+        modes[is_mean, 1:] = 0.0
+        least, largest = _eigenvalues(quadrature.evaluate(modes, degree), values)
+        tail = np.maximum((least - 1) ** 2 / least, (largest - 1) ** 2 / largest)
+        ratios = np.stack([largest, 1 / least, tail + subdivision.hidden[quadrature.owners, None] ** 2], 2)
+        where = cells[quadrature.rows]
+        return cls(where, is_mean, quadrature.mean(ratios), quadrature.max(ratios), subdivision.caveat)
+
+    def integrals(self, fields: QuadratureFields, density: np.ndarray, ratio: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A bound on the integral of a `density` (rows, q) times one of the ratios."""
+        by_maximum = self.maxima[rows, ratio] * (density @ fields.rule.weights)
+        by_mean = self.means[rows, ratio] * density.max(axis=1)
+        return np.minimum(by_maximum, by_mean) * fields.cells.volumes[self.where[rows]]
+
+
+def _eigenvalues(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest eigenvalue of `first` over the positive `second` (m, q, ...)."""
+    if second.ndim == 2:
+        return first / second, first / second
+    inverse = np.linalg.inv(np.linalg.cholesky(second))
+    eigenvalues = np.linalg.eigvalsh(inverse @ first @ inverse.swapaxes(2, 3))
+    return eigenvalues[..., 0], eigenvalues[..., -1]

@@ -1,0 +1,47 @@
+"""Notice when a callback changes a datum."""
+
+from collections.abc import Callable
+
+import numpy as np
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+
+from adaptreg.common.mpi import collective_errors, global_any
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.time_scanning import some_points
+
+
+def watching[R](
+    callback: Callable[[R], object] | None,
+    entries: list[DataEntry],
+    on_change: Callable[[DataEntry], None],
+) -> Callable[[R], object] | None:
+    """The `callback`, which then calls `on_change` with each entry that it has changed. Collective."""
+    readers = [(entry, read) for entry in entries if (read := _reader(entry))]
+    if not callable(callback) or not readers:
+        return callback
+    comm = entries[0].field.cells.comm
+
+    def watched(row: R) -> None:
+        with collective_errors(comm):
+            before = [read() for _, read in readers]
+        callback(row)
+        with collective_errors(comm):
+            after = [read() for _, read in readers]
+        for (entry, _), old, new in zip(readers, before, after, strict=True):
+            if global_any(comm, not np.array_equal(old, new, equal_nan=True)):
+                on_change(entry)
+
+    return watched
+
+
+def _reader(entry: DataEntry) -> Callable[[], np.ndarray] | None:
+    """What gives numbers that change with the datum, or None if it cannot change."""
+    field = entry.field
+    if field.is_ufl:
+        arrays = [constant.value.ravel() for constant in extract_constants(field.value)]
+        arrays += [function.x.array for function in extract_coefficients(field.value)]
+        return (lambda: np.concatenate(arrays)) if arrays else None
+    if not callable(field.value):
+        return None
+    x = some_points(entry)[..., None]
+    return lambda: field.call(x, *[np.ones(x.shape[1:])] * (field.unknown is not None))

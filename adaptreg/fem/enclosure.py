@@ -1,0 +1,314 @@
+"""Enclose a tape on simplices, by interval and affine arithmetic. docs/data.md derives the rules.
+
+On one simplex, each node has a row of numbers:
+
+- its values lie between LOW and HIGH;
+- they lie within BAND of the affine function with the values from CORNERS on at the corners;
+- they lie within ROUGH of an analytic function. That moves by at most RADIUS when a point of the
+  simplex takes a complex step of `_DILATION` times the way from the centre to another such point.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptreg.common.jit import for_each_chunk, kernel, subkernel
+from adaptreg.fem.intervals import (
+    max_curvature,
+    max_slope,
+    needs_positive,
+    times,
+    value,
+    value_range,
+)
+from adaptreg.fem.tape import Op, Tape
+
+LOW, HIGH, BAND, ROUGH, RADIUS, _ROUNDING, _CAUSE, CORNERS = range(8)
+_DILATION = 2.5
+# A function whose RADIUS is this many times its range counts as rough instead.
+_MAX_GROWTH = 2000.0
+_EPSILON = 2.0**-52
+
+
+class Enclosure(NamedTuple):
+    """What is known of a tape on n simplices.
+
+    Attributes:
+        rows: (n, nodes asked for, CORNERS + corners), see above.
+        switch: (n,), the argument of a comparison that makes the last of those nodes rough, or −1.
+        level: (n, CORNERS + corners), the row of that argument.
+        edge: (n, 2), the corners of the edge whose bisection helps the most.
+    """
+
+    rows: np.ndarray
+    switch: np.ndarray
+    level: np.ndarray
+    edge: np.ndarray
+
+
+class Inputs(NamedTuple):
+    """Where a tape is enclosed.
+
+    Attributes:
+        corners: (n, corners, variables), the variables at the corners of each simplex.
+        parameters: (n, parameters).
+        spreads: (variables + parameters,), how far each may also lie from those values.
+    """
+
+    corners: np.ndarray
+    parameters: np.ndarray
+    spreads: np.ndarray
+
+
+def enclose(
+    tape: Tape, inputs: Inputs, nodes: list[int], switch: np.ndarray | None = None, sign: int = 0
+) -> Enclosure:
+    """Enclose these `nodes`, perhaps taking the argument `switch` (n,) to have a `sign`."""
+    (count, corners, _), numbers, wanted = inputs.corners.shape, tape.numbers(), np.array(nodes)
+    switch = np.full(count, -1) if switch is None else switch
+    rows, level = np.empty((count, len(nodes), CORNERS + corners)), np.empty((count, CORNERS + corners))
+    found = Enclosure(rows, np.empty(count, int), level, np.empty((count, 2), int))
+
+    def work(chunk: slice) -> None:
+        some = Inputs(*map(np.ascontiguousarray, (inputs[0][chunk], inputs[1][chunk], inputs[2])))
+        out = Enclosure(*(array[chunk] for array in found))
+        _enclose(tape.operations, numbers, some, wanted, switch[chunk], sign, out)
+
+    for_each_chunk(work, count)
+    return found
+
+
+@kernel
+def _enclose(
+    operations: np.ndarray,
+    numbers: np.ndarray,
+    inputs: Inputs,
+    nodes: np.ndarray,
+    switch: np.ndarray,
+    sign: int,
+    out: Enclosure,
+) -> None:
+    count, corners, variables = inputs.corners.shape
+    t, root = np.zeros((len(operations), CORNERS + corners)), nodes[-1]
+    directions = np.zeros((len(operations), corners * corners))
+    is_fixed = np.zeros(len(operations), np.bool_)
+    for n in range(count):
+        for k in range(len(operations)):
+            op, a, b, c, q = operations[k, 0], operations[k, 1], operations[k, 2], operations[k, 3], numbers[k]
+            if is_fixed[k]:
+                continue
+            t[k, ROUGH], t[k, RADIUS], t[k, _ROUNDING], t[k, _CAUSE] = 0.0, 0.0, 0.0, -1.0
+            if op == Op.NUMBER:
+                _constant(t, k, q, q)
+            elif op == Op.PARAMETER:
+                middle, spread = inputs.parameters[n, a], inputs.spreads[variables + a]
+                _constant(t, k, middle - spread, middle + spread)
+            elif op == Op.VARIABLE:
+                t[k, LOW], t[k, HIGH], t[k, BAND] = -np.inf, np.inf, inputs.spreads[a]
+                for i in range(corners):
+                    t[k, CORNERS + i] = inputs.corners[n, i, a]
+            elif op == Op.ADD:
+                _add(t, k, a, b)
+            elif op == Op.MULTIPLY:
+                _multiply(t, k, a, b)
+            elif op == Op.STEP or op == Op.KINK:
+                _step(t, k, a, q, sign * (a == switch[n]))
+            elif op == Op.SELECT or op == Op.MAXIMUM:
+                _select(t, k, a, b, c, op == Op.MAXIMUM, q)
+            elif op == Op.POWER and t[b, LOW] < t[b, HIGH]:
+                _power_of_intervals(t, k, a, b)
+            else:
+                _function(t, k, op, t[b, LOW] if op == Op.POWER else q, a)
+            _tighten(t, k)
+            is_fixed[k] = op == Op.NUMBER or (op > Op.PARAMETER and is_fixed[a] and (b < 0 or is_fixed[b]) and (c < 0 or is_fixed[c]))
+        cause = int(t[root, _CAUSE])
+        is_switch = cause >= 0 and operations[cause, 0] <= Op.KINK
+        argument = operations[cause, 1] if cause >= 0 else root
+        for column in range(t.shape[1]):
+            out.level[n, column] = t[argument, column]
+            for i in range(len(nodes)):
+                out.rows[n, i, column] = t[nodes[i], column]
+        for i in range(corners):
+            out.level[n, CORNERS + i] *= abs(t[argument, CORNERS + i]) > _tie(t, argument)
+        out.switch[n], edge = argument if is_switch else -1, 1
+        if t[root, ROUGH] > 0 or t[root, RADIUS] > 100 * _width(t, root):
+            edge = _steepest_edge(operations, t, argument, is_switch, directions)
+        out.edge[n, 0], out.edge[n, 1] = divmod(edge, corners)
+
+
+@subkernel
+def _width(t: np.ndarray, k: int) -> float:
+    return t[k, HIGH] - t[k, LOW]
+
+
+@subkernel
+def _size(t: np.ndarray, k: int) -> float:
+    return max(abs(t[k, LOW]), abs(t[k, HIGH]))
+
+
+@subkernel
+def _affine_range(t: np.ndarray, k: int) -> tuple[float, float]:
+    low = high = t[k, CORNERS]
+    for column in range(CORNERS + 1, t.shape[1]):
+        low, high = min(low, t[k, column]), max(high, t[k, column])
+    return low, high
+
+
+@subkernel
+def _tie(t: np.ndarray, k: int) -> float:
+    """How near 0 an affine function may be by round-off alone."""
+    return 4 * t[k, _ROUNDING] if t[k, BAND] == 0 else 0.0
+
+
+@subkernel
+def _constant(t: np.ndarray, k: int, low: float, high: float) -> None:
+    """Give a node this range, and the constant in its middle as the affine function."""
+    is_finite = np.isfinite(high - low)
+    t[k, LOW], t[k, HIGH], t[k, BAND] = low, high, (high - low) / 2 if is_finite else np.inf
+    for column in range(CORNERS, t.shape[1]):
+        t[k, column] = low + (high - low) / 2 if is_finite else 0.0
+
+
+@subkernel
+def _tighten(t: np.ndarray, k: int) -> None:
+    """Let each of the three descriptions improve the others."""
+    least, most = _affine_range(t, k)
+    band = t[k, BAND] if np.isfinite(t[k, BAND] + most - least) else np.inf
+    low = t[k, LOW] if t[k, LOW] < np.inf else -np.inf
+    high = t[k, HIGH] if t[k, HIGH] > -np.inf else np.inf
+    if band < np.inf:
+        low, high = min(max(low, least - band), high), max(min(high, most + band), low)
+    t[k, LOW], t[k, HIGH] = low, high
+    if band == np.inf or (band > 0 and 2 * band >= high - low):
+        _constant(t, k, low, high)
+    t[k, _ROUNDING] += _EPSILON * _size(t, k)
+    if t[k, BAND] == 0:
+        from_centre = (high - low) * (1 - 1 / (t.shape[1] - CORNERS))
+        t[k, ROUGH], t[k, RADIUS], t[k, _CAUSE] = 0.0, _DILATION * from_centre, -1.0
+    elif not (t[k, ROUGH] < (high - low) / 2 and t[k, RADIUS] < np.inf):
+        t[k, ROUGH], t[k, RADIUS] = (high - low) / 2, 0.0
+
+
+@subkernel
+def _add(t: np.ndarray, k: int, a: int, b: int) -> None:
+    for column in range(t.shape[1]):
+        t[k, column] = t[a, column] + t[b, column]
+    t[k, _CAUSE] = t[a, _CAUSE] if t[a, ROUGH] >= t[b, ROUGH] else t[b, _CAUSE]
+
+
+@subkernel
+def _multiply(t: np.ndarray, k: int, a: int, b: int) -> None:
+    first, second = times(t[a, LOW], t[b, LOW]), times(t[a, HIGH], t[b, HIGH])
+    third, fourth = times(t[a, LOW], t[b, HIGH]), times(t[a, HIGH], t[b, LOW])
+    t[k, LOW], t[k, HIGH] = min(first, second, third, fourth), max(first, second, third, fourth)
+    (a0, a1), (b0, b1) = _affine_range(t, a), _affine_range(t, b)
+    mid_a, mid_b, band_a, band_b = (a0 + a1) / 2, (b0 + b1) / 2, t[a, BAND], t[b, BAND]
+    for column in range(CORNERS, t.shape[1]):
+        t[k, column] = mid_a * t[b, column] + mid_b * (t[a, column] - mid_a)
+    t[k, BAND] = times(abs(mid_a), band_b) + times(abs(mid_b), band_a)
+    t[k, BAND] += times((a1 - a0) / 2 + band_a, (b1 - b0) / 2 + band_b)
+    size_a, size_b = _size(t, a), _size(t, b)
+    by_a, by_b = times(size_b + t[b, ROUGH], t[a, ROUGH]), times(size_a, t[b, ROUGH])
+    t[k, ROUGH] = by_a + by_b
+    # Of two infinite terms, the cause is the factor that is infinite itself.
+    t[k, _CAUSE] = t[a, _CAUSE] if by_a >= by_b and size_b < np.inf else t[b, _CAUSE]
+    t[k, RADIUS] = times(size_a + t[a, ROUGH] + t[a, RADIUS], t[b, RADIUS])
+    t[k, RADIUS] += times(size_b + t[b, ROUGH], t[a, RADIUS])
+    t[k, _ROUNDING] = times(size_a, t[b, _ROUNDING]) + times(size_b, t[a, _ROUNDING])
+
+
+@subkernel
+def _step(t: np.ndarray, k: int, a: int, if_equal: float, sign: int) -> None:
+    tie = _tie(t, a)
+    if sign:
+        low = high = 1.0 * (sign > 0)
+    elif _size(t, a) <= tie:
+        low = high = if_equal
+    else:
+        # A rough function may be 0 on more than a surface.
+        is_flat = t[a, ROUGH] > 0
+        low = 1.0 if t[a, LOW] > 0 else if_equal if t[a, LOW] == 0 and is_flat else 1.0 * (t[a, LOW] >= -tie)
+        high = 0.0 if t[a, HIGH] < 0 else if_equal if t[a, HIGH] == 0 and is_flat else 1.0 * (t[a, HIGH] > tie)
+    _constant(t, k, low, high)
+    t[k, ROUGH], t[k, _CAUSE] = np.inf, t[a, _CAUSE] if t[a, ROUGH] >= 0.01 * _width(t, a) else k
+
+
+@subkernel
+def _select(t: np.ndarray, k: int, a: int, b: int, c: int, is_maximum: bool, floor: float) -> None:
+    if t[a, LOW] == t[a, HIGH]:
+        for column in range(t.shape[1]):
+            t[k, column] = t[b if t[a, LOW] else c, column]
+        return
+    low = max(t[b, LOW], t[c, LOW], floor) if is_maximum else min(t[b, LOW], t[c, LOW])
+    _constant(t, k, low, max(t[b, HIGH], t[c, HIGH]))
+    t[k, ROUGH], t[k, _CAUSE] = np.inf, t[a, _CAUSE]
+
+
+@subkernel
+def _power_of_intervals(t: np.ndarray, k: int, a: int, b: int) -> None:
+    a0, a1 = max(t[a, LOW], 0.0), max(t[a, HIGH], 0.0)
+    values = a0 ** t[b, LOW], a0 ** t[b, HIGH], a1 ** t[b, LOW], a1 ** t[b, HIGH]
+    _constant(t, k, min(values), max(values))
+    t[k, ROUGH] = np.inf
+
+
+@subkernel
+def _function(t: np.ndarray, k: int, op: int, q: float, a: int) -> None:
+    low, high, rough, radius = t[a, LOW], t[a, HIGH], t[a, ROUGH], t[a, RADIUS]
+    if needs_positive(op, q):
+        low, high = max(low, 0.0), max(high, 0.0)
+    at_low = value(op, q, low)
+    if low == high:
+        _constant(t, k, at_low, at_low)
+        return
+    at_high = value(op, q, high)
+    t[k, LOW], t[k, HIGH] = value_range(op, q, low, high, at_low, at_high)
+    secant, curvature = (at_high - at_low) / (high - low), max_curvature(op, q, low, high, _size(t, k))
+    for column in range(CORNERS, t.shape[1]):
+        t[k, column] = at_low + secant * (t[a, column] - low)
+    t[k, BAND] = abs(secant) * t[a, BAND] + curvature * (high - low) ** 2 / 8
+    if op == Op.POWER and q == 2:
+        # A parabola lies below its secant.
+        t[k, BAND] -= (high - low) ** 2 / 8
+        for column in range(CORNERS, t.shape[1]):
+            t[k, column] -= (high - low) ** 2 / 8
+    slope = max_slope(op, q, low - rough, high + rough, radius)
+    t[k, ROUGH], t[k, RADIUS], t[k, _CAUSE] = times(rough, slope), times(radius, slope), t[a, _CAUSE]
+    is_tame = t[k, RADIUS] <= _MAX_GROWTH * _width(t, k) or slope <= 10 * max_slope(op, q, low, high, 0.0)
+    if not (is_tame and slope < np.inf):
+        t[k, ROUGH], t[k, _CAUSE] = np.inf, t[a, _CAUSE] if rough >= 0.1 * _width(t, a) else k
+
+
+@subkernel
+def _steepest_edge(
+    operations: np.ndarray, t: np.ndarray, node: int, by_band: bool, directions: np.ndarray
+) -> int:
+    """The edge along which a node varies the most, or is the farthest from affine.
+
+    The edge from corner i to corner j has the number i × corners + j.
+    """
+    corners = t.shape[1] - CORNERS
+    for k in range(node + 1):
+        op, largest = operations[k, 0], 0.0
+        for edge in range(corners * corners):
+            first, second = divmod(edge, corners)
+            directions[k, edge] = abs(t[k, CORNERS + first] - t[k, CORNERS + second]) * (t[k, BAND] == 0)
+        for i in range(1, 4 if t[k, BAND] > 0 and op > Op.PARAMETER else 1):
+            a, weight = operations[k, i], 1.0
+            if a < 0 or (i > 1 and Op.SELECT <= op <= Op.MAXIMUM and t[operations[k, 1], LOW if i == 3 else HIGH] == i - 2):
+                continue
+            if op == Op.ADD or op == Op.MULTIPLY:
+                weight = t[a, BAND] if by_band else _width(t, a)
+            if op == Op.MULTIPLY:
+                other = operations[k, 3 - i]
+                weight = times(weight, _size(t, other)) + times(_width(t, a), _width(t, other))
+            for edge in range(corners * corners):
+                directions[k, edge] += min(weight, 1e300) * directions[a, edge]
+        for edge in range(corners * corners):
+            largest = max(largest, directions[k, edge])
+        for edge in range(corners * corners if largest else 0):
+            directions[k, edge] /= largest
+    best = 1
+    for edge in range(corners * corners):
+        best = edge if directions[node, edge] > directions[node, best] else best
+    return best

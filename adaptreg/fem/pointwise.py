@@ -1,0 +1,93 @@
+"""Evaluate a datum at points that differ from cell to cell."""
+
+from functools import cache
+
+import numpy as np
+
+from adaptreg.common.jit import chunks
+from adaptreg.common.mpi import collective_errors, global_sum
+from adaptreg.fem.coefficients import Field
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.enclosure import Inputs
+from adaptreg.fem.tape import monomials
+from adaptreg.mesh.simplex import quadrature
+from adaptreg.mesh.subcells import Subcells
+
+
+class PointwiseDatum:
+    """An entry with the current values of its functions. Making it is collective, using it is not.
+
+    Points are barycentric coordinates (m, q, dim + 1), on the cells or sides in some `rows` (m,)
+    of the entry.
+
+    Attributes:
+        tape: That of the UFL expression, or of the unknown of a NumPy function, or None.
+        parameters: (rows, parameters), those of the tape.
+    """
+
+    def __init__(self, entry: DataEntry) -> None:
+        self.entry, field = entry, entry.field
+        symbolic = field if field.is_ufl else field.unknown
+        self.tape, columns = symbolic and symbolic.tape, [np.zeros((len(entry.where), 0))]
+        for terminal in symbolic.polynomials if symbolic else []:
+            columns.append(_coefficients(entry, terminal))
+        self.parameters = np.hstack(columns)
+
+    def inputs(self, subcells: Subcells) -> Inputs:
+        """What `enclose` takes."""
+        corners, count = self._variables(subcells.rows, subcells.corners), self.parameters.shape[1]
+        return Inputs(corners, self.parameters[subcells.rows], np.zeros(6 + count))
+
+    def __call__(self, rows: np.ndarray, points: np.ndarray, shift: float = 0.0) -> np.ndarray:
+        """The values (m, q, *shape). A NumPy function gets its unknown plus the `shift`."""
+        field, q = self.entry.field, points.shape[1]
+        values = np.empty((len(rows), q, *field.shape))
+        for chunk in chunks(len(rows), 1 + 2**15 // q):
+            some, symbolic = rows[chunk], []
+            if self.tape is not None:
+                variables = self._variables(some, points[chunk]).reshape(-1, 6).T.copy()
+                parameters = np.repeat(self.parameters[some].T, q, axis=1)
+                symbolic = [self.tape.evaluate(variables, parameters).T]
+            if field.is_ufl:
+                values[chunk] = symbolic[0].reshape(values[chunk].shape)
+            else:
+                x = self.entry.vertices(some).transpose(0, 2, 1) @ points[chunk].transpose(0, 2, 1)
+                values[chunk] = field.call(x.transpose(1, 0, 2), *(u + shift for u in symbolic))
+        return values
+
+    def scale(self) -> float:
+        """Its mean distance from its mean, which ignores a constant but for round-off. Collective."""
+        entry, comm = self.entry, self.entry.field.cells.comm
+        cells, measures = Subcells.whole(np.arange(len(entry.where)), entry.dim), entry.measures()
+        with collective_errors(comm):
+            values = self(cells.rows, cells.points(quadrature(entry.dim, 2)))
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0).sum(axis=tuple(range(2, values.ndim)))
+        weights = measures / (global_sum(comm, measures) or 1.0)
+        mean = global_sum(comm, values.mean(axis=1) @ weights)
+        distance = global_sum(comm, np.abs(values - mean).mean(axis=1) @ weights)
+        return distance + 1e-8 * abs(mean) + 1e-250
+
+    def _variables(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        variables = np.zeros((*points.shape[:2], 6))
+        variables[..., :3] = points @ self.entry.vertices(rows)
+        variables[..., 3 : 2 + points.shape[2]] = points[..., 1:]
+        return variables
+
+
+def _coefficients(entry: DataEntry, terminal: Field) -> np.ndarray:
+    """(rows, components × monomials), those of a field that is a polynomial on each cell."""
+    points, inverse = _interpolation(entry.field.cells.dim, entry.dim, terminal.degree or 0)
+    values = DataEntry(terminal, entry.where, entry.on_sides).sampler(points)(entry.where)
+    components = int(np.prod(terminal.shape))
+    values = values.reshape(len(values), len(points), components).transpose(0, 2, 1)
+    return (values @ inverse.T).reshape(len(values), components * len(inverse))
+
+
+@cache
+def _interpolation(cell_dim: int, dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of a simplex, and the matrix from values there to the coefficients of `monomials`."""
+    points, exponents = monomials(dim, degree) / max(degree, 1), monomials(cell_dim, degree)
+    table, used = np.prod(points[:, None] ** exponents, axis=2), ~exponents[:, dim:].any(axis=1)
+    inverse = np.zeros(table.T.shape)
+    inverse[used] = np.linalg.inv(table[:, used])
+    return np.ascontiguousarray(points[:, :dim]), inverse

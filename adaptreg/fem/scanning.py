@@ -1,0 +1,162 @@
+"""Search a NumPy function for features, on a grid whose spacing does not depend on the mesh."""
+
+from functools import cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from adaptreg.common.jit import chunks
+from adaptreg.common.mpi import collective_errors, global_max, global_sum
+from adaptreg.fem.data import DataEntry, Features
+from adaptreg.fem.pointwise import PointwiseDatum
+from adaptreg.mesh.simplex import Rule, composite_quadrature, polynomials
+from adaptreg.mesh.subcells import Subcells, longest_edges
+
+# By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
+_SPACING, _STEPS = (0.0, 2.0**-15, 2e-3, 0.03), (0, 8, 8, 4)
+# Samples are smooth if a polynomial misses them by less than this share of their range.
+_MAX_MISFIT = 1e-3
+# By dimension, the share of a cell's variation that one subcell across a jump may hold.
+_NEGLIGIBLE = (0.0, 1e-9, 1 / 256, 1 / 64)
+
+
+def scan(entry: DataEntry, share: float = 1.0) -> None:
+    """Add to the entry's `features` what a grid with this `share` of the points shows. Collective.
+
+    Subcells of ever smaller size are sampled. Where a cubic misses the samples, there is a feature
+    of that size.
+    """
+    datum, comm, dim = PointwiseDatum(entry), entry.field.cells.comm, entry.dim
+    measure = global_sum(comm, entry.measures())
+    entry.features.spacing = spacing = _SPACING[dim] * (measure / share) ** (1 / dim)
+    rule, misfit = _grid(dim)
+    subcells, finest = Subcells.whole(np.arange(len(entry.where)), dim), _STEPS[dim] * spacing
+    scale, shift = datum.scale(), 0.0
+    if entry.field.unknown is not None:
+        # At u = 0 a product such as k(x) u would hide its factor.
+        shift = 1e-3 * (global_max(comm, np.abs(datum.parameters)) or 1.0)
+    largest = global_max(comm, longest_edges(entry.vertices(subcells.rows))[1], finest)
+    for size in finest * 2.0 ** np.arange(np.ceil(np.log2(largest / finest or 1)), -1, -1):
+        subcells, lengths = _bisected_to(entry, subcells, size)
+        large, found = subcells[lengths > size / 2], [np.zeros((0, 3))]
+        threshold = scale * min(_MAX_MISFIT, 0.1 * size**2 / measure ** (2 / dim))
+        with collective_errors(comm):
+            for chunk in chunks(len(large), 512):
+                some, points = large.rows[chunk], large[chunk].points(rule)
+                values = _components(datum(some, points, shift))
+                misses = np.abs(values @ misfit) - 1e-11 * np.abs(values[..., :1])
+                misses = misses.max(axis=1)
+                rough = np.flatnonzero(misses.max(axis=1) > threshold)
+                worst = points[rough, misses[rough].argmax(axis=1)]
+                found.append(np.einsum("mv,mvx->mx", worst, entry.vertices(some[rough])))
+        if len(points := np.vstack(comm.allgather(np.vstack(found)))):
+            entry.features.scanned.append((size, KDTree(points)))
+
+
+def describe_sampling(entries: list[DataEntry]) -> str:
+    """A sentence on the grids on which these entries have been scanned, or ""."""
+    parts = [
+        f"{entry.field.name} every {step:.2g} in {axis}"
+        for entry in entries
+        for axis, step in (("space", entry.features.spacing), ("time", entry.features.interval))
+        if step
+    ]
+    listed = ", ".join(dict.fromkeys(parts))
+    return listed and f"Known through samples alone, which may miss a finer feature: {listed}."
+
+
+def subdivide_by_samples(
+    entry: DataEntry, rule: Rule, degree: int, misfits: np.ndarray | None, budget: int
+) -> Subcells:
+    """Subcells for the cells near a feature, or with rough samples. See `subdivide`. Collective."""
+    datum, comm, features = PointwiseDatum(entry), entry.field.cells.comm, entry.features
+    if not features.spacing:
+        scan(entry.root or entry)
+    cells, scale = Subcells.whole(np.arange(len(entry.where)), entry.dim), datum.scale()
+    if misfits is not None:
+        cells = cells[(misfits > _MAX_MISFIT**2 * scale) | _is_near(features, entry.vertices(cells.rows))]
+    with collective_errors(comm):
+        subcells, seen = _by_samples(datum, cells, rule, degree, scale, budget)
+    seen = np.vstack(comm.allgather(seen))
+    sizes = 2 ** np.ceil(np.log2(seen[:, 3]) + 1)
+    if len(seen):
+        features.seen = [(size, KDTree(seen[sizes == size, :3])) for size in np.unique(sizes)]
+    return subcells[subcells.fractions < 0.75]
+
+
+def _by_samples(
+    datum: PointwiseDatum, active: Subcells, rule: Rule, degree: int, scale: float, budget: int
+) -> tuple[Subcells, np.ndarray]:
+    """The subcells, and for each cell with a jump a point (k, 4) there with its subcell's size.
+
+    Each subcell also samples the point at which its parent was the least smooth, if it holds that
+    point. So no subdivision loses what a sample has seen.
+    """
+    entry, count = datum.entry, len(datum.entry.where)
+    projector, table = rule.projector(degree).T, polynomials(degree, rule.points).T
+    probes, variation, seen = active.corners.mean(axis=1), np.zeros(count), np.zeros((count, 4))
+    done, medians, heights = [active[:0]], None, np.zeros(count)
+    while len(active):
+        local = np.linalg.solve(active.corners.transpose(0, 2, 1), probes[..., None])[..., 0]
+        local[local.min(axis=1) < 0] = 1 / (entry.dim + 1)
+        points = np.concatenate([active.points(rule), local[:, None] @ active.corners], axis=1)
+        values = _components(datum(active.rows, points))
+        if medians is None:
+            medians = np.zeros((count, values.shape[1], 1))
+            medians[active.rows] = np.median(values, axis=2, keepdims=True)
+        modes = values[..., :-1] @ projector
+        at_probes = modes @ polynomials(degree, local[:, 1:])[..., None]
+        misses = np.abs(values - np.concatenate([modes @ table, at_probes], axis=2)).max(axis=1)
+        misfit, probes = misses.max(axis=1), points[np.arange(len(active)), misses.argmax(axis=1)]
+        floor = _MAX_MISFIT**2 * scale + 1e-12 * np.abs(values).max(axis=(1, 2))
+        is_rough = misfit > _MAX_MISFIT * np.ptp(values, axis=2).max(axis=1) + floor
+        shares = np.abs(values[..., :-1] - medians[active.rows]).max(axis=1) @ rule.weights * active.fractions
+        total = variation + np.bincount(active.rows, shares, count)
+        vertices = active.corners @ entry.vertices(active.rows)
+        edges, lengths = longest_edges(vertices)
+        is_open = is_rough & (active.fractions * misfit > _NEGLIGIBLE[entry.dim] * total[active.rows])
+        is_open |= _is_near(entry.features, vertices)
+        is_open &= (active.fractions > 1e-15) & (len(active) + sum(map(len, done)) < budget)
+        np.maximum.at(heights, active.rows, misfit * (is_rough & ~is_open))
+        kept = np.flatnonzero(is_rough & ~is_open & (misfit == heights[active.rows]))
+        places = np.einsum("mv,mvx->mx", probes[kept], entry.vertices(active.rows[kept]))
+        seen[active.rows[kept]] = np.column_stack([places, lengths[kept]])
+        variation += np.bincount(active.rows, shares * ~is_open, count)
+        done.append(active[~is_open])
+        active, probes = active[is_open].bisected(edges[is_open]), np.tile(probes[is_open], (2, 1))
+    return Subcells.joined(done), seen[seen[:, 3] > 0]
+
+
+def _is_near(features: Features, vertices: np.ndarray) -> np.ndarray:
+    """Which simplices are near a feature, and too large to be sure to see it."""
+    is_near, trees = np.zeros(len(vertices), dtype=bool), features.scanned + features.seen
+    lengths = longest_edges(vertices)[1] if trees else np.zeros(0)
+    for size, tree in trees:
+        rows = np.flatnonzero((lengths > size / 2) & ~is_near)
+        reach = 0.75 * lengths[rows] + size / 2
+        distances = tree.query(vertices[rows].mean(axis=1), distance_upper_bound=reach.max(initial=0))[0]
+        is_near[rows] = distances < reach
+    return is_near
+
+
+def _bisected_to(entry: DataEntry, subcells: Subcells, size: float) -> tuple[Subcells, np.ndarray]:
+    """Parts whose edges are no longer than the `size`, and their longest edges."""
+    while True:
+        edges, lengths = longest_edges(subcells.corners @ entry.vertices(subcells.rows))
+        if not (is_long := lengths > size).any():
+            return subcells, lengths
+        subcells = Subcells.joined([subcells[~is_long], subcells[is_long].bisected(edges[is_long])])
+
+
+def _components(values: np.ndarray) -> np.ndarray:
+    """`values` (m, q, ...) as finite numbers (m, components, q). Others are refused elsewhere."""
+    flat = values.reshape(*values.shape[:2], int(np.prod(values.shape[2:]))).transpose(0, 2, 1)
+    return flat if np.isfinite(flat).all() else np.nan_to_num(flat, posinf=0.0, neginf=0.0)
+
+
+@cache
+def _grid(dim: int) -> tuple[Rule, np.ndarray]:
+    """The grid on a subcell, and the matrix from values there to what the nearest cubic misses."""
+    rule = composite_quadrature(dim, 0, _STEPS[dim])
+    table = polynomials(3, rule.points)
+    return rule, np.eye(len(table)) - table @ np.linalg.pinv(table)

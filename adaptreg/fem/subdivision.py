@@ -1,0 +1,166 @@
+"""Subdivide the cells on which one quadrature rule would miss a part of a datum.
+
+docs/data.md describes the method.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from adaptreg.common.mpi import collective_errors, global_any
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, RADIUS, ROUGH, Enclosure, enclose
+from adaptreg.fem.pointwise import PointwiseDatum
+from adaptreg.fem.scanning import subdivide_by_samples
+from adaptreg.mesh.geometry import describe_point
+from adaptreg.mesh.simplex import Rule, polynomials, quadrature
+from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
+
+# A subcell is smooth if its ROUGH and its RADIUS are below these multiples of the datum's scale.
+_MAX_ROUGH, _MAX_RADIUS = 1e-7, 1e3
+# By dimension, the share of a cell's own misfit that one subcell may leave unresolved.
+_NEGLIGIBLE = (0.0, 1e-4, 0.03, 0.1)
+# By dimension, the share of a subcell that may lie on the wrong side of a straight cut.
+_MAX_BAND = (0.0, 1e-6, 0.03, 0.3)
+# Subcells below these shares of their cell are kept: those around a pole, and all others.
+_POLE_FRACTION, _MIN_FRACTION = 1e-7, 1e-45
+# The subcells that a rank may make: a fixed number, and more for each of its cells.
+_BUDGET, _BUDGET_PER_CELL = 60_000, 4
+
+
+@dataclass(frozen=True)
+class Subdivision:
+    """A quadrature for those rows of an entry that need one.
+
+    Attributes:
+        hidden: For each of these rows, a bound on the root mean square of what it does not resolve.
+        lows: For all rows, a lower bound on the enclosed function, or −∞.
+        caveat: Why a feature may have been missed, or "". It is the same on all ranks.
+    """
+
+    quadrature: SubcellQuadrature
+    hidden: np.ndarray
+    lows: np.ndarray
+    caveat: str = ""
+
+    def sample(self, entry: DataEntry) -> np.ndarray:
+        """The values (m, q, *shape) of an entry on the same cells, which must be finite. Collective."""
+        datum, subcells = PointwiseDatum(entry), self.quadrature.subcells
+        with collective_errors(entry.field.cells.comm):
+            values = datum(subcells.rows, self.quadrature.points)
+            entry.field.check_finite(values, entry.cell_indices[subcells.rows])
+        return values
+
+
+def subdivide(
+    entry: DataEntry, degree: int, *, relative: bool = False, misfits: np.ndarray | None = None
+) -> Subdivision | None:
+    """Subcells that resolve the entry, or None if no rank needs any. Collective.
+
+    Args:
+        entry: The datum.
+        degree: That of the polynomials which the caller fits to its samples on each cell.
+        relative: Whether it is a conductivity, whose small values matter as much as its large.
+        misfits: By how much those polynomials miss the samples, if the caller knows.
+    """
+    field, comm = entry.field, entry.field.cells.comm
+    if entry.dim == 0 or (field.degree is not None and field.degree <= 1):
+        return None
+    rule, lows = quadrature(entry.dim, max(2 * degree + 2, 8)), np.full(len(entry.where), -np.inf)
+    if field.is_black_box:
+        budget = _BUDGET + _BUDGET_PER_CELL * len(entry.where)
+        subcells = subdivide_by_samples(entry, rule, degree, misfits, budget)
+        if not global_any(comm, len(subcells)):
+            return None
+        found = SubcellQuadrature(subcells, rule)
+        return Subdivision(found, np.zeros(len(found)), lows)
+    datum = PointwiseDatum(replace(entry, field=field.scalar(logarithm=relative)))
+    cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
+    whole = _enclose(datum, cells).rows[:, 0]
+    suspects = np.flatnonzero(~_is_smooth(whole, 0.0))
+    scale = 1.0 if relative or not global_any(comm, len(suspects)) else datum.scale()
+    suspects, lows = suspects[~_is_smooth(whole[suspects], scale)], whole[:, LOW].copy()
+    if not global_any(comm, len(suspects)):
+        empty = SubcellQuadrature(cells[:0], rule)
+        return Subdivision(empty, np.zeros(0), lows) if relative else None
+    misfits = np.zeros(len(cells))
+    misfits[suspects] = _misfits(datum, cells[suspects], rule, degree)
+    subcells, rows, is_open = _by_enclosure(datum, cells[suspects], scale, misfits)
+    lows[suspects] = np.inf
+    np.minimum.at(lows, subcells.rows, rows[:, LOW])
+    rough = np.where(rows[:, ROUGH] > _MAX_ROUGH * scale, rows[:, ROUGH], 0.0)
+    finite = np.where(np.isfinite(rough), rough, 0.0).clip(0, 1e100)
+    hidden = np.sqrt(np.bincount(subcells.rows, subcells.fractions * finite**2, len(cells)))
+    missed = np.bincount(subcells.rows[is_open], (subcells.fractions * rough)[is_open], len(cells))
+    found = SubcellQuadrature(subcells, rule)
+    caveat = _caveat(entry, np.flatnonzero(missed > np.maximum(misfits, 100 * _MAX_ROUGH * scale)))
+    return Subdivision(found, hidden[found.rows], lows, caveat)
+
+
+def _by_enclosure(
+    datum: PointwiseDatum, active: Subcells, scale: float, misfits: np.ndarray
+) -> tuple[Subcells, np.ndarray, np.ndarray]:
+    """The subcells, the rows of their enclosures, and which ones the budget has left unresolved."""
+    dim, budget = datum.entry.dim, _BUDGET + _BUDGET_PER_CELL * len(misfits)
+    allowed = np.maximum(_NEGLIGIBLE[dim] * misfits, _MAX_ROUGH * scale)
+    done: list[tuple[Subcells, np.ndarray]] = []
+    while True:
+        rows, switch, level, edges = _enclose(datum, active)
+        rows, fractions, levels = rows[:, 0], active.fractions, level[:, CORNERS:]
+        if len(active) == 0 or len(active) + sum(len(part) for part, _ in done) > budget:
+            break
+        has_switch, rough = switch >= 0, rows[:, ROUGH]
+        is_done = _is_smooth(rows, scale) | (fractions < _MIN_FRACTION)
+        is_done |= np.isinf(rough) & ~has_switch & (fractions < _POLE_FRACTION)
+        crosses = has_switch & (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0) & ~is_done
+        is_flat = crosses & (level[:, BAND] == 0)
+        # Where a comparison is nearly affine and both of its branches are smooth, one cut will do.
+        is_last = has_switch & ~is_done & (level[:, BAND] > 0)
+        is_last &= 2 * dim * level[:, BAND] <= _MAX_BAND[dim] * np.ptp(levels, axis=1)
+        for sign in (-1, 1) if is_last.any() else ():
+            branch = _enclose(datum, active[is_last], switch[is_last], sign).rows[:, 0]
+            is_last[is_last] = _is_smooth(branch, scale)
+        is_small = (rough > 0) & (np.sqrt(fractions) * rough <= allowed[active.rows])
+        is_done |= is_small & ~is_flat & ~is_last
+        parts = Subcells(np.flatnonzero(is_last), active.corners[is_last]).cut(levels[is_last])
+        rows[is_last, ROUGH] = 0.0
+        done.append((Subcells(active.rows[parts.rows], parts.corners), rows[parts.rows]))
+        done.append((active[is_done], rows[is_done]))
+        rest = ~(is_done | is_flat | is_last)
+        parts = active[is_flat].cut(levels[is_flat])
+        active = Subcells.joined([parts[parts.fractions > 0], active[rest].bisected(edges[rest])])
+    subcells = Subcells.joined([*(part for part, _ in done), active])
+    is_open = np.arange(len(subcells)) >= len(subcells) - len(active)
+    return subcells, np.concatenate([*(part for _, part in done), rows]), is_open
+
+
+def _enclose(
+    datum: PointwiseDatum, subcells: Subcells, switch: np.ndarray | None = None, sign: int = 0
+) -> Enclosure:
+    assert datum.tape is not None
+    return enclose(datum.tape, datum.inputs(subcells), datum.tape.outputs, switch, sign)
+
+
+def _is_smooth(rows: np.ndarray, scale: float) -> np.ndarray:
+    is_tame = rows[:, RADIUS] <= _MAX_RADIUS * (scale + rows[:, HIGH] - rows[:, LOW])
+    return is_tame & (rows[:, ROUGH] <= _MAX_ROUGH * scale)
+
+
+def _misfits(datum: PointwiseDatum, cells: Subcells, rule: Rule, degree: int) -> np.ndarray:
+    """How far the samples on each cell lie from a polynomial, but no more than from their median.
+
+    The median keeps a single sample on a narrow peak from loosening the tolerances.
+    """
+    values = np.nan_to_num(datum(cells.rows, cells.points(rule)), posinf=0.0, neginf=0.0)
+    misses = values - values @ rule.projector(degree).T @ polynomials(degree, rule.points).T
+    spread = np.median(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
+    return np.minimum(np.abs(misses) @ rule.weights, spread)
+
+
+def _caveat(entry: DataEntry, rows: np.ndarray) -> str:
+    cells = entry.field.cells
+    points = np.vstack(cells.comm.allgather(entry.vertices(rows[:1]).mean(axis=1)))
+    if len(points) == 0:
+        return ""
+    place = describe_point(points[0, : cells.dim])
+    return f"{entry.field.name} has a feature near {place} that is too fine for its quadrature"
