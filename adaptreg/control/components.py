@@ -57,6 +57,8 @@ class ErrorComponents(BoundComponents):
         worst_algebraic: Likewise.
         reference_error: If given, each inner component is compared with the largest of this and
             the outer ones, as Ern and Vohralík (2013) do, and not with the next one's threshold.
+        error_ratio: Where the bound is on a residual, an estimate of the error over its tolerance.
+        objection: If that exceeds 1, a sentence that says so.
     """
 
     data: float = 0.0
@@ -71,6 +73,8 @@ class ErrorComponents(BoundComponents):
     worst_linearization: float = 0.0
     worst_algebraic: float = 0.0
     reference_error: float | None = None
+    error_ratio: float = 0.0
+    objection: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -73,7 +73,7 @@ class Tolerance:
     def is_met(self, errors: ErrorComponents) -> bool:
         """An `rtol` is also met by a solution that is zero up to round-off."""
         vanishes = self.rtol is not None and max(errors.size, errors.bound) <= errors.roundoff
-        return errors.bound <= self.target(errors) or vanishes
+        return (errors.bound <= self.target(errors) or vanishes) and errors.error_ratio <= 1
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class AdaptiveLoop[T: Iterate]:
         best = None
         while True:
             iterate = self.solve_on_mesh(problem)
-            if best is None or iterate.errors.bound <= best.errors.bound:
+            if best is None or iterate.errors.bound <= best.errors.bound or best.errors.objection:
                 best = iterate
             if self._tolerance.is_met(iterate.errors):
                 return LoopResult(iterate)

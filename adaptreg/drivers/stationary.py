@@ -1,7 +1,7 @@
 """`solve` and `estimate`: run the adaptive loop on a stationary problem."""
 
 from collections.abc import Callable, Mapping
-from math import hypot
+from math import hypot, inf
 from typing import Any
 
 from dolfinx import fem
@@ -38,6 +38,8 @@ from adaptreg.schemes import Linearization, Newton
 
 _DEFAULT_CRITERIA = Criteria()
 _DEFAULT_RTOL = 0.01
+# An error that has not halved while the unknowns grew by this factor, and to this many, never will.
+_PATIENCE, _PATIENT_DOFS = 16, 5000
 _CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
 
 
@@ -68,7 +70,9 @@ def solve[T: StationaryIterate](
         element: "lagrange", or "crouzeix-raviart" with the error measure of Ern and Vohralík.
         tol: Stop when the bound is at most this.
         rtol: Stop when the bound is at most this times the size of the solution, which is
-            √(2∫φ(|∇u|)), or for `ReactionDiffusion` its norm. Without either, 0.01.
+            √(2∫φ(|∇u|)). For `ReactionDiffusion` it is a norm that ignores an offset, and the
+            estimated root-mean-square error must also be at most this times the range of u.
+            Without either, 0.01.
         refine: "adaptive", "uniform", or None to stay on the mesh and stop when the
             discretization error dominates. With None there is no default tolerance.
         max_dofs: Rather than solve for more unknowns, warn and return the best result so far.
@@ -99,7 +103,8 @@ def solve[T: StationaryIterate](
         problem, tolerance, degree, element, criteria, linearization, linear_solver, precision
     )
     interrupts, is_newton = Interrupts(comm), context.scheme == Newton()
-    min_iterations = None if is_newton else problem._capabilities.min_iterations
+    is_slow = not is_newton or problem._capabilities.newton_falls_back
+    min_iterations = problem._capabilities.min_iterations if is_slow else None
     start = onto_domain(start, problem.domain, "start")
     guess = start.u if isinstance(start, Result) else start
     meshes = _MeshSequence(problem, context, guess, refine, max_dofs)
@@ -122,7 +127,7 @@ def solve[T: StationaryIterate](
             raise UnsolvableError(message, _best_result(loop, message)) from error
         advice = "" if criteria.safeguards and criteria.epsilon else " Try the default Criteria."
         advice += "" if is_newton else " Try Newton's method, linearization='newton'."
-        message = f"The solve broke down: {error}.{advice}"
+        message = f"The solve broke down: {error}.{advice} {meshes.current.advice}".rstrip()
         raise ConvergenceError(message, _best_result(loop, message)) from error
     finally:
         meshes.current.destroy()
@@ -159,6 +164,7 @@ class _MeshSequence[T: StationaryIterate]:
     ) -> None:
         self._root, self._context = problem.domain, context
         self._strategy, self._max_dofs = strategy, max_dofs
+        self._least_error = inf, 0
         if guess is not None:
             degree_of_function(guess, "start", may_jump=context.element != "lagrange")
         self.current = problem._discretize(context, transfer_from_root(self._root, guess, "start"))
@@ -180,6 +186,8 @@ class _MeshSequence[T: StationaryIterate]:
             return _CUT_SHORT
         if self._strategy is None:
             return "refine=None keeps this mesh"
+        if iterate.errors.objection and self._stagnates(iterate.errors.error_ratio):
+            return "finer meshes do not help"
         refinable, target = is_refinable(cells), self._context.tolerance.target(iterate.errors)
         stuck = global_sum(cells.comm, iterate.error_bound.squares[~refinable])
         if stuck > max(target**2, 0.5 * iterate.errors.bound**2):
@@ -196,6 +204,14 @@ class _MeshSequence[T: StationaryIterate]:
         coarse.destroy()
         self.current = coarse.refined(iterate, transfer)
         return self.current
+
+    def _stagnates(self, error_ratio: float) -> bool:
+        """Whether the estimate of the error has stopped falling, while the residual is small."""
+        (least, dofs), now = self._least_error, self.current.dofs
+        if error_ratio < least / 2 or not dofs:
+            self._least_error = error_ratio, now
+            return False
+        return now > max(_PATIENCE * dofs, _PATIENT_DOFS)
 
 
 def _refuse_change(entry: DataEntry) -> None:
@@ -217,7 +233,10 @@ def _shortfall[T: StationaryIterate](outcome: LoopResult[T], context: SolveConte
     errors, tolerance = outcome.iterate.errors, context.tolerance
     if tolerance == Tolerance():
         is_cut_short = _is_cut_short(context.criteria, outcome.iterate, 1.0)
-        return f"The bound is {errors.bound:.3g}, but {_CUT_SHORT}." if is_cut_short else ""
+        cut_short = f"The bound is {errors.bound:.3g}, but {_CUT_SHORT}." * is_cut_short
+        return cut_short or errors.objection
+    if errors.objection:
+        return f"{errors.objection} The run has ended because {outcome.failure}."
     missed = f"The bound {errors.bound:.3g} misses the tolerance {tolerance.target(errors):.3g}"
     return outcome.failure and f"{missed}: {outcome.failure}."
 
@@ -231,4 +250,12 @@ def _best_result[T: StationaryIterate](loop: AdaptiveLoop[T], reason: str) -> Re
 def _result[T: StationaryIterate](iterate: T, history: list[Row], reason: str) -> Result:
     u, flux, found = iterate.discretization.output(iterate)
     domain, rows = iterate.discretization.domain, tuple(history)
-    return Result(u=u, flux=flux, domain=domain, estimate=found, history=rows, converged=not reason, reason=reason)
+    return Result(
+        u=u,
+        flux=flux,
+        domain=domain,
+        estimate=found,
+        history=rows,
+        converged=not reason,
+        reason=reason,
+    )

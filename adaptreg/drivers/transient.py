@@ -116,7 +116,9 @@ def evolve[T: Iterate](
     return result
 
 
-def _on_change[T: Iterate](problem: TransientProblem[T], is_refined: bool, entry: DataEntry) -> None:
+def _on_change[T: Iterate](
+    problem: TransientProblem[T], is_refined: bool, entry: DataEntry
+) -> None:
     """Honour a callback's change to a datum from the next step on, or refuse it."""
     changed = f"callback has changed {entry.field.name}"
     if any(entry is fixed for fixed in problem._fixed_entries):

@@ -64,7 +64,9 @@ class GlobalCorrection:
         self._matrix.destroy()
 
 
-def facet_matrix(cells: Cells, facets: np.ndarray, blocks: np.ndarray, is_fixed: np.ndarray) -> PETSc.Mat:
+def facet_matrix(
+    cells: Cells, facets: np.ndarray, blocks: np.ndarray, is_fixed: np.ndarray
+) -> PETSc.Mat:
     """The sum of the cells' `blocks`, for k unknowns on each of their `facets`. Collective.
 
     Where an unknown `is_fixed` (facets, k), its row and column are those of the identity.

@@ -137,7 +137,10 @@ class PatchFluxes:
         """Whether so many cells are long and thin that patches are too small for a good flux."""
         cells = self.cells
         slopes = barycentric_gradients(cells.dim) @ cells.inverses
-        is_thin = np.einsum("cvi,cvi->cv", slopes, slopes).max(axis=1) > (_MAX_ASPECT / cells.diameters) ** 2
+        is_thin = (
+            np.einsum("cvi,cvi->cv", slopes, slopes).max(axis=1)
+            > (_MAX_ASPECT / cells.diameters) ** 2
+        )
         return global_sum(cells.comm, is_thin - _STRETCHED_SHARE) > 0
 
     def equilibrate_and_repair(
@@ -147,7 +150,9 @@ class PatchFluxes:
         found = self.equilibrate_modes(flux, loads, weights)
         return (self.repair(found, weights) if found.imbalance > ROUND_OFF else found).coefficients
 
-    def circulation(self, target: np.ndarray, weights: np.ndarray, *, globally: bool = False) -> np.ndarray:
+    def circulation(
+        self, target: np.ndarray, weights: np.ndarray, *, globally: bool = False
+    ) -> np.ndarray:
         """The divergence-free field nearest to the modes `target`, or the patches' sum of such."""
         dim = self.cells.dim
         zero = CellPolynomials.of_modes(dim, np.zeros((len(target), 1)))

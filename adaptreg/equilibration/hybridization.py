@@ -40,7 +40,9 @@ def solve_globally(
 
     is_fixed = np.repeat(accumulate(facet_map, facets[is_free])[:, None] > 0, per_facet, axis=1)
     components = ConnectedComponents(cells.comm, facet_map, cells.facets)
-    is_fixed[components.pinned_dofs(components.without(np.flatnonzero(is_free.any(axis=1)))), 0] = True
+    is_fixed[components.pinned_dofs(components.without(np.flatnonzero(is_free.any(axis=1)))), 0] = (
+        True
+    )
     matrix = facet_matrix(cells, facets, inverses, is_fixed)
 
     def mismatch(x: np.ndarray) -> np.ndarray:

@@ -58,7 +58,9 @@ class DirichletJumps:
         Collective.
     """
 
-    def __init__(self, cells: Cells, points: np.ndarray, exponents: np.ndarray | float = 2.0) -> None:
+    def __init__(
+        self, cells: Cells, points: np.ndarray, exponents: np.ndarray | float = 2.0
+    ) -> None:
         self.caveat = ""
         self.weights: np.ndarray | float = 1.0
         if len(points):

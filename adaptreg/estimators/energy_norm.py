@@ -11,8 +11,8 @@ from adaptreg.estimators.subcell_variation import ENERGY, FLUX, TAIL, SubcellVar
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.dirichlet import DirichletLifting
 from adaptreg.fem.projection import positive_tensors
-from adaptreg.fem.subdivision import subdivide
 from adaptreg.fem.quadrature_fields import QuadratureFields, apply_tensors, dot
+from adaptreg.fem.subdivision import subdivide
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,15 @@ class EnergyNorm:
         """The norm with this K and no reaction. Collective."""
         tensors, variations, degree = fields.conductivity(entries), [], fields.degree - 1
         for entry in entries:
-            if (found := subdivide(entry, fields.degree, relative=True)) is None:
+            if (
+                found := subdivide(entry, fields.degree, relative=True)
+            ) is None or not found.is_used:
                 continue
             subcells, values = found.quadrature, found.sample(entry)
             with collective_errors(fields.cells.comm):
-                whole = positive_tensors(entry.field, values, entry.where[subcells.subcells.rows])[0]
+                whole = positive_tensors(entry.field, values, entry.where[subcells.subcells.rows])[
+                    0
+                ]
             variations.append(variation := SubcellVariation.of(found, values, entry.where, degree))
             modes = subcells.project(whole, degree)
             modes[variation.is_mean, 1:] = 0.0
@@ -130,7 +134,9 @@ class EnergyNorm:
         same = np.array_equal(np.asarray(self.reaction), np.asarray(other.reaction))
         return same and np.array_equal(self.diffusion, other.diffusion)
 
-    def _integrals(self, density: np.ndarray, ratio: int, where: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def _integrals(
+        self, density: np.ndarray, ratio: int, where: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """The integrals on the sorted cells `where` of a density that A has given, as for K."""
         integrals = self.fields.integrals(density, where)
         for variation in self.variations:

@@ -38,17 +38,23 @@ class EllipticOperator:
     ) -> None:
         self._space, self._method = fields.space, method
         self._constrained_dofs = fields.space.owned(constrained_dofs)
-        self._terms = [_Term(fields, order) for order in (0, 2, 1)]
+        self._terms = [_Term(fields, order) for order in (0, 2, 1)] + [_Term(fields, 1, True)]
         self._matrix = create_matrix([self._terms[1].form])
         self._solver: LinearSolver | None = None
         self.iterations = 0
 
     def set(
-        self, reaction: np.ndarray | None, diffusion: np.ndarray, drift: np.ndarray | None = None
+        self,
+        reaction: np.ndarray | None,
+        diffusion: np.ndarray,
+        drift: np.ndarray | None = None,
+        *,
+        transposed: bool = False,
     ) -> None:
-        """Assemble for L (n, q), A (n, q or 1, dim, dim) and b (n, q, dim)."""
+        """Assemble for L (n, q), A (n, q or 1, dim, dim) and b (n, q, dim), or for the adjoint."""
         self._matrix.zeroEntries()
-        for term, values in zip(self._terms, (reaction, diffusion, drift), strict=True):
+        drifts = (None, drift) if transposed else (drift, None)
+        for term, values in zip(self._terms, (reaction, diffusion, *drifts), strict=True):
             if values is not None:
                 assemble_matrix(self._matrix, term.filled(values))
         self._matrix.assemble()
@@ -76,8 +82,8 @@ class EllipticOperator:
 class _Term:
     """The term with this many derivatives. Its coefficient needs the degree 2p less as many."""
 
-    def __init__(self, fields: QuadratureFields, order: int) -> None:
-        self._fields, self._order = fields, order
+    def __init__(self, fields: QuadratureFields, order: int, transposed: bool = False) -> None:
+        self._fields, self._order, self._transposed = fields, order, transposed
         self._degree, self._width = 2 * fields.space.degree - order, fields.cells.dim**order
 
     @cached_property
@@ -85,7 +91,7 @@ class _Term:
         space, cells = self._fields.space, self._fields.cells
         self._modal = ModalSpace(cells, self._degree, self._width)
         self._coefficient = fem.Function(self._modal.space)
-        template, placeholder = _template(cells.dim, space.degree, self._order)
+        template, placeholder = _template(cells.dim, space.degree, self._order, self._transposed)
         return template.bind(
             [space.function_space] * 2, np.arange(cells.count), {placeholder: self._coefficient}
         )
@@ -98,10 +104,11 @@ class _Term:
 
 
 @cache
-def _template(dim: int, degree: int, order: int) -> tuple[LazyFormTemplate, Any]:
+def _template(dim: int, degree: int, order: int, transposed: bool) -> tuple[LazyFormTemplate, Any]:
     mesh, modal_degree = abstract_mesh(dim), 2 * degree - order
     space = ufl.FunctionSpace(mesh, lagrange_element(dim, degree))
     w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    w, v = (v, w) if transposed else (w, v)
     c = ufl.Coefficient(ufl.FunctionSpace(mesh, modal_element(dim, modal_degree, dim**order)))
     if order == 0:
         integrand = c[0] * w * v

@@ -34,20 +34,34 @@ class SubcellVariation:
     caveat: str
 
     @classmethod
-    def of(cls, subdivision: Subdivision, values: np.ndarray, cells: np.ndarray, degree: int) -> Self:
+    def of(
+        cls, subdivision: Subdivision, values: np.ndarray, cells: np.ndarray, degree: int
+    ) -> Self:
         """For a positive K with these `values` on the subdivision of `cells`, and A of a `degree`."""
         quadrature = subdivision.quadrature
         modes = quadrature.project(values, degree)
         least, largest = _eigenvalues(quadrature.evaluate(modes, degree), values)
-        is_mean = (quadrature.max(-least) > -1 / _MAX_RATIO) | (quadrature.max(largest) > _MAX_RATIO)
+        is_mean = (quadrature.max(-least) > -1 / _MAX_RATIO) | (
+            quadrature.max(largest) > _MAX_RATIO
+        )
         modes[is_mean, 1:] = 0.0
         least, largest = _eigenvalues(quadrature.evaluate(modes, degree), values)
         tail = np.maximum((least - 1) ** 2 / least, (largest - 1) ** 2 / largest)
-        ratios = np.stack([largest, 1 / least, tail + subdivision.hidden[quadrature.owners, None] ** 2], 2)
+        ratios = np.stack(
+            [largest, 1 / least, tail + subdivision.hidden[quadrature.owners, None] ** 2], 2
+        )
         where = cells[quadrature.rows]
-        return cls(where, is_mean, quadrature.mean(ratios), quadrature.max(ratios), subdivision.caveat)
+        return cls(
+            where, is_mean, quadrature.mean(ratios), quadrature.max(ratios), subdivision.caveat
+        )
 
-    def integrals(self, fields: QuadratureFields, density: np.ndarray, ratio: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def integrals(
+        self,
+        fields: QuadratureFields,
+        density: np.ndarray,
+        ratio: int,
+        rows: np.ndarray | slice = slice(None),
+    ) -> np.ndarray:
         """A bound on the integral of a `density` (rows, q) times one of the ratios."""
         by_maximum = self.maxima[rows, ratio] * (density @ fields.rule.weights)
         by_mean = self.means[rows, ratio] * density.max(axis=1)

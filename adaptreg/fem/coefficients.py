@@ -81,7 +81,9 @@ class Field:
         try:
             return record(self.value, self.cells.dim)
         except NotImplementedError as error:
-            raise InputError(f"{self.name} uses UFL's {error}, which has no value at a point.") from None
+            raise InputError(
+                f"{self.name} uses UFL's {error}, which has no value at a point."
+            ) from None
 
     @cached_property
     def polynomials(self) -> list["Field"]:

@@ -72,7 +72,11 @@ class DataEntry:
     def vertices(self, rows: np.ndarray) -> np.ndarray:
         """The vertices (rows, dim + 1, 3) of some of them."""
         cells, where = self.field.cells, self.where[rows]
-        return cells.side_vertices(where) if self.on_sides else cells.mesh.geometry.x[cells.nodes[where]]
+        return (
+            cells.side_vertices(where)
+            if self.on_sides
+            else cells.mesh.geometry.x[cells.nodes[where]]
+        )
 
     def sampler(self, points: np.ndarray) -> Sampler:
         """The field's sampler for cells or for sides. Collective."""

@@ -66,7 +66,10 @@ def enclose(
     """Enclose these `nodes`, perhaps taking the argument `switch` (n,) to have a `sign`."""
     (count, corners, _), numbers, wanted = inputs.corners.shape, tape.numbers(), np.array(nodes)
     switch = np.full(count, -1) if switch is None else switch
-    rows, level = np.empty((count, len(nodes), CORNERS + corners)), np.empty((count, CORNERS + corners))
+    rows, level = (
+        np.empty((count, len(nodes), CORNERS + corners)),
+        np.empty((count, CORNERS + corners)),
+    )
     found = Enclosure(rows, np.empty(count, int), level, np.empty((count, 2), int))
 
     def work(chunk: slice) -> None:
@@ -94,7 +97,13 @@ def _enclose(
     is_fixed = np.zeros(len(operations), np.bool_)
     for n in range(count):
         for k in range(len(operations)):
-            op, a, b, c, q = operations[k, 0], operations[k, 1], operations[k, 2], operations[k, 3], numbers[k]
+            op, a, b, c, q = (
+                operations[k, 0],
+                operations[k, 1],
+                operations[k, 2],
+                operations[k, 3],
+                numbers[k],
+            )
             if is_fixed[k]:
                 continue
             t[k, ROUGH], t[k, RADIUS], t[k, _ROUNDING], t[k, _CAUSE] = 0.0, 0.0, 0.0, -1.0
@@ -120,7 +129,12 @@ def _enclose(
             else:
                 _function(t, k, op, t[b, LOW] if op == Op.POWER else q, a)
             _tighten(t, k)
-            is_fixed[k] = op == Op.NUMBER or (op > Op.PARAMETER and is_fixed[a] and (b < 0 or is_fixed[b]) and (c < 0 or is_fixed[c]))
+            is_fixed[k] = op == Op.NUMBER or (
+                op > Op.PARAMETER
+                and is_fixed[a]
+                and (b < 0 or is_fixed[b])
+                and (c < 0 or is_fixed[c])
+            )
         cause = int(t[root, _CAUSE])
         is_switch = cause >= 0 and operations[cause, 0] <= Op.KINK
         argument = operations[cause, 1] if cause >= 0 else root
@@ -227,8 +241,20 @@ def _step(t: np.ndarray, k: int, a: int, if_equal: float, sign: int) -> None:
     else:
         # A rough function may be 0 on more than a surface.
         is_flat = t[a, ROUGH] > 0
-        low = 1.0 if t[a, LOW] > 0 else if_equal if t[a, LOW] == 0 and is_flat else 1.0 * (t[a, LOW] >= -tie)
-        high = 0.0 if t[a, HIGH] < 0 else if_equal if t[a, HIGH] == 0 and is_flat else 1.0 * (t[a, HIGH] > tie)
+        low = (
+            1.0
+            if t[a, LOW] > 0
+            else if_equal
+            if t[a, LOW] == 0 and is_flat
+            else 1.0 * (t[a, LOW] >= -tie)
+        )
+        high = (
+            0.0
+            if t[a, HIGH] < 0
+            else if_equal
+            if t[a, HIGH] == 0 and is_flat
+            else 1.0 * (t[a, HIGH] > tie)
+        )
     _constant(t, k, low, high)
     t[k, ROUGH], t[k, _CAUSE] = np.inf, t[a, _CAUSE] if t[a, ROUGH] >= 0.01 * _width(t, a) else k
 
@@ -263,7 +289,10 @@ def _function(t: np.ndarray, k: int, op: int, q: float, a: int) -> None:
         return
     at_high = value(op, q, high)
     t[k, LOW], t[k, HIGH] = value_range(op, q, low, high, at_low, at_high)
-    secant, curvature = (at_high - at_low) / (high - low), max_curvature(op, q, low, high, _size(t, k))
+    secant, curvature = (
+        (at_high - at_low) / (high - low),
+        max_curvature(op, q, low, high, _size(t, k)),
+    )
     for column in range(CORNERS, t.shape[1]):
         t[k, column] = at_low + secant * (t[a, column] - low)
     t[k, BAND] = abs(secant) * t[a, BAND] + curvature * (high - low) ** 2 / 8
@@ -273,8 +302,14 @@ def _function(t: np.ndarray, k: int, op: int, q: float, a: int) -> None:
         for column in range(CORNERS, t.shape[1]):
             t[k, column] -= (high - low) ** 2 / 8
     slope = max_slope(op, q, low - rough, high + rough, radius)
-    t[k, ROUGH], t[k, RADIUS], t[k, _CAUSE] = times(rough, slope), times(radius, slope), t[a, _CAUSE]
-    is_tame = t[k, RADIUS] <= _MAX_GROWTH * _width(t, k) or slope <= 10 * max_slope(op, q, low, high, 0.0)
+    t[k, ROUGH], t[k, RADIUS], t[k, _CAUSE] = (
+        times(rough, slope),
+        times(radius, slope),
+        t[a, _CAUSE],
+    )
+    is_tame = t[k, RADIUS] <= _MAX_GROWTH * _width(t, k) or slope <= 10 * max_slope(
+        op, q, low, high, 0.0
+    )
     if not (is_tame and slope < np.inf):
         t[k, ROUGH], t[k, _CAUSE] = np.inf, t[a, _CAUSE] if rough >= 0.1 * _width(t, a) else k
 
@@ -292,10 +327,16 @@ def _steepest_edge(
         op, largest = operations[k, 0], 0.0
         for edge in range(corners * corners):
             first, second = divmod(edge, corners)
-            directions[k, edge] = abs(t[k, CORNERS + first] - t[k, CORNERS + second]) * (t[k, BAND] == 0)
+            directions[k, edge] = abs(t[k, CORNERS + first] - t[k, CORNERS + second]) * (
+                t[k, BAND] == 0
+            )
         for i in range(1, 4 if t[k, BAND] > 0 and op > Op.PARAMETER else 1):
             a, weight = operations[k, i], 1.0
-            if a < 0 or (i > 1 and Op.SELECT <= op <= Op.MAXIMUM and t[operations[k, 1], LOW if i == 3 else HIGH] == i - 2):
+            if a < 0 or (
+                i > 1
+                and Op.SELECT <= op <= Op.MAXIMUM
+                and t[operations[k, 1], LOW if i == 3 else HIGH] == i - 2
+            ):
                 continue
             if op == Op.ADD or op == Op.MULTIPLY:
                 weight = t[a, BAND] if by_band else _width(t, a)

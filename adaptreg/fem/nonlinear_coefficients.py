@@ -1,7 +1,9 @@
 """A user's coefficient c(x, u) on some cells, with its derivative in u."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -11,6 +13,11 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.coefficients import Field, as_field
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.pointwise import PointwiseDatum
+from adaptreg.fem.poles import nearest_poles
+from adaptreg.fem.quadrature_fields import QuadratureFields
+from adaptreg.fem.subdivision import Subdivision
 from adaptreg.fem.user_functions import probe, second_argument
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.transfer import Transfer
@@ -18,48 +25,148 @@ from adaptreg.mesh.transfer import Transfer
 _Shapes = tuple[tuple[int, ...], ...]
 
 
-@dataclass(frozen=True)
-class NonlinearCoefficient:
-    """One coefficient on the cells `where`.
+class CoefficientSamples(NamedTuple):
+    """A coefficient's `value` and its `slope` in u, as (where, q, *shape).
 
-    Attributes:
-        field: If it `varies` with u, the UFL pair of it and its derivative, or a function of
-            arrays (x, u). Else the coefficient itself.
-        shape: The shape of the coefficient at a point.
+    The `tail` (where,) is the root mean square of what these miss on a subdivided cell.
     """
 
-    field: Field
-    where: np.ndarray
-    shape: tuple[int, ...]
+    value: np.ndarray
+    slope: np.ndarray | float
+    tail: np.ndarray | float = 0.0
+
+
+@dataclass(frozen=True)
+class NonlinearCoefficient:
+    """One coefficient on some cells. All methods are collective.
+
+    Attributes:
+        entry: The coefficient. If it `varies` with u, it is a UFL expression of the function that
+            it was parsed with, or a function of arrays (x, u).
+        pair: For such a UFL expression, that and its derivative in u.
+        subdivision: The cells on which it is sampled through its projection.
+        is_mean: For each of those, whether that is only its mean.
+    """
+
+    entry: DataEntry
     varies: bool
+    pair: Field | None = None
+    subdivision: Subdivision | None = None
+    is_mean: np.ndarray | None = None
 
-    def sample(self, points: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The coefficient and its derivative in u, as (where, q, *shape). Collective.
+    @property
+    def field(self) -> Field:
+        """That of its entry."""
+        return self.entry.field
 
-        `u` (n, q) holds the values of the function that it was parsed with.
-        """
-        field = self.field
+    @property
+    def where(self) -> np.ndarray:
+        """Its cells."""
+        return self.entry.where
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its shape at a point."""
+        return self.field.shape
+
+    def sample(self, fields: QuadratureFields, u: np.ndarray) -> CoefficientSamples:
+        """Its samples, where `u` (n, q) holds those of the function that it was parsed with."""
+        field, points, comm = self.pair or self.field, fields.rule.points, fields.cells.comm
         if self.varies and not field.is_ufl:
-            with collective_errors(field.cells.comm):
-                return self._by_differences(points, u[self.where])
-        sample = field.sampler(points)
-        with collective_errors(field.cells.comm):
-            values = sample(self.where)
-        if not self.varies:
-            return values, 0.0
-        # An infinite slope, as that of √u at 0, is of no use to Newton's method.
-        return values[:, :, 0], np.nan_to_num(values[:, :, 1], posinf=0.0, neginf=0.0)
+            with collective_errors(comm):
+                x = fields.cells.push_forward(points, self.where)
+                parts = _by_differences(lambda v: field.call(x, v), u[self.where])
+        else:
+            sample = field.sampler(points)
+            with collective_errors(comm):
+                parts = self._separated(sample(self.where))
+        tail = 0.0 if self.subdivision is None else self._project(self.subdivision, fields, parts)
+        return CoefficientSamples(parts[0], parts[1] if self.varies else 0.0, tail)
+
+    def poles(self, u: fem.Function, low: float, high: float) -> np.ndarray:
+        """(2, places), its nearest poles below `low` and above `high`, at some places."""
+        field, comm = self.field, self.field.cells.comm
+        if not self.varies or (field.is_ufl and not field.tape.divides):
+            return np.zeros((2, 0))
+        datum, rows = (
+            PointwiseDatum(self.entry),
+            np.arange(len(self.where))[:: 1 + len(self.where) // 8],
+        )
+
+        def coefficient(values: np.ndarray) -> np.ndarray:
+            try:
+                found = datum.with_unknown(u, rows, values)
+            except InputError:
+                # A table may refuse values that no iterate will ever have.
+                return np.zeros(values.shape)
+            return found.sum(axis=tuple(range(2, found.ndim)))
+
+        unit = high - low or abs(high) or 1.0
+        found = [
+            nearest_poles(coefficient, len(rows), *way) for way in ((low, -unit), (high, unit))
+        ]
+        return np.hstack(comm.allgather(np.array(found)))
 
     def refined(self, transfer: Transfer) -> "NonlinearCoefficient":
         """The same coefficient on the finer mesh."""
-        return replace(self, field=self.field.refined(transfer), where=transfer.cells(self.where))
+        pair = self.pair and self.pair.refined(transfer)
+        return NonlinearCoefficient(self.entry.refined(transfer), self.varies, pair)
 
-    def _by_differences(self, points: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = self.field.cells.push_forward(points, self.where)
-        step = 1e-6 * (np.abs(u) + 1e-6 * (np.abs(u).max(initial=0) or 1.0))
-        value, above, below = (self.field.call(x, u + shift) for shift in (0.0, step, -step))
-        slope = (above - below) / (2 * step.reshape(*u.shape, *[1] * len(self.shape)))
-        return value, np.nan_to_num(slope, posinf=0.0, neginf=0.0)
+    def with_unknown(self, old: fem.Function, new: fem.Function) -> "NonlinearCoefficient":
+        """The same coefficient of another function on this mesh."""
+
+        def replaced(field: Field) -> Field:
+            if field.is_ufl:
+                return replace(field, value=ufl.replace(field.value, {old: new}))
+            return replace(field, unknown=field.unknown and replaced(field.unknown))
+
+        entry = replace(self.entry, field=replaced(self.field))
+        return replace(self, entry=entry, pair=self.pair and replaced(self.pair))
+
+    def _separated(self, values: np.ndarray) -> list[np.ndarray]:
+        if not self.varies:
+            return [values]
+        # An infinite slope, as that of √u at 0, is of no use to Newton's method.
+        return [values[:, :, 0], np.nan_to_num(values[:, :, 1], posinf=0.0, neginf=0.0)]
+
+    def _project(
+        self, subdivision: Subdivision, fields: QuadratureFields, parts: list[np.ndarray]
+    ) -> np.ndarray:
+        """Put projections into the `parts` on the subdivided cells, and return the tail."""
+        subcells, degree, tail = (
+            subdivision.quadrature,
+            fields.degree - 1,
+            np.zeros(len(self.where)),
+        )
+        datum = PointwiseDatum(replace(self.entry, field=self.pair or self.field))
+        at_points = partial(datum, subcells.subcells.rows, subcells.points)
+        with collective_errors(fields.cells.comm):
+            if self.field.unknown is None:
+                exact = self._separated(at_points())
+            else:
+                size = np.abs(datum.parameters[:, 0]).max(initial=0)
+                exact = _by_differences(
+                    lambda v: at_points(float(v.flat[0] - size)), np.full((1, 1), size)
+                )
+        for index, values in reversed(list(enumerate(exact))):
+            modes = subcells.project(values, degree)
+            if self.is_mean is not None:
+                modes[self.is_mean, 1:] = 0.0
+            parts[index] = np.array(parts[index])
+            parts[index][subcells.rows] = fields.evaluate(modes)
+        squares = (exact[0] - subcells.evaluate(modes, degree)) ** 2
+        squares = subcells.mean(squares.sum(axis=tuple(range(2, squares.ndim))))
+        tail[subcells.rows] = np.sqrt(squares) + subdivision.hidden
+        return tail
+
+
+def _by_differences(
+    function: Callable[[np.ndarray], np.ndarray], u: np.ndarray
+) -> list[np.ndarray]:
+    step = 1e-6 * (np.abs(u) + 1e-6 * (np.abs(u).max(initial=0) or 1.0))
+    value, above, below = (function(u + shift) for shift in (0.0, step, -step))
+    slope = (above - below) / (2 * step.reshape(*u.shape, *[1] * (value.ndim - 2)))
+    return [value, np.nan_to_num(slope, posinf=0.0, neginf=0.0)]
 
 
 class _SymbolicUnknown(ufl.classes.Variable):
@@ -75,19 +182,19 @@ def parse_coefficient(
     """Recognize a coefficient of one of the `shapes`, with `u` for the unknown. Collective."""
     if second_argument(given, ("u",)) is None:
         field = as_field(given, name, cells, shapes, arguments="(x, u)")
-        return NonlinearCoefficient(field, where, field.shape, varies=False)
+        return NonlinearCoefficient(DataEntry(field, where), varies=False)
     variable = _SymbolicUnknown(u)
     formula, shape = probe(given, name, "(x, u)", cells, variable)
     if formula is given:
         as_field(np.zeros(shape), name, cells, shapes)
         field = Field(name, cells, given, shape, Field(name, cells, u, ()))
-        return NonlinearCoefficient(field, where, shape, varies=True)
+        return NonlinearCoefficient(DataEntry(field, where), varies=True)
     field = as_field(formula, name, cells, shapes)
     if not field.is_ufl or u not in extract_coefficients(formula):
-        return NonlinearCoefficient(field, where, field.shape, varies=False)
+        return NonlinearCoefficient(DataEntry(field, where), varies=False)
     formula, slope = map(ufl.algorithms.expand_derivatives, (formula, ufl.diff(formula, variable)))
     if any(u in extract_coefficients(g) for g in extract_type(formula, ufl.classes.Grad)):
         raise InputError(f"{name} must not depend on the gradient of u. Give that as a law.")
     pair = ufl.as_tensor([formula, slope])
     both = Field(name, cells, pair, pair.ufl_shape)
-    return NonlinearCoefficient(both, where, field.shape, varies=True)
+    return NonlinearCoefficient(DataEntry(field, where), varies=True, pair=both)

@@ -1,6 +1,9 @@
 """Evaluate a datum at points that differ from cell to cell."""
 
+from copy import copy
+from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -55,13 +58,31 @@ class PointwiseDatum:
                 values[chunk] = field.call(x.transpose(1, 0, 2), *(u + shift for u in symbolic))
         return values
 
+    def with_unknown(self, u: Any, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The datum (m, k, *shape) in the middle of some `rows`, with `values` (m, k) for `u`."""
+        assert self.tape is not None
+        datum, rows, first = copy(self), np.repeat(rows, values.shape[1]), 0
+        datum.entry, datum.parameters = (
+            replace(self.entry, where=self.entry.where[rows]),
+            self.parameters[rows],
+        )
+        for terminal, degree in self.tape.polynomials:
+            count = len(monomials(self.entry.dim, degree)) * int(np.prod(terminal.ufl_shape))
+            if terminal is u:
+                datum.parameters[:, first : first + count] = np.outer(values, np.eye(count)[0])
+            first += count
+        middles = np.full((len(rows), 1, self.entry.dim + 1), 1 / (self.entry.dim + 1))
+        return datum(np.arange(len(rows)), middles).reshape(*values.shape, *self.entry.field.shape)
+
     def scale(self) -> float:
         """Its mean distance from its mean, which ignores a constant but for round-off. Collective."""
         entry, comm = self.entry, self.entry.field.cells.comm
         cells, measures = Subcells.whole(np.arange(len(entry.where)), entry.dim), entry.measures()
         with collective_errors(comm):
             values = self(cells.rows, cells.points(quadrature(entry.dim, 2)))
-        values = np.nan_to_num(values, posinf=0.0, neginf=0.0).sum(axis=tuple(range(2, values.ndim)))
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0).sum(
+            axis=tuple(range(2, values.ndim))
+        )
         weights = measures / (global_sum(comm, measures) or 1.0)
         mean = global_sum(comm, values.mean(axis=1) @ weights)
         distance = global_sum(comm, np.abs(values - mean).mean(axis=1) @ weights)

@@ -132,7 +132,9 @@ class Expansion:
     @classmethod
     def zero(cls, dim: int, count: int, degree: int = 0) -> Self:
         """The function 0 on `count` cells or sides."""
-        return cls(dim, np.zeros((count, mode_count(dim, degree))), np.zeros(count), np.zeros(count))
+        return cls(
+            dim, np.zeros((count, mode_count(dim, degree))), np.zeros(count), np.zeros(count)
+        )
 
     @property
     def degree(self) -> int:

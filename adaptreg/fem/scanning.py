@@ -74,7 +74,9 @@ def subdivide_by_samples(
         scan(entry.root or entry)
     cells, scale = Subcells.whole(np.arange(len(entry.where)), entry.dim), datum.scale()
     if misfits is not None:
-        cells = cells[(misfits > _MAX_MISFIT**2 * scale) | _is_near(features, entry.vertices(cells.rows))]
+        cells = cells[
+            (misfits > _MAX_MISFIT**2 * scale) | _is_near(features, entry.vertices(cells.rows))
+        ]
     with collective_errors(comm):
         subcells, seen = _by_samples(datum, cells, rule, degree, scale, budget)
     seen = np.vstack(comm.allgather(seen))
@@ -110,11 +112,17 @@ def _by_samples(
         misfit, probes = misses.max(axis=1), points[np.arange(len(active)), misses.argmax(axis=1)]
         floor = _MAX_MISFIT**2 * scale + 1e-12 * np.abs(values).max(axis=(1, 2))
         is_rough = misfit > _MAX_MISFIT * np.ptp(values, axis=2).max(axis=1) + floor
-        shares = np.abs(values[..., :-1] - medians[active.rows]).max(axis=1) @ rule.weights * active.fractions
+        shares = (
+            np.abs(values[..., :-1] - medians[active.rows]).max(axis=1)
+            @ rule.weights
+            * active.fractions
+        )
         total = variation + np.bincount(active.rows, shares, count)
         vertices = active.corners @ entry.vertices(active.rows)
         edges, lengths = longest_edges(vertices)
-        is_open = is_rough & (active.fractions * misfit > _NEGLIGIBLE[entry.dim] * total[active.rows])
+        is_open = is_rough & (
+            active.fractions * misfit > _NEGLIGIBLE[entry.dim] * total[active.rows]
+        )
         is_open |= _is_near(entry.features, vertices)
         is_open &= (active.fractions > 1e-15) & (len(active) + sum(map(len, done)) < budget)
         np.maximum.at(heights, active.rows, misfit * (is_rough & ~is_open))
@@ -134,7 +142,9 @@ def _is_near(features: Features, vertices: np.ndarray) -> np.ndarray:
     for size, tree in trees:
         rows = np.flatnonzero((lengths > size / 2) & ~is_near)
         reach = 0.75 * lengths[rows] + size / 2
-        distances = tree.query(vertices[rows].mean(axis=1), distance_upper_bound=reach.max(initial=0))[0]
+        distances = tree.query(
+            vertices[rows].mean(axis=1), distance_upper_bound=reach.max(initial=0)
+        )[0]
         is_near[rows] = distances < reach
     return is_near
 

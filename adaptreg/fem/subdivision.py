@@ -36,12 +36,14 @@ class Subdivision:
         hidden: For each of these rows, a bound on the root mean square of what it does not resolve.
         lows: For all rows, a lower bound on the enclosed function, or −∞.
         caveat: Why a feature may have been missed, or "". It is the same on all ranks.
+        is_used: Whether any rank has such a row.
     """
 
     quadrature: SubcellQuadrature
     hidden: np.ndarray
     lows: np.ndarray
     caveat: str = ""
+    is_used: bool = True
 
     def sample(self, entry: DataEntry) -> np.ndarray:
         """The values (m, q, *shape) of an entry on the same cells, which must be finite. Collective."""
@@ -82,7 +84,7 @@ def subdivide(
     suspects, lows = suspects[~_is_smooth(whole[suspects], scale)], whole[:, LOW].copy()
     if not global_any(comm, len(suspects)):
         empty = SubcellQuadrature(cells[:0], rule)
-        return Subdivision(empty, np.zeros(0), lows) if relative else None
+        return Subdivision(empty, np.zeros(0), lows, is_used=False) if relative else None
     misfits = np.zeros(len(cells))
     misfits[suspects] = _misfits(datum, cells[suspects], rule, degree)
     subcells, rows, is_open = _by_enclosure(datum, cells[suspects], scale, misfits)

@@ -81,6 +81,13 @@ class Tape:
         """Whether interval arithmetic covers all operations."""
         return Op.BESSEL not in self.operations[:, 0]
 
+    @property
+    def divides(self) -> bool:
+        """Whether it may have a pole."""
+        exponents = self.operations[self.operations[:, 0] == Op.POWER, 2]
+        is_positive = (self.operations[exponents, 0] == Op.NUMBER) & (self.numbers()[exponents] > 0)
+        return not is_positive.all()
+
     def numbers(self) -> np.ndarray:
         """The `literals`, with the current values of the constants."""
         numbers = self.literals.copy()

@@ -46,10 +46,14 @@ class TimeEvents:
     def merged(cls, parts: Sequence[Self]) -> Self:
         """The events of all `parts`, which need not be sorted."""
         t_end, names = parts[0].t_end, ("breaks", "times", "scales")
-        breaks, times, scales = (np.concatenate([getattr(p, name) for p in parts]) for name in names)
+        breaks, times, scales = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in names
+        )
         # A jump at 0.3 is found within round-off of it.
         rounded = np.round(breaks, 10 - int(np.floor(np.log10(t_end))))
-        breaks = np.sort(np.where(np.abs(rounded - breaks) <= 2 * RESOLUTION * t_end, rounded, breaks))
+        breaks = np.sort(
+            np.where(np.abs(rounded - breaks) <= 2 * RESOLUTION * t_end, rounded, breaks)
+        )
         breaks = breaks[np.diff(breaks, prepend=-np.inf) > 4 * RESOLUTION * t_end]
         order, caveat = np.argsort(times), next((p.caveat for p in parts if p.caveat), "")
         return cls(t_end, breaks, times[order], scales[order], caveat)
@@ -82,7 +86,10 @@ class TimeEvents:
         times = np.concatenate([(ends[1:] + ends[:-1]) / 2, self.times])
         short = np.sort(times[(lengths > 0) & (lengths < self.t_end / count)])
         spread = (np.arange(count) + 0.5) / count
-        return np.union1d(spread * self.t_end, short[(spread[: count * bool(len(short))] * len(short)).astype(int)])
+        return np.union1d(
+            spread * self.t_end,
+            short[(spread[: count * bool(len(short))] * len(short)).astype(int)],
+        )
 
     @cached_property
     def _envelopes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -132,8 +139,12 @@ def enclosed_events(entry: DataEntry, symbol: Any, t_end: float) -> TimeEvents:
 def _extent(entry: DataEntry) -> tuple[np.ndarray, np.ndarray]:
     """The middle and half the width of the range of each variable, of t and of each parameter."""
     x, comm = entry.vertices(np.arange(len(entry.where))).reshape(-1, 3), entry.field.cells.comm
-    bounds = [global_min_max(comm, column) for column in (*x.T, *PointwiseDatum(entry).parameters.T)]
-    lows, highs = np.nan_to_num([*bounds[:3], *[(0, 1)] * 3, (0, 0), *bounds[3:]], posinf=0, neginf=0).T
+    bounds = [
+        global_min_max(comm, column) for column in (*x.T, *PointwiseDatum(entry).parameters.T)
+    ]
+    lows, highs = np.nan_to_num(
+        [*bounds[:3], *[(0, 1)] * 3, (0, 0), *bounds[3:]], posinf=0, neginf=0
+    ).T
     return (lows + highs) / 2, (highs - lows) / 2
 
 

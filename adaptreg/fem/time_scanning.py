@@ -59,11 +59,28 @@ def _traced(name: str) -> Callable[..., Any]:
     return method
 
 
-for _name in ("lt", "le", "gt", "ge", "abs", "neg", "add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "mod"):
+for _name in (
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "abs",
+    "neg",
+    "add",
+    "radd",
+    "sub",
+    "rsub",
+    "mul",
+    "rmul",
+    "truediv",
+    "mod",
+):
     setattr(_TracedTime, f"__{_name}__", _traced(f"__{_name}__"))
 
 
-def sampled_events(entry: DataEntry, function: Callable[[Any, Any], Any], t_end: float) -> TimeEvents:
+def sampled_events(
+    entry: DataEntry, function: Callable[[Any, Any], Any], t_end: float
+) -> TimeEvents:
     """The events of the `function` behind an entry, from samples at some of its points. Collective."""
     x, comm, series = some_points(entry), entry.field.cells.comm, set[TimeSeries]()
 
@@ -89,9 +106,15 @@ def sampled_events(entry: DataEntry, function: Callable[[Any, Any], Any], t_end:
 def some_points(entry: DataEntry) -> np.ndarray:
     """(3, n), points all over this rank's part of an entry, of which no two share a coordinate."""
     count = len(entry.where)
-    rows = np.arange(_POINTS if count and entry.dim else count) * count // (_POINTS if entry.dim else count or 1)
+    rows = (
+        np.arange(_POINTS if count and entry.dim else count)
+        * count
+        // (_POINTS if entry.dim else count or 1)
+    )
     weights = 1.1 + np.sin(np.outer(np.arange(1, len(rows) + 1), np.arange(1, entry.dim + 2)))
-    return np.einsum("mv,mvx->xm", weights / weights.sum(axis=1, keepdims=True), entry.vertices(rows))
+    return np.einsum(
+        "mv,mvx->xm", weights / weights.sum(axis=1, keepdims=True), entry.vertices(rows)
+    )
 
 
 def _search(
@@ -102,7 +125,9 @@ def _search(
     values = np.nan_to_num(np.array([s.values for s in samples]), posinf=0.0, neginf=0.0)
     extent = np.ptp(values, axis=0).max() + 1e-9 * np.abs(values).max()
     pairs, shortest = list(pairwise(samples)), RESOLUTION * t_end
-    breaks = _changed_decisions(sample, [(a, b) for a, b in pairs if a.decisions != b.decisions], shortest)
+    breaks = _changed_decisions(
+        sample, [(a, b) for a, b in pairs if a.decisions != b.decisions], shortest
+    )
     caveat = "a function of t has more events than can be followed" * (len(breaks) > _MAX_JUMPS)
     breaks += [time for each in series for time in each._breaks.tolist()]
     steps = np.pad(np.abs(np.diff(values, axis=0)).max(axis=1), 1, mode="reflect")
@@ -121,7 +146,9 @@ def _search(
 
 def _without(breaks: np.ndarray, times: np.ndarray, width: int, margin: float) -> np.ndarray:
     """Which stretches of `width` intervals between the `times` hold none of the sorted `breaks`."""
-    return np.searchsorted(breaks, times[:-width] - margin) == np.searchsorted(breaks, times[width:] + margin)
+    return np.searchsorted(breaks, times[:-width] - margin) == np.searchsorted(
+        breaks, times[width:] + margin
+    )
 
 
 def _changed_decisions(
@@ -135,11 +162,15 @@ def _changed_decisions(
             breaks.append((first.time + last.time) / 2)
             continue
         middle = sample((first.time + last.time) / 2)
-        pairs += [(a, b) for a, b in ((first, middle), (middle, last)) if a.decisions != b.decisions]
+        pairs += [
+            (a, b) for a, b in ((first, middle), (middle, last)) if a.decisions != b.decisions
+        ]
     return breaks
 
 
-def _jump(sample: Callable[[float], _Sample], first: _Sample, last: _Sample, shortest: float) -> list[float]:
+def _jump(
+    sample: Callable[[float], _Sample], first: _Sample, last: _Sample, shortest: float
+) -> list[float]:
     """The time of a jump between two samples, if there is one."""
 
     def change(pair: tuple[_Sample, _Sample]) -> float:

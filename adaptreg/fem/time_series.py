@@ -131,7 +131,9 @@ def _conditional(time: Any, times: list[float], values: list[float]) -> Any:
     if (half := len(times) // 2) == 0:
         return values[0]
     before = _conditional(time, times[:half], values[:half])
-    return ufl.conditional(time < times[half], before, _conditional(time, times[half:], values[half:]))
+    return ufl.conditional(
+        time < times[half], before, _conditional(time, times[half:], values[half:])
+    )
 
 
 def _numbers(name: str, given: ArrayLike) -> np.ndarray:

@@ -16,7 +16,14 @@ from adaptreg.laws import Linear, Potential
 from adaptreg.laws._law import Law
 from adaptreg.materials.base import Material
 from adaptreg.materials.compiled_law import compile_law
-from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH, GapDerivatives, GapFields
+from adaptreg.materials.duality_gap import (
+    DUAL_GRADIENT,
+    ENERGY,
+    GAP,
+    MISMATCH,
+    GapDerivatives,
+    GapFields,
+)
 from adaptreg.materials.materials import LinearMaterial, NonlinearMaterial
 from adaptreg.materials.probing import check_convex
 from adaptreg.mesh.domain import Domain, cells_of
@@ -167,7 +174,9 @@ class MaterialMap:
     @property
     def caveat(self) -> str:
         """Why a feature of a law may have been missed, or ""."""
-        return next((m.subdivision.caveat for m in self if m.subdivision and m.subdivision.caveat), "")
+        return next(
+            (m.subdivision.caveat for m in self if m.subdivision and m.subdivision.caveat), ""
+        )
 
     def refined(self, transfer: Transfer) -> "MaterialMap":
         """The same materials on the finer mesh."""

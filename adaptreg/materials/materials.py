@@ -16,7 +16,13 @@ from adaptreg.common.mpi import collective_errors, global_any
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.forms import ModalSpace, abstract_mesh, as_square_matrix, modal_element
-from adaptreg.fem.projection import Tensors, contract, mean_tensors, positive_tensors, tensor_sampler
+from adaptreg.fem.projection import (
+    Tensors,
+    contract,
+    mean_tensors,
+    positive_tensors,
+    tensor_sampler,
+)
 from adaptreg.fem.quadrature_fields import dot
 from adaptreg.fem.subdivision import Subdivision, subdivide
 from adaptreg.laws._law import Law
@@ -69,9 +75,17 @@ class NonlinearMaterial:
     def subcell_means(self, gradient: np.ndarray, flux: np.ndarray, relative: bool) -> np.ndarray:
         dim, x = self.cells.dim, self._subcell_points.reshape(3, -1, 1)
         g, t = (np.ascontiguousarray(v.reshape(-1, 1, dim)) for v in (gradient, flux))
-        fields, means = GapFields(g, t, np.ones((1, 1)), np.ones(1), relative), np.empty((len(g), 4))
-        rows, nothing = np.arange(len(g), dtype=np.int32), GapDerivatives(*np.zeros((2, 0, dim, dim)))
-        duality_gap.integrate(self.compiled_law.pointers, self.exponent, fields, rows, x, means, nothing)
+        fields, means = (
+            GapFields(g, t, np.ones((1, 1)), np.ones(1), relative),
+            np.empty((len(g), 4)),
+        )
+        rows, nothing = (
+            np.arange(len(g), dtype=np.int32),
+            GapDerivatives(*np.zeros((2, 0, dim, dim))),
+        )
+        duality_gap.integrate(
+            self.compiled_law.pointers, self.exponent, fields, rows, x, means, nothing
+        )
         return means.reshape(*gradient.shape[:2], 4)
 
     @property
@@ -205,7 +219,9 @@ class LinearMaterial:
             return self
         material, subcells, values = copy(self), found.quadrature, found.sample(entry)
         with collective_errors(self._cells.comm):
-            tensors, least = positive_tensors(entry.field, values, self.where[subcells.subcells.rows])
+            tensors, least = positive_tensors(
+                entry.field, values, self.where[subcells.subcells.rows]
+            )
         material.subdivision, material._subcell_tensors = found, (tensors, inverted(tensors))
         # A scalar's enclosure is that of its logarithm. It is 0 where it has failed.
         lows = np.zeros(len(self.where)) if entry.field.shape else np.exp(found.lows)

@@ -3,7 +3,13 @@
 import numpy as np
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import collective_errors, global_any, global_max, global_min_max, global_sum
+from adaptreg.common.mpi import (
+    collective_errors,
+    global_any,
+    global_max,
+    global_min_max,
+    global_sum,
+)
 from adaptreg.materials.materials import NonlinearMaterial
 from adaptreg.mesh.geometry import describe_point
 

@@ -71,7 +71,9 @@ def cut_simplices(
     """
     for a, b in combinations(range(corners.shape[1]), 2):
         first, second = corners[:, a, column], corners[:, b, column]
-        cut = np.flatnonzero((np.minimum(first, second) < -zero) & (np.maximum(first, second) > zero))
+        cut = np.flatnonzero(
+            (np.minimum(first, second) < -zero) & (np.maximum(first, second) > zero)
+        )
         if len(cut):
             other, (first, second) = corners[cut], (first[cut, None], second[cut, None])
             crossing = (first * other[:, b] - second * other[:, a]) / (first - second)
@@ -131,7 +133,9 @@ class SubcellQuadrature:
     def evaluate(self, modes: np.ndarray, degree: int) -> np.ndarray:
         """The values of polynomials of a `degree` with these `modes` (n, modes, ...)."""
         flat, width = _flat(modes), modes.shape[1]
-        parts = [table[..., :width] @ flat[self.owners[some]] for some, table in self._tables(degree)]
+        parts = [
+            table[..., :width] @ flat[self.owners[some]] for some, table in self._tables(degree)
+        ]
         return np.concatenate(parts).reshape(*self.weights.shape, *modes.shape[2:])
 
     def _sum(self, values: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ class Capabilities:
         symmetric: Whether its matrices are symmetric.
         damping: Whether Newton's method takes a `damping`.
         min_iterations: After how many iterations a slow scheme is checked for stagnation.
+        newton_falls_back: Whether Newton's method may take the steps of such a scheme.
         certify_by_default: Whether `evolve` computes a guaranteed bound unless told otherwise.
         certify_to_refine: Whether adaptive meshes need that bound.
     """
@@ -49,6 +50,7 @@ class Capabilities:
     symmetric: bool = True
     damping: bool = False
     min_iterations: int = 40
+    newton_falls_back: bool = False
     certify_by_default: bool = False
     certify_to_refine: bool = False
 
@@ -91,9 +93,14 @@ class StationaryIterate(Iterate, Protocol):
 
 
 class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
-    """A stationary problem on the mesh `domain`."""
+    """A stationary problem on the mesh `domain`.
+
+    Attributes:
+        advice: Sentences for the user whose iteration has broken down.
+    """
 
     domain: Domain
+    advice: str = ""
 
     @property
     def entries(self) -> list[DataEntry]:

@@ -85,9 +85,19 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         u.x.array[:] = iterate.values + self._offset
         return u
 
-    def _public(self, bound: ErrorBound, errors: ErrorComponents, more: ExtraNorms | None) -> Estimate:
+    def _public(
+        self, bound: ErrorBound, errors: ErrorComponents, more: ExtraNorms | None
+    ) -> Estimate:
         sampling = describe_sampling(self.entries)
-        return estimate_of(self.domain, self._norm, bound, errors, more, bounds_error=self._bounds_error, sampling=sampling)
+        return estimate_of(
+            self.domain,
+            self._norm,
+            bound,
+            errors,
+            more,
+            bounds_error=self._bounds_error,
+            sampling=sampling,
+        )
 
     def _scales_from_data(self, load: np.ndarray, dirichlet_values: np.ndarray) -> list[float]:
         """The first `scales`, for this load vector."""

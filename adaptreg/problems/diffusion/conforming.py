@@ -229,8 +229,15 @@ class ConformingDiffusion(DiffusionDiscretization):
         """
         if not self._may_be_rigid:
             return None
-        materials, zero, modes = self._materials, np.zeros((self._cells.count, 1, self._cells.dim)), self._patches.modes(flux)
-        gap, doubled = (materials.integral(materials.means(zero, k * modes, 2 * self.space.degree + 2)) ** 0.5 for k in (1, 2))
+        materials, zero, modes = (
+            self._materials,
+            np.zeros((self._cells.count, 1, self._cells.dim)),
+            self._patches.modes(flux),
+        )
+        gap, doubled = (
+            materials.integral(materials.means(zero, k * modes, 2 * self.space.degree + 2)) ** 0.5
+            for k in (1, 2)
+        )
         size = _REST_SIZE * doubled
         target = self._context.tolerance.of(size)
         if gap > min(moving.bound, _SHARPENING_GAIN * target):

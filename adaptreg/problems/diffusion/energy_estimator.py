@@ -10,7 +10,13 @@ import numpy as np
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.equilibration.rt_basis import enrichment
-from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation, miss_caveat, miss_energies
+from adaptreg.estimators.bound import (
+    DirichletJumps,
+    ErrorBound,
+    data_oscillation,
+    miss_caveat,
+    miss_energies,
+)
 from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.projection import Loads
 from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH

@@ -67,7 +67,10 @@ class LqEstimator:
         self._space, self._materials, cells = space, materials, space.cells
         self._sides, self._boundary_values, self._cells = dirichlet.sides, boundary_values, cells
         jumps = DirichletJumps(cells, dirichlet.jumps(), materials.exponents)
-        self._caveat, self._weights = jumps.caveat or loads.caveat or materials.caveat, jumps.weights
+        self._caveat, self._weights = (
+            jumps.caveat or loads.caveat or materials.caveat,
+            jumps.weights,
+        )
         self._q = q = _dual_exponent(materials)
         oscillation = data_oscillation(cells, 0, materials.exponents, loads)
         self._oscillation = oscillation**q * cells.volumes * self._weights
@@ -80,7 +83,9 @@ class LqEstimator:
         self._side_weights = areas * space.side_diameters ** (1 - self._q)
         self._missed = None
         if (misses := dirichlet.misses(1)) is not None:
-            by_side = np.bincount(cells.split(self._sides)[0], self._side_weights[self._sides], cells.count)
+            by_side = np.bincount(
+                cells.split(self._sides)[0], self._side_weights[self._sides], cells.count
+            )
             self._missed = misses**q * by_side * self._weights
 
     def equilibrated(self, fluxes: ConstantFluxes) -> np.ndarray:
@@ -97,7 +102,9 @@ class LqEstimator:
         exact, varying = self._exact_flux(gradient)
         mismatch, jumps = self.equilibrated(fluxes), self._jump_powers(values)
         mismatch[:, :1] += exact
-        data_powers = self._oscillation if self._missed is None else self._oscillation + self._missed
+        data_powers = (
+            self._oscillation if self._missed is None else self._oscillation + self._missed
+        )
         terms = self._powers(mismatch), varying, jumps, data_powers
         flux, quadrature_error, nonconformity, oscillation = map(self._root, terms)
         gap = flux + quadrature_error + nonconformity

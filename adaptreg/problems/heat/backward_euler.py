@@ -74,7 +74,9 @@ class BackwardEuler:
             load = fields.functional(self._problem_data.expand(space.degree, fixed_rules=True))
             loads += checksums(fields.load(load)[space.cell_dofs])
         return {
-            "diffusivity": checksums(EnergyNorm(fields, fields.conductivity(self._diffusivity)).means),
+            "diffusivity": checksums(
+                EnergyNorm(fields, fields.conductivity(self._diffusivity)).means
+            ),
             "source or neumann": loads,
             "the Dirichlet boundary": space.cells.side_checksums(self.dirichlet.sides),
             "dirichlet": values,

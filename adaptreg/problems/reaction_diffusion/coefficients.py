@@ -1,36 +1,34 @@
-"""The coefficients of a problem, their values along an iterate, and their linearization."""
+"""The coefficients of a problem, and their values along an iterate."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import collective_errors, global_max, global_min_max, global_sum
-from adaptreg.estimators.dual_norm import DualNorm
-from adaptreg.estimators.energy_norm import EnergyNorm
-from adaptreg.fem.data import assign_to_regions
-from adaptreg.fem.nonlinear_coefficients import NonlinearCoefficient, parse_coefficient
+from adaptreg.common.mpi import collective_errors, global_any, global_min_max
+from adaptreg.estimators.subcell_variation import SubcellVariation
+from adaptreg.fem.data import DataEntry, assign_to_regions
+from adaptreg.fem.nonlinear_coefficients import (
+    CoefficientSamples,
+    NonlinearCoefficient,
+    parse_coefficient,
+)
 from adaptreg.fem.projection import positive_tensors
 from adaptreg.fem.quadrature_fields import QuadratureFields, apply_tensors
 from adaptreg.fem.spaces import Lagrange
+from adaptreg.fem.subdivision import subdivide
 from adaptreg.laws import Linear
 from adaptreg.materials.compiled_law import TINY
 from adaptreg.materials.material_map import Laws, MaterialMap, assign_laws
 from adaptreg.mesh.domain import Domain, cells_of, region
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.transfer import Transfer
-from adaptreg.schemes import Linearization, Newton
 
-# Where A depends on the iterate, it is at least these shares of its mean on the cell, and of the
-# largest such mean.
-_CELL_FLOOR, _MESH_FLOOR = 0.05, 1e-8
-# On a floating component, L is at least this share of A over the squared diameter.
-_REACTION_FLOOR = 1e-6
-_TRIALS = 9
+# An iterate is kept this share of the start's distance away from a pole, at first.
+_POLE_MARGIN = 0.05
 type _ByRegion = list[tuple[str, Any, np.ndarray]]
 
 
@@ -45,6 +43,8 @@ class CoefficientValues(NamedTuple):
         secant: D, or the law's φ′(s)/s, as tensors.
         tangent: The derivative of the flux in ∇u.
         coupling: Its derivative in u.
+        reaction_tail: (n,), the root mean square of what the samples of r miss.
+        drift_tail: (n,), the same for q.
     """
 
     reaction: np.ndarray
@@ -54,6 +54,28 @@ class CoefficientValues(NamedTuple):
     secant: np.ndarray
     tangent: np.ndarray
     coupling: np.ndarray
+    reaction_tail: np.ndarray
+    drift_tail: np.ndarray
+
+
+class Poles(NamedTuple):
+    """The nearest poles below and above the start, or ∓∞, and the `limits` of u before them.
+
+    Beyond a limit the coefficients are continued linearly, so that no iterate can reach the branch
+    behind a pole. If a pole `moves` with x, the nearest place counts.
+    """
+
+    places: tuple[float, float] = (-np.inf, np.inf)
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    moves: bool = False
+
+    def nearer(self, share: float, to: tuple[float, float]) -> "Poles":
+        """With limits at this `share` of the way from the poles `to` two values."""
+        low, high = (
+            p + share * (u - p) if np.isfinite(p) else p
+            for p, u in zip(self.places, to, strict=True)
+        )
+        return self._replace(limits=(low, high))
 
 
 @dataclass(frozen=True)
@@ -63,6 +85,7 @@ class Coefficients:
     Attributes:
         u: The function that UFL terms read.
         materials: The nonlinear laws.
+        variations: Those of the diffusivities on their subdivided cells.
     """
 
     u: fem.Function
@@ -70,6 +93,8 @@ class Coefficients:
     diffusivities: list[NonlinearCoefficient]
     reactions: list[NonlinearCoefficient]
     drifts: list[NonlinearCoefficient]
+    poles: Poles = Poles()
+    variations: tuple[SubcellVariation, ...] = ()
 
     @classmethod
     def parse(
@@ -102,6 +127,24 @@ class Coefficients:
         )
 
     @property
+    def terms(self) -> list[NonlinearCoefficient]:
+        """All but the laws."""
+        return [*self.diffusivities, *self.reactions, *self.drifts]
+
+    @property
+    def entries(self) -> list[DataEntry]:
+        """Their data."""
+        return [term.entry for term in self.terms]
+
+    @property
+    def caveat(self) -> str:
+        """Why a feature of a coefficient may have been missed, or ""."""
+        subdivisions = [term.subdivision for term in self.terms if term.subdivision]
+        if any(m.subdivision and m.subdivision.is_used for m in self.materials):
+            return "the Potential changes within a cell, faster than the quadrature resolves"
+        return next((found.caveat for found in subdivisions if found.caveat), "")
+
+    @property
     def is_coupled(self) -> bool:
         """Whether the flux depends on u itself."""
         return any(term.varies for term in (*self.diffusivities, *self.drifts))
@@ -112,17 +155,19 @@ class Coefficients:
         """The coefficients along the function with these dof values, for these regularized laws."""
         (n, q), dim, points = fields.shape, fields.cells.dim, fields.rule.points
         u, gradient = fields.values(dof_values), fields.gradients(dof_values)
-        reaction, slope = self.reaction(fields, dof_values)
+        reaction, slope, reaction_tail = self.reaction(fields, dof_values)
+        drift_tail = np.zeros(n)
         flux, defect, coupling = np.zeros((3, n, q, dim))
         secant = np.zeros((n, q, dim, dim))
         for term in self.diffusivities:
-            value, rate = term.sample(points, u)
+            value, rate, _ = self._sample(term, fields, u)
             secant[term.where] = _as_tensors(value, term.shape, dim)
             if term.varies:
                 rate = _as_tensors(rate, term.shape, dim)
                 coupling[term.where] = apply_tensors(rate, gradient[term.where])
         for term in self.drifts:
-            value, rate = term.sample(points, u)
+            value, rate, tail = self._sample(term, fields, u)
+            drift_tail[term.where] += tail
             flux[term.where] += value.reshape(len(value), q, dim)
             coupling[term.where] += np.reshape(rate, (len(value), q, dim)) if term.varies else 0.0
         tangent = secant.copy() if regularized.nonlinear else secant
@@ -138,25 +183,28 @@ class Coefficients:
                 exact_stress = exact.compiled_law.along(s, coordinates)[1]
                 defect[where] = (exact_stress - stress)[..., None] * unit
         flux += apply_tensors(secant, gradient)
-        return CoefficientValues(reaction, slope, flux, defect, secant, tangent, coupling)
+        return CoefficientValues(
+            reaction, slope, flux, defect, secant, tangent, coupling, reaction_tail, drift_tail
+        )
 
     def reaction(
         self, fields: QuadratureFields, dof_values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """r and ∂r/∂u along the function with these dof values."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """r, ∂r/∂u and the tail of r, along the function with these dof values."""
         self.u.x.array[:], u = dof_values, fields.values(dof_values)
-        reaction, slope = np.zeros((2, *fields.shape))
+        (reaction, slope), tails = np.zeros((2, *fields.shape)), np.zeros(fields.cells.count)
         for term in self.reactions:
-            value, rate = term.sample(fields.rule.points, u)
+            value, rate, tail = self._sample(term, fields, u)
+            tails[term.where] += tail
             reaction[term.where] += value
             slope[term.where] += rate
-        return reaction, slope
+        return reaction, slope, tails
 
     def check(self, fields: QuadratureFields, dof_values: np.ndarray) -> None:
         """Refuse a start at which a coefficient is undefined, or the diffusivity is negative."""
         self.u.x.array[:], u, cells = dof_values, fields.values(dof_values), fields.cells
-        for number, term in enumerate((*self.diffusivities, *self.reactions, *self.drifts)):
-            values = term.sample(fields.rule.points, u)[0]
+        for number, term in enumerate(self.terms):
+            values = term.sample(fields, u).value
             diffuses = number < len(self.diffusivities)
             with collective_errors(cells.comm):
                 for row, point in np.argwhere(~np.isfinite(values))[:1, :2]:
@@ -172,93 +220,101 @@ class Coefficients:
                     # A diffusivity that depends on u may vanish.
                     margin = term.varies * (1e-12 * np.abs(values).max(initial=0) + 1e-100)
                     unit = np.eye(cells.dim) if term.shape else 1.0
-                    positive_tensors(
-                        replace(term.field, shape=term.shape), values + margin * unit, term.where
-                    )
+                    positive_tensors(term.field, values + margin * unit, term.where)
+
+    def with_poles(self, dof_values: np.ndarray) -> "Coefficients":
+        """The same terms with the `poles` on both sides of a start."""
+        low, high = global_min_max(self.materials.cells.comm, dof_values)
+        poles = np.hstack(
+            [np.zeros((2, 0)), *(term.poles(self.u, low, high) for term in self.terms)]
+        )
+        places = poles[0].max(initial=-np.inf), poles[1].min(initial=np.inf)
+        moves = any(
+            np.ptp(side[np.isfinite(side)]) > 1e-4 * abs(place - start)
+            for side, place, start in zip(poles, places, (low, high), strict=True)
+            if np.isfinite(place)
+        )
+        return replace(self, poles=Poles(places, moves=moves).nearer(_POLE_MARGIN, (low, high)))
+
+    def subdivided(self, fields: QuadratureFields, dof_values: np.ndarray) -> "Coefficients":
+        """The same terms, with the subdivisions that they need along a function."""
+        self.u.x.array[:] = dof_values.clip(*self.poles.limits)
+        reactions, drifts = (
+            [replace(term, subdivision=subdivide(term.entry, fields.degree)) for term in terms]
+            for terms in (self.reactions, self.drifts)
+        )
+        # A diffusivity may vanish for some u, so only its changes in space are compared with it.
+        self.u.x.array[:] = np.array(global_min_max(fields.cells.comm, self.u.x.array)) @ [
+            0.382,
+            0.618,
+        ]
+        pairs = [_subdivided_diffusivity(term, fields) for term in self.diffusivities]
+        return replace(
+            self,
+            materials=self.materials.subdivided(fields.space.degree),
+            diffusivities=[term for term, _ in pairs],
+            reactions=reactions,
+            drifts=drifts,
+            variations=tuple(variation for _, variation in pairs if variation),
+        )
+
+    def on_space(self, space: Lagrange) -> "Coefficients":
+        """The same terms for the functions of another space on this mesh."""
+        u, groups = (
+            fem.Function(space.function_space),
+            (self.diffusivities, self.reactions, self.drifts),
+        )
+        first, second, third = (
+            [term.with_unknown(self.u, u) for term in group] for group in groups
+        )
+        return replace(self, u=u, diffusivities=first, reactions=second, drifts=third)
 
     def refined(self, transfer: Transfer) -> "Coefficients":
         """The same terms on the finer mesh."""
-        groups = self.diffusivities, self.reactions, self.drifts
-        terms = ([term.refined(transfer) for term in group] for group in groups)
-        return Coefficients(transfer.expression(self.u), self.materials.refined(transfer), *terms)
+        groups, materials = (
+            (self.diffusivities, self.reactions, self.drifts),
+            self.materials.refined(transfer),
+        )
+        first, second, third = ([term.refined(transfer) for term in group] for group in groups)
+        return Coefficients(
+            transfer.expression(self.u), materials, first, second, third, self.poles
+        )
+
+    def _sample(
+        self, term: NonlinearCoefficient, fields: QuadratureFields, u: np.ndarray
+    ) -> CoefficientSamples:
+        """The term along `self.u`, whose samples are `u`, and continued beyond the limits."""
+        value, slope, tail = term.sample(fields, u)
+        for limit, sign in zip(self.poles.limits, (-1, 1), strict=True):
+            if not (term.varies and np.isfinite(limit)):
+                continue
+            excess = (u[term.where] - limit).reshape(*value.shape[:2], *[1] * len(term.shape))
+            if global_any(fields.cells.comm, is_beyond := sign * excess > 0):
+                current, self.u.x.array[:] = self.u.x.array.copy(), limit
+                edge, self.u.x.array[:] = term.sample(fields, np.full_like(u, limit)), current
+                if term.subdivision is not None:
+                    # Its projections have mixed in values from beyond the pole.
+                    rows = term.subdivision.quadrature.rows
+                    is_beyond[rows] = is_beyond[rows].any(axis=1, keepdims=True)
+                    tail = np.where(is_beyond.any(axis=1).ravel(), edge.tail, tail)
+                value = np.where(is_beyond, edge.value + edge.slope * excess, value)
+                slope = np.where(is_beyond, edge.slope, slope)
+        return CoefficientSamples(value, slope, tail)
+
+
+def _subdivided_diffusivity(
+    term: NonlinearCoefficient, fields: QuadratureFields
+) -> tuple[NonlinearCoefficient, SubcellVariation | None]:
+    found, cells = subdivide(term.entry, fields.degree, relative=not term.varies), fields.cells
+    if found is None or not found.is_used:
+        return replace(term, subdivision=None), None
+    values, unit = found.sample(term.entry), np.eye(cells.dim) if term.shape else 1.0
+    values += term.varies * (1e-12 * np.abs(values).max(initial=0) + 1e-100) * unit
+    with collective_errors(cells.comm):
+        positive_tensors(term.field, values, term.where[found.quadrature.subcells.rows])
+    variation = SubcellVariation.of(found, values, term.where, fields.degree - 1)
+    return replace(term, subdivision=found, is_mean=variation.is_mean), variation
 
 
 def _as_tensors(values: Any, shape: tuple[int, ...], dim: int) -> np.ndarray:
     return values if shape else values[..., None, None] * np.eye(dim)
-
-
-@dataclass(frozen=True)
-class ReactionSlopes:
-    """The `Slopes` of the reaction at a function, along which the coefficients are `sampled`.
-
-    Those that need a range of u take the function's own, widened by a tenth at each end.
-    """
-
-    coefficients: Coefficients
-    fields: QuadratureFields
-    dof_values: np.ndarray
-    sampled: CoefficientValues
-
-    @property
-    def tangent(self) -> np.ndarray:
-        """∂r/∂u."""
-        return self.sampled.slope
-
-    @cached_property
-    def maximum(self) -> float:
-        """The largest ∂r/∂u. Collective."""
-        found = [self._at(value)[1].max(initial=0) for value in self._trials]
-        return global_max(self.fields.cells.comm, [*found, self.tangent.max(initial=0)])
-
-    @cached_property
-    def chord(self) -> np.ndarray:
-        """At each point, the largest slope of a chord from there. Collective."""
-        u, chord = self.fields.values(self.dof_values), self.tangent
-        for value in self._trials:
-            slope = (self._at(value)[0] - self.sampled.reaction) / (value - u)
-            distinct = np.abs(value - u) > 1e-6 * (abs(value) + np.ptp(self._trials))
-            chord = np.where(distinct & (slope > chord) & np.isfinite(slope), slope, chord)
-        return chord
-
-    @cached_property
-    def _trials(self) -> np.ndarray:
-        low, high = global_min_max(self.fields.cells.comm, self.dof_values)
-        return np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), _TRIALS)
-
-    def _at(self, value: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.coefficients.reaction(self.fields, np.full_like(self.dof_values, value))
-
-
-def linearization_norm(
-    scheme: Linearization, slopes: ReactionSlopes, norm: DualNorm
-) -> tuple[EnergyNorm, np.ndarray]:
-    """The scheme's energy norm, and a definite A that is nearer to the scheme's own. Collective."""
-    coefficients, sampled, fields = slopes.coefficients, slopes.sampled, norm.fields
-    cells = fields.cells
-    reaction = np.maximum(np.broadcast_to(scheme._slope(slopes), fields.shape), 0.0)
-    diffusion = (sampled.tangent if isinstance(scheme, Newton) else sampled.secant).copy()
-    regular, unit = diffusion.copy(), np.eye(cells.dim)
-    varying = [term.where for term in coefficients.diffusivities if term.varies]
-    for where in [*varying, *(material.where for material in coefficients.materials.nonlinear)]:
-        least = _least_eigenvalues(diffusion[where])
-        means = np.maximum(least, 0) @ fields.rule.weights
-        scale = global_max(cells.comm, means)
-        scale = scale or global_max(cells.comm, reaction.max(axis=1) * cells.diameters**2)
-        floor = _MESH_FLOOR * scale or 1.0
-        regular[where] += np.maximum(floor - least, 0)[..., None, None] * unit
-        floors = np.maximum(floor, _CELL_FLOOR * means)[:, None]
-        diffusion[where] += np.maximum(floors - least, 0)[..., None, None] * unit
-    if norm.is_floating.any():
-        components, volumes = norm.components, norm.components.totals(cells.volumes)
-        wanted = components.totals(fields.integrals(np.einsum("cqii->cq", diffusion)))
-        wanted *= _REACTION_FLOOR / global_sum(cells.comm, cells.volumes) ** (2 / cells.dim)
-        lacking = np.maximum(wanted - components.totals(fields.integrals(reaction)), 0)
-        reaction = reaction + (norm.is_floating * lacking / volumes)[components.of_cells, None]
-    return EnergyNorm(fields, diffusion, reaction), regular
-
-
-def _least_eigenvalues(tensors: np.ndarray) -> np.ndarray:
-    if tensors.shape[-1] != 2:
-        return np.linalg.eigvalsh(tensors)[..., 0]
-    a, b, d = tensors[..., 0, 0], tensors[..., 0, 1], tensors[..., 1, 1]
-    return (a + d) / 2 - np.hypot((a - d) / 2, b)

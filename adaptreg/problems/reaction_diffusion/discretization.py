@@ -2,73 +2,68 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.mpi import global_any, global_min_max, global_sum
-from adaptreg.estimators.bound import DirichletJumps, ErrorBound
+from adaptreg.common.mpi import global_any, global_max, global_min_max, global_sum
+from adaptreg.control.components import ErrorComponents
+from adaptreg.control.criteria import Tolerance
+from adaptreg.estimators.bound import DirichletJumps, ErrorBound, miss_caveat, miss_energies
 from adaptreg.estimators.dual_norm import DualNorm, conservative_flux
 from adaptreg.estimators.energy_norm import EnergyNorm
-from adaptreg.estimators.riesz import EllipticOperator
 from adaptreg.fem.bcs import ProblemData
+from adaptreg.fem.data import DataEntry
 from adaptreg.fem.nullspace import NeumannNullspace
-from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
-from adaptreg.linear.direct import LinearSolveError
-from adaptreg.linear.line_search import minimize_along
+from adaptreg.fem.quadrature_fields import QuadratureFields
+from adaptreg.fem.spaces import Lagrange, basis_values
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
-from adaptreg.problems.reaction_diffusion.coefficients import (
-    Coefficients,
-    CoefficientValues,
-    ReactionSlopes,
-    linearization_norm,
-)
+from adaptreg.problems.reaction_diffusion.coefficients import Coefficients, Poles
+from adaptreg.problems.reaction_diffusion.error_check import ErrorCheck, Verdict, judge, probe_load
+from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
+from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
 from adaptreg.problems.stationary import NodalIterate, StationaryBase
-from adaptreg.result import Estimate, estimate_of
-from adaptreg.schemes import Newton
+from adaptreg.result import Estimate
 
-# The lengths at which Newton's unsymmetric step is tried, before the symmetric one takes over.
-_LENGTHS = (1.0, 0.5, 0.25, 0.1)
-# A symmetric step is stretched at most this much, since a reaction may be monotone only nearby.
-_MAX_LENGTH = 4.0
+# The iteration on a mesh goes on while its step is above gamma_lin times this share of the
+# root-mean-square error that is allowed. On coarse meshes that is at most this share of the range.
+_STEP_SHARE, _COARSE_ERROR = 0.25, 0.1
+# The search for a stable solution is given up after this many steps on the first mesh.
+_STABLE_STEPS = 90
 
 
 @dataclass(frozen=True)
 class ReactionIterate(NodalIterate):
-    """An iterate of `ReactionDiffusion`."""
+    """An iterate of `ReactionDiffusion`, with the `indicators` of its error if that is too large."""
 
     discretization: "StationaryDiscretization[ReactionIterate]"
-
-
-class _Linearized(NamedTuple):
-    """The linearization at some dof `values`. The `direction` is the symmetric scheme's step."""
-
-    values: np.ndarray
-    epsilon: float
-    sampled: CoefficientValues
-    diffusion: np.ndarray
-    direction: np.ndarray
+    indicators: np.ndarray | None = None
 
 
 class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
     """Bounds each iterate's residual in the dual norm of its own linearization.
 
-    So the solve that gives an iterate's step also gives its bound. All methods are collective.
+    So the solve that gives an iterate's step also gives its bound. `tighten` checks the error
+    itself. All methods are collective.
 
     Args:
-        scales: Those of the last iterate on a coarser mesh.
+        coarser: The last mesh of the run.
+        scales: Those of the last iterate there.
         check_guess: Whether to refuse an initial guess at which a coefficient is undefined.
     """
+
+    _bounds_error = False
 
     def __init__(
         self,
         context: SolveContext,
         data: ProblemData,
         coefficients: Coefficients,
+        coarser: "ReactionDiffusionDiscretization | None" = None,
         scales: list[float] | None = None,
         *,
         check_guess: bool = False,
@@ -76,56 +71,111 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         super().__init__(context, data, coefficients.materials)
         space, dirichlet = self.space, self._dirichlet
         self._norm = f"the residual in the dual norm of {context.scheme._title}"
-        self._coefficients, self._check_guess = coefficients, check_guess
+        self._check_guess, self._is_first, self._is_destroyed = check_guess, coarser is None, False
         self._fields = fields = QuadratureFields(space)
         self._fixed = fixed, values = dirichlet.at_nodes(space)
-        self._jumps = DirichletJumps(self._cells, dirichlet.jumps())
+        self._jumps = DirichletJumps(self._cells, dirichlet.jumps(), self._exponents())
         self._dual = DualNorm(fields, fixed, dirichlet.sides, context.method, reactive=True)
-        loads = data.expand(space.degree)
+        self._loads = data.expand(space.degree)
         if not coefficients.reactions and self._dual.is_floating.any():
-            NeumannNullspace(space, dirichlet.sides).enforce_compatibility(loads)
-        self._load = fields.functional(loads)
+            NeumannNullspace(space, dirichlet.sides).enforce_compatibility(self._loads)
+        # Multigrid and the user's method are for definite matrices, which the Jacobian need not be.
+        method = LinearMethod("direct", context.method.precision, symmetric=False)
+        self._residual = DiscreteResidual(fields, coefficients, self._loads, fixed, method)
+        self._stepper = Stepper(self._residual, self._dual, context)
+        self._stepper.seeks_stable = coarser is None or coarser._stepper.seeks_stable
         if scales is None:
-            scales = self._scales_from_data(fields.load(self._load), values)
-        self._scales, self._operators = scales, [self._dual.operator]
-        self._linearized: _Linearized | None = None
+            scales = self._scales_from_data(fields.load(self._residual.load), values)
+        self._scales = scales
+        # By how much the error of an iterate exceeds the scheme's step.
+        self._amplification: float = coarser._amplification if coarser else 1.0
+        self._pole_steps: int = coarser._pole_steps if coarser else 0
+        self._linearized: tuple[Linearized, float] | None = None
+
+    @property
+    def entries(self) -> list[DataEntry]:
+        return self._data.entries + self._residual.coefficients.entries
 
     def solve_linearized(
         self, iterate: ReactionIterate | None, epsilon: float
     ) -> Iterator[ReactionIterate]:
         """The initial guess, or one step of the scheme, with its bound."""
-        before = sum(operator.iterations for operator in self._operators)
+        before = self._dual.operator.iterations + self._residual.iterations
         with np.errstate(all="ignore"):
-            values = self._initial_values() if iterate is None else self._advance(iterate, epsilon)
-            new = self._estimate_iterate(values, epsilon)
-        work = sum(operator.iterations for operator in self._operators) - before
+            new = self._start(epsilon) if iterate is None else self._advance(iterate, epsilon)
+        work = self._dual.operator.iterations + self._residual.iterations - before
         yield replace(new, errors=replace(new.errors, linear_iterations=work))
+
+    def tighten(self, iterate: ReactionIterate) -> ReactionIterate:
+        """The same iterate, with the features of the coefficients along it, and its error."""
+        if self._is_destroyed:
+            return iterate
+        values, tolerance, work = (
+            iterate.values,
+            self._context.tolerance,
+            iterate.errors.linear_iterations,
+        )
+        with np.errstate(all="ignore"):
+            if self._subdivide(values):
+                iterate = self._estimate_iterate(values, iterate.epsilon)
+            if tolerance.is_met(iterate.errors) or tolerance == Tolerance():
+                iterate = self._checked(iterate)
+        return replace(iterate, errors=replace(iterate.errors, linear_iterations=work))
+
+    def indicators(self, iterate: ReactionIterate) -> np.ndarray:
+        return super().indicators(iterate) if iterate.indicators is None else iterate.indicators
 
     def estimate(self, u: fem.Function) -> Estimate:
         """The bound for any function on this mesh, whatever its boundary values are."""
         try:
-            self._coefficients.check(self._fields, values := self.space.interpolate(u))
+            self._residual.coefficients.check(self._fields, values := self.space.interpolate(u))
             with np.errstate(all="ignore"):
+                self._subdivide(values)
                 iterate = self._estimate_iterate(values, 0.0)
         finally:
             self.destroy()
-        return estimate_of(self.domain, self._norm, iterate.error_bound, iterate.errors, None)
+        return self._public(iterate.error_bound, iterate.errors, None)
 
     def output(self, iterate: ReactionIterate) -> tuple[fem.Function, fem.Function, Estimate]:
         """The divergence of the flux is the projection of f − r(u)."""
-        residual = self._residual(self._evaluate(iterate.values, iterate.epsilon))
+        self._regularize(iterate.epsilon)
+        residual = self._residual.functional(self._residual.evaluate(iterate.values))
         flux = conservative_flux(self._dual.patches, self._dual.energy, residual)
-        found = estimate_of(self.domain, self._norm, iterate.error_bound, iterate.errors, None)
-        return self._function(iterate), flux, found
+        return (
+            self._function(iterate),
+            flux,
+            self._public(iterate.error_bound, iterate.errors, None),
+        )
 
     def destroy(self) -> None:
-        self._linearized = None
-        while self._operators:
-            self._operators.pop().destroy()
+        self._linearized, self._is_destroyed = None, True
+        self._dual.operator.destroy()
+        self._residual.destroy()
 
     def _on_finer_mesh(self, iterate: ReactionIterate, transfer: Transfer) -> Self:
-        data, coefficients = self._data.refined(transfer), self._coefficients.refined(transfer)
-        return type(self)(self._context, data, coefficients, iterate.scales)
+        data, coefficients = (
+            self._data.refined(transfer),
+            self._residual.coefficients.refined(transfer),
+        )
+        return type(self)(self._context, data, coefficients, self, iterate.scales)
+
+    def _exponents(self) -> np.ndarray:
+        exponents = np.full(self._cells.count, 2.0)
+        for material in self._materials:
+            exponents[material.where] = material.exponent
+        return exponents
+
+    def _start(self, epsilon: float) -> ReactionIterate:
+        values = shifted = self._initial_values()
+        if self._is_first:
+            # A start of the user's own chooses the branch.
+            self._stepper.seeks_stable &= self._guess is None
+            self._residual.coefficients = self._residual.coefficients.with_poles(values)
+        if not global_any(self._comm, values):
+            # At u = 0 a product such as k(x) u would hide its factor.
+            shifted = values + 1e-3
+        self._subdivide(shifted)
+        return self._estimate_iterate(values, epsilon)
 
     def _initial_values(self) -> np.ndarray:
         """The initial guess with the Dirichlet values, or else their harmonic extension."""
@@ -143,99 +193,196 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
             residual = fields.source_functional().minus(0.0, fields.gradients(values))
             values += self._dual.riesz(residual)
         if self._check_guess:
-            self._coefficients.check(fields, values)
+            self._residual.coefficients.check(fields, values)
         return values
 
-    def _advance(self, iterate: ReactionIterate, epsilon: float) -> np.ndarray:
-        u, linearized = iterate.values, self._linearized
-        self._scales = self._scales_from_iterate(iterate, epsilon)
-        if linearized is None or linearized.values is not u or linearized.epsilon != epsilon:
-            linearized = self._linearize(u, epsilon)
-        direction, slopes = linearized.direction, linearized.sampled.slope
-        is_general = self._coefficients.is_coupled or global_any(self._comm, slopes < 0)
-        is_newton = isinstance(self._context.scheme, Newton)
-        if is_newton and is_general and (found := self._newton_update(linearized)) is not None:
-            return found
-        if not self._context.criteria.safeguards:
-            return u + direction
-
-        def slope(length: float) -> float:
-            residual = self._residual_vector(u + min(length, _MAX_LENGTH) * direction, epsilon)
-            value = -self.space.dot(residual, direction)
-            return 0.0 if length >= _MAX_LENGTH and value < 0 else value
-
-        first = -global_sum(self._comm, self._dual.energy.squares(direction))
-        return u + min(minimize_along(slope, first), _MAX_LENGTH) * direction
-
-    def _newton_update(self, linearized: _Linearized) -> np.ndarray | None:
-        """The end of Newton's step, shortened until the residual falls, or None if it does not."""
-        sampled, dot = linearized.sampled, self.space.dot
-        load = self._fields.load(self._residual(sampled))
-        # This keeps the reaction that makes the matrix regular on a floating component.
-        slope = self._dual.energy.reaction + np.minimum(sampled.slope, 0)
-        self._jacobian.set(slope, linearized.diffusion, sampled.coupling)
+    def _advance(self, iterate: ReactionIterate, epsilon: float) -> ReactionIterate:
+        stepper, self._scales = self._stepper, self._scales_from_iterate(iterate, epsilon)
+        linearized, last_epsilon = self._linearized or (None, epsilon)
+        if linearized is None or linearized.values is not iterate.values or last_epsilon != epsilon:
+            self._regularize(epsilon)
+            linearized = stepper.linearize(iterate.values)
+        falls = global_any(self._comm, linearized.sampled.slope < 0)
+        if falls:
+            self.advice = "The reaction falls as u rises, so there may be no solution, or one that the data barely determine. If you know of one, pass a start near it."
+        may_restart = falls and self._is_first and stepper.seeks_stable
         try:
-            direction = self._jacobian.solve(load)
-        except LinearSolveError:
-            return None
-        before = dot(load, linearized.direction)
-        for length in _LENGTHS:
-            values = linearized.values + length * direction
-            if not self._context.criteria.safeguards:
-                return values
-            load = self._residual_vector(values, linearized.epsilon)
-            if not np.isfinite(dot(load, load)):
-                continue
-            if dot(load, self._dual.operator.solve(load)) <= (1 - length / 4) * before:
-                return values
-        return None
+            new = self._estimate_iterate(stepper.advance(linearized), epsilon)
+            if not may_restart or (
+                stepper.count < _STABLE_STEPS and np.isfinite(new.errors.bound + new.errors.size)
+            ):
+                return new
+        except ArithmeticError:
+            if not may_restart:
+                raise
+        # The iterates run away, so any solution is unstable.
+        stepper.seeks_stable, stepper.count = False, 0
+        return self._start(epsilon)
 
-    @cached_property
-    def _jacobian(self) -> EllipticOperator:
-        # Multigrid and the user's method are for definite matrices, which this need not be.
-        method = LinearMethod("direct", self._context.method.precision, symmetric=False)
-        self._operators.append(EllipticOperator(self._fields, self._fixed[0], method))
-        return self._operators[-1]
+    def _regularize(self, epsilon: float) -> None:
+        self._residual.laws = self._materials.regularized(epsilon, self._scales)
 
-    def _linearize(self, values: np.ndarray, epsilon: float) -> _Linearized:
-        sampled, dual = self._evaluate(values, epsilon), self._dual
-        if global_any(self._comm, not all(np.isfinite(array).all() for array in sampled)):
-            raise ArithmeticError("a coefficient is not finite at an iterate")
-        slopes = ReactionSlopes(self._coefficients, self._fields, values, sampled)
-        energy, diffusion = linearization_norm(self._context.scheme, slopes, dual)
-        dual.set(energy)
-        direction = dual.riesz(self._residual(sampled))
-        self._linearized = _Linearized(values, epsilon, sampled, diffusion, direction)
-        return self._linearized
+    def _subdivide(self, values: np.ndarray) -> bool:
+        """Search the coefficients along a function. Returns whether that changes their samples."""
+        before = self._residual.coefficients
+        self._residual.coefficients = after = before.subdivided(self._fields, values)
+        return any(term.subdivision for term in (*before.terms, *after.terms))
 
     def _estimate_iterate(self, values: np.ndarray, epsilon: float) -> ReactionIterate:
-        _, _, sampled, _, direction = self._linearize(values, epsilon)
-        energy, cells, cell_values = self._dual.energy, self._cells, values[self.space.cell_dofs]
-        total, weights = partial(global_sum, self._comm), self._jumps.weights
-        residual = self._residual(sampled).minus(0.0, sampled.defect)
-        split = self._dual.split(residual, None if self.is_regularized else direction)
+        self._regularize(epsilon)
+        _, sampled, direction = linearized = self._stepper.linearize(values)
+        self._linearized, energy, cells = (linearized, epsilon), self._dual.energy, self._cells
+        total, weights, cell_values = (
+            partial(global_sum, self._comm),
+            self._jumps.weights,
+            values[self.space.cell_dofs],
+        )
+        residual = self._residual.functional(sampled).minus(0.0, sampled.defect)
+        tail = sampled.drift_tail * np.sqrt(cells.volumes / energy.min_diffusion)
+        if energy.variations:
+            tail += energy.flux_tail(self._fields.gradients(values))
+        split = self._dual.split(
+            replace(residual, flux_tail=tail), None if self.is_regularized else direction
+        )
         lifting = energy.lifting_squares(self._dirichlet.lifting(self.space, cell_values))
-        squares = [split.galerkin_part, split.orthogonal_part * weights, lifting * weights]
+        misses = self._dirichlet.misses(self.space.degree)
+        missed = 0.0 if misses is None else miss_energies(cells, misses) * energy.max_diffusion
+        squares = [
+            split.galerkin_part,
+            split.orthogonal_part * weights,
+            (lifting + missed) * weights,
+        ]
         galerkin, orthogonal, data = map(total, squares)
-        size, caveat = total(energy.squares(values)) ** 0.5, self._jumps.caveat or self._dual.caveat
+        caveat = self._jumps.caveat or self._dual.caveat
+        if isinstance(missed, np.ndarray):
+            caveat = caveat or miss_caveat(cells, missed, galerkin + orthogonal + data)
+        if self._penetration(values) > 0:
+            caveat = (
+                caveat or "u comes so near a pole that the coefficient was continued linearly there"
+            )
+        size = total(energy.squares(values - self._level_of(values)) * weights) ** 0.5
         norms = (galerkin + orthogonal + data) ** 0.5, (galerkin + orthogonal) ** 0.5, data**0.5
         bound = ErrorBound(np.sum(squares, axis=0), *norms, size, caveat)
-        rounded = energy.max_diffusion * (cell_values[:, 0] / cells.diameters) ** 2
-        rounded = rounded * cells.volumes + energy.flux_squares(sampled.flux)
+        rounded = energy.max_diffusion * (cell_values[:, 0] / cells.diameters) ** 2 * cells.volumes
+        rounded += energy.flux_squares(sampled.flux) + energy.squares(values)
         errors = bound.components(
             discretization=orthogonal**0.5,
-            regularization=total(energy.flux_squares(sampled.defect)) ** 0.5,
+            regularization=total(energy.flux_squares(sampled.defect) * weights) ** 0.5,
             linearization=total(energy.squares(direction)) ** 0.5,
-            roundoff=1e-12 * (size + total(rounded) ** 0.5),
+            roundoff=1e-12 * total(rounded * weights) ** 0.5,
         )
+        errors = self._with_step(errors, values, direction)
         return ReactionIterate(values, bound, errors, self._scales, epsilon, self)
 
-    def _evaluate(self, values: np.ndarray, epsilon: float) -> CoefficientValues:
-        regularized = self._materials.regularized(epsilon, self._scales)
-        return self._coefficients.evaluate(self._fields, values, regularized)
+    def _level_of(self, values: np.ndarray) -> float:
+        """What the size of u is measured from: the middle Dirichlet value, or else its mean."""
+        bottom, top = global_min_max(self._comm, self._fixed[1])
+        if top >= bottom:
+            return (top + bottom) / 2
+        weights, fields = self._dual.energy.reaction, self._fields
+        assert weights is not None
+        moment, mass = (fields.integrals(weights * v) for v in (fields.values(values), 1.0))
+        return global_sum(self._comm, moment) / global_sum(self._comm, mass)
 
-    def _residual(self, sampled: CoefficientValues) -> Functional:
-        return self._load.minus(sampled.reaction, sampled.flux)
+    def _range_of(self, values: np.ndarray) -> float:
+        bottom, top = global_min_max(self._comm, values)
+        return top - bottom
 
-    def _residual_vector(self, values: np.ndarray, epsilon: float) -> np.ndarray:
-        return self._fields.load(self._residual(self._evaluate(values, epsilon)))
+    def _allowed_rms(self, values: np.ndarray) -> float:
+        """The root-mean-square error that `rtol` allows, which is at least round-off."""
+        relative = (self._context.tolerance.rtol or 0.0) * self._range_of(values)
+        return max(relative, 1e-10 * global_max(self._comm, np.abs(values)), 1e-150)
+
+    def _with_step(
+        self, errors: ErrorComponents, values: np.ndarray, step: np.ndarray
+    ) -> ErrorComponents:
+        """The `errors` with the ratios that keep the iteration going while its `step` is long."""
+        tolerance = self._context.tolerance
+        if (
+            tolerance.rtol is None
+            or errors.bound <= (tolerance.tol or 0.0)
+            or errors.linearization <= errors.roundoff
+        ):
+            return errors
+        error, allowed = self._amplification * self._residual.rms(step), self._allowed_rms(values)
+        coarse = min(errors.discretization / (errors.size or 1.0), _COARSE_ERROR) * self._range_of(
+            values
+        )
+        worst = error / (_STEP_SHARE * max(allowed, coarse))
+        return replace(errors, error_ratio=error / allowed, worst_linearization=worst)
+
+    def _penetration(self, values: np.ndarray) -> float:
+        """How far a function goes beyond the limits before the poles."""
+        (low, high) = self._residual.coefficients.poles.limits
+        if np.isinf(low) and np.isinf(high):
+            return 0.0
+        return global_max(self._comm, np.maximum(low - values, values - high))
+
+    def _checked(self, iterate: ReactionIterate) -> ReactionIterate:
+        """The iterate with the verdict on its error."""
+        values, coefficients = iterate.values, self._residual.coefficients
+        poles, allowed = coefficients.poles, self._allowed_rms(values)
+        if self._penetration(values) > max(0.01 * allowed, 1e-6 * self._range_of(values)):
+            nearer = Poles() if poles.moves else poles.nearer(0.125, poles.limits)
+            if nearer == poles or self._pole_steps > 8:
+                pole = min(
+                    poles.places,
+                    key=lambda p: abs(p - float(np.mean(global_min_max(self._comm, values)))),
+                )
+                return self._with_verdict(
+                    iterate, Verdict(np.inf, f"u reaches a pole of a coefficient, at {pole:.6g}.")
+                )
+            self._pole_steps += 1
+            self._residual.coefficients = replace(coefficients, poles=nearer)
+            self._subdivide(values)
+            iterate = self._estimate_iterate(values, iterate.epsilon)
+            return (
+                self._checked(iterate)
+                if self._context.tolerance.is_met(iterate.errors)
+                else iterate
+            )
+        assert self._linearized is not None
+        (_, sampled, direction), tolerance = self._linearized[0], self._context.tolerance
+        falls, space = (
+            global_any(self._comm, sampled.slope < 0),
+            Lagrange(self._cells, self.space.degree + 1),
+        )
+        (fixed, boundary), newton = (
+            self._dirichlet.at_nodes(space),
+            partial(self._stepper.newton_solve, sampled),
+        )
+        method = LinearMethod("auto", symmetric=not (coefficients.is_coupled or falls))
+        richer = DiscreteResidual(
+            QuadratureFields(space), coefficients.on_space(space), self._loads, fixed, method
+        )
+        richer.laws = self._residual.laws
+
+        def in_richer(coarse: np.ndarray) -> np.ndarray:
+            nodes = basis_values(self.space.degree, space.element.basix_element.points)
+            return space.from_cells(coarse[self.space.cell_dofs] @ nodes.T)
+
+        try:
+            check = ErrorCheck(richer, self._dual, in_richer(values), boundary)
+            response = in_richer(newton(probe_load(self.space))) if falls else None
+            error = check.estimate(self._jumps.weights, response)
+            verdict = judge(error, iterate.errors, tolerance, allowed, self._range_of(values))
+            if verdict.objection and tolerance != Tolerance():
+                step, rms = newton(self._residual.vector(sampled)), self._residual.rms
+                self._amplification = max(rms(step) / (rms(direction) or 1.0), 1.0)
+                indicators = np.sqrt(iterate.error_bound.squares) * check.adjoint_weights()
+                iterate = replace(
+                    iterate,
+                    errors=self._with_step(iterate.errors, values, direction),
+                    indicators=indicators,
+                )
+        except ArithmeticError as failure:
+            verdict = Verdict(
+                np.inf, f"The residual is small, but the error cannot be estimated: {failure}."
+            )
+        finally:
+            richer.destroy()
+        return self._with_verdict(iterate, verdict)
+
+    def _with_verdict(self, iterate: ReactionIterate, verdict: Verdict) -> ReactionIterate:
+        errors = replace(iterate.errors, error_ratio=verdict.ratio, objection=verdict.objection)
+        return replace(iterate, errors=errors)

@@ -43,7 +43,9 @@ class ReactionDiffusion(StationaryProblem[ReactionIterate]):
 
     # Without an energy to descend, a slow scheme may take long to begin to converge.
     _capabilities = Capabilities(
-        schemes=(Newton, Picard, JagerKacur, LScheme, MScheme), min_iterations=100
+        schemes=(Newton, Picard, JagerKacur, LScheme, MScheme),
+        min_iterations=100,
+        newton_falls_back=True,
     )
 
     def __init__(
@@ -71,6 +73,7 @@ class ReactionDiffusion(StationaryProblem[ReactionIterate]):
     ) -> ReactionDiffusionDiscretization:
         space, data = Lagrange(cells_of(self.domain), context.degree), self._data
         coefficients = Coefficients.parse(self.domain, space, *self._coefficients)
+        data.forget_samples()
         if transfer is not None:
             data, coefficients = data.refined(transfer), coefficients.refined(transfer)
         return ReactionDiffusionDiscretization(

@@ -239,7 +239,9 @@ class NodalConditions:
             degree = 0 if field.degree == 0 else 1
             return quadrature(cells.dim, _DEGREE * degree), degree
 
-        source = project_sum(self.data.sources, (cells.count, cells.dim + 1), projection, search=search)
+        source = project_sum(
+            self.data.sources, (cells.count, cells.dim + 1), projection, search=search
+        )
         for index, bc in enumerate(self.data.bcs):
             if isinstance(bc, Neumann | Rain):
                 modes = project(bc.datum, quadrature(cells.dim - 1, _DEGREE), 1, search=search)

@@ -178,7 +178,9 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         checksums, cell_dofs = self._cells.checksums, graph.space.cell_dofs
         for time in times:
             conditions.clock.set(time)
-            constraints = conditions.constraints(load := conditions.sample(search=False), time, time)
+            constraints = conditions.constraints(
+                load := conditions.sample(search=False), time, time
+            )
             heads = np.zeros((2, graph.size))
             heads[:, constraints.nodes] = constraints.upper, constraints.lower
             for values in (load.total, load.rain, graph.by_node(conditions.drainage), *heads):

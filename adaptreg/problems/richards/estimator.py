@@ -76,7 +76,11 @@ class RichardsEstimator:
         if clock.is_time_dependent:
             parts = clock.events.parts(time, end)
             rule = TimeQuadrature.resolving(
-                self._comm, lambda s: self._as_arrays(time + s * dt, middle), [0.0, 0.0], [0.5, 0.5], parts
+                self._comm,
+                lambda s: self._as_arrays(time + s * dt, middle),
+                [0.0, 0.0],
+                [0.5, 0.5],
+                parts,
             )
 
         def at(s: float, load: Functional | None = None) -> tuple[Functional, np.ndarray]:

@@ -103,7 +103,10 @@ class Richards(TransientProblem[RichardsIterate]):
             self._driest = check_number("driest_head", driest_head, below=0)
         # Only to report bad soils early: each run reads the coefficients' current values.
         SoilParameters(self._tables, self._k_s, self._storage, self._up)
-        self._fixed_entries, self._entries = self._k_s + self._storage, self._data.entries + self._initial
+        self._fixed_entries, self._entries = (
+            self._k_s + self._storage,
+            self._data.entries + self._initial,
+        )
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None

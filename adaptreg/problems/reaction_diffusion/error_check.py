@@ -1,0 +1,196 @@
+"""Estimate the error itself, by Newton's method in the space of the next degree.
+
+A small residual need not mean a small error. docs/reaction.md describes the check.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptreg.common.mpi import global_min_max, global_sum
+from adaptreg.control.components import ErrorComponents
+from adaptreg.control.criteria import Tolerance
+from adaptreg.estimators.dual_norm import DualNorm
+from adaptreg.estimators.energy_norm import EnergyNorm
+from adaptreg.estimators.riesz import EllipticOperator
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.mesh.simplex import mode_count
+from adaptreg.problems.reaction_diffusion.coefficients import CoefficientValues
+from adaptreg.problems.reaction_diffusion.norms import newton_norm
+from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
+
+# Near a regular solution, Newton's second step is at most this share of the first. At a fold or
+# on an exponential it is at least a half.
+_MAX_CONTRACTION = 0.4
+# The Jacobian's inverse may differ by this share between the two spaces.
+_MAX_CHANGE = 0.3
+# Steps below this share of the tolerance need not contract, as they do not at a kink.
+_NEGLIGIBLE = 0.1
+# Without a tolerance, an error is reported if it is this many times the bound on the residual, and
+# this share of the range.
+_MAX_HIDDEN, _GROSS_ERROR = 5.0, 0.1
+_TOO_LARGE = (
+    "The residual is small, but the root-mean-square error is estimated at {:.3g}, where u has a "
+    "range of {:.3g}."
+)
+_NO_CONTRACTION = "The residual is small, but Newton's method does not contract there, so no solution may be near."
+_SINGULAR = (
+    "The residual is small, but the problem is so nearly singular that this says little about the "
+    "error."
+)
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """The size of two Newton steps.
+
+    Attributes:
+        rms: Their root mean square, with the second counted twice for those that would follow.
+        energy: The same in the energy norm.
+        contracts: Whether the second is so much shorter that a solution seems to be near.
+        is_conditioned: Whether the Jacobian is far enough from singular for the steps to be trusted.
+    """
+
+    rms: float
+    energy: float
+    contracts: bool = True
+    is_conditioned: bool = True
+
+
+class Verdict(NamedTuple):
+    """The `ratio` of an error to its tolerance, and if that exceeds 1 the `objection` in words."""
+
+    ratio: float
+    objection: str = ""
+
+
+def judge(
+    error: ErrorEstimate,
+    residual: ErrorComponents,
+    tolerance: Tolerance,
+    allowed: float,
+    extent: float,
+) -> Verdict:
+    """Whether an `error` agrees with a `residual` that meets the `tolerance`.
+
+    Args:
+        allowed: The root-mean-square error that `rtol` allows.
+        extent: The range of u.
+    """
+    if tolerance == Tolerance():
+        # No accuracy was asked for, but the residual should not hide an error of the size of u.
+        hidden = error.energy / (_MAX_HIDDEN * max(residual.bound, residual.roundoff, 1e-150))
+        ratio = min(hidden, error.rms / max(_GROSS_ERROR * extent, allowed))
+        return Verdict(ratio, _TOO_LARGE.format(error.rms, extent) * (ratio > 1))
+    ratio = min(
+        error.rms / allowed, error.energy / (2 * tolerance.tol) if tolerance.tol else np.inf
+    )
+    if not error.is_conditioned:
+        return Verdict(np.inf, _SINGULAR)
+    if not error.contracts and not ratio <= _NEGLIGIBLE:
+        return Verdict(max(ratio / _NEGLIGIBLE, 1.01), _NO_CONTRACTION)
+    return Verdict(ratio, _TOO_LARGE.format(error.rms, extent) * (not ratio <= 1))
+
+
+def probe_load(space: Lagrange) -> np.ndarray:
+    """A load without symmetry, so that it excites any mode that is nearly singular. Collective."""
+    cells = space.cells
+    along = cells.midpoints() @ [[1], [0.618], [0.382]]
+    low, high = global_min_max(cells.comm, along)
+    return space.load(1 + np.sin(5 * (along - low) / (high - low or 1.0)))
+
+
+class ErrorCheck:
+    """The check of one function. All methods are collective.
+
+    Args:
+        residual: The equations in the richer space.
+        dual: A dual norm on the same mesh, for its floating components.
+        values: The function's dof values in that space.
+        boundary: The Dirichlet values at the `fixed` dofs of that space.
+
+    Raises:
+        ArithmeticError: Here or later, if a coefficient is undefined or the Jacobian is singular.
+    """
+
+    def __init__(
+        self, residual: DiscreteResidual, dual: DualNorm, values: np.ndarray, boundary: np.ndarray
+    ) -> None:
+        self._residual, self._dual, self._fields = residual, dual, residual.fields
+        self._sampled = sampled = residual.evaluate(values)
+        self._values, self._boundary = values, boundary
+        if not residual.is_finite(sampled):
+            raise ArithmeticError("a coefficient is not finite")
+        self._goal = np.zeros_like(values)
+
+    def estimate(
+        self, weights: np.ndarray | float, coarse_response: np.ndarray | None
+    ) -> ErrorEstimate:
+        """Take the steps.
+
+        Args:
+            weights: Those of `DirichletJumps`.
+            coarse_response: If the Jacobian may be nearly singular, its solution for the
+                `probe_load` in the function's own space.
+        """
+        residual, fields, comm, rms = (
+            self._residual,
+            self._fields,
+            self._fields.cells.comm,
+            self._residual.rms,
+        )
+        (jacobian, norm, diffusion), sampled = self._jacobian(self._sampled), self._sampled
+        lift = np.zeros_like(self._values)
+        lift[residual.fixed] = self._boundary - self._values[residual.fixed]
+        source, flux = EnergyNorm(fields, diffusion, sampled.slope).apply(lift)
+        flux = flux + sampled.coupling * fields.values(lift)[..., None]
+        self._goal = first = lift + jacobian.solve(
+            fields.load(residual.functional(sampled).minus(source, flux))
+        )
+
+        def energy(step: np.ndarray) -> float:
+            return global_sum(comm, norm.squares(step) * weights) ** 0.5
+
+        after = residual.evaluate(self._values + first)
+        if not residual.is_finite(after):
+            # The step has left the range of u on which a coefficient such as √u is defined.
+            return ErrorEstimate(2 * rms(first), 2 * energy(first))
+        jacobian, is_conditioned = self._jacobian(after)[0], True
+        second = jacobian.solve(residual.vector(after))
+        if coarse_response is not None:
+            response = jacobian.solve(probe_load(fields.space))
+            if not (
+                is_conditioned := rms(response - coarse_response) <= _MAX_CHANGE * rms(response)
+            ):
+                self._goal = response
+        sizes = (size(first + second) + size(second) for size in (rms, energy))
+        return ErrorEstimate(*sizes, rms(second) <= _MAX_CONTRACTION * rms(first), is_conditioned)
+
+    def adjoint_weights(self) -> np.ndarray:
+        """(n,), how much a residual on each cell adds to the error that `estimate` has found.
+
+        It is the energy of the highest degree of the adjoint solution (Becker and Rannacher 2001).
+        """
+        space, cells = self._fields.space, self._fields.cells
+        jacobian, norm, _ = self._jacobian(self._sampled, transposed=True)
+        adjoint = jacobian.solve(space.load(space.modes(self._goal)))
+        values = space.modes(adjoint)[:, mode_count(cells.dim, space.degree - 1) :]
+        gradients = space.gradients(adjoint)[:, mode_count(cells.dim, space.degree - 2) :]
+        assert norm.reaction is not None
+        squares = norm.max_diffusion * (gradients**2).sum(axis=(1, 2))
+        return np.sqrt(
+            (squares + norm.reaction.max(axis=1) * (values**2).sum(axis=1)) * cells.volumes
+        )
+
+    def _jacobian(
+        self, sampled: CoefficientValues, *, transposed: bool = False
+    ) -> tuple[EllipticOperator, EnergyNorm, np.ndarray]:
+        norm, diffusion = newton_norm(
+            self._residual.coefficients, self._fields, sampled, self._dual
+        )
+        return (
+            self._residual.jacobian(sampled, norm, diffusion, transposed=transposed),
+            norm,
+            diffusion,
+        )

@@ -1,0 +1,106 @@
+"""The residual of a reaction–diffusion problem in one finite element space, and its Jacobian."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from adaptreg.common.mpi import global_any, global_sum
+from adaptreg.estimators.energy_norm import EnergyNorm
+from adaptreg.estimators.riesz import EllipticOperator
+from adaptreg.fem.projection import Loads
+from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
+from adaptreg.linear.solver import LinearMethod
+from adaptreg.materials.material_map import MaterialMap
+from adaptreg.problems.reaction_diffusion.coefficients import Coefficients, CoefficientValues
+
+
+class DiscreteResidual:
+    """The equations on the space of some `fields`. All methods are collective.
+
+    Attributes:
+        coefficients: They may be replaced, by the same ones with other subdivisions or limits.
+        laws: The nonlinear laws with the current regularization.
+        fixed: The local Dirichlet dofs.
+    """
+
+    def __init__(
+        self,
+        fields: QuadratureFields,
+        coefficients: Coefficients,
+        loads: Loads,
+        fixed: np.ndarray,
+        method: LinearMethod,
+    ) -> None:
+        self.fields, self.coefficients, self.fixed, self._method = (
+            fields,
+            coefficients,
+            fixed,
+            method,
+        )
+        self.laws: MaterialMap = coefficients.materials
+        self.load = fields.functional(loads)
+        self._assembled: tuple[np.ndarray, ...] = ()
+
+    @cached_property
+    def operator(self) -> EllipticOperator:
+        """The last `jacobian`."""
+        return EllipticOperator(self.fields, self.fixed, self._method)
+
+    @property
+    def iterations(self) -> int:
+        """The linear iterations with the Jacobian so far."""
+        return self.operator.iterations if self._assembled else 0
+
+    def evaluate(self, values: np.ndarray) -> CoefficientValues:
+        """The coefficients along the function with these dof values."""
+        return self.coefficients.evaluate(self.fields, values, self.laws)
+
+    def is_finite(self, sampled: CoefficientValues) -> bool:
+        """Whether the coefficients are defined there."""
+        return not global_any(
+            self.fields.cells.comm, not all(np.isfinite(a).all() for a in sampled)
+        )
+
+    def functional(self, sampled: CoefficientValues) -> Functional:
+        """The residual there."""
+        residual, tail = self.load.minus(sampled.reaction, sampled.flux), self.load.source_tail
+        caveat = residual.caveat or self.coefficients.caveat
+        return replace(residual, source_tail=tail + sampled.reaction_tail, caveat=caveat)
+
+    def vector(self, sampled: CoefficientValues) -> np.ndarray:
+        """Its value for each basis function."""
+        return self.fields.load(self.functional(sampled))
+
+    def jacobian(
+        self,
+        sampled: CoefficientValues,
+        norm: EnergyNorm,
+        diffusion: np.ndarray,
+        *,
+        transposed: bool = False,
+    ) -> EllipticOperator:
+        """Newton's matrix, given its `linearization_norm`. It keeps its factors while it is the same."""
+        # This keeps the reaction that makes the matrix regular on a floating component.
+        terms = norm.reaction + np.minimum(sampled.slope, 0), diffusion, sampled.coupling
+        is_coupled = self.coefficients.is_coupled
+        key = (*terms, np.array(transposed and is_coupled))
+        is_same = len(self._assembled) > 0 and all(map(np.array_equal, key, self._assembled))
+        if global_any(self.fields.cells.comm, not is_same):
+            self.operator.set(
+                *terms[:2], terms[2] if is_coupled else None, transposed=bool(key[-1])
+            )
+        self._assembled = key
+        return self.operator
+
+    def rms(self, values: np.ndarray) -> float:
+        """The root mean square of the function with these dof values."""
+        cells, modes = self.fields.cells, self.fields.space.modes(values)
+        square = global_sum(cells.comm, np.einsum("cm,cm,c", modes, modes, cells.volumes))
+        return (square / global_sum(cells.comm, cells.volumes)) ** 0.5
+
+    def destroy(self) -> None:
+        """Free the matrix and its solver."""
+        if self._assembled:
+            self.operator.destroy()
+        self._assembled = ()
