@@ -20,6 +20,9 @@ from adaptreg.result import indicators_of
 
 # A new mesh aims at this share of the squared error that is allowed, and at less with each retry.
 _TARGET, _MAX_RETRIES = 0.6, 8
+# Initial values that contradict the boundary's leave an error that falls only like √h. A first step
+# that is still refining after so many retries gets this multiple of its share.
+_LAYER_RETRIES, _LAYER_ALLOWANCE = 3, 4.0
 # Refinement ends if twice the unknowns leave this share of that error, and pauses for some steps.
 _STAGNATION, _PAUSE = 0.95, 5
 # A mesh is coarsened once the cells that it needs have fallen to this share.
@@ -119,6 +122,8 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
         ):
             return True
         allowed = self._allowed(budget, iterate, self.accumulated.spatial)
+        if self._interval[0] == 0 and retries >= _LAYER_RETRIES:
+            allowed *= _LAYER_ALLOWANCE
         (last_dofs, last_spatial), self._last_try = self._last_try, (trial.dofs, spatial)
         stagnates = retries and trial.dofs > 2 * last_dofs and spatial > _STAGNATION * last_spatial
         is_exhausted = self._at_max_dofs or self.pause or stagnates or retries >= _MAX_RETRIES

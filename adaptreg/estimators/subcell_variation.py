@@ -40,12 +40,12 @@ class SubcellVariation:
         """For a positive K with these `values` on the subdivision of `cells`, and A of a `degree`."""
         quadrature = subdivision.quadrature
         modes = quadrature.project(values, degree)
-        least, largest = _eigenvalues(quadrature.evaluate(modes, degree), values)
+        least, largest = _eigenvalues(quadrature.evaluate(modes), values)
         is_mean = (quadrature.max(-least) > -1 / _MAX_RATIO) | (
             quadrature.max(largest) > _MAX_RATIO
         )
         modes[is_mean, 1:] = 0.0
-        least, largest = _eigenvalues(quadrature.evaluate(modes, degree), values)
+        least, largest = _eigenvalues(quadrature.evaluate(modes), values)
         tail = np.maximum((least - 1) ** 2 / least, (largest - 1) ** 2 / largest)
         ratios = np.stack(
             [largest, 1 / least, tail + subdivision.hidden[quadrature.owners, None] ** 2], 2

@@ -150,7 +150,7 @@ class DirichletBoundary:
             if (found := subdivide(entry, degree)) is None:
                 continue
             subcells, values = found.quadrature, found.sample(entry)
-            misfits = np.abs(values - subcells.evaluate(subcells.project(values, degree), degree))
+            misfits = np.abs(values - subcells.evaluate(subcells.project(values, degree)))
             worst = np.nonzero(misfits == subcells.max(misfits)[subcells.owners, None])
             first = np.unique(subcells.owners[worst[0]], return_index=True)[1]
             worst = worst[0][first], worst[1][first]

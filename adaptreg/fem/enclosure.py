@@ -4,8 +4,8 @@ On one simplex, each node has a row of numbers:
 
 - its values lie between LOW and HIGH;
 - they lie within BAND of the affine function with the values from CORNERS on at the corners;
-- they lie within ROUGH of an analytic function. That moves by at most RADIUS when a point of the
-  simplex takes a complex step of `_DILATION` times the way from the centre to another such point.
+- they lie within ROUGH of a *smooth* function. That is one in which no comparison changes, and
+  each elementary function is analytic and grows moderately around the range of its argument.
 """
 
 from typing import NamedTuple
@@ -23,10 +23,10 @@ from adaptreg.fem.intervals import (
 )
 from adaptreg.fem.tape import Op, Tape
 
-LOW, HIGH, BAND, ROUGH, RADIUS, _ROUNDING, _CAUSE, CORNERS = range(8)
-_DILATION = 2.5
-# A function whose RADIUS is this many times its range counts as rough instead.
-_MAX_GROWTH = 2000.0
+LOW, HIGH, BAND, ROUGH, _ROUNDING, _CAUSE, CORNERS = range(7)
+# A function is smooth on an interval if, at complex numbers within this share of its length, it
+# moves by at most this many times its range, or its slope is at most this many times the real one.
+_REACH, _MAX_GROWTH, _MAX_STEEPENING = 0.75, 40.0, 10.0
 _EPSILON = 2.0**-52
 
 
@@ -106,7 +106,7 @@ def _enclose(
             )
             if is_fixed[k]:
                 continue
-            t[k, ROUGH], t[k, RADIUS], t[k, _ROUNDING], t[k, _CAUSE] = 0.0, 0.0, 0.0, -1.0
+            t[k, ROUGH], t[k, _ROUNDING], t[k, _CAUSE] = 0.0, 0.0, -1.0
             if op == Op.NUMBER:
                 _constant(t, k, q, q)
             elif op == Op.PARAMETER:
@@ -145,7 +145,7 @@ def _enclose(
         for i in range(corners):
             out.level[n, CORNERS + i] *= abs(t[argument, CORNERS + i]) > _tie(t, argument)
         out.switch[n], edge = argument if is_switch else -1, 1
-        if t[root, ROUGH] > 0 or t[root, RADIUS] > 100 * _width(t, root):
+        if t[root, ROUGH] > 0:
             edge = _steepest_edge(operations, t, argument, is_switch, directions)
         out.edge[n, 0], out.edge[n, 1] = divmod(edge, corners)
 
@@ -197,10 +197,9 @@ def _tighten(t: np.ndarray, k: int) -> None:
         _constant(t, k, low, high)
     t[k, _ROUNDING] += _EPSILON * _size(t, k)
     if t[k, BAND] == 0:
-        from_centre = (high - low) * (1 - 1 / (t.shape[1] - CORNERS))
-        t[k, ROUGH], t[k, RADIUS], t[k, _CAUSE] = 0.0, _DILATION * from_centre, -1.0
-    elif not (t[k, ROUGH] < (high - low) / 2 and t[k, RADIUS] < np.inf):
-        t[k, ROUGH], t[k, RADIUS] = (high - low) / 2, 0.0
+        t[k, ROUGH], t[k, _CAUSE] = 0.0, -1.0
+    elif not t[k, ROUGH] < (high - low) / 2:
+        t[k, ROUGH] = (high - low) / 2
 
 
 @subkernel
@@ -226,8 +225,6 @@ def _multiply(t: np.ndarray, k: int, a: int, b: int) -> None:
     t[k, ROUGH] = by_a + by_b
     # Of two infinite terms, the cause is the factor that is infinite itself.
     t[k, _CAUSE] = t[a, _CAUSE] if by_a >= by_b and size_b < np.inf else t[b, _CAUSE]
-    t[k, RADIUS] = times(size_a + t[a, ROUGH] + t[a, RADIUS], t[b, RADIUS])
-    t[k, RADIUS] += times(size_b + t[b, ROUGH], t[a, RADIUS])
     t[k, _ROUNDING] = times(size_a, t[b, _ROUNDING]) + times(size_b, t[a, _ROUNDING])
 
 
@@ -280,7 +277,7 @@ def _power_of_intervals(t: np.ndarray, k: int, a: int, b: int) -> None:
 
 @subkernel
 def _function(t: np.ndarray, k: int, op: int, q: float, a: int) -> None:
-    low, high, rough, radius = t[a, LOW], t[a, HIGH], t[a, ROUGH], t[a, RADIUS]
+    low, high, rough = t[a, LOW], t[a, HIGH], t[a, ROUGH]
     if needs_positive(op, q):
         low, high = max(low, 0.0), max(high, 0.0)
     at_low = value(op, q, low)
@@ -301,16 +298,11 @@ def _function(t: np.ndarray, k: int, op: int, q: float, a: int) -> None:
         t[k, BAND] -= (high - low) ** 2 / 8
         for column in range(CORNERS, t.shape[1]):
             t[k, column] -= (high - low) ** 2 / 8
-    slope = max_slope(op, q, low - rough, high + rough, radius)
-    t[k, ROUGH], t[k, RADIUS], t[k, _CAUSE] = (
-        times(rough, slope),
-        times(radius, slope),
-        t[a, _CAUSE],
-    )
-    is_tame = t[k, RADIUS] <= _MAX_GROWTH * _width(t, k) or slope <= 10 * max_slope(
-        op, q, low, high, 0.0
-    )
-    if not (is_tame and slope < np.inf):
+    reach = _REACH * (high - low)
+    slope, real = max_slope(op, q, low, high, reach), max_slope(op, q, low, high, 0.0)
+    t[k, ROUGH], t[k, _CAUSE] = times(rough, slope), t[a, _CAUSE]
+    is_smooth = slope * reach <= _MAX_GROWTH * _width(t, k) or slope <= _MAX_STEEPENING * real
+    if not (is_smooth and slope < np.inf):
         t[k, ROUGH], t[k, _CAUSE] = np.inf, t[a, _CAUSE] if rough >= 0.1 * _width(t, a) else k
 
 

@@ -154,7 +154,7 @@ class NonlinearCoefficient:
                 modes[self.is_mean, 1:] = 0.0
             parts[index] = np.array(parts[index])
             parts[index][subcells.rows] = fields.evaluate(modes)
-        squares = (exact[0] - subcells.evaluate(modes, degree)) ** 2
+        squares = (exact[0] - subcells.evaluate(modes)) ** 2
         squares = subcells.mean(squares.sum(axis=tuple(range(2, squares.ndim))))
         tail[subcells.rows] = np.sqrt(squares) + subdivision.hidden
         return tail

@@ -74,8 +74,8 @@ class PointwiseDatum:
         middles = np.full((len(rows), 1, self.entry.dim + 1), 1 / (self.entry.dim + 1))
         return datum(np.arange(len(rows)), middles).reshape(*values.shape, *self.entry.field.shape)
 
-    def scale(self) -> float:
-        """Its mean distance from its mean, which ignores a constant but for round-off. Collective."""
+    def spread(self) -> tuple[float, float]:
+        """Its mean, and its mean distance from that, which is above round-off. Collective."""
         entry, comm = self.entry, self.entry.field.cells.comm
         cells, measures = Subcells.whole(np.arange(len(entry.where)), entry.dim), entry.measures()
         with collective_errors(comm):
@@ -86,7 +86,7 @@ class PointwiseDatum:
         weights = measures / (global_sum(comm, measures) or 1.0)
         mean = global_sum(comm, values.mean(axis=1) @ weights)
         distance = global_sum(comm, np.abs(values - mean).mean(axis=1) @ weights)
-        return distance + 1e-8 * abs(mean) + 1e-250
+        return mean, distance + 1e-8 * abs(mean) + 1e-250
 
     def _variables(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         variables = np.zeros((*points.shape[:2], 6))

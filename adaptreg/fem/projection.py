@@ -217,7 +217,7 @@ def _exact_degree(entry: DataEntry) -> int | None:
 def expand_values(subdivision: Subdivision, values: np.ndarray, degree: int) -> Expansion:
     """The expansion, on the subdivided cells, of a function with these `values` (m, q)."""
     subcells, hidden = subdivision.quadrature, subdivision.hidden
-    missed = np.abs(values - subcells.evaluate(modes := subcells.project(values, degree), degree))
+    missed = np.abs(values - subcells.evaluate(modes := subcells.project(values, degree)))
     rms, peak = np.sqrt(subcells.mean(missed**2)) + hidden, subcells.max(missed) + hidden
     return Expansion(subcells.rule.points.shape[1], modes, rms, peak, subdivision.caveat)
 

@@ -17,7 +17,7 @@ _SPACING, _STEPS = (0.0, 2.0**-15, 2e-3, 0.03), (0, 8, 8, 4)
 # Samples are smooth if a polynomial misses them by less than this share of their range.
 _MAX_MISFIT = 1e-3
 # By dimension, the share of a cell's variation that one subcell across a jump may hold.
-_NEGLIGIBLE = (0.0, 1e-9, 1 / 256, 1 / 64)
+_NEGLIGIBLE = (0.0, 1e-9, 1 / 128, 1 / 32)
 
 
 def scan(entry: DataEntry, share: float = 1.0) -> None:
@@ -31,7 +31,7 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
     entry.features.spacing = spacing = _SPACING[dim] * (measure / share) ** (1 / dim)
     rule, misfit = _grid(dim)
     subcells, finest = Subcells.whole(np.arange(len(entry.where)), dim), _STEPS[dim] * spacing
-    scale, shift = datum.scale(), 0.0
+    scale, shift = datum.spread()[1], 0.0
     if entry.field.unknown is not None:
         # At u = 0 a product such as k(x) u would hide its factor.
         shift = 1e-3 * (global_max(comm, np.abs(datum.parameters)) or 1.0)
@@ -72,7 +72,7 @@ def subdivide_by_samples(
     datum, comm, features = PointwiseDatum(entry), entry.field.cells.comm, entry.features
     if not features.spacing:
         scan(entry.root or entry)
-    cells, scale = Subcells.whole(np.arange(len(entry.where)), entry.dim), datum.scale()
+    cells, scale = Subcells.whole(np.arange(len(entry.where)), entry.dim), datum.spread()[1]
     if misfits is not None:
         cells = cells[
             (misfits > _MAX_MISFIT**2 * scale) | _is_near(features, entry.vertices(cells.rows))
@@ -117,7 +117,7 @@ def _by_samples(
             @ rule.weights
             * active.fractions
         )
-        total = variation + np.bincount(active.rows, shares, count)
+        total = scale / 4 + variation + np.bincount(active.rows, shares, count)
         vertices = active.corners @ entry.vertices(active.rows)
         edges, lengths = longest_edges(vertices)
         is_open = is_rough & (
@@ -140,7 +140,7 @@ def _is_near(features: Features, vertices: np.ndarray) -> np.ndarray:
     is_near, trees = np.zeros(len(vertices), dtype=bool), features.scanned + features.seen
     lengths = longest_edges(vertices)[1] if trees else np.zeros(0)
     for size, tree in trees:
-        rows = np.flatnonzero((lengths > size / 2) & ~is_near)
+        rows = np.flatnonzero((lengths > 4 * size / _STEPS[vertices.shape[1] - 1]) & ~is_near)
         reach = 0.75 * lengths[rows] + size / 2
         distances = tree.query(
             vertices[rows].mean(axis=1), distance_upper_bound=reach.max(initial=0)

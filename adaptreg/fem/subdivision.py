@@ -7,24 +7,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from adaptreg.common.mpi import collective_errors, global_any
+from adaptreg.common.mpi import collective_errors, global_any, global_sum
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, RADIUS, ROUGH, Enclosure, enclose
+from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.scanning import subdivide_by_samples
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, polynomials, quadrature
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
 
-# A subcell is smooth if its ROUGH and its RADIUS are below these multiples of the datum's scale.
-_MAX_ROUGH, _MAX_RADIUS = 1e-7, 1e3
-# By dimension, the share of a cell's own misfit that one subcell may leave unresolved.
-_NEGLIGIBLE = (0.0, 1e-4, 0.03, 0.1)
-# By dimension, the share of a subcell that may lie on the wrong side of a straight cut.
-_MAX_BAND = (0.0, 1e-6, 0.03, 0.3)
+# A subcell is smooth if its ROUGH is below this share of the datum's scale.
+_MAX_ROUGH = 1e-7
+# One subcell may leave unresolved this share of its cell's misfit, by dimension, or this share of
+# the cell's distance from the datum's mean.
+_NEGLIGIBLE, _TAIL = (0.0, 1e-4, 0.03, 0.1), (0.0, 1e-7, 1e-5, 1e-3)
+# By dimension, the share of a subcell that may lie on the wrong side of a straight cut. It grows
+# with the number of subcells, from the first of these counts to the second.
+_MAX_BAND, _MANY = (0.0, 1e-6, 0.03, 0.06), (1000, 12_000)
 # Subcells below these shares of their cell are kept: those around a pole, and all others.
 _POLE_FRACTION, _MIN_FRACTION = 1e-7, 1e-45
-# The subcells that a rank may make: a fixed number, and more for each of its cells.
+# The most subcells on all ranks: a fixed number, and more for each cell.
 _BUDGET, _BUDGET_PER_CELL = 60_000, 4
 
 
@@ -80,14 +82,14 @@ def subdivide(
     cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
     whole = _enclose(datum, cells).rows[:, 0]
     suspects = np.flatnonzero(~_is_smooth(whole, 0.0))
-    scale = 1.0 if relative or not global_any(comm, len(suspects)) else datum.scale()
+    mean, scale = (0.0, 1.0) if relative or not global_any(comm, len(suspects)) else datum.spread()
     suspects, lows = suspects[~_is_smooth(whole[suspects], scale)], whole[:, LOW].copy()
     if not global_any(comm, len(suspects)):
         empty = SubcellQuadrature(cells[:0], rule)
         return Subdivision(empty, np.zeros(0), lows, is_used=False) if relative else None
     misfits = np.zeros(len(cells))
     misfits[suspects] = _misfits(datum, cells[suspects], rule, degree)
-    subcells, rows, is_open = _by_enclosure(datum, cells[suspects], scale, misfits)
+    subcells, rows, is_open = _by_enclosure(datum, cells[suspects], mean, scale, misfits)
     lows[suspects] = np.inf
     np.minimum.at(lows, subcells.rows, rows[:, LOW])
     rough = np.where(rows[:, ROUGH] > _MAX_ROUGH * scale, rows[:, ROUGH], 0.0)
@@ -100,16 +102,19 @@ def subdivide(
 
 
 def _by_enclosure(
-    datum: PointwiseDatum, active: Subcells, scale: float, misfits: np.ndarray
+    datum: PointwiseDatum, active: Subcells, mean: float, scale: float, misfits: np.ndarray
 ) -> tuple[Subcells, np.ndarray, np.ndarray]:
     """The subcells, the rows of their enclosures, and which ones the budget has left unresolved."""
-    dim, budget = datum.entry.dim, _BUDGET + _BUDGET_PER_CELL * len(misfits)
+    dim, comm = datum.entry.dim, datum.entry.field.cells.comm
+    budget = _BUDGET + _BUDGET_PER_CELL * global_sum(comm, len(misfits))
     allowed = np.maximum(_NEGLIGIBLE[dim] * misfits, _MAX_ROUGH * scale)
+    squares = np.zeros(len(misfits))
     done: list[tuple[Subcells, np.ndarray]] = []
     while True:
         rows, switch, level, edges = _enclose(datum, active)
         rows, fractions, levels = rows[:, 0], active.fractions, level[:, CORNERS:]
-        if len(active) == 0 or len(active) + sum(len(part) for part, _ in done) > budget:
+        count = global_sum(comm, len(active) + sum(len(part) for part, _ in done))
+        if count > budget or not global_any(comm, len(active)):
             break
         has_switch, rough = switch >= 0, rows[:, ROUGH]
         is_done = _is_smooth(rows, scale) | (fractions < _MIN_FRACTION)
@@ -117,13 +122,20 @@ def _by_enclosure(
         crosses = has_switch & (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0) & ~is_done
         is_flat = crosses & (level[:, BAND] == 0)
         # Where a comparison is nearly affine and both of its branches are smooth, one cut will do.
+        band = _MAX_BAND[dim] * np.clip(count, *_MANY) / _MANY[0]
         is_last = has_switch & ~is_done & (level[:, BAND] > 0)
-        is_last &= 2 * dim * level[:, BAND] <= _MAX_BAND[dim] * np.ptp(levels, axis=1)
+        is_last &= 2 * dim * level[:, BAND] <= band * np.ptp(levels, axis=1)
         for sign in (-1, 1) if is_last.any() else ():
             branch = _enclose(datum, active[is_last], switch[is_last], sign).rows[:, 0]
             is_last[is_last] = _is_smooth(branch, scale)
-        is_small = (rough > 0) & (np.sqrt(fractions) * rough <= allowed[active.rows])
+        # As a peak is found, the tails around it become negligible.
+        found = (
+            np.maximum(rows[:, LOW] - mean, mean - rows[:, HIGH]).clip(0, 1e100) ** 2 * fractions
+        )
+        tails = _TAIL[dim] * np.sqrt(squares + np.bincount(active.rows, found, len(squares)))
+        is_small = np.sqrt(fractions) * rough <= np.maximum(allowed, tails)[active.rows]
         is_done |= is_small & ~is_flat & ~is_last
+        squares += np.bincount(active.rows, found * (is_done | is_last), len(squares))
         parts = Subcells(np.flatnonzero(is_last), active.corners[is_last]).cut(levels[is_last])
         rows[is_last, ROUGH] = 0.0
         done.append((Subcells(active.rows[parts.rows], parts.corners), rows[parts.rows]))
@@ -144,8 +156,7 @@ def _enclose(
 
 
 def _is_smooth(rows: np.ndarray, scale: float) -> np.ndarray:
-    is_tame = rows[:, RADIUS] <= _MAX_RADIUS * (scale + rows[:, HIGH] - rows[:, LOW])
-    return is_tame & (rows[:, ROUGH] <= _MAX_ROUGH * scale)
+    return rows[:, ROUGH] <= _MAX_ROUGH * scale
 
 
 def _misfits(datum: PointwiseDatum, cells: Subcells, rule: Rule, degree: int) -> np.ndarray:

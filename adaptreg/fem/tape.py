@@ -186,7 +186,7 @@ class _Recorder:
             case "Power" if b in self._varying:
                 return add(Op.EXP, times(b, add(Op.LN, a)))
             case "Power":
-                return add(Op.POWER, a, b)
+                return power(a, self.rows[b][4]) if self._is_literal(b) else add(Op.POWER, a, b)
             case "Sqrt":
                 return power(a, 0.5)
             case "Exp" | "Ln" | "Sin" | "Atan" | "Erf" | "Tanh":
@@ -281,7 +281,14 @@ class _Recorder:
         return self._power(a, 2) if a == b else self._add(Op.MULTIPLY, min(a, b), max(a, b))
 
     def _power(self, a: int, exponent: float) -> int:
+        op, base, inner = map(int, self.rows[a][:3])
+        if op == Op.POWER and self._is_literal(inner) and self.rows[inner][4] % 1:
+            # The square of a length is smooth where the length is not.
+            a, exponent = base, exponent * self.rows[inner][4]
         return a if exponent == 1 else self._add(Op.POWER, a, self._number(exponent))
+
+    def _is_literal(self, node: int) -> bool:
+        return self._known.get(self.rows[node]) == node and self.rows[node][0] == Op.NUMBER
 
     def _number(self, value: float) -> int:
         return self._add(Op.NUMBER, q=float(value))

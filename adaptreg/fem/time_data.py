@@ -103,6 +103,12 @@ class Clock:
         values = (float(value) for _, value in self._all_series)
         return time * self.is_time_dependent, interval, self._root._revision, *values
 
+    def peak(self, field: Field) -> float:
+        """The largest value of a field that follows the time: ∞ for a function, and 0 for others."""
+        peaks = [series.values.max() for series, value in self._series if value is field.value]
+        is_function = any(field.name == known.name for known in self._functions)
+        return np.inf if is_function else float(max(peaks, default=0.0))
+
     def note_change(self) -> None:
         """Record that the user has changed a datum, which then jumps."""
         self._root._revision += 1

@@ -116,6 +116,7 @@ class SavedRichards(TypedDict):
     nodal: Cellwise  # by RICHARDS_COLUMNS
     flux: Cellwise
     numbers: list[float]  # the last dt, its ε, and the most water that has moved
+    storm: NotRequired[float]  # the rain that has soaked in during the current storm
     horizon: float | None  # the T of a certified run
     patched: bool | None  # whether its data have changed on the way
 

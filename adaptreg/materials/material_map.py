@@ -193,7 +193,7 @@ def _integrate_on_subcells(
     means: np.ndarray,
 ) -> None:
     """Replace those of the `rows` of `means` whose `cells` are subdivided."""
-    subcells, dim = subdivision.quadrature, fields.gradient.shape[2]
+    subcells = subdivision.quadrature
     _, among, chosen = np.intersect1d(cells, material.where[subcells.rows], True, True)
     if len(chosen) == 0:
         return
@@ -201,7 +201,7 @@ def _integrate_on_subcells(
     for field in (fields.gradient, fields.flux):
         modes = np.zeros((len(subcells), *field.shape[1:]))
         modes[chosen] = field[rows[among]]
-        values.append(subcells.evaluate(modes, degree_of(dim, field.shape[1])))
+        values.append(subcells.evaluate(modes))
     powers = np.array([1, 1, material.exponent, material.exponent])
     found = subcells.mean(material.subcell_means(values[0], values[1], fields.relative) ** powers)
     found[:, GAP] += subdivision.hidden**2 * found[:, ENERGY]

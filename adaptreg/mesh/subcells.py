@@ -1,18 +1,15 @@
 """Simplices inside cells or sides, and the quadrature that they make up."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import combinations
+from functools import cache, cached_property
+from itertools import combinations, product
 from typing import Self
 
 import numpy as np
 
-from adaptreg.common.jit import chunks
-from adaptreg.mesh.simplex import Rule, barycentric, mode_count, polynomials
-
-# Tables of polynomials are kept up to this many numbers, and made in blocks of that size above.
-_TABLE_SIZE = 2**23
+from adaptreg.common.jit import kernel
+from adaptreg.mesh.simplex import Rule, barycentric, degree_of, quadrature
 
 
 @dataclass(frozen=True)
@@ -105,7 +102,6 @@ class SubcellQuadrature:
         self.rows, self._starts, self.owners = np.unique(self.subcells.rows, True, True)
         fractions = self.subcells.fractions
         self.weights = np.outer(fractions / self._sum(fractions)[self.owners], rule.weights)
-        self._table = np.empty((*self.weights.shape, 0))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -125,34 +121,76 @@ class SubcellQuadrature:
 
     def project(self, values: np.ndarray, degree: int) -> np.ndarray:
         """The modes (n, modes, ...) of the projection onto a `degree`."""
-        flat = _flat(values) * self.weights[..., None]
-        parts = [table.transpose(0, 2, 1) @ flat[some] for some, table in self._tables(degree)]
-        modes = self._sum(np.concatenate(parts))
-        return modes.reshape(*modes.shape[:2], *values.shape[2:])
+        exponents, to_modes = _bernstein(self.rule.points.shape[1], degree)
+        weighted = _flat(values) * self.weights[..., None]
+        moments = np.zeros((len(self), len(exponents), weighted.shape[2]))
+        _contract(self._geometry, exponents, moments, weighted, True)
+        return (to_modes @ moments).reshape(*moments.shape[:2], *values.shape[2:])
 
-    def evaluate(self, modes: np.ndarray, degree: int) -> np.ndarray:
-        """The values of polynomials of a `degree` with these `modes` (n, modes, ...)."""
-        flat, width = _flat(modes), modes.shape[1]
-        parts = [
-            table[..., :width] @ flat[self.owners[some]] for some, table in self._tables(degree)
-        ]
-        return np.concatenate(parts).reshape(*self.weights.shape, *modes.shape[2:])
+    def evaluate(self, modes: np.ndarray) -> np.ndarray:
+        """The values of the polynomials with these `modes` (n, modes, ...)."""
+        dim, flat = self.rule.points.shape[1], _flat(modes)
+        exponents, to_modes = _bernstein(dim, degree_of(dim, modes.shape[1]))
+        values = np.zeros((*self.weights.shape, flat.shape[2]))
+        _contract(self._geometry, exponents, to_modes.T @ flat, values, False)
+        return values.reshape(*self.weights.shape, *modes.shape[2:])
+
+    @property
+    def _geometry(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        corners = np.require(self.subcells.corners, float, ["C", "W"])
+        return barycentric(self.rule.points), corners, self.owners
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self._starts)
 
-    def _tables(self, degree: int) -> Iterator[tuple[slice, np.ndarray]]:
-        (count, q), dim = self.weights.shape, self.rule.points.shape[1]
-        width = mode_count(dim, degree)
-        if self._table.shape[2] >= width or count == 0:
-            yield slice(None), self._table[..., :width] if count else np.empty((0, q, width))
-            return
-        for some in (blocks := chunks(count, 1 + _TABLE_SIZE // (q * width))):
-            points = self.subcells[some].points(self.rule)[..., 1:].reshape(-1, dim)
-            table = polynomials(degree, points).reshape(-1, q, width)
-            self._table = table if len(blocks) == 1 else self._table
-            yield some, table
-
 
 def _flat(array: np.ndarray) -> np.ndarray:
-    return array.reshape(*array.shape[:2], int(np.prod(array.shape[2:])))
+    return np.ascontiguousarray(array).reshape(*array.shape[:2], int(np.prod(array.shape[2:])))
+
+
+@cache
+def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The exponents of the products of barycentric coordinates, and our polynomials in these."""
+    exponents = np.array(
+        [e for e in product(range(degree + 1), repeat=dim + 1) if sum(e) == degree]
+    )
+    rule = quadrature(dim, 2 * degree)
+    table = np.prod(barycentric(rule.points)[:, None] ** exponents, axis=2)
+    return exponents, np.linalg.inv(rule.projector(degree) @ table).T
+
+
+@kernel
+def _contract(
+    geometry: tuple, exponents: np.ndarray, by_cell: np.ndarray, values: np.ndarray, backward: bool
+) -> None:
+    """Add to `values` the polynomials with coefficients `by_cell`, or do the transpose of that.
+
+    Tabulating at every point of every subcell would take ten times as long.
+    """
+    (hats, corners, owners), width = geometry, exponents.shape[1]
+    powers, term = np.ones((width, exponents.max() + 1, len(hats))), np.empty(len(hats))
+    for m in range(len(corners)):
+        for i in range(width):
+            for q in range(len(hats)):
+                term[q] = 0.0
+                for v in range(width):
+                    term[q] += hats[q, v] * corners[m, v, i]
+            for k in range(1, powers.shape[1]):
+                for q in range(len(hats)):
+                    powers[i, k, q] = powers[i, k - 1, q] * term[q]
+        for j in range(len(exponents)):
+            for q in range(len(hats)):
+                term[q] = 1.0
+            for i in range(width):
+                power = exponents[j, i]
+                for q in range(len(hats) if power else 0):
+                    term[q] *= powers[i, power, q]
+            for c in range(values.shape[2]):
+                total = by_cell[owners[m], j, c]
+                if backward:
+                    for q in range(len(hats)):
+                        total += term[q] * values[m, q, c]
+                    by_cell[owners[m], j, c] = total
+                else:
+                    for q in range(len(hats)):
+                        values[m, q, c] += term[q] * total

@@ -165,7 +165,7 @@ class LqEstimator:
             if material.subdivision is not None:
                 subcells = material.subdivision.quadrature
                 some = material.where[subcells.rows]
-                values = material.subcell_flux(subcells.evaluate(gradient[some], 0))
+                values = material.subcell_flux(subcells.evaluate(gradient[some]))
                 means[some, 0] = mean = subcells.mean(values)
                 distances = np.linalg.norm(values - mean[subcells.owners, None], axis=2)
                 powers[some] = subcells.mean(distances**self._q)

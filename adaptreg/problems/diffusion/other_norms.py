@@ -160,7 +160,7 @@ class DiffusionNorms:
             if material.subdivision is not None:
                 subcells = material.subdivision.quadrature
                 some = material.where[subcells.rows]
-                g, t = (subcells.evaluate(v[some], degree + 1) for v in (self.gradient, flux))
+                g, t = (subcells.evaluate(v[some]) for v in (self.gradient, flux))
                 t += material.subcell_flux(g)
                 weighted = t @ inverses[some[subcells.owners]]
                 squares[some] = subcells.mean(np.einsum("mqi,mqi->mq", t, weighted))

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.mpi import global_max, global_sum
+from adaptreg.common.mpi import global_max, global_min_max, global_sum
 from adaptreg.control.components import ErrorComponents, StepEstimate
 from adaptreg.control.loop import NonlinearSolveTarget
 from adaptreg.equilibration.fluxes import PatchFluxes
@@ -57,6 +57,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         self._template = fem.Function(self._space.function_space, name="u")
         u = expand_data(self._cells, initial, context.degree)
         self._initial, self._initial_caveat = initial, u.caveat
+        self._level = self._reference_level(u.modes[:, 0])
         zero = BrokenPolynomial.of_lifting(self._cells)
         self._state = HeatState(replace(zero, values=u.modes, value_tail=u.rms), zero)
         # The state has dof values only if it was computed on this mesh.
@@ -173,6 +174,17 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
             return self._estimator.dual.patches
         return PatchFluxes(self._cells, self._space.degree, self._euler.dirichlet.sides)
 
+    def _reference_level(self, initial_means: np.ndarray) -> float:
+        """What the size of u is measured from: the middle Dirichlet value or the mean, at time 0."""
+        euler, cells = self._euler, self._cells
+        euler.clock.set(0.0)
+        bottom, top = global_min_max(cells.comm, euler.dirichlet.at_nodes(self._space)[1])
+        if top >= bottom:
+            return (top + bottom) / 2
+        return global_sum(cells.comm, initial_means @ cells.volumes) / global_sum(
+            cells.comm, cells.volumes
+        )
+
     def _has_boundary_values(self, data: HeatData) -> bool:
         """Whether the state has these Dirichlet values, up to round-off."""
         if self._values is None:
@@ -207,9 +219,10 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
             caveat = caveat or miss_caveat(cells, missed, total(galerkin + orthogonal + lifting))
         mean_defect = self._old_mean_defect + np.linalg.norm(self._mean_defect + sums.mean_defect)
         simpson = first.u, last.u, (first.u + last.u) * 0.5
-        *ends, middle = (total(u.energies(euler.energy)) for u in simpson)
+        *ends, middle = (total(u.energies(euler.energy) * dirichlet.weights) for u in simpson)
         rounded = euler.energy.max_diffusion * (last.u.values[:, 0] / cells.diameters) ** 2
-        final_size = total(last.u.mean_squares() * cells.volumes)
+        squares, mean = (last.u.values[:, 1:] ** 2).sum(axis=1), last.u.values[:, 0]
+        final_size = total((squares + (mean - self._level) ** 2) * cells.volumes)
         return StepEstimate(
             squares=galerkin + orthogonal + lifting + jumps,
             spatial=orthogonal + np.maximum(lifting - sums.deviation, 0) + jumps,
@@ -220,6 +233,6 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
             jump=jump**0.5 * (not self._is_initial),
             size=dt * (sum(ends) + 4 * middle) / 6,
             final_size=final_size,
-            roundoff=1e-22 * (dt * total(rounded * cells.volumes) + final_size),
+            roundoff=1e-22 * total((dt * rounded + squares + mean**2) * cells.volumes),
             caveat=caveat,
         )

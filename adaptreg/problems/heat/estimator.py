@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.common.mpi import global_any, global_max
+from adaptreg.common.mpi import global_any, global_max, global_min_max
 from adaptreg.estimators.dual_norm import DualNorm
 from adaptreg.estimators.time_quadrature import TimeQuadrature
 from adaptreg.fem.quadrature_fields import Functional
@@ -79,7 +79,8 @@ class HeatEstimator:
         rule = TimeQuadrature.gauss(2)
         if euler.clock.is_time_dependent:
             # The Dirichlet values are differentiated in time, so they must be smooth.
-            size = global_max(comm, np.abs(last.u.values[:, 0]))
+            low, high = global_min_max(comm, last.u.values[:, 0])
+            size = high - low + 1e-6 * abs(high)
             parts = euler.clock.events.parts(time, end)
             rule = TimeQuadrature.resolving(
                 comm, lambda s: self._as_arrays(data(s)), [0.0, size], [0.5, 0.05], parts

@@ -135,6 +135,8 @@ class NodalConditions:
         sides: That list.
         neumann_sides: All sides of the boundary without a Dirichlet value, sorted.
         drainage: (slots,), the free drainage for κ = 1.
+        intake: (nodes,), the rain that saturated soil lets in by gravity. Less never ponds on it.
+        has_storms: Whether a rain that changes in time may exceed that.
         slots: (sides, dim), those of their corners.
         side_drainage: (sides,), the free drainage through each for κ = 1.
     """
@@ -156,8 +158,17 @@ class NodalConditions:
         self.side_drainage = self._of(FreeDrainage)[:, 0] * np.maximum(outward, 0)
         self._corner_drainage = np.repeat(self.side_drainage[:, None] / cells.dim, cells.dim, 1)
         self.drainage = graph.into_slots(self.slots, self._corner_drainage)
+        entering = np.einsum("sij,si,sj->s", soil.conductivities[adjacent], normals, normals)
+        self.intake = graph.into_nodes(
+            self._nodes, self._of(Rain) * entering[:, None] / (cells.dim * self._areas)
+        )
+        peaks = np.array([clock.peak(bc.datum.field) for bc in data.bcs])[self._bc_of_side]
+        self.has_storms = global_any(
+            cells.comm, self._of(Rain)[:, 0] * (peaks * self._areas[:, 0] ** 2 > entering)
+        )
         # A node's excess is shared by area among the sides whose condition bounds it.
         fixed = graph.into_nodes(self._nodes, self._of(Dirichlet)) > 0
+        self.intake[fixed] = 0.0
         bounding = self._of(Dirichlet) + self._of(Rain, Seepage) * ~fixed[self._nodes]
         areas = graph.into_nodes(self._nodes, bounding * self._areas)
         self._shares = bounding * self._areas / np.where(areas > 0, areas, 1)[self._nodes]

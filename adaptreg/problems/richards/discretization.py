@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.mpi import global_sum
+from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.control.components import StepEstimate
 from adaptreg.equilibration.orientation import flux_element
 from adaptreg.fem.data import DataEntry
@@ -38,6 +38,8 @@ from adaptreg.problems.richards.state import RichardsState, StateFunctions, darc
 from adaptreg.result import Balance, Result, Snapshot
 
 _AVERAGED = "it comes from an averaged flux, which bounds nothing"
+# A step's error is measured against these multiples of a storm's water and of the surface's pores.
+_STORM_SHARE, _SURFACE_SHARE = 2.0, 0.5
 
 
 class _PreviousStep(NamedTuple):
@@ -69,6 +71,7 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         self._last: tuple[StepEquations, LinearizedFluxes, RichardsState] | None = None
         self._previous: _PreviousStep | None = None
         self._initial_water, self._max_moved, self._interval = self._state.water, 0.0, (0.0, 0.0)
+        self._storm = 0.0
         labels = [*self.domain.boundaries, *(bc.label for bc in conditions.data.bcs)]
         self._balances = [Balance(inflow=dict.fromkeys(labels, 0.0))]
         self.norm, self._estimator = "the error of the flux in space and time", None
@@ -127,7 +130,7 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         equations, fluxes = self._equations, iterate.fluxes
         self._last, self._state = (equations, fluxes, self._state), self._after(iterate)
         self._previous, self._jump = _PreviousStep(equations.dt, fluxes.flux, fluxes.gain), 0.0
-        self._max_moved = self._moved(self._state.water)
+        self._max_moved, self._storm = self._moved(self._state.water), self._storm_water(fluxes)
         self._balances.append(self._balance_after(fluxes))
 
     def transfer_from(self, old: Self, supermesh: Supermesh) -> None:
@@ -154,6 +157,7 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             nodal=Cellwise(mesh, nodal[self._graph.space.cell_dofs]),
             flux=Cellwise(mesh, self._previous.flux),
             numbers=[self._previous.dt, state.tables.floor, self._max_moved],
+            storm=self._storm,
             horizon=estimator.horizon if estimator else None,
             patched=estimator.data_changed if estimator else None,
         )
@@ -161,6 +165,7 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
     def load_state_dict(self, saved: Mapping[str, Any], result: Result, *, same_data: bool) -> None:
         assert result.balance is not None
         graph, (dt, epsilon, self._max_moved) = self._graph, saved["numbers"]
+        self._storm = saved.get("storm", 0.0)
         nodal = map(graph.space.from_cells, saved["nodal"].values.transpose(2, 0, 1))
         columns = dict(zip(RICHARDS_COLUMNS, nodal, strict=True))
         excess, active = columns["excess"] * same_data, (columns["active"] > 0.5) & same_data
@@ -227,14 +232,32 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         """The water that backward Euler misplaces, over what will have moved by the next output.
 
         The first comes from the change of each node's rate. The second grows at least like √t.
+        Runoff is a small difference that depends on one storm, and on how wet the surface was. So
+        where storms may come, a step is also measured against that storm and against the surface.
         """
         gain, dt, graph = iterate.fluxes.gain, self._equations.dt, self._graph
-        change, span = gain, 2 * dt
+        change, span, pores = gain, 2 * dt, graph.by_node(graph.pores)
         if (earlier := self._previous) is not None:
-            change, span = gain - earlier.gain * dt / earlier.dt, dt + earlier.dt
-        error = self._sum(np.abs(change) * ~iterate.terms.unknowns.active) * dt / span
-        moved = self._moved(self._state.water + gain) / fraction**0.5
-        return error / (moved + 1e-9 * self._sum(graph.by_node(graph.pores)))
+            # After a jump in the data, the rate has changed at once and not over the last step.
+            change, span = gain - earlier.gain * dt / earlier.dt, dt + min(earlier.dt, 3 * dt)
+        soaked, surface = self._storm_water(iterate.fluxes), self._conditions.intake > 0
+        errors = (
+            np.abs(change) * (~iterate.terms.unknowns.active | (surface & (soaked > 0))) * dt / span
+        )
+        moved, ratio = self._moved(self._state.water + gain) / fraction**0.5, 0.0
+        if soaked:
+            moved = min(moved, _STORM_SHARE * soaked + self._sum(pores * surface))
+        elif self._conditions.has_storms:
+            ratio = self._sum(errors * surface) / (_SURFACE_SHARE * self._sum(pores * surface))
+        return max(self._sum(errors) / (moved + 1e-9 * self._sum(pores)), ratio)
+
+    def _storm_water(self, fluxes: LinearizedFluxes) -> float:
+        """The rain that has soaked in since it could first run off, or 0 if none can now."""
+        rain, excess = np.maximum(self._equations.load.rain, 0), np.maximum(fluxes.excess, 0)
+        intake = self._conditions.intake
+        if not global_any(self._comm, (intake > 0) & (rain > 0) & ((excess > 0) | (rain > intake))):
+            return 0.0
+        return self._storm + self._equations.dt * self._sum(np.maximum(rain - excess, 0)) + 1e-300
 
     def _moved(self, water: np.ndarray) -> float:
         """The largest L¹ distance from the initial water so far, with this `water`."""

@@ -95,17 +95,17 @@ class RichardsEstimator:
         # The scheme has solved this. What is left of it is the error in space.
         solved, gap = at(1.0, self._data_at(middle, middle)[0])
         in_space, end_gaps = self.dual.riesz(solved), dt * (at(0.0)[1] + gap) / 2
-        (galerkin, orthogonal, gaps), size, temporal = np.zeros((3, cells.count)), 0.0, 0.0
+        (galerkin, orthogonal, gaps, sizes), temporal = np.zeros((4, cells.count)), 0.0
         for s, weight in zip(rule.points, dt * rule.weights, strict=True):
             residual, gap = at(s)
             split = self.dual.split(residual)
             galerkin += weight * (split.galerkin_part + self._mean_squares(split.mean_defect))
             orthogonal, gaps = orthogonal + weight * split.orthogonal_part, gaps + weight * gap
-            size += weight * total(energy.flux_squares(residual.flux))
+            sizes += weight * energy.flux_squares(residual.flux)
             temporal += weight * total(energy.squares(split.riesz - in_space))
         dirichlet, key = self._conditions.dirichlet, clock.set(end, middle)
         jumps = DirichletJumps(cells, dirichlet.jumps(key))
-        orthogonal = orthogonal * jumps.weights
+        orthogonal, size = orthogonal * jumps.weights, total(sizes * jumps.weights)
         caveat = jumps.caveat or self.dual.caveat or UNRESOLVED * (not rule.resolved)
         if (misses := dirichlet.misses(1, key, self._kirchhoff)) is not None:
             missed = miss_energies(cells, misses) * energy.max_diffusion * dt
