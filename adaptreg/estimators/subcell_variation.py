@@ -37,7 +37,7 @@ class SubcellVariation:
     def of(
         cls, subdivision: Subdivision, values: np.ndarray, cells: np.ndarray, degree: int
     ) -> Self:
-        """For a positive K with these `values` on the subdivision of `cells`, and A of a `degree`."""
+        """For a positive K with `values` on the subdivision of `cells`, and A of a `degree`."""
         quadrature = subdivision.quadrature
         modes = quadrature.project(values, degree)
         least, largest = _eigenvalues(quadrature.evaluate(modes), values)

@@ -15,7 +15,7 @@ def watching[R](
     entries: list[DataEntry],
     on_change: Callable[[DataEntry], None],
 ) -> Callable[[R], object] | None:
-    """The `callback`, which then calls `on_change` with each entry that it has changed. Collective."""
+    """The `callback`, followed by `on_change` for each entry that it has changed. Collective."""
     readers = [(entry, read) for entry in entries if (read := _reader(entry))]
     if not callable(callback) or not readers:
         return callback

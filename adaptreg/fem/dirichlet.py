@@ -123,24 +123,36 @@ class DirichletBoundary:
         key: tuple[float, ...] = (),
         transform: Callable[[np.ndarray], np.ndarray] = lambda values: values,
     ) -> np.ndarray | None:
-        """(n,), how far the values lie from those of the `lifting` for a degree, on each cell.
+        """(n,), the height of a feature on each cell that the `lifting` for a degree misses.
 
-        It is None if they are smooth on all sides. `key` is from `Clock.set`.
+        It is 0 where that is below half the lifting's own height, as at a kink, and None if the
+        values are smooth on all sides. `key` is from `Clock.set`.
         """
-        cells, degree = self._cells, degree + _EXTRA_DEGREES[self._cells.dim]
+        cells, coarse, degree = self._cells, degree, degree + _EXTRA_DEGREES[self._cells.dim]
         if self._last_probes is None or key != self._last_probes[0]:
             self._last_probes = key, self._find_probes(degree)
         if (probes := self._last_probes[1]) is None:
             return None
         nodes = lagrange_element(cells.dim, degree).basix_element.points
-        nodal = np.nan_to_num(transform(self._sample(nodes)))[probes.rows]
+        nodal = transform(self._sample(nodes))[probes.rows]
+        coarse_nodes = lagrange_element(cells.dim, coarse).basix_element.points
+        lifted = (
+            np.nan_to_num(nodal)
+            @ basis_values(degree, coarse_nodes).T
+            @ basis_values(coarse, nodes).T
+        )
+        heights, nodal = np.abs(np.nan_to_num(nodal - lifted)).max(axis=1), np.nan_to_num(nodal)
         # A cell has at most one probe on each side.
         columns = barycentric(probes.points).argmin(axis=1)
         exact, misses = np.full((len(self.touching), cells.dim + 1), np.nan), np.zeros(cells.count)
         exact[probes.rows, columns] = probes.values
         exact = transform(exact)[probes.rows, columns]
         errors = np.abs(exact - (nodal * basis_values(degree, probes.points)).sum(axis=1))
-        np.maximum.at(misses, self.touching[probes.rows], errors - 1e-12 * np.abs(exact))
+        np.maximum.at(
+            misses,
+            self.touching[probes.rows],
+            errors * (errors > heights / 2 + 1e-12 * np.abs(exact)),
+        )
         return misses
 
     def _find_probes(self, degree: int) -> _Probes | None:

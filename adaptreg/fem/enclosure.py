@@ -6,6 +6,8 @@ On one simplex, each node has a row of numbers:
 - they lie within BAND of the affine function with the values from CORNERS on at the corners;
 - they lie within ROUGH of a *smooth* function. That is one in which no comparison changes, and
   each elementary function is analytic and grows moderately around the range of its argument.
+
+The table t holds these rows. The functions below fill row k from the operands' rows a, b and c.
 """
 
 from typing import NamedTuple
@@ -91,63 +93,72 @@ def _enclose(
     sign: int,
     out: Enclosure,
 ) -> None:
-    count, corners, variables = inputs.corners.shape
-    t, root = np.zeros((len(operations), CORNERS + corners)), nodes[-1]
+    (count, corners, variables), root = inputs.corners.shape, nodes[-1]
+    t = np.zeros((len(operations), CORNERS + corners))
     directions = np.zeros((len(operations), corners * corners))
-    is_fixed = np.zeros(len(operations), np.bool_)
+    # Nodes that are the same on all simplices are done once. The last entry stands for no operand.
+    is_fixed = np.append(np.zeros(len(operations), np.bool_), True)
     for n in range(count):
         for k in range(len(operations)):
-            op, a, b, c, q = (
-                operations[k, 0],
-                operations[k, 1],
-                operations[k, 2],
-                operations[k, 3],
-                numbers[k],
-            )
             if is_fixed[k]:
                 continue
+            op, a, b, c = operations[k, 0], operations[k, 1], operations[k, 2], operations[k, 3]
             t[k, ROUGH], t[k, _ROUNDING], t[k, _CAUSE] = 0.0, 0.0, -1.0
-            if op == Op.NUMBER:
-                _constant(t, k, q, q)
-            elif op == Op.PARAMETER:
+            if op == Op.PARAMETER:
                 middle, spread = inputs.parameters[n, a], inputs.spreads[variables + a]
                 _constant(t, k, middle - spread, middle + spread)
             elif op == Op.VARIABLE:
                 t[k, LOW], t[k, HIGH], t[k, BAND] = -np.inf, np.inf, inputs.spreads[a]
                 for i in range(corners):
                     t[k, CORNERS + i] = inputs.corners[n, i, a]
-            elif op == Op.ADD:
-                _add(t, k, a, b)
-            elif op == Op.MULTIPLY:
-                _multiply(t, k, a, b)
-            elif op == Op.STEP or op == Op.KINK:
-                _step(t, k, a, q, sign * (a == switch[n]))
-            elif op == Op.SELECT or op == Op.MAXIMUM:
-                _select(t, k, a, b, c, op == Op.MAXIMUM, q)
-            elif op == Op.POWER and t[b, LOW] < t[b, HIGH]:
-                _power_of_intervals(t, k, a, b)
             else:
-                _function(t, k, op, t[b, LOW] if op == Op.POWER else q, a)
+                _operate(t, k, op, a, b, c, numbers[k], sign * (a == switch[n]))
+                is_fixed[k] = is_fixed[a] and is_fixed[b] and is_fixed[c]
             _tighten(t, k)
-            is_fixed[k] = op == Op.NUMBER or (
-                op > Op.PARAMETER
-                and is_fixed[a]
-                and (b < 0 or is_fixed[b])
-                and (c < 0 or is_fixed[c])
-            )
-        cause = int(t[root, _CAUSE])
-        is_switch = cause >= 0 and operations[cause, 0] <= Op.KINK
-        argument = operations[cause, 1] if cause >= 0 else root
-        for column in range(t.shape[1]):
-            out.level[n, column] = t[argument, column]
-            for i in range(len(nodes)):
-                out.rows[n, i, column] = t[nodes[i], column]
-        for i in range(corners):
-            out.level[n, CORNERS + i] *= abs(t[argument, CORNERS + i]) > _tie(t, argument)
-        out.switch[n], edge = argument if is_switch else -1, 1
-        if t[root, ROUGH] > 0:
-            edge = _steepest_edge(operations, t, argument, is_switch, directions)
-        out.edge[n, 0], out.edge[n, 1] = divmod(edge, corners)
+        for i in range(len(nodes)):
+            _copy(t, nodes[i], out.rows[n], i)
+        _advise(operations, t, root, directions, out, n)
+
+
+@subkernel
+def _operate(t: np.ndarray, k: int, op: int, a: int, b: int, c: int, q: float, sign: int) -> None:
+    if op == Op.NUMBER:
+        _constant(t, k, q, q)
+    elif op == Op.ADD:
+        _add(t, k, a, b)
+    elif op == Op.MULTIPLY:
+        _multiply(t, k, a, b)
+    elif op == Op.STEP or op == Op.KINK:
+        _step(t, k, a, q, sign)
+    elif op == Op.SELECT or op == Op.MAXIMUM:
+        _select(t, k, a, b, c, op == Op.MAXIMUM, q)
+    elif op == Op.POWER and t[b, LOW] < t[b, HIGH]:
+        _power_of_intervals(t, k, a, b)
+    else:
+        _function(t, k, op, t[b, LOW] if op == Op.POWER else q, a)
+
+
+@subkernel
+def _advise(
+    operations: np.ndarray, t: np.ndarray, root: int, directions: np.ndarray, out: Enclosure, n: int
+) -> None:
+    """Say where to cut simplex n, from the operation that makes the `root` rough."""
+    cause, corners = int(t[root, _CAUSE]), t.shape[1] - CORNERS
+    is_switch = cause >= 0 and operations[cause, 0] <= Op.KINK
+    argument = operations[cause, 1] if cause >= 0 else root
+    _copy(t, argument, out.level, n)
+    for column in range(CORNERS, t.shape[1]):
+        out.level[n, column] *= abs(t[argument, column]) > _tie(t, argument)
+    out.switch[n], edge = argument if is_switch else -1, 1
+    if t[root, ROUGH] > 0:
+        edge = _steepest_edge(operations, t, argument, is_switch, directions)
+    out.edge[n, 0], out.edge[n, 1] = divmod(edge, corners)
+
+
+@subkernel
+def _copy(source: np.ndarray, row: int, target: np.ndarray, target_row: int) -> None:
+    for column in range(source.shape[1]):
+        target[target_row, column] = source[row, column]
 
 
 @subkernel
@@ -236,22 +247,10 @@ def _step(t: np.ndarray, k: int, a: int, if_equal: float, sign: int) -> None:
     elif _size(t, a) <= tie:
         low = high = if_equal
     else:
-        # A rough function may be 0 on more than a surface.
-        is_flat = t[a, ROUGH] > 0
-        low = (
-            1.0
-            if t[a, LOW] > 0
-            else if_equal
-            if t[a, LOW] == 0 and is_flat
-            else 1.0 * (t[a, LOW] >= -tie)
-        )
-        high = (
-            0.0
-            if t[a, HIGH] < 0
-            else if_equal
-            if t[a, HIGH] == 0 and is_flat
-            else 1.0 * (t[a, HIGH] > tie)
-        )
+        low, high = 1.0 * (t[a, LOW] >= -tie), 1.0 * (t[a, HIGH] > tie)
+        # A smooth function is 0 on a surface at most, but a rough one may stay there.
+        if t[a, ROUGH] > 0:
+            low, high = if_equal if t[a, LOW] == 0 else low, if_equal if t[a, HIGH] == 0 else high
     _constant(t, k, low, high)
     t[k, ROUGH], t[k, _CAUSE] = np.inf, t[a, _CAUSE] if t[a, ROUGH] >= 0.01 * _width(t, a) else k
 
@@ -259,8 +258,7 @@ def _step(t: np.ndarray, k: int, a: int, if_equal: float, sign: int) -> None:
 @subkernel
 def _select(t: np.ndarray, k: int, a: int, b: int, c: int, is_maximum: bool, floor: float) -> None:
     if t[a, LOW] == t[a, HIGH]:
-        for column in range(t.shape[1]):
-            t[k, column] = t[b if t[a, LOW] else c, column]
+        _copy(t, b if t[a, LOW] else c, t, k)
         return
     low = max(t[b, LOW], t[c, LOW], floor) if is_maximum else min(t[b, LOW], t[c, LOW])
     _constant(t, k, low, max(t[b, HIGH], t[c, HIGH]))
@@ -314,34 +312,36 @@ def _steepest_edge(
 
     The edge from corner i to corner j has the number i × corners + j.
     """
-    corners = t.shape[1] - CORNERS
+    corners, edges = t.shape[1] - CORNERS, directions.shape[1]
     for k in range(node + 1):
-        op, largest = operations[k, 0], 0.0
-        for edge in range(corners * corners):
-            first, second = divmod(edge, corners)
-            directions[k, edge] = abs(t[k, CORNERS + first] - t[k, CORNERS + second]) * (
-                t[k, BAND] == 0
-            )
-        for i in range(1, 4 if t[k, BAND] > 0 and op > Op.PARAMETER else 1):
-            a, weight = operations[k, i], 1.0
-            if a < 0 or (
-                i > 1
-                and Op.SELECT <= op <= Op.MAXIMUM
-                and t[operations[k, 1], LOW if i == 3 else HIGH] == i - 2
-            ):
-                continue
-            if op == Op.ADD or op == Op.MULTIPLY:
-                weight = t[a, BAND] if by_band else _width(t, a)
-            if op == Op.MULTIPLY:
-                other = operations[k, 3 - i]
-                weight = times(weight, _size(t, other)) + times(_width(t, a), _width(t, other))
-            for edge in range(corners * corners):
-                directions[k, edge] += min(weight, 1e300) * directions[a, edge]
-        for edge in range(corners * corners):
+        is_affine, largest = t[k, BAND] == 0 or operations[k, 0] <= Op.PARAMETER, 0.0
+        for edge in range(edges):
+            change = t[k, CORNERS + edge // corners] - t[k, CORNERS + edge % corners]
+            directions[k, edge] = abs(change) * is_affine
+        for i in range(1, 1 if is_affine else 4):
+            weight = min(_influence(operations, t, k, i, by_band), 1e300)
+            for edge in range(edges if weight else 0):
+                directions[k, edge] += weight * directions[operations[k, i], edge]
+        for edge in range(edges):
             largest = max(largest, directions[k, edge])
-        for edge in range(corners * corners if largest else 0):
+        for edge in range(edges if largest else 0):
             directions[k, edge] /= largest
     best = 1
-    for edge in range(corners * corners):
+    for edge in range(edges):
         best = edge if directions[node, edge] > directions[node, best] else best
     return best
+
+
+@subkernel
+def _influence(operations: np.ndarray, t: np.ndarray, k: int, i: int, by_band: bool) -> float:
+    """How much of node k's width, or of its band, comes from its operand i."""
+    op, a, first = operations[k, 0], operations[k, i], operations[k, 1]
+    if a < 0:
+        return 0.0
+    if op == Op.SELECT or op == Op.MAXIMUM:
+        return 1.0 if i == 1 else t[first, HIGH] if i == 2 else 1 - t[first, LOW]
+    share = t[a, BAND] if by_band else _width(t, a)
+    if op == Op.MULTIPLY:
+        other = operations[k, 3 - i]
+        return times(share, _size(t, other)) + times(_width(t, a), _width(t, other))
+    return share if op == Op.ADD else 1.0

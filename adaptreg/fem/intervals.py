@@ -68,7 +68,7 @@ def max_curvature(op: int, q: float, a: float, b: float, size: float) -> float:
 
 @subkernel
 def max_slope(op: int, q: float, a: float, b: float, s: float) -> float:
-    """A bound on |f′| at the complex numbers within s of [a, b], or ∞ if f is not analytic there."""
+    """A bound on |f′| at complex numbers within s of [a, b], or ∞ if f is not analytic there."""
     nearest = max(a, -b, 0.0)
     clear = max(nearest - s, 0.0)
     if op == Op.POWER:

@@ -31,10 +31,13 @@ class PointwiseDatum:
     def __init__(self, entry: DataEntry) -> None:
         self.entry, field = entry, entry.field
         symbolic = field if field.is_ufl else field.unknown
-        self.tape, columns = symbolic and symbolic.tape, [np.zeros((len(entry.where), 0))]
-        for terminal in symbolic.polynomials if symbolic else []:
-            columns.append(_coefficients(entry, terminal))
-        self.parameters = np.hstack(columns)
+        self.tape = symbolic.tape if symbolic else None
+        columns = (
+            [_coefficients(entry, terminal) for terminal in symbolic.polynomials]
+            if symbolic
+            else []
+        )
+        self.parameters = np.hstack([np.zeros((len(entry.where), 0)), *columns])
 
     def inputs(self, subcells: Subcells) -> Inputs:
         """What `enclose` takes."""

@@ -17,24 +17,23 @@ def nearest_poles(
 
     The `coefficient` maps values (count, k) of u to its own, which may be NaN.
     """
-    u, each = (
-        np.tile(start + unit * np.append(0, _DISTANCES), (count, 1)),
-        np.arange(count)[:, None],
-    )
-    bends, sizes = _bends(u, coefficient(u))
+    u = np.tile(start + unit * np.append(0, _DISTANCES), (count, 1))
+    (bends, sizes), each = _bends(u, coefficient(u)), np.arange(count)
     is_peak = bends >= np.maximum(np.roll(bends, 1, axis=1), np.roll(bends, -1, axis=1))
     is_peak &= bends > 1e-9 * sizes
-    poles = np.full(count, np.inf * unit)
-    for columns in np.argsort(~is_peak, axis=1, kind="stable").T[
-        : min(_CANDIDATES, is_peak.sum(axis=1).max(initial=0))
-    ][::-1]:
-        near, found, first = u, columns[:, None], bends[each, columns[:, None]]
+    tried, poles = (
+        min(_CANDIDATES, is_peak.sum(axis=1).max(initial=0)),
+        np.full(count, np.inf * unit),
+    )
+    # The nearest candidate comes last.
+    for peaks in np.argsort(~is_peak, axis=1, kind="stable").T[:tried][::-1]:
+        near, found = u, peaks
         for _ in range(_ZOOMS):
-            ends = near[each, np.clip(found + [-1, 3], 0, near.shape[1] - 1)]
-            near = np.linspace(*ends.T, 65, axis=1)
+            first, last = (near[each, (found + i).clip(0, near.shape[1] - 1)] for i in (-1, 3))
+            near = np.linspace(first, last, 65, axis=1)
             closer = _bends(near, coefficient(near))[0]
-            found = closer.argmax(axis=1)[:, None]
-        is_pole = (is_peak[each, columns[:, None]] & (closer[each, found] > _GROWTH * first))[:, 0]
+            found = closer.argmax(axis=1)
+        is_pole = is_peak[each, peaks] & (closer[each, found] > _GROWTH * bends[each, peaks])
         poles[is_pole] = near[is_pole, 32]
     return poles
 

@@ -55,13 +55,12 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
 
 def describe_sampling(entries: list[DataEntry]) -> str:
     """A sentence on the grids on which these entries have been scanned, or ""."""
-    parts = [
-        f"{entry.field.name} every {step:.2g} in {axis}"
-        for entry in entries
-        for axis, step in (("space", entry.features.spacing), ("time", entry.features.interval))
-        if step
-    ]
-    listed = ", ".join(dict.fromkeys(parts))
+    steps: dict[tuple[str, str], float] = {}
+    for entry in entries:
+        for axis, step in (("space", entry.features.spacing), ("time", entry.features.interval)):
+            key = entry.field.name.partition("[")[0], axis
+            steps[key] = max(steps.get(key, 0.0), step)
+    listed = ", ".join(f"{name} every {s:.2g} in {axis}" for (name, axis), s in steps.items() if s)
     return listed and f"Known through samples alone, which may miss a finer feature: {listed}."
 
 

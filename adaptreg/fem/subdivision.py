@@ -48,7 +48,7 @@ class Subdivision:
     is_used: bool = True
 
     def sample(self, entry: DataEntry) -> np.ndarray:
-        """The values (m, q, *shape) of an entry on the same cells, which must be finite. Collective."""
+        """The values (m, q, *shape) of the entry, which must be finite. Collective."""
         datum, subcells = PointwiseDatum(entry), self.quadrature.subcells
         with collective_errors(entry.field.cells.comm):
             values = datum(subcells.rows, self.quadrature.points)

@@ -138,7 +138,7 @@ class _Recorder:
     def node(self, expression: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
         """The node of one component, for these values of the free indices."""
         free = tuple(indices[index] for index in expression.ufl_free_indices)
-        key = expression if expression._ufl_is_terminal_ else id(expression), component, free
+        key = id(expression) if expression.ufl_operands else expression, component, free
         if key not in self._known:
             self._known[key] = self._expand(expression, component, indices)
         return self._known[key]

@@ -104,7 +104,7 @@ class Clock:
         return time * self.is_time_dependent, interval, self._root._revision, *values
 
     def peak(self, field: Field) -> float:
-        """The largest value of a field that follows the time: ∞ for a function, and 0 for others."""
+        """The largest value of a time series, ∞ for a function of t, and 0 for other fields."""
         peaks = [series.values.max() for series, value in self._series if value is field.value]
         is_function = any(field.name == known.name for known in self._functions)
         return np.inf if is_function else float(max(peaks, default=0.0))

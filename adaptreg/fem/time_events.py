@@ -85,11 +85,8 @@ class TimeEvents:
         lengths = np.concatenate([np.diff(ends), self.scales])
         times = np.concatenate([(ends[1:] + ends[:-1]) / 2, self.times])
         short = np.sort(times[(lengths > 0) & (lengths < self.t_end / count)])
-        spread = (np.arange(count) + 0.5) / count
-        return np.union1d(
-            spread * self.t_end,
-            short[(spread[: count * bool(len(short))] * len(short)).astype(int)],
-        )
+        spread = (np.arange(count) + 0.5) / count * self.t_end
+        return np.union1d(spread, short[:: 1 + len(short) // (count + 1)])
 
     @cached_property
     def _envelopes(self) -> tuple[np.ndarray, np.ndarray]:

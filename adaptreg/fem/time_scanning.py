@@ -36,7 +36,7 @@ class _TracedTime(float):
     series: set[TimeSeries] | None = None
 
     def value_of(self, series: TimeSeries) -> float:
-        """The series at this time. Its breaks are known, unless it is called with a shifted time."""
+        """The series at this time. Its breaks are known unless the time is a computed one."""
         if self.series is None:
             self.decisions.append(series._index(float(self)))
         else:
@@ -81,7 +81,7 @@ for _name in (
 def sampled_events(
     entry: DataEntry, function: Callable[[Any, Any], Any], t_end: float
 ) -> TimeEvents:
-    """The events of the `function` behind an entry, from samples at some of its points. Collective."""
+    """The events of the `function` behind an entry, from samples at some points. Collective."""
     x, comm, series = some_points(entry), entry.field.cells.comm, set[TimeSeries]()
 
     def sample(time: float) -> _Sample:
@@ -105,12 +105,8 @@ def sampled_events(
 
 def some_points(entry: DataEntry) -> np.ndarray:
     """(3, n), points all over this rank's part of an entry, of which no two share a coordinate."""
-    count = len(entry.where)
-    rows = (
-        np.arange(_POINTS if count and entry.dim else count)
-        * count
-        // (_POINTS if entry.dim else count or 1)
-    )
+    count, wanted = len(entry.where), _POINTS if entry.dim else len(entry.where)
+    rows = np.linspace(0, count - 1, wanted if count else 0).astype(int)
     weights = 1.1 + np.sin(np.outer(np.arange(1, len(rows) + 1), np.arange(1, entry.dim + 2)))
     return np.einsum(
         "mv,mvx->xm", weights / weights.sum(axis=1, keepdims=True), entry.vertices(rows)
@@ -130,11 +126,18 @@ def _search(
     )
     caveat = "a function of t has more events than can be followed" * (len(breaks) > _MAX_JUMPS)
     breaks += [time for each in series for time in each._breaks.tolist()]
-    steps = np.pad(np.abs(np.diff(values, axis=0)).max(axis=1), 1, mode="reflect")
+    increments = np.diff(values, axis=0)
+    steps = np.pad(np.abs(increments), ((1, 1), (0, 0)), mode="reflect")
     is_suspect = steps[1:-1] > np.maximum(_MIN_JUMP * extent, 3 * np.minimum(steps[:-2], steps[2:]))
-    is_suspect &= _without(np.sort(breaks), times, 1, shortest)
-    for index in np.flatnonzero(is_suspect)[:_MAX_JUMPS]:
-        breaks += _jump(sample, *pairs[index], shortest)
+    is_suspect &= _without(np.sort(breaks), times, 1, shortest)[:, None]
+    for index in np.flatnonzero(is_suspect.any(axis=1))[:_MAX_JUMPS]:
+        time, changed = _jump(sample, samples[index], samples[index + 1], shortest)
+        if changed > 1 or (changed and values.shape[1] <= 2):
+            breaks.append(time)
+        elif changed:
+            # A front that moves passes one point at a time, which is no event for the run.
+            increments[index, is_suspect[index]] = 0.0
+    values[1:] = values[0] + np.cumsum(increments, axis=0)
     fast, scales = [], []
     for stride in 2 ** np.arange(int(np.log2(count // 64))):
         is_fast = np.abs(np.diff(values[::stride], 4, axis=0)).max(axis=1) > _FAST * extent
@@ -170,8 +173,8 @@ def _changed_decisions(
 
 def _jump(
     sample: Callable[[float], _Sample], first: _Sample, last: _Sample, shortest: float
-) -> list[float]:
-    """The time of a jump between two samples, if there is one."""
+) -> tuple[float, int]:
+    """The time of a jump between two samples, and at how many points there is one."""
 
     def change(pair: tuple[_Sample, _Sample]) -> float:
         return np.abs(pair[1].values - pair[0].values).max()
@@ -181,7 +184,5 @@ def _jump(
         middle = sample((first.time + last.time) / 2)
         first, last = max((first, middle), (middle, last), key=change)
         if not change((first, last)) > least:
-            return []
-    # A front that moves passes one point at a time.
-    changed = np.abs(last.values - first.values) > 1e-6 * least
-    return [(first.time + last.time) / 2] * bool(changed.sum() > 1 or len(changed) <= 2)
+            return first.time, 0
+    return (first.time + last.time) / 2, np.sum(np.abs(last.values - first.values) > 1e-6 * least)

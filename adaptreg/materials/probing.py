@@ -48,7 +48,7 @@ def max_slope(material: NonlinearMaterial, scale: float) -> float:
 
 
 def flux_limit(material: NonlinearMaterial) -> float:
-    """The flux that the law cannot exceed if its potential grows linearly, or else ∞. Collective."""
+    """The largest flux of a law whose potential grows linearly, or else ∞. Collective."""
     cells = material.cells
     x = cells.midpoints()[material.where[:: 1 + len(material.where) // _MAX_POINTS]]
     lower, higher = material.compiled_law.evaluate(np.array([1e20, 1e30]), x)[1].T

@@ -52,7 +52,7 @@ class Subcells:
         return type(self)(np.tile(self.rows, 2), halves.reshape(-1, *halves.shape[2:]))
 
     def cut(self, levels: np.ndarray) -> Self:
-        """Their parts on both sides of the zero of the affine functions with these corner values."""
+        """Their parts on both sides of the zero of affine functions with these corner values."""
         corners = np.concatenate([self.corners, levels[..., None]], axis=2)
         corners, rows = cut_simplices(corners, self.rows, -1)
         return type(self)(rows, corners[..., :-1])

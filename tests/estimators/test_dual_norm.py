@@ -57,7 +57,10 @@ def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n)
         assert estimate.guaranteed
         assert true <= estimate.bound * (1 + 1e-7), seed
         ratios.append(estimate.bound / true)
-    # Patch fluxes are only as sharp as the contrast around a vertex allows, here up to 10³.
+        # Patch fluxes are only as sharp as the contrast around a vertex allows, here up to 10³.
+        low, high = (domain.mesh.comm.allreduce(f(d.x.array), f) for f in (min, max))
+        print(seed, ratios[-1], (high / low) ** 0.5)
+        assert ratios[-1] < 2 + (high / low) ** 0.5 * (dim - 1), seed
     print(f"bound over norm: median {np.median(ratios):.2f}, at most {max(ratios):.1f}")
     assert np.median(ratios) < (4 if dim < 3 else 8)
 
@@ -72,4 +75,12 @@ def test_jumps_alone_are_measured_sharply_where_reaction_dominates(tau):
     n = ufl.FacetNormal(domain.mesh)
     kinks = ufl.jump(ufl.grad(u), n) ** 2 * ufl.dS + 2 * ufl.dot(ufl.grad(u), n) ** 2 * ufl.ds
     limit = (tau**1.5 / 2 * fem.assemble_scalar(fem.form(kinks))) ** 0.5
-    assert (0.5 if tau > 1e-3 else 1) < ar.estimate(problem, u).bound / limit < 1.7
+    if tau > 1e-3:
+        # The layers are not thin yet, but a fine mesh resolves them.
+        fine, v_h = finer(domain, u, times=3)
+
+        def energy(w, v):
+            return (w * v + tau * ufl.dot(ufl.grad(w), ufl.grad(v))) * ufl.dx
+
+        limit = Riesz(fine, 3, energy, lambda v: v_h * v * ufl.dx - energy(v_h, v), [])() ** 0.5
+    assert 1 < ar.estimate(problem, u).bound / limit < 1.7

@@ -33,13 +33,12 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.filterwarnings("ignore:The bound .* misses the tolerance")
 def test_on_a_strip_each_law_converges_quickly_to_a_sharp_bound(name):
     """The flux is f (½ − x) by symmetry, which gives the gradient at each point."""
     law, curve, effectivity = LAWS[name]
     load = 2 * float(curve.slope(np.array(1.7)))
     problem = ar.Diffusion(meshes.box(2, 5, seed=1), law, source=load, dirichlet={"x0": 0, "x1": 0})
-    result = ar.solve(problem, max_dofs=1500)
+    result = ar.solve(problem, rtol=0.05)
 
     def density(x, _, gradient):
         stress = load * (0.5 - x[..., :1]) * [1, 0]
@@ -50,6 +49,7 @@ def test_on_a_strip_each_law_converges_quickly_to_a_sharp_bound(name):
     error = (2 * oracles.integrate(result.u, density)) ** 0.5
     solves = np.bincount([row.level for row in result.history])
     print(f"{name}: solves {solves}, bound/E {result.estimate.bound / error:.3f}")
+    assert result.converged
     assert result.estimate.guaranteed
     assert error <= result.estimate.bound <= effectivity * error
     assert solves[0] <= 30

@@ -16,7 +16,12 @@ from adaptreg.control.loop import NonlinearSolveTarget
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import cells_of
-from adaptreg.problems.base import Capabilities, TransientDiscretization
+from adaptreg.problems.base import (
+    Capabilities,
+    StationaryDiscretization,
+    TransientDiscretization,
+    TransientProblem,
+)
 from adaptreg.result import Snapshot, estimate_of
 
 import oracles
@@ -67,7 +72,7 @@ class CubicIterate:
     epsilon: float = 0.0
 
 
-class CubicOnMesh:
+class CubicOnMesh(StationaryDiscretization):
     is_regularized = False
 
     def __init__(self, domain):
@@ -144,7 +149,7 @@ def test_it_gets_adaptivity_limits_estimates_and_checks_from_the_drivers(warns):
         ar.evolve(problem, 1)
 
 
-class Decay:
+class Decay(TransientProblem):
     """∂ₜu = −u, from u = 1."""
 
     _capabilities = Capabilities(schemes=(ar.schemes.Newton,), transient=True)

@@ -175,7 +175,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         return PatchFluxes(self._cells, self._space.degree, self._euler.dirichlet.sides)
 
     def _reference_level(self, initial_means: np.ndarray) -> float:
-        """What the size of u is measured from: the middle Dirichlet value or the mean, at time 0."""
+        """What u's size is measured from: the middle Dirichlet value or the mean, at time 0."""
         euler, cells = self._euler, self._cells
         euler.clock.set(0.0)
         bottom, top = global_min_max(cells.comm, euler.dirichlet.at_nodes(self._space)[1])

@@ -1,7 +1,7 @@
 """The coefficients of a problem, and their values along an iterate."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +93,7 @@ class Coefficients:
     diffusivities: list[NonlinearCoefficient]
     reactions: list[NonlinearCoefficient]
     drifts: list[NonlinearCoefficient]
-    poles: Poles = Poles()
+    poles: Poles = field(default_factory=Poles)
     variations: tuple[SubcellVariation, ...] = ()
 
     @classmethod

@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import global_any, global_max, global_min_max, global_sum
-from adaptreg.control.components import ErrorComponents
 from adaptreg.control.criteria import Tolerance
 from adaptreg.estimators.bound import DirichletJumps, ErrorBound, miss_caveat, miss_energies
 from adaptreg.estimators.dual_norm import DualNorm, conservative_flux
@@ -18,27 +17,29 @@ from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.nullspace import NeumannNullspace
 from adaptreg.fem.quadrature_fields import QuadratureFields
-from adaptreg.fem.spaces import Lagrange, basis_values
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
 from adaptreg.problems.reaction_diffusion.coefficients import Coefficients, Poles
-from adaptreg.problems.reaction_diffusion.error_check import ErrorCheck, Verdict, judge, probe_load
+from adaptreg.problems.reaction_diffusion.error_control import ErrorControl, objecting
 from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
 from adaptreg.problems.stationary import NodalIterate, StationaryBase
 from adaptreg.result import Estimate
 
-# The iteration on a mesh goes on while its step is above gamma_lin times this share of the
-# root-mean-square error that is allowed. On coarse meshes that is at most this share of the range.
-_STEP_SHARE, _COARSE_ERROR = 0.25, 0.1
+# The limit before a pole moves this much nearer to it, at most so many times.
+_POLE_FACTOR, _MAX_POLE_STEPS = 0.125, 9
 # The search for a stable solution is given up after this many steps on the first mesh.
 _STABLE_STEPS = 90
+_FALLING = (
+    "The reaction falls as u rises, so there may be no solution, or one that the data barely "
+    "determine. If you know of one, pass a start near it."
+)
 
 
 @dataclass(frozen=True)
 class ReactionIterate(NodalIterate):
-    """An iterate of `ReactionDiffusion`, with the `indicators` of its error if that is too large."""
+    """An iterate, with the `indicators` of its error if that is too large."""
 
     discretization: "StationaryDiscretization[ReactionIterate]"
     indicators: np.ndarray | None = None
@@ -87,8 +88,10 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         if scales is None:
             scales = self._scales_from_data(fields.load(self._residual.load), values)
         self._scales = scales
-        # By how much the error of an iterate exceeds the scheme's step.
-        self._amplification: float = coarser._amplification if coarser else 1.0
+        self._control = ErrorControl(
+            context.tolerance, self._residual, self._stepper, self._dual, (self._loads, dirichlet)
+        )
+        self._control.amplification = coarser._control.amplification if coarser else 1.0
         self._pole_steps: int = coarser._pole_steps if coarser else 0
         self._linearized: tuple[Linearized, float] | None = None
 
@@ -204,7 +207,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
             linearized = stepper.linearize(iterate.values)
         falls = global_any(self._comm, linearized.sampled.slope < 0)
         if falls:
-            self.advice = "The reaction falls as u rises, so there may be no solution, or one that the data barely determine. If you know of one, pass a start near it."
+            self.advice = _FALLING
         may_restart = falls and self._is_first and stepper.seeks_stable
         try:
             new = self._estimate_iterate(stepper.advance(linearized), epsilon)
@@ -271,7 +274,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
             linearization=total(energy.squares(direction)) ** 0.5,
             roundoff=1e-12 * total(rounded * weights) ** 0.5,
         )
-        errors = self._with_step(errors, values, direction)
+        errors = self._control.with_step(errors, linearized)
         return ReactionIterate(values, bound, errors, self._scales, epsilon, self)
 
     def _level_of(self, values: np.ndarray) -> float:
@@ -284,33 +287,6 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         moment, mass = (fields.integrals(weights * v) for v in (fields.values(values), 1.0))
         return global_sum(self._comm, moment) / global_sum(self._comm, mass)
 
-    def _range_of(self, values: np.ndarray) -> float:
-        bottom, top = global_min_max(self._comm, values)
-        return top - bottom
-
-    def _allowed_rms(self, values: np.ndarray) -> float:
-        """The root-mean-square error that `rtol` allows, which is at least round-off."""
-        relative = (self._context.tolerance.rtol or 0.0) * self._range_of(values)
-        return max(relative, 1e-10 * global_max(self._comm, np.abs(values)), 1e-150)
-
-    def _with_step(
-        self, errors: ErrorComponents, values: np.ndarray, step: np.ndarray
-    ) -> ErrorComponents:
-        """The `errors` with the ratios that keep the iteration going while its `step` is long."""
-        tolerance = self._context.tolerance
-        if (
-            tolerance.rtol is None
-            or errors.bound <= (tolerance.tol or 0.0)
-            or errors.linearization <= errors.roundoff
-        ):
-            return errors
-        error, allowed = self._amplification * self._residual.rms(step), self._allowed_rms(values)
-        coarse = min(errors.discretization / (errors.size or 1.0), _COARSE_ERROR) * self._range_of(
-            values
-        )
-        worst = error / (_STEP_SHARE * max(allowed, coarse))
-        return replace(errors, error_ratio=error / allowed, worst_linearization=worst)
-
     def _penetration(self, values: np.ndarray) -> float:
         """How far a function goes beyond the limits before the poles."""
         (low, high) = self._residual.coefficients.poles.limits
@@ -320,69 +296,29 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
 
     def _checked(self, iterate: ReactionIterate) -> ReactionIterate:
         """The iterate with the verdict on its error."""
-        values, coefficients = iterate.values, self._residual.coefficients
-        poles, allowed = coefficients.poles, self._allowed_rms(values)
-        if self._penetration(values) > max(0.01 * allowed, 1e-6 * self._range_of(values)):
-            nearer = Poles() if poles.moves else poles.nearer(0.125, poles.limits)
-            if nearer == poles or self._pole_steps > 8:
-                pole = min(
-                    poles.places,
-                    key=lambda p: abs(p - float(np.mean(global_min_max(self._comm, values)))),
-                )
-                return self._with_verdict(
-                    iterate, Verdict(np.inf, f"u reaches a pole of a coefficient, at {pole:.6g}.")
-                )
-            self._pole_steps += 1
-            self._residual.coefficients = replace(coefficients, poles=nearer)
-            self._subdivide(values)
-            iterate = self._estimate_iterate(values, iterate.epsilon)
-            return (
-                self._checked(iterate)
-                if self._context.tolerance.is_met(iterate.errors)
-                else iterate
-            )
+        allowed, extent = self._control.allowed(iterate.values)
+        if self._penetration(iterate.values) > max(0.01 * allowed, 1e-6 * extent):
+            return self._nearer_to_poles(iterate)
         assert self._linearized is not None
-        (_, sampled, direction), tolerance = self._linearized[0], self._context.tolerance
-        falls, space = (
-            global_any(self._comm, sampled.slope < 0),
-            Lagrange(self._cells, self.space.degree + 1),
+        errors, weights = self._control.check(
+            iterate.errors, self._linearized[0], self._jumps.weights
         )
-        (fixed, boundary), newton = (
-            self._dirichlet.at_nodes(space),
-            partial(self._stepper.newton_solve, sampled),
-        )
-        method = LinearMethod("auto", symmetric=not (coefficients.is_coupled or falls))
-        richer = DiscreteResidual(
-            QuadratureFields(space), coefficients.on_space(space), self._loads, fixed, method
-        )
-        richer.laws = self._residual.laws
+        indicators = None if weights is None else np.sqrt(iterate.error_bound.squares) * weights
+        return replace(iterate, errors=errors, indicators=indicators)
 
-        def in_richer(coarse: np.ndarray) -> np.ndarray:
-            nodes = basis_values(self.space.degree, space.element.basix_element.points)
-            return space.from_cells(coarse[self.space.cell_dofs] @ nodes.T)
-
-        try:
-            check = ErrorCheck(richer, self._dual, in_richer(values), boundary)
-            response = in_richer(newton(probe_load(self.space))) if falls else None
-            error = check.estimate(self._jumps.weights, response)
-            verdict = judge(error, iterate.errors, tolerance, allowed, self._range_of(values))
-            if verdict.objection and tolerance != Tolerance():
-                step, rms = newton(self._residual.vector(sampled)), self._residual.rms
-                self._amplification = max(rms(step) / (rms(direction) or 1.0), 1.0)
-                indicators = np.sqrt(iterate.error_bound.squares) * check.adjoint_weights()
-                iterate = replace(
-                    iterate,
-                    errors=self._with_step(iterate.errors, values, direction),
-                    indicators=indicators,
-                )
-        except ArithmeticError as failure:
-            verdict = Verdict(
-                np.inf, f"The residual is small, but the error cannot be estimated: {failure}."
+    def _nearer_to_poles(self, iterate: ReactionIterate) -> ReactionIterate:
+        """Estimate an iterate that passes a limit anew, with the limits nearer to their poles."""
+        coefficients, values = self._residual.coefficients, iterate.values
+        poles, low = coefficients.poles, global_min_max(self._comm, values)[0]
+        if self._pole_steps >= _MAX_POLE_STEPS:
+            cause = (
+                f"u reaches a pole of a coefficient, at {poles.places[low >= poles.limits[0]]:.6g}"
             )
-        finally:
-            richer.destroy()
-        return self._with_verdict(iterate, verdict)
-
-    def _with_verdict(self, iterate: ReactionIterate, verdict: Verdict) -> ReactionIterate:
-        errors = replace(iterate.errors, error_ratio=verdict.ratio, objection=verdict.objection)
-        return replace(iterate, errors=errors)
+            return replace(iterate, errors=objecting(iterate.errors, np.inf, cause))
+        # A pole that moves with x may be far from the place where u has passed the limit.
+        poles = Poles() if poles.moves else poles.nearer(_POLE_FACTOR, poles.limits)
+        self._residual.coefficients = replace(coefficients, poles=poles)
+        self._pole_steps += 1
+        self._subdivide(values)
+        iterate = self._estimate_iterate(values, iterate.epsilon)
+        return self._checked(iterate) if self._context.tolerance.is_met(iterate.errors) else iterate

@@ -59,7 +59,7 @@ class ReactionSlopes:
         return np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), _TRIALS)
 
     def _at(self, value: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.coefficients.reaction(self.fields, np.full_like(self.dof_values, value))
+        return self.coefficients.reaction(self.fields, np.full_like(self.dof_values, value))[:2]
 
 
 def linearization_norm(

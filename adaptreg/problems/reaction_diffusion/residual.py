@@ -80,7 +80,7 @@ class DiscreteResidual:
         *,
         transposed: bool = False,
     ) -> EllipticOperator:
-        """Newton's matrix, given its `linearization_norm`. It keeps its factors while it is the same."""
+        """Newton's matrix, given the `newton_norm`. It keeps its factors while it is the same."""
         # This keeps the reaction that makes the matrix regular on a floating component.
         terms = norm.reaction + np.minimum(sampled.slope, 0), diffusion, sampled.coupling
         is_coupled = self.coefficients.is_coupled

@@ -7,12 +7,17 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError, check_number
+from adaptreg.common.mpi import collective_errors, warn
 from adaptreg.fem.bcs import Dirichlet, Neumann, ProblemData
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, assign_to_regions, covering_entries, region_entries
+from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.spaces import Lagrange
+from adaptreg.fem.subdivision import subdivide
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import Domain, as_domain, cells_of
+from adaptreg.mesh.geometry import describe_point
+from adaptreg.mesh.subcells import Subcells
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import Capabilities, SolveContext, TransientProblem
 from adaptreg.problems.richards.bcs import (
@@ -31,6 +36,8 @@ from adaptreg.soils._soil import Soil
 
 # The default driest head, in lengths of the soil: about −3·10⁵ cm for a loam.
 _AIR_DRY = -1e4
+# A datum that leaves the range of a cell's nodes by this share of their values is reported.
+_MISSED_SHARE = 0.3
 
 
 class Richards(TransientProblem[RichardsIterate]):
@@ -103,6 +110,8 @@ class Richards(TransientProblem[RichardsIterate]):
             self._driest = check_number("driest_head", driest_head, below=0)
         # Only to report bad soils early: each run reads the coefficients' current values.
         SoilParameters(self._tables, self._k_s, self._storage, self._up)
+        for entry in (*self._k_s, *self._storage, *self._initial):
+            _warn_if_between_nodes(entry)
         self._fixed_entries, self._entries = (
             self._k_s + self._storage,
             self._data.entries + self._initial,
@@ -122,6 +131,27 @@ class Richards(TransientProblem[RichardsIterate]):
         graph = EdgeMesh(Lagrange(cells_of(data.domain), 1), soil)
         conditions = NodalConditions(graph, data, clock, self._driest)
         return RichardsDiscretization(graph, conditions, initial, context)
+
+
+def _warn_if_between_nodes(entry: DataEntry) -> None:
+    """The scheme sees these data at the nodes or through one value a cell. Collective."""
+    if (found := subdivide(entry, 3)) is None:
+        return
+    cells, subcells = entry.field.cells, found.quadrature
+    corners = Subcells.whole(subcells.rows, cells.dim).corners
+    datum, values = PointwiseDatum(entry), found.sample(entry)
+    with collective_errors(cells.comm):
+        nodal = datum(subcells.rows, corners)
+    low, high = nodal.min(axis=1), nodal.max(axis=1)
+    beyond = np.maximum(subcells.max(values) - high, low + subcells.max(-values))
+    is_missed = beyond > high - low + _MISSED_SHARE * np.maximum(np.abs(low), np.abs(high))
+    rows = subcells.rows[is_missed.any(axis=tuple(range(1, is_missed.ndim)))]
+    if len(points := np.vstack(cells.comm.allgather(entry.vertices(rows[:1]).mean(axis=1)))):
+        warn(
+            cells.comm,
+            f"{entry.field.name} has a feature near {describe_point(points[0, : cells.dim])} that "
+            "falls between the nodes, so the run will miss it. Refine the mesh there.",
+        )
 
 
 def _direction(up: Any, dim: int) -> np.ndarray:

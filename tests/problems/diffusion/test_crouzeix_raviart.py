@@ -115,8 +115,21 @@ def test_the_bound_covers_a_law_and_a_source_that_vary_within_cells(dim):
     lower = residual_from_below(result.u, source(x), 2, conductivity(x))
     parts = result.estimate
     assert lower + nonconformity(result.u, 0, 2) <= parts.bound
-    assert min(parts.quadrature, parts.oscillation) > 0.01 * parts.bound
-    assert parts.bound == pytest.approx(parts.gap + parts.oscillation)
+    assert parts.bound <= 6 * (lower + nonconformity(result.u, 0, 2))
+    means = fem.functionspace(box.mesh, ("DG", 0))
+    test, dx = ufl.TestFunction(means) / ufl.CellVolume(box.mesh), ufl.dx(degree=20)
+
+    def deviation(datum):
+        mean = fem.Function(means)
+        mean.x.array[:] = fem.assemble_vector(fem.form(datum * test * dx)).array
+        return datum - mean
+
+    poincare = ufl.CellDiameter(box.mesh) / (3.8317 if dim == 2 else np.pi)
+    varying = oracles.norm(deviation(conductivity(x)) * ufl.grad(result.u), dx)
+    assert parts.quadrature == pytest.approx(varying, rel=0.01)
+    assert parts.oscillation == pytest.approx(
+        oracles.norm(poincare * deviation(source(x)), dx), 0.01
+    )
 
 
 def test_the_flux_carries_an_inflow():

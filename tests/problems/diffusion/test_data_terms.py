@@ -84,6 +84,20 @@ def test_values_that_jump_are_solved_without_a_guarantee(dirichlet):
     assert "Not guaranteed, because the Dirichlet values jump" in repr(result)
 
 
+@pytest.mark.parametrize("law", LAWS[:2], ids=str)
+@pytest.mark.parametrize("place", [0.0, 0.37, 0.5])
+def test_the_solution_beside_a_jump_is_the_angle_around_it(law, place):
+    def angle(x):
+        return np.arctan2(x[1], x[0] - place) / 1e3
+
+    result = ar.solve(ar.Diffusion(meshes.box(2, 4), law, dirichlet=angle), rtol=0.03)
+    x, u = meshes.nodal(result.u)
+    distances, errors = np.hypot(x[:, 0] - place, x[:, 1]), 1e3 * np.abs(u - angle(x.T))
+    assert "jump" in result.estimate.caveat
+    assert errors[distances > 0.05].max() < 0.03
+    assert errors[distances > 0.25].max() < 0.006
+
+
 def test_values_with_a_kink_or_a_root_are_no_jump():
     values = {"y0": lambda x: np.maximum(x[0] - 0.249, 0), "y1": lambda x: np.sqrt(x[0])}
     assert ar.solve(

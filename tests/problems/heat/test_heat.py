@@ -120,10 +120,21 @@ def travelling():
     )
 
 
+def projection(onto, values, ends):
+    """Like `on_grid`, for the L² projection onto the mesh of a function, with these `ends`."""
+    x = nodal(onto)[0][:, 0]
+    hats = np.array([np.interp(GRID, x, unit) for unit in np.eye(len(x))])
+    inner = np.linalg.lstsq(hats[1:-1].T, values - ends @ hats[[0, -1]])[0]
+    u = np.array([ends[0], *inner, ends[1]])
+    return np.array([u @ hats, (np.diff(u) / np.diff(x))[np.searchsorted(x, GRID) - 1]])
+
+
 def test_changes_of_the_mesh_are_counted():
     result, square = run(travelling(), 1.0, 40, refine="adaptive", rtol=0.05), 0.0
-    for before, after in pairwise(result.snapshots[1:]):
+    for before, after in pairwise(result.snapshots):
         first, last = on_grid(before.u), on_grid(after.u)
+        if before.time == 0:
+            first = projection(after.u, pulse(GRID, 0)[0], pulse(np.array([0, 1]), 0)[0])
         for share, t, weight in gauss(before.time, after.time):
             _u, slope, _, rate = pulse(GRID, t)
             square += weight * dual_square(rate - (last[0] - first[0]) * 40) / 0.01
@@ -149,18 +160,25 @@ def test_a_jump_of_the_boundary_value_is_counted():
     problem = ar.Heat(
         box(1, 16), initial=0, dirichlet={"x0": ar.TimeSeries([0, 0.1], [0, 1]), "x1": 0}
     )
-    result, waves = run(problem, 0.2, 20), pi * np.arange(1, 200)[:, None]
-    square = 0.0
-    for before, after in pairwise(result.snapshots[11:]):
-        for share, t, weight in gauss(before.time, after.time):
-            slope = -1 - 2 * (np.cos(waves * GRID) * np.exp(-(waves**2) * (t - 0.1))).sum(axis=0)
-            square += weight * np.mean(
-                (slope - (1 - share) * on_grid(before.u)[1] - share * on_grid(after.u)[1]) ** 2
-            )
-    # The projection of the jump is at least as far from 0 as the best function on one long cell.
-    assert result.estimate.bound > square**0.5 + (1 / 16 / 4) ** 0.5
+    result, waves = run(problem, 0.2, 20), pi * np.arange(1, 2000)
+    sines, cosines, square = np.sin(np.outer(waves, GRID)), np.cos(np.outer(waves, GRID)), 0.0
+    for before, after in pairwise(result.snapshots[10:]):
+        first, last, ends = on_grid(before.u), on_grid(after.u), [before.time, after.time]
+        if before is result.snapshots[10]:
+            # The solution starts anew, and its gradient is singular at that time.
+            first = projection(after.u, 0 * GRID, np.array([1, 0]))
+            ends = 0.1 + np.geomspace(1e-7, 0.01, 11)
+        for _, t, weight in (point for part in pairwise(ends) for point in gauss(*part)):
+            share, decay = (t - before.time) / 0.01, np.exp(-(waves**2) * (t - 0.1))
+            slope = -1 - 2 * decay @ cosines - (1 - share) * first[1] - share * last[1]
+            rate = 2 * waves * decay @ sines - (last[0] - first[0]) / 0.01
+            square += weight * (np.mean(slope**2) + dual_square(rate))
+    error = (
+        square + np.mean((1 - GRID - 2 * (np.exp(-0.1 * waves**2) / waves) @ sines - last[0]) ** 2)
+    ) ** 0.5
+    print(f"a jump of the boundary value: effectivity {result.estimate.bound / error:.3f}")
     assert result.estimate.guaranteed
-    assert result.estimate.bound < 0.6
+    assert error <= result.estimate.bound < 1.6 * error
 
 
 def test_the_mean_of_an_insulated_body_is_counted():

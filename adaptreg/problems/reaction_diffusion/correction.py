@@ -4,13 +4,10 @@ A small residual need not mean a small error. docs/reaction.md describes the che
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from adaptreg.common.mpi import global_min_max, global_sum
-from adaptreg.control.components import ErrorComponents
-from adaptreg.control.criteria import Tolerance
 from adaptreg.estimators.dual_norm import DualNorm
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.riesz import EllipticOperator
@@ -25,20 +22,6 @@ from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 _MAX_CONTRACTION = 0.4
 # The Jacobian's inverse may differ by this share between the two spaces.
 _MAX_CHANGE = 0.3
-# Steps below this share of the tolerance need not contract, as they do not at a kink.
-_NEGLIGIBLE = 0.1
-# Without a tolerance, an error is reported if it is this many times the bound on the residual, and
-# this share of the range.
-_MAX_HIDDEN, _GROSS_ERROR = 5.0, 0.1
-_TOO_LARGE = (
-    "The residual is small, but the root-mean-square error is estimated at {:.3g}, where u has a "
-    "range of {:.3g}."
-)
-_NO_CONTRACTION = "The residual is small, but Newton's method does not contract there, so no solution may be near."
-_SINGULAR = (
-    "The residual is small, but the problem is so nearly singular that this says little about the "
-    "error."
-)
 
 
 @dataclass(frozen=True)
@@ -49,48 +32,13 @@ class ErrorEstimate:
         rms: Their root mean square, with the second counted twice for those that would follow.
         energy: The same in the energy norm.
         contracts: Whether the second is so much shorter that a solution seems to be near.
-        is_conditioned: Whether the Jacobian is far enough from singular for the steps to be trusted.
+        is_conditioned: Whether the Jacobian is regular enough for the steps to be trusted.
     """
 
     rms: float
     energy: float
     contracts: bool = True
     is_conditioned: bool = True
-
-
-class Verdict(NamedTuple):
-    """The `ratio` of an error to its tolerance, and if that exceeds 1 the `objection` in words."""
-
-    ratio: float
-    objection: str = ""
-
-
-def judge(
-    error: ErrorEstimate,
-    residual: ErrorComponents,
-    tolerance: Tolerance,
-    allowed: float,
-    extent: float,
-) -> Verdict:
-    """Whether an `error` agrees with a `residual` that meets the `tolerance`.
-
-    Args:
-        allowed: The root-mean-square error that `rtol` allows.
-        extent: The range of u.
-    """
-    if tolerance == Tolerance():
-        # No accuracy was asked for, but the residual should not hide an error of the size of u.
-        hidden = error.energy / (_MAX_HIDDEN * max(residual.bound, residual.roundoff, 1e-150))
-        ratio = min(hidden, error.rms / max(_GROSS_ERROR * extent, allowed))
-        return Verdict(ratio, _TOO_LARGE.format(error.rms, extent) * (ratio > 1))
-    ratio = min(
-        error.rms / allowed, error.energy / (2 * tolerance.tol) if tolerance.tol else np.inf
-    )
-    if not error.is_conditioned:
-        return Verdict(np.inf, _SINGULAR)
-    if not error.contracts and not ratio <= _NEGLIGIBLE:
-        return Verdict(max(ratio / _NEGLIGIBLE, 1.01), _NO_CONTRACTION)
-    return Verdict(ratio, _TOO_LARGE.format(error.rms, extent) * (not ratio <= 1))
 
 
 def probe_load(space: Lagrange) -> np.ndarray:
@@ -101,8 +49,8 @@ def probe_load(space: Lagrange) -> np.ndarray:
     return space.load(1 + np.sin(5 * (along - low) / (high - low or 1.0)))
 
 
-class ErrorCheck:
-    """The check of one function. All methods are collective.
+class Correction:
+    """Newton's steps from one function. All methods are collective.
 
     Args:
         residual: The equations in the richer space.
@@ -164,8 +112,9 @@ class ErrorCheck:
                 is_conditioned := rms(response - coarse_response) <= _MAX_CHANGE * rms(response)
             ):
                 self._goal = response
-        sizes = (size(first + second) + size(second) for size in (rms, energy))
-        return ErrorEstimate(*sizes, rms(second) <= _MAX_CONTRACTION * rms(first), is_conditioned)
+        mean, total = (size(first + second) + size(second) for size in (rms, energy))
+        contracts = rms(second) <= _MAX_CONTRACTION * rms(first)
+        return ErrorEstimate(mean, total, contracts, is_conditioned)
 
     def adjoint_weights(self) -> np.ndarray:
         """(n,), how much a residual on each cell adds to the error that `estimate` has found.
