@@ -168,7 +168,12 @@ class Field:
         """The same function on the finer mesh."""
         value = transfer.expression(self.value) if self.is_ufl else self.value
         unknown = self.unknown and self.unknown.refined(transfer)
-        return replace(self, cells=cells_of(transfer.domain), value=value, unknown=unknown)
+        finer = replace(self, cells=cells_of(transfer.domain), value=value, unknown=unknown)
+        if "tape" in vars(self) and not self.tape.polynomials:
+            # Analysing a long expression again would cost more than enclosing it.
+            constants = [(k, transfer.expression(c), at) for k, c, at in self.tape.constants]
+            vars(finer).update(tape=replace(self.tape, constants=constants), degree=self.degree)
+        return finer
 
     @cached_property
     def _normal(self) -> fem.Function | None:

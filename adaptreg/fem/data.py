@@ -26,6 +26,7 @@ class Features:
     Attributes:
         spacing: That of the grid on which it was scanned, or 0.
         interval: Likewise in time.
+        scale: Its mean distance from its mean.
         scanned: Sizes, each with the places where that grid has found a feature of this size.
         seen: The same for the samples on the last mesh.
     """
@@ -35,7 +36,7 @@ class Features:
 
     def forget(self) -> None:
         """Begin a run, for which the function may have other values."""
-        self.spacing = self.interval = 0.0
+        self.spacing = self.interval = self.scale = 0.0
         self.scanned: list[tuple[float, KDTree]] = []
         self.seen: list[tuple[float, KDTree]] = []
 
@@ -46,6 +47,8 @@ class DataEntry:
 
     Attributes:
         root: The entry on the problem's own mesh, unless it is that one.
+        suspects: For the last values of its `Tape.shape_constants`, those of the cells or sides on
+            which an operation may be rough. Parts of the others are smooth too.
     """
 
     field: Field
@@ -53,6 +56,7 @@ class DataEntry:
     on_sides: bool = False
     root: "DataEntry | None" = None
     features: Features = dataclasses.field(default_factory=Features)
+    suspects: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def dim(self) -> int:
@@ -86,7 +90,9 @@ class DataEntry:
         """The same entry on the finer mesh."""
         refine = transfer.sides if self.on_sides else transfer.cells
         field, where = self.field.refined(transfer), refine(self.where)
-        return DataEntry(field, where, self.on_sides, self.root or self, self.features)
+        finer = DataEntry(field, where, self.on_sides, self.root or self, self.features)
+        finer.suspects.update({key: refine(some) for key, some in self.suspects.items()})
+        return finer
 
 
 def region_entries(

@@ -40,12 +40,14 @@ class Enclosure(NamedTuple):
         switch: (n,), the argument of a comparison that makes the last of those nodes rough, or −1.
         level: (n, CORNERS + corners), the row of that argument.
         edge: (n, 2), the corners of the edge whose bisection helps the most.
+        has_rough: (n,), whether any node is rough.
     """
 
     rows: np.ndarray
     switch: np.ndarray
     level: np.ndarray
     edge: np.ndarray
+    has_rough: np.ndarray
 
 
 class Inputs(NamedTuple):
@@ -72,7 +74,9 @@ def enclose(
         np.empty((count, len(nodes), CORNERS + corners)),
         np.empty((count, CORNERS + corners)),
     )
-    found = Enclosure(rows, np.empty(count, int), level, np.empty((count, 2), int))
+    found = Enclosure(
+        rows, np.empty(count, int), level, np.empty((count, 2), int), np.zeros(count, bool)
+    )
 
     def work(chunk: slice) -> None:
         some = Inputs(*map(np.ascontiguousarray, (inputs[0][chunk], inputs[1][chunk], inputs[2])))
@@ -115,6 +119,7 @@ def _enclose(
                 _operate(t, k, op, a, b, c, numbers[k], sign * (a == switch[n]))
                 is_fixed[k] = is_fixed[a] and is_fixed[b] and is_fixed[c]
             _tighten(t, k)
+            out.has_rough[n] |= t[k, ROUGH] > 0
         for i in range(len(nodes)):
             _copy(t, nodes[i], out.rows[n], i)
         _advise(operations, t, root, directions, out, n)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.corealg.map_dag import map_expr_dag
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
@@ -176,6 +178,17 @@ class _SymbolicUnknown(ufl.classes.Variable):
         raise TypeError("u is symbolic")
 
 
+def _with_numeric_conditions(node: Any, *operands: Any) -> Any:
+    """UFL takes a comparison for a factor, as NumPy does, but cannot differentiate it."""
+    if not isinstance(node, ufl.classes.Condition | ufl.classes.Conditional):
+        is_condition = [isinstance(operand, ufl.classes.Condition) for operand in operands]
+        operands = tuple(
+            ufl.conditional(o, 1, 0) if c else o
+            for o, c in zip(operands, is_condition, strict=True)
+        )
+    return node if all(map(is_, operands, node.ufl_operands)) else type(node)(*operands)
+
+
 def parse_coefficient(
     given: Any, name: str, cells: Cells, where: np.ndarray, u: fem.Function, shapes: _Shapes
 ) -> NonlinearCoefficient:
@@ -192,6 +205,7 @@ def parse_coefficient(
     field = as_field(formula, name, cells, shapes)
     if not field.is_ufl or u not in extract_coefficients(formula):
         return NonlinearCoefficient(DataEntry(field, where), varies=False)
+    formula = map_expr_dag(_with_numeric_conditions, formula)
     formula, slope = map(ufl.algorithms.expand_derivatives, (formula, ufl.diff(formula, variable)))
     if any(u in extract_coefficients(g) for g in extract_type(formula, ufl.classes.Grad)):
         raise InputError(f"{name} must not depend on the gradient of u. Give that as a law.")

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from adaptreg.common.jit import chunks
-from adaptreg.common.mpi import collective_errors, global_max, global_sum
+from adaptreg.common.mpi import collective_errors, global_any, global_max, global_sum
 from adaptreg.fem.data import DataEntry, Features
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.mesh.simplex import Rule, composite_quadrature, polynomials
+from adaptreg.mesh.simplex import Rule, barycentric, composite_quadrature, polynomials
 from adaptreg.mesh.subcells import Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
-_SPACING, _STEPS = (0.0, 2.0**-15, 2e-3, 0.03), (0, 8, 8, 4)
+_SPACING, _STEPS = (0.0, 2.0**-15, 3e-3, 0.03), (0, 8, 8, 4)
 # Samples are smooth if a polynomial misses them by less than this share of their range.
 _MAX_MISFIT = 1e-3
 # By dimension, the share of a cell's variation that one subcell across a jump may hold.
@@ -32,6 +32,7 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
     rule, misfit = _grid(dim)
     subcells, finest = Subcells.whole(np.arange(len(entry.where)), dim), _STEPS[dim] * spacing
     scale, shift = datum.spread()[1], 0.0
+    entry.features.scale = max(entry.features.scale, scale)
     if entry.field.unknown is not None:
         # At u = 0 a product such as k(x) u would hide its factor.
         shift = 1e-3 * (global_max(comm, np.abs(datum.parameters)) or 1.0)
@@ -68,16 +69,24 @@ def subdivide_by_samples(
     entry: DataEntry, rule: Rule, degree: int, misfits: np.ndarray | None, budget: int
 ) -> Subcells:
     """Subcells for the cells near a feature, or with rough samples. See `subdivide`. Collective."""
-    datum, comm, features = PointwiseDatum(entry), entry.field.cells.comm, entry.features
+    comm, features, rows = entry.field.cells.comm, entry.features, np.arange(len(entry.where))
     if not features.spacing:
         scan(entry.root or entry)
-    cells, scale = Subcells.whole(np.arange(len(entry.where)), entry.dim), datum.spread()[1]
+    if misfits is None and entry.field.unknown is None:
+        sample, table = entry.sampler(rule.points), polynomials(degree, rule.points)
+        with collective_errors(comm):
+            values = _components(sample(entry.where))
+        misfits = np.abs(values - values @ rule.projector(degree).T @ table.T).max(axis=(1, 2))
     if misfits is not None:
-        cells = cells[
-            (misfits > _MAX_MISFIT**2 * scale) | _is_near(features, entry.vertices(cells.rows))
-        ]
+        is_suspect = misfits > _MAX_MISFIT**2 * features.scale
+        if features.scanned or features.seen:
+            is_suspect |= _nearest(features, entry.vertices(rows))[0]
+        rows = rows[is_suspect]
+    if not global_any(comm, len(rows)):
+        return Subcells.whole(rows, entry.dim)
+    datum, cells = PointwiseDatum(entry), Subcells.whole(rows, entry.dim)
     with collective_errors(comm):
-        subcells, seen = _by_samples(datum, cells, rule, degree, scale, budget)
+        subcells, seen = _by_samples(datum, cells, rule, degree, features.scale, budget)
     seen = np.vstack(comm.allgather(seen))
     sizes = 2 ** np.ceil(np.log2(seen[:, 3]) + 1)
     if len(seen):
@@ -90,15 +99,20 @@ def _by_samples(
 ) -> tuple[Subcells, np.ndarray]:
     """The subcells, and for each cell with a jump a point (k, 4) there with its subcell's size.
 
-    Each subcell also samples the point at which its parent was the least smooth, if it holds that
-    point. So no subdivision loses what a sample has seen.
+    Each subcell also samples the point at which its parent was the least smooth, or at which a
+    feature was found, if it holds that point. So no subdivision loses what a sample has seen.
     """
     entry, count = datum.entry, len(datum.entry.where)
     projector, table = rule.projector(degree).T, polynomials(degree, rule.points).T
     probes, variation, seen = active.corners.mean(axis=1), np.zeros(count), np.zeros((count, 4))
     done, medians, heights = [active[:0]], None, np.zeros(count)
+    was_rough = np.zeros(len(active), dtype=bool)
     while len(active):
+        vertices = active.corners @ entry.vertices(active.rows)
+        is_near, places = _nearest(entry.features, vertices)
         local = np.linalg.solve(active.corners.transpose(0, 2, 1), probes[..., None])[..., 0]
+        rows = np.flatnonzero(is_near & ~(was_rough & (local.min(axis=1) >= 0)))
+        local[rows] = _coordinates(places[rows], vertices[rows])
         local[local.min(axis=1) < 0] = 1 / (entry.dim + 1)
         points = np.concatenate([active.points(rule), local[:, None] @ active.corners], axis=1)
         values = _components(datum(active.rows, points))
@@ -117,12 +131,11 @@ def _by_samples(
             * active.fractions
         )
         total = scale / 4 + variation + np.bincount(active.rows, shares, count)
-        vertices = active.corners @ entry.vertices(active.rows)
         edges, lengths = longest_edges(vertices)
         is_open = is_rough & (
             active.fractions * misfit > _NEGLIGIBLE[entry.dim] * total[active.rows]
         )
-        is_open |= _is_near(entry.features, vertices)
+        is_open |= is_near
         is_open &= (active.fractions > 1e-15) & (len(active) + sum(map(len, done)) < budget)
         np.maximum.at(heights, active.rows, misfit * (is_rough & ~is_open))
         kept = np.flatnonzero(is_rough & ~is_open & (misfit == heights[active.rows]))
@@ -131,21 +144,29 @@ def _by_samples(
         variation += np.bincount(active.rows, shares * ~is_open, count)
         done.append(active[~is_open])
         active, probes = active[is_open].bisected(edges[is_open]), np.tile(probes[is_open], (2, 1))
+        was_rough = np.tile(is_rough[is_open], 2)
     return Subcells.joined(done), seen[seen[:, 3] > 0]
 
 
-def _is_near(features: Features, vertices: np.ndarray) -> np.ndarray:
-    """Which simplices are near a feature, and too large to be sure to see it."""
-    is_near, trees = np.zeros(len(vertices), dtype=bool), features.scanned + features.seen
-    lengths = longest_edges(vertices)[1] if trees else np.zeros(0)
-    for size, tree in trees:
+def _coordinates(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of `points` (m, 3) in simplices."""
+    spans, offsets = vertices[:, 1:] - vertices[:, :1], points - vertices[:, 0]
+    return barycentric(
+        np.linalg.solve(spans @ spans.transpose(0, 2, 1), spans @ offsets[..., None])[..., 0]
+    )
+
+
+def _nearest(features: Features, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which simplices are near a feature and too large to be sure to see it, and where it is."""
+    lengths, centres = longest_edges(vertices)[1], vertices.mean(axis=1)
+    is_near, places = np.zeros(len(vertices), dtype=bool), centres.copy()
+    for size, tree in sorted(features.scanned + features.seen, key=lambda level: level[0]):
         rows = np.flatnonzero((lengths > 4 * size / _STEPS[vertices.shape[1] - 1]) & ~is_near)
         reach = 0.75 * lengths[rows] + size / 2
-        distances = tree.query(
-            vertices[rows].mean(axis=1), distance_upper_bound=reach.max(initial=0)
-        )[0]
-        is_near[rows] = distances < reach
-    return is_near
+        distances, found = tree.query(centres[rows], distance_upper_bound=reach.max(initial=0))
+        rows, found = rows[distances < reach], found[distances < reach]
+        is_near[rows], places[rows] = True, tree.data[found]
+    return is_near, places
 
 
 def _bisected_to(entry: DataEntry, subcells: Subcells, size: float) -> tuple[Subcells, np.ndarray]:

@@ -25,7 +25,7 @@ _NEGLIGIBLE, _TAIL = (0.0, 1e-4, 0.03, 0.1), (0.0, 1e-7, 1e-5, 1e-3)
 # with the number of subcells, from the first of these counts to the second.
 _MAX_BAND, _MANY = (0.0, 1e-6, 0.03, 0.06), (1000, 12_000)
 # Subcells below these shares of their cell are kept: those around a pole, and all others.
-_POLE_FRACTION, _MIN_FRACTION = 1e-7, 1e-45
+_POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-45
 # The most subcells on all ranks: a fixed number, and more for each cell.
 _BUDGET, _BUDGET_PER_CELL = 60_000, 4
 
@@ -78,15 +78,25 @@ def subdivide(
             return None
         found = SubcellQuadrature(subcells, rule)
         return Subdivision(found, np.zeros(len(found)), lows)
+    suspects, key = np.arange(len(entry.where)), None
+    if not (relative or field.shape) and field.tape.shape_constants is not None:
+        key = field.tape.numbers()[field.tape.shape_constants].tobytes()
+        if key in entry.suspects:
+            if not global_any(comm, len(entry.suspects[key])):
+                return None
+            suspects = np.flatnonzero(np.isin(entry.where, entry.suspects[key]))
     datum = PointwiseDatum(replace(entry, field=field.scalar(logarithm=relative)))
     cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
-    whole = _enclose(datum, cells).rows[:, 0]
-    suspects = np.flatnonzero(~_is_smooth(whole, 0.0))
-    mean, scale = (0.0, 1.0) if relative or not global_any(comm, len(suspects)) else datum.spread()
-    suspects, lows = suspects[~_is_smooth(whole[suspects], scale)], whole[:, LOW].copy()
-    if not global_any(comm, len(suspects)):
-        empty = SubcellQuadrature(cells[:0], rule)
-        return Subdivision(empty, np.zeros(0), lows, is_used=False) if relative else None
+    whole = _enclose(datum, cells[suspects])
+    if key is not None:
+        entry.suspects.clear()
+        entry.suspects[key] = entry.where[suspects[whole.has_rough]]
+    lows[suspects], rough = whole.rows[:, 0, LOW], whole.rows[:, 0, ROUGH]
+    mean, scale = (0.0, 1.0) if relative or not global_any(comm, rough) else datum.spread()
+    if not global_any(comm, len(suspects := suspects[rough > _MAX_ROUGH * scale])):
+        if not relative:
+            return None
+        return Subdivision(SubcellQuadrature(cells[:0], rule), np.zeros(0), lows, is_used=False)
     misfits = np.zeros(len(cells))
     misfits[suspects] = _misfits(datum, cells[suspects], rule, degree)
     subcells, rows, is_open = _by_enclosure(datum, cells[suspects], mean, scale, misfits)
@@ -111,7 +121,7 @@ def _by_enclosure(
     squares = np.zeros(len(misfits))
     done: list[tuple[Subcells, np.ndarray]] = []
     while True:
-        rows, switch, level, edges = _enclose(datum, active)
+        rows, switch, level, edges, _ = _enclose(datum, active)
         rows, fractions, levels = rows[:, 0], active.fractions, level[:, CORNERS:]
         count = global_sum(comm, len(active) + sum(len(part) for part, _ in done))
         if count > budget or not global_any(comm, len(active)):

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from itertools import product
 from math import inf, pi
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import special
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.map_dag import map_expr_dag
 
 
 class Op(IntEnum):
@@ -76,7 +79,7 @@ class Tape:
     constants: list[tuple[int, Any, tuple[int, ...]]]
     polynomials: list[tuple[Any, int]]
 
-    @property
+    @cached_property
     def can_be_enclosed(self) -> bool:
         """Whether interval arithmetic covers all operations."""
         return Op.BESSEL not in self.operations[:, 0]
@@ -87,6 +90,23 @@ class Tape:
         exponents = self.operations[self.operations[:, 0] == Op.POWER, 2]
         is_positive = (self.operations[exponents, 0] == Op.NUMBER) & (self.numbers()[exponents] > 0)
         return not is_positive.all()
+
+    @cached_property
+    def shape_constants(self) -> list[int] | None:
+        """The constants on which it depends where a node is rough, or None if a function does too.
+
+        They are those in the argument of a comparison or a function that varies in space.
+        """
+        varies, sources, found = list[bool](), list[set[int]](), set[int]()
+        constants = {node for node, _, _ in self.constants}
+        for node, (op, *operands) in enumerate(self.operations.tolist()):
+            inner = [i for i in operands if i >= 0 and op > Op.PARAMETER]
+            varies.append(op == Op.VARIABLE or any(varies[i] for i in inner))
+            direct = {-1} if op == Op.PARAMETER else {node} & constants
+            sources.append(direct.union(*(sources[i] for i in inner)))
+            if varies[node] and op > Op.MULTIPLY and op not in (Op.SELECT, Op.MAXIMUM):
+                found |= sources[node]
+        return None if -1 in found else sorted(found)
 
     def numbers(self) -> np.ndarray:
         """The `literals`, with the current values of the constants."""
@@ -117,11 +137,21 @@ def monomials(dim: int, degree: int) -> np.ndarray:
 
 def record(expression: Any, dim: int) -> Tape:
     """The tape of an expression on a mesh of this dimension."""
-    recorder, expression = _Recorder(dim), apply_derivatives(apply_algebra_lowering(expression))
+    expression = map_expr_dag(_without_squared_roots, apply_algebra_lowering(expression))
+    recorder, expression = _Recorder(dim), apply_derivatives(expression)
     outputs = [recorder.node(expression, c, {}) for c in np.ndindex(expression.ufl_shape)]
     rows = np.array(recorder.rows)
     polynomials = [(terminal, degree) for terminal, (degree, _) in recorder.polynomials.items()]
     return Tape(rows[:, :4].astype(int), rows[:, 4], outputs, recorder.constants, polynomials)
+
+
+def _without_squared_roots(node: Any, *operands: Any) -> Any:
+    """The square of a length is smooth where the length is not, and so are its derivatives."""
+    if isinstance(node, classes.Power | classes.Product) and isinstance(operands[0], classes.Sqrt):
+        other = 2 if isinstance(node, classes.Power) else operands[0]
+        if ufl.as_ufl(other) == operands[1]:
+            return operands[0].ufl_operands[0]
+    return node if all(map(is_, operands, node.ufl_operands)) else type(node)(*operands)
 
 
 class _Recorder:
@@ -186,7 +216,7 @@ class _Recorder:
             case "Power" if b in self._varying:
                 return add(Op.EXP, times(b, add(Op.LN, a)))
             case "Power":
-                return power(a, self.rows[b][4]) if self._is_literal(b) else add(Op.POWER, a, b)
+                return add(Op.POWER, a, b)
             case "Sqrt":
                 return power(a, 0.5)
             case "Exp" | "Ln" | "Sin" | "Atan" | "Erf" | "Tanh":
@@ -281,14 +311,7 @@ class _Recorder:
         return self._power(a, 2) if a == b else self._add(Op.MULTIPLY, min(a, b), max(a, b))
 
     def _power(self, a: int, exponent: float) -> int:
-        op, base, inner = map(int, self.rows[a][:3])
-        if op == Op.POWER and self._is_literal(inner) and self.rows[inner][4] % 1:
-            # The square of a length is smooth where the length is not.
-            a, exponent = base, exponent * self.rows[inner][4]
         return a if exponent == 1 else self._add(Op.POWER, a, self._number(exponent))
-
-    def _is_literal(self, node: int) -> bool:
-        return self._known.get(self.rows[node]) == node and self.rows[node][0] == Op.NUMBER
 
     def _number(self, value: float) -> int:
         return self._add(Op.NUMBER, q=float(value))

@@ -85,7 +85,7 @@ class Clock:
         for entry in (e for e in varying if e.field.is_black_box and e.dim):
             for time in events.typical_times(_SCANS):
                 self.set(time)
-                scan(entry, 1 / (2 * _SCANS))
+                scan(entry, 1 / (4 * _SCANS))
         self.set(0.0)
 
     def set(self, time: float, within: float | None = None) -> tuple[float, ...]:

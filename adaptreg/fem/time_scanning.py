@@ -13,7 +13,7 @@ from adaptreg.fem.time_events import RESOLUTION, TimeEvents
 from adaptreg.fem.time_series import TimeSeries
 
 # The finer grid is taken if the first finds changes at its own scale.
-_INTERVALS, _POINTS, _MAX_JUMPS = (2**12, 2**16), 48, 20_000
+_INTERVALS, _POINTS, _MAX_JUMPS = (2**11, 2**16), 48, 20_000
 # As shares of a function's range: a fast change in fourth differences, and the least jump.
 _FAST, _MIN_JUMP = 0.02, 1e-3
 

@@ -130,14 +130,17 @@ def _some_points(cells: Cells) -> np.ndarray:
 
 
 def _mixes_points(function: Callable[..., Any], values: np.ndarray, arrays: tuple) -> bool:
-    """Whether the values at some points change when the others are left out, as noise does too."""
+    """Whether the values at some points depend on the other points. Noise does not count."""
 
-    def agree(rows: slice) -> bool:
+    def agree(x: np.ndarray) -> bool:
+        count = x.shape[1]
         try:
-            again = call_on_arrays(function, *(array[..., rows].copy() for array in arrays))
+            again = call_on_arrays(function, x, *(u[:count].copy() for u in arrays[1:]))
         except Exception:
             return True
         floor = 1e-9 * np.abs(np.nan_to_num(values)).max()
-        return np.allclose(again, values[..., rows], rtol=1e-6, atol=floor, equal_nan=True)
+        return np.allclose(again[..., :5], values[..., :5], 1e-6, floor, equal_nan=True)
 
-    return not (agree(slice(5)) and agree(slice(5, None))) and agree(slice(None))
+    # A NaN spreads even where the values underflow.
+    x, poisoned = arrays[0], np.where(np.arange(11) < 10, arrays[0], np.nan)
+    return not (agree(x[:, :5].copy()) and agree(poisoned)) and agree(x.copy())

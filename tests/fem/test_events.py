@@ -87,7 +87,7 @@ def test_a_short_pulse_heats_a_rod():
 
 def test_the_interval_of_a_numpy_functions_samples_is_printed():
     result = ar.evolve(ar.Heat(meshes.box(1, 2), initial=0, source=JUMPS["if"]), 1.0, dt=0.5)
-    assert "source every 0.00024 in time" in repr(result)
+    assert "source every 0.00049 in time" in repr(result)
 
 
 @pytest.mark.ranks

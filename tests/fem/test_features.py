@@ -47,7 +47,7 @@ def total_source(result):
         (3, ball(3, 1e-3), 1e-2),
         (3, strip(1e-6, 1e6), 1e-6),
         pytest.param(
-            2, lambda x: 200.0 * (np.abs(x[0] - 0.4525) < 0.0025), 1e-2, marks=pytest.mark.ranks
+            2, lambda x: 200.0 * (np.fabs(x[0] - 0.4525) < 0.0025), 1e-2, marks=pytest.mark.ranks
         ),
         (2, lambda x: (np.hypot(x[0] - 0.43, x[1] - 0.55) < 0.004) / (np.pi * 0.004**2), 1e-2),
     ],
@@ -100,12 +100,12 @@ def test_what_cannot_be_resolved_is_not_guaranteed():
 def test_the_spacing_of_a_numpy_functions_samples_is_printed_and_the_same_on_all_meshes():
     for n in (2, 7):
         problem = ar.Diffusion(meshes.box(2, n), LINEAR, source=lambda x: np.sin(x[0]), dirichlet=0)
-        assert "source every 0.002 in space" in repr(ar.solve(problem, refine=None))
+        assert "source every 0.003 in space" in repr(ar.solve(problem, refine=None))
     assert not ar.solve(ar.gallery.sine(2).problem, refine=None).estimate.sampling
 
 
-def test_refining_keeps_what_one_sample_has_seen_between_the_points_of_the_grid():
-    """The feature is put on a point at which the first mesh has asked for a value."""
+def test_refining_keeps_what_a_single_sample_has_seen():
+    """The feature is put on a point at which a first run has asked for a value."""
     domain, asked = meshes.box(1, 4), []
     problem = ar.Diffusion(
         domain,
@@ -115,9 +115,9 @@ def test_refining_keeps_what_one_sample_has_seen_between_the_points_of_the_grid(
     )
     asked.clear()
     ar.solve(problem, refine=None)
-    place = asked[0][len(asked[0]) // 2]
+    place = max(asked, key=len)[1001]
     problem = ar.Diffusion(
-        domain, LINEAR, source=lambda x: 5e6 * (np.abs(x[0] - place) < 1e-7), dirichlet=0
+        domain, LINEAR, source=lambda x: 5e6 * (np.fabs(x[0] - place) < 1e-7), dirichlet=0
     )
     result = ar.solve(problem, rtol=0.01)
     assert result.history[-1].level > 3
@@ -195,7 +195,14 @@ def test_a_jump_along_the_sides_of_cells_costs_no_sharpness():
     assert ar.solve(problem, rtol=1e-9).history[-1].level == 0
 
 
-@pytest.mark.parametrize("sink", [strip(1e-5, 4e5), lambda x: 4e3 * (np.abs(x[0] - 0.4525) < 5e-4)])
+@pytest.mark.parametrize(
+    "sink",
+    [
+        strip(1e-5, 4e5),
+        lambda x: 4e5 * (abs(x[0] - 0.4525) < 5e-6),
+        lambda x: 4e3 * (np.fabs(x[0] - 0.4525) < 5e-4),
+    ],
+)
 def test_a_small_sink_that_depends_on_u_is_found(sink):
     """It is a point sink of strength 4 at c, so that u(c) = 1/(1 + 4c(1 − c))."""
     problem = ar.ReactionDiffusion(meshes.box(1, 2), reaction=lambda x, u: sink(x) * u, dirichlet=1)

@@ -25,7 +25,7 @@ _STEP_SHARE, _COARSE_ERROR = 0.25, 0.1
 _NEGLIGIBLE = 0.1
 # Without a tolerance, an error is reported if it is this many times the bound on the residual, and
 # this share of the range.
-_MAX_HIDDEN, _GROSS_ERROR = 5.0, 0.1
+_MAX_HIDDEN, _GROSS_ERROR = 2.0, 0.05
 
 
 def objecting(errors: ErrorComponents, ratio: float, cause: str) -> ErrorComponents:

@@ -88,7 +88,7 @@ def test_values_that_jump_are_solved_without_a_guarantee(dirichlet):
 @pytest.mark.parametrize("place", [0.0, 0.37, 0.5])
 def test_the_solution_beside_a_jump_is_the_angle_around_it(law, place):
     def angle(x):
-        return np.arctan2(x[1], x[0] - place) / 1e3
+        return np.arctan2(np.fabs(x[1]), x[0] - place) / 1e3
 
     result = ar.solve(ar.Diffusion(meshes.box(2, 4), law, dirichlet=angle), rtol=0.03)
     x, u = meshes.nodal(result.u)

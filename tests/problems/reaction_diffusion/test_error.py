@@ -33,14 +33,16 @@ def test_a_drift_against_a_closed_end_has_its_exponential(diffusivity, degree):
 
 def test_a_result_that_misses_its_error_says_so_and_is_saved_so(warns, folder):
     problem = ar.ReactionDiffusion(
-        meshes.box(1, 64), diffusivity=0.05, drift=lambda x, u: -u, dirichlet={"x0": 1}
+        meshes.box(1, 24), diffusivity=0.05, drift=lambda x, u: -u, dirichlet={"x0": 1}
     )
-    for options in ({"refine": None}, {"refine": None, "rtol": 0.3}):
+    for options in ({"refine": None}, {"max_dofs": 120}):
         with warns("residual is small, but the root-mean-square error is estimated"):
             result = ar.solve(problem, **options)
         assert not result.converged
     ar.save(result, folder / "drift")
-    assert "NOT converged after 2 solves. The residual is small" in repr(ar.load(folder / "drift"))
+    assert f"NOT converged after {len(result.history)} solves. The residual is" in repr(
+        ar.load(folder / "drift")
+    )
 
 
 @pytest.mark.parametrize("half", [0.1, 1e-3])
