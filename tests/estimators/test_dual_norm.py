@@ -59,7 +59,6 @@ def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n)
         ratios.append(estimate.bound / true)
         # Patch fluxes are only as sharp as the contrast around a vertex allows, here up to 10³.
         low, high = (domain.mesh.comm.allreduce(f(d.x.array), f) for f in (min, max))
-        print(seed, ratios[-1], (high / low) ** 0.5)
         assert ratios[-1] < 2 + (high / low) ** 0.5 * (dim - 1), seed
     print(f"bound over norm: median {np.median(ratios):.2f}, at most {max(ratios):.1f}")
     assert np.median(ratios) < (4 if dim < 3 else 8)
