@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A guaranteed bound for a heterogeneous, anisotropic soil
+# # A bound on the residual for a heterogeneous, anisotropic soil
 #
 # Water enters at the lower left and meets a tighter, rotated layer. The soil and the three
 # resolutions are those of Mitra and Vohralík. The indicators show where the error sits: at the

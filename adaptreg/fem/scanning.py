@@ -9,7 +9,8 @@ from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_max, global_sum
 from adaptreg.fem.data import DataEntry, Features
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.mesh.simplex import Rule, barycentric, composite_quadrature, polynomials
+from adaptreg.fem.tape import monomials
+from adaptreg.mesh.simplex import Rule, barycentric, polynomials
 from adaptreg.mesh.subcells import Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
@@ -186,7 +187,11 @@ def _components(values: np.ndarray) -> np.ndarray:
 
 @cache
 def _grid(dim: int) -> tuple[Rule, np.ndarray]:
-    """The grid on a subcell, and the matrix from values there to what the nearest cubic misses."""
-    rule = composite_quadrature(dim, 0, _STEPS[dim])
-    table = polynomials(3, rule.points)
+    """The grid on a subcell, and the matrix from values there to what the nearest cubic misses.
+
+    It is a lattice strictly inside the subcell, whose gaps are narrower than one of the steps.
+    """
+    order = _STEPS[dim] - (dim == 1)
+    points = (monomials(dim, order)[:, :dim] + 1 / (dim + 1)) / (order + 1)
+    rule, table = Rule(points, np.full(len(points), 1 / len(points))), polynomials(3, points)
     return rule, np.eye(len(table)) - table @ np.linalg.pinv(table)
