@@ -172,6 +172,7 @@ class TimeStepper[T: Iterate]:
             accepted = ratio <= 2 or dt < _SHORTEST * self._t_end
             factor = max(_SAFETY / max(ratio, 1e-12) ** 0.5, _MIN_FACTOR)
             self._next_dt = min(factor * dt, _MAX_GROWTH * self._next_dt)
+            self._next_dt = max(self._next_dt, _SHORTEST * self._t_end / 2)
         if accepted:
             self._target.accept(iterate)
         self._record(rows, end, *fields, accepted=accepted)

@@ -128,7 +128,7 @@ def _on_change[T: Iterate](
             f"{changed}, which a run on refined meshes cannot follow. Give it as a TimeSeries or "
             "a function of (x, t), or change it between two runs and pass the first as start."
         )
-    problem._clock.note_change()
+    problem._clock.note_change(entry)
 
 
 def _run[T: Iterate](

@@ -7,7 +7,10 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from adaptreg.common.mpi import collective_errors, global_any
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.time_scanning import some_points
+from adaptreg.fem.scanning import grid_points
+
+# A NumPy function is read on this share of the points of its scan.
+_SHARE = 1 / 32
 
 
 def watching[R](
@@ -16,15 +19,17 @@ def watching[R](
     on_change: Callable[[DataEntry], None],
 ) -> Callable[[R], object] | None:
     """The `callback`, followed by `on_change` for each entry that it has changed. Collective."""
-    readers = [(entry, read) for entry in entries if (read := _reader(entry))]
-    if not callable(callback) or not readers:
+    if not entries or not global_any(comm := entries[0].field.cells.comm, callable(callback)):
         return callback
-    comm = entries[0].field.cells.comm
+    readers = [(entry, read) for entry in entries if (read := _reader(entry))]
+    if callback is not None and not callable(callback):
+        return callback
 
     def watched(row: R) -> None:
         with collective_errors(comm):
             before = [read() for _, read in readers]
-        callback(row)
+        if callback is not None:
+            callback(row)
         with collective_errors(comm):
             after = [read() for _, read in readers]
         for (entry, _), old, new in zip(readers, before, after, strict=True):
@@ -43,5 +48,5 @@ def _reader(entry: DataEntry) -> Callable[[], np.ndarray] | None:
         return (lambda: np.concatenate(arrays)) if arrays else None
     if not callable(field.value):
         return None
-    x = some_points(entry)[..., None]
+    x = np.ascontiguousarray(grid_points(entry, _SHARE))
     return lambda: field.call(x, *[np.ones(x.shape[1:])] * (field.unknown is not None))

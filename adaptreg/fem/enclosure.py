@@ -29,7 +29,7 @@ LOW, HIGH, BAND, ROUGH, _ROUNDING, _CAUSE, CORNERS = range(7)
 # A function is smooth on an interval if, at complex numbers within this share of its length, it
 # moves by at most this many times its range, or its slope is at most this many times the real one.
 _REACH, _MAX_GROWTH, _MAX_STEEPENING = 0.75, 40.0, 10.0
-_EPSILON = 2.0**-52
+_EPSILON, _HUGE = 2.0**-52, 1e300
 
 
 class Enclosure(NamedTuple):
@@ -204,8 +204,9 @@ def _tighten(t: np.ndarray, k: int) -> None:
     """Let each of the three descriptions improve the others."""
     least, most = _affine_range(t, k)
     band = t[k, BAND] if np.isfinite(t[k, BAND] + most - least) else np.inf
-    low = t[k, LOW] if t[k, LOW] < np.inf else -np.inf
-    high = t[k, HIGH] if t[k, HIGH] > -np.inf else np.inf
+    # What has overflowed is still known to be large.
+    low = -np.inf if np.isnan(t[k, LOW]) else min(t[k, LOW], _HUGE)
+    high = np.inf if np.isnan(t[k, HIGH]) else max(t[k, HIGH], -_HUGE)
     if band < np.inf:
         low, high = min(max(low, least - band), high), max(min(high, most + band), low)
     t[k, LOW], t[k, HIGH] = low, high
@@ -272,9 +273,9 @@ def _select(t: np.ndarray, k: int, a: int, b: int, c: int, is_maximum: bool, flo
 
 @subkernel
 def _power_of_intervals(t: np.ndarray, k: int, a: int, b: int) -> None:
-    a0, a1 = max(t[a, LOW], 0.0), max(t[a, HIGH], 0.0)
+    a0, a1 = max(t[a, LOW], 0.0), _size(t, a)
     values = a0 ** t[b, LOW], a0 ** t[b, HIGH], a1 ** t[b, LOW], a1 ** t[b, HIGH]
-    _constant(t, k, min(values), max(values))
+    _constant(t, k, -max(values) if t[a, LOW] < 0 else min(values), max(values))
     t[k, ROUGH] = np.inf
 
 

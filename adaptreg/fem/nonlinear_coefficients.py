@@ -90,12 +90,18 @@ class NonlinearCoefficient:
         field, comm = self.field, self.field.cells.comm
         if not self.varies or (field.is_ufl and not field.tape.divides):
             return np.zeros((2, 0))
-        datum, rows = (
-            PointwiseDatum(self.entry),
-            np.arange(len(self.where))[:: 1 + len(self.where) // 8],
-        )
+        count, coefficient = self.at_some_places(u)
+        unit = high - low or abs(high) or 1.0
+        found = [nearest_poles(coefficient, count, *way) for way in ((low, -unit), (high, unit))]
+        return np.hstack(comm.allgather(np.array(found)))
+
+    def at_some_places(self, u: fem.Function) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
+        """Their count, and the sum of its components there for values (count, k) of `u`."""
+        datum = PointwiseDatum(self.entry)
+        rows = np.arange(len(self.where))[:: 1 + len(self.where) // 8]
 
         def coefficient(values: np.ndarray) -> np.ndarray:
+            values = np.broadcast_to(values, (len(rows), values.shape[1]))
             try:
                 found = datum.with_unknown(u, rows, values)
             except InputError:
@@ -103,11 +109,7 @@ class NonlinearCoefficient:
                 return np.zeros(values.shape)
             return found.sum(axis=tuple(range(2, found.ndim)))
 
-        unit = high - low or abs(high) or 1.0
-        found = [
-            nearest_poles(coefficient, len(rows), *way) for way in ((low, -unit), (high, unit))
-        ]
-        return np.hstack(comm.allgather(np.array(found)))
+        return len(rows), coefficient
 
     def refined(self, transfer: Transfer) -> "NonlinearCoefficient":
         """The same coefficient on the finer mesh."""

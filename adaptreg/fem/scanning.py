@@ -29,7 +29,7 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
     """
     datum, comm, dim = PointwiseDatum(entry), entry.field.cells.comm, entry.dim
     measure = global_sum(comm, entry.measures())
-    entry.features.spacing = spacing = _SPACING[dim] * (measure / share) ** (1 / dim)
+    entry.features.spacing = spacing = _spacing(entry, share)
     rule, misfit = _grid(dim)
     subcells, finest = Subcells.whole(np.arange(len(entry.where)), dim), _STEPS[dim] * spacing
     scale, shift = datum.spread()[1], 0.0
@@ -53,6 +53,15 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
                 found.append(np.einsum("mv,mvx->mx", worst, entry.vertices(some[rough])))
         if len(points := np.vstack(comm.allgather(np.vstack(found)))):
             entry.features.scanned.append((size, KDTree(points)))
+
+
+def grid_points(entry: DataEntry, share: float) -> np.ndarray:
+    """(3, n, q), this rank's points of the finest grid of a `scan`. Collective."""
+    cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
+    if entry.dim == 0:
+        return entry.vertices(cells.rows).transpose(2, 0, 1)
+    subcells, _ = _bisected_to(entry, cells, _STEPS[entry.dim] * _spacing(entry, share))
+    return (subcells.points(_grid(entry.dim)[0]) @ entry.vertices(subcells.rows)).transpose(2, 0, 1)
 
 
 def describe_sampling(entries: list[DataEntry]) -> str:
@@ -147,6 +156,11 @@ def _by_samples(
         active, probes = active[is_open].bisected(edges[is_open]), np.tile(probes[is_open], (2, 1))
         was_rough = np.tile(is_rough[is_open], 2)
     return Subcells.joined(done), seen[seen[:, 3] > 0]
+
+
+def _spacing(entry: DataEntry, share: float) -> float:
+    measure = global_sum(entry.field.cells.comm, entry.measures())
+    return _SPACING[entry.dim] * (measure / share) ** (1 / entry.dim)
 
 
 def _coordinates(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:

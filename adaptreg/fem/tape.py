@@ -30,7 +30,7 @@ class Op(IntEnum):
     KINK = 6  # the same, where the result is continuous
     SELECT = 7  # b where the flag a is 1, and c where it is 0
     MAXIMUM = 8  # the same, where that is the larger of b and c, and at least q
-    POWER = 9  # a to the power b, which does not depend on the place
+    POWER = 9  # a to the power b, which is constant on each cell
     EXP = 10
     LN = 11
     SIN = 12  # sin(a + q)
@@ -318,7 +318,7 @@ class _Recorder:
 
     def _add(self, op: Op, a: int = -1, b: int = -1, c: int = -1, *, q: float = 0.0) -> int:
         if (row := (op, a, b, c, q)) not in self._known:
-            if op in (Op.VARIABLE, Op.PARAMETER) or self._varying & {a, b, c}:
+            if op == Op.VARIABLE or self._varying & {a, b, c}:
                 self._varying.add(len(self.rows))
             self._known[row] = len(self.rows)
             self.rows.append(row)

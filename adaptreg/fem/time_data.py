@@ -24,6 +24,8 @@ _UNKNOWNS = ("u", "uh", "u_h", "h", "head", "psi", "temperature", "temp")
 _AMBIGUOUS = ("T", "U", "c", "p", "v", "w", "phi", "theta")
 # A NumPy function of (x, t) is scanned in space at this many times, and at as many events.
 _SCANS = 8
+# So many lists of features are kept when a callback changes a function, beside the newest scan's.
+_MAX_SCANNED = 64
 
 
 class Clock:
@@ -109,9 +111,12 @@ class Clock:
         is_function = any(field.name == known.name for known in self._functions)
         return np.inf if is_function else float(max(peaks, default=0.0))
 
-    def note_change(self) -> None:
-        """Record that the user has changed a datum, which then jumps."""
+    def note_change(self, entry: DataEntry) -> None:
+        """Record that the user has changed a datum, which jumps and may have new features."""
         self._root._revision += 1
+        if entry.field.is_black_box and entry.dim:
+            del entry.features.scanned[_MAX_SCANNED:]
+            scan(entry, 1 / (4 * _SCANS))
 
     def refined(self, transfer: Transfer) -> "Clock":
         """The clock that also sets the fields on a finer mesh."""

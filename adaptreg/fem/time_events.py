@@ -9,9 +9,9 @@ import numpy as np
 
 from adaptreg.common.mpi import global_min_max
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.enclosure import HIGH, Inputs, enclose
+from adaptreg.fem.enclosure import HIGH, LOW, Inputs, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.tape import Op
+from adaptreg.fem.tape import Op, Tape
 
 RESOLUTION = 1e-13
 """Jumps are located to this share of the run."""
@@ -22,6 +22,8 @@ _FIRST_INTERVALS, _MAX_INTERVALS = 64, 300_000
 _MAX_CHANGE = 0.25
 # A step may be this many time scales long, plus this share of its distance from the event.
 _STEP_LENGTH, _GRADING = 2.0, 0.5
+# Boxes in space and time are halved this often, while there are no more than so many.
+_MAX_LEVELS, _MAX_BOXES = 24, 20_000
 type _Ranges = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -30,7 +32,7 @@ class TimeEvents:
     """What a run up to `t_end` must not step over.
 
     Attributes:
-        breaks: The sorted times of jumps.
+        breaks: The sorted times of jumps and kinks.
         times: The sorted times at which a datum changes fast.
         scales: The time that it takes for that, at each of these.
         caveat: Why an event may have been missed, or "".
@@ -125,12 +127,74 @@ def enclosed_events(entry: DataEntry, symbol: Any, t_end: float) -> TimeEvents:
         return ranges
 
     knots, ops = np.linspace(0, t_end, _FIRST_INTERVALS + 1), operations[:, 0]
-    breaks, are_all = _jumps(ranges_of(ops == Op.STEP), knots)
+    breaks, are_all = _jumps(ranges_of((ops == Op.STEP) | (ops == Op.KINK)), knots)
     knots = np.union1d(knots, breaks.clip(0, t_end))
     with np.errstate(invalid="ignore", over="ignore"):
         times, scales, is_resolved = _fast_changes(ranges_of(ops >= Op.MAXIMUM), knots)
+        for node in _products_with_motion(tape, is_timed):
+            more = _meetings(tape, node, middles, spreads, t_end, breaks)
+            times, scales = np.hstack([[times, scales], more])
     caveat = f"{entry.field.name} has more events in time than can be followed"
     return TimeEvents(t_end, breaks, times, scales, caveat * (not (are_all and is_resolved)))
+
+
+def _products_with_motion(tape: Tape, is_timed: np.ndarray) -> list[int]:
+    """The nodes in which a function of both x and t, which may move, meets another one of x."""
+    varies, moves = np.zeros((2, len(is_timed)), dtype=bool)
+    found = []
+    for node, (op, *operands) in enumerate(tape.operations):
+        if op <= Op.PARAMETER:
+            varies[node] = op > Op.NUMBER and not is_timed[node]
+            continue
+        varies[node] = varies[operands].any()
+        moves[node] = moves[operands].any() or (
+            op > Op.MULTIPLY and op != Op.SELECT and varies[node] and is_timed[node]
+        )
+        if op > Op.ADD and moves[node] and (op >= Op.POWER or varies[operands].sum() > 1):
+            found.append(node)
+    return found
+
+
+def _meetings(
+    tape: Tape,
+    node: int,
+    middles: np.ndarray,
+    spreads: np.ndarray,
+    t_end: float,
+    breaks: np.ndarray,
+) -> np.ndarray:
+    """The times and scales (2, n) of the short periods in which a node changes sharply somewhere.
+
+    Over all of space, a spot that crosses a window looks the same at all times. So boxes in space
+    and time are halved, and kept while the node covers much of its range on them.
+    """
+    boxes, spreads = middles[None].copy(), spreads.copy()
+    boxes[0, 6] = spreads[6] = t_end / 2
+    axes = [axis for axis in (0, 1, 2, 6) if spreads[axis] > 0]
+    found, threshold = np.zeros((2, 0)), 0.0
+    for _ in range(_MAX_LEVELS):
+        inputs = Inputs(np.repeat(boxes[:, None, :7], 2, axis=1), boxes[:, 7:], spreads)
+        rows = enclose(tape, inputs, [node]).rows[:, 0]
+        widths = rows[:, HIGH] - rows[:, LOW]
+        threshold = threshold or _MAX_CHANGE * widths[0]
+        if len(boxes := boxes[widths > threshold]) == 0:
+            break
+        times, half = np.unique(boxes[:, 6]), spreads[6]
+        gaps = np.diff(times) > 3 * half
+        starts, ends = times[np.append(True, gaps)] - half, times[np.append(gaps, True)] + half
+        # A jump in time is an event already.
+        is_new = np.searchsorted(breaks, starts - half) == np.searchsorted(breaks, ends + half)
+        is_new &= ends - starts < t_end / 8
+        starts, lengths = starts[is_new, None], (ends - starts)[is_new, None]
+        quarters = np.broadcast_arrays(starts + lengths * (np.arange(4) + 0.5) / 4, lengths / 4)
+        found = np.reshape(quarters, (2, -1))
+        if len(boxes) << len(axes) > _MAX_BOXES:
+            break
+        for axis in axes:
+            spreads[axis] /= 2
+            shift = spreads[axis] * (np.arange(len(spreads)) == axis)
+            boxes = np.vstack([boxes - shift, boxes + shift])
+    return found
 
 
 def _extent(entry: DataEntry) -> tuple[np.ndarray, np.ndarray]:

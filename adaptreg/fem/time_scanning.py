@@ -82,7 +82,7 @@ def sampled_events(
     entry: DataEntry, function: Callable[[Any, Any], Any], t_end: float
 ) -> TimeEvents:
     """The events of the `function` behind an entry, from samples at some points. Collective."""
-    x, comm, series = some_points(entry), entry.field.cells.comm, set[TimeSeries]()
+    x, comm, series = _some_points(entry), entry.field.cells.comm, set[TimeSeries]()
 
     def sample(time: float) -> _Sample:
         traced, values = _TracedTime(time), np.empty(x.shape[1])
@@ -103,7 +103,7 @@ def sampled_events(
     return TimeEvents.merged(comm.allgather(found))
 
 
-def some_points(entry: DataEntry) -> np.ndarray:
+def _some_points(entry: DataEntry) -> np.ndarray:
     """(3, n), points all over this rank's part of an entry, of which no two share a coordinate."""
     count, wanted = len(entry.where), _POINTS if entry.dim else len(entry.where)
     rows = np.linspace(0, count - 1, wanted if count else 0).astype(int)

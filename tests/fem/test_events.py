@@ -31,6 +31,9 @@ JUMPS = {
 PULSES = {
     "ufl": lambda x, t: ufl.exp(-(((t - 0.4567) / 1e-6) ** 2)) / (1e-6 * np.pi**0.5),
     "hat": lambda x, t: 1e5 * ufl.max_value(0, 1 - abs(t - 0.4567) / 1e-5),
+    "ramps": lambda x, t: sum(
+        c * ufl.max_value(t - 0.4567 - 0.002 * i, 0) / 0.002**2 for i, c in enumerate((1, -2, 1))
+    ),
     "flash": lambda x, t: (
         ufl.exp(-(((t - 0.4567) / 1e-4) ** 2) - ((x[0] - 0.3) / 1e-3) ** 2) / (1e-7 * np.pi)
     ),
@@ -67,6 +70,16 @@ def test_a_fixed_step_across_a_pulse_is_not_guaranteed_but_gives_the_soil_its_wa
         meshes.box(1, 4), SOIL, initial=-1, source=lambda x, t: 0.01 * PULSES["numpy"](x, t)
     )
     assert ar.evolve(problem, 1.0, dt=0.25).balance.source == pytest.approx(0.01, rel=0.01)
+
+
+def test_a_moving_spot_that_crosses_a_window_is_found():
+    def source(x, t):
+        inside = ufl.And(abs(x[0] - t) < 0.002, abs(x[0] - 0.4567) < 0.002)
+        return ufl.conditional(inside, 1 / 0.004**2, 0)
+
+    problem = ar.Heat(meshes.box(1, 8), initial=0, source=source)
+    assert heat(ar.evolve(problem, 1.0)) == pytest.approx(1, rel=0.02)
+    assert "too fast" in ar.evolve(problem, 1.0, dt=0.1).estimate.caveat
 
 
 def test_a_series_in_a_function_is_followed_on_refined_meshes():
@@ -113,6 +126,27 @@ def test_a_source_that_a_callback_switches_on_is_honoured(kind):
     assert heat(result) == pytest.approx(1.9)
 
 
+@pytest.mark.ranks
+def test_a_callback_on_one_rank_leaves_no_other_waiting():
+    rod, rows = meshes.box(1, 2), []
+    problem = ar.Heat(rod, initial=0, source=lambda x: np.ones(x.shape[1]))
+    result = ar.evolve(problem, 1.0, dt=0.5, callback=None if rod.mesh.comm.rank else rows.append)
+    assert heat(result) == pytest.approx(1)
+
+
+def test_a_small_numpy_spot_that_a_callback_switches_on_is_honoured():
+    power = [0.0]
+
+    def source(x):
+        return power[0] * (np.hypot(x[0] - 0.43, x[1] - 0.55) < 0.01) / (np.pi * 0.01**2)
+
+    def switch_on(row):
+        power[0] = 1.0
+
+    problem = ar.Heat(meshes.box(2, 4), initial=0, source=source)
+    assert heat(ar.evolve(problem, 1.0, dt=0.1, callback=switch_on)) == pytest.approx(0.9, rel=0.01)
+
+
 @pytest.mark.two_ranks
 def test_a_change_that_a_run_cannot_follow_is_refused():
     rod = meshes.box(1, 4)
@@ -123,7 +157,7 @@ def test_a_change_that_a_run_cannot_follow_is_refused():
 
     with pytest.raises(ar.InputError, match="callback has changed diffusivity"):
         ar.evolve(ar.Heat(rod, initial=1, diffusivity=c), 1.0, callback=double)
-    with pytest.raises(ar.InputError, match="changed source.*TimeSeries"):
+    with pytest.raises(ar.InputError, match=r"changed source.*TimeSeries"):
         ar.evolve(ar.Heat(rod, initial=1, source=c), 1.0, refine="adaptive", callback=double)
-    with pytest.raises(ar.InputError, match="changed source.*between two solves"):
+    with pytest.raises(ar.InputError, match=r"changed source.*between two solves"):
         ar.solve(ar.Diffusion(rod, ar.laws.Linear(), source=c, dirichlet=0), callback=double)

@@ -87,6 +87,28 @@ def test_a_weak_feature_on_a_background_that_is_solved_exactly_is_counted():
     assert total_source(result) == pytest.approx(5 + 1e-5, abs=1e-12)
 
 
+def test_a_step_whose_exponential_overflows_is_guaranteed():
+    problem = ar.Diffusion(
+        meshes.box(2, 4),
+        ar.laws.Linear(),
+        source=lambda x: 1 / (1 + ufl.exp(5000 * (x[0] - 0.4))),
+        dirichlet=0,
+    )
+    result = ar.solve(problem, refine=None)
+    assert result.estimate.guaranteed
+    assert total_source(result) == pytest.approx(0.4)
+
+
+def test_a_negative_base_may_have_an_exponent_for_each_cell():
+    domain = meshes.box(1, 4)
+    exponent = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    exponent.x.array[:] = 2
+    problem = ar.Diffusion(
+        domain, ar.laws.Linear(), source=lambda x: (x[0] - 0.45) ** exponent, dirichlet=0
+    )
+    assert total_source(ar.solve(problem, refine=None)) == pytest.approx((0.55**3 + 0.45**3) / 3)
+
+
 def test_what_cannot_be_resolved_is_not_guaranteed():
     def ring(x):
         return ufl.conditional(abs(ufl.sqrt(distance_squared(x, 2)) - 0.3) < 1e-8, 1e8, 0)

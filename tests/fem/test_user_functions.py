@@ -76,7 +76,7 @@ def test_a_potential_may_use_the_meshs_coordinate_but_not_its_cells():
     for factor in (lambda x: 1 + place[0], lambda x: (x[0] + x[0] ** 2 / 2).dx(0)):
         law = ar.laws.Potential(lambda x, s, eps, factor=factor: factor(x) * s**2)
         assert solution(law=law) == pytest.approx(expected)
-    with pytest.raises(ar.InputError, match="CellDiameter.*Use the x that phi gets"):
+    with pytest.raises(ar.InputError, match=r"CellDiameter.*Use the x that phi gets"):
         ar.Diffusion(domain, ar.laws.Potential(lambda x, s, eps: size * s**2))
 
 

@@ -19,13 +19,13 @@ import adaptreg as ar
 import meshes
 from duals import gauss
 
-CASES = int(os.environ.get("ADAPTREG_CASES", "36")) // 3
+CASES = max(int(os.environ.get("ADAPTREG_CASES", "0")) // 25, 12)
 UFL = SimpleNamespace(exp=ufl.exp, tanh=ufl.tanh, where=ufl.conditional)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The `numbers` are those of `random_numbers`, or a `Constant` of them for UFL's `functions`."""
+    """The `numbers` come from `random_numbers`, as a `Constant` for UFL's `functions`."""
 
     numbers: object
     functions: object = np

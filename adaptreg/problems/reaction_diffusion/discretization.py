@@ -300,6 +300,9 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         if self._penetration(iterate.values) > max(0.01 * allowed, 1e-6 * extent):
             return self._nearer_to_poles(iterate)
         assert self._linearized is not None
+        errors, indicators = self._control.check_resolution(iterate.errors, self._linearized[0])
+        if indicators is not None:
+            return replace(iterate, errors=errors, indicators=indicators)
         errors, weights = self._control.check(
             iterate.errors, self._linearized[0], self._jumps.weights
         )

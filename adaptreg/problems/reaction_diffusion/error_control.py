@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from adaptreg.common.mpi import global_any, global_max, global_min_max
+from adaptreg.common.mpi import global_any, global_max, global_min_max, global_sum
 from adaptreg.control.components import ErrorComponents
 from adaptreg.control.criteria import Tolerance
 from adaptreg.estimators.dual_norm import DualNorm
@@ -16,6 +16,7 @@ from adaptreg.fem.spaces import Lagrange, basis_values
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.problems.reaction_diffusion.correction import Correction, ErrorEstimate, probe_load
 from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
+from adaptreg.problems.reaction_diffusion.resolution import peclet_numbers, skipped_shares
 from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
 
 # The iteration on a mesh goes on while its step is above gamma_lin times this share of the
@@ -70,6 +71,23 @@ class ErrorControl:
         coarse = min(errors.discretization / (errors.size or 1.0), _COARSE_ERROR) * extent
         worst = error / (_STEP_SHARE * max(allowed, coarse))
         return replace(errors, error_ratio=error / allowed, worst_linearization=worst)
+
+    def check_resolution(
+        self, errors: ErrorComponents, linearized: Linearized
+    ) -> tuple[ErrorComponents, np.ndarray | None]:
+        """The `errors`, objecting and with indicators if the mesh is too coarse for `check`."""
+        coefficients, (values, sampled, _) = self._residual.coefficients, linearized
+        shares = skipped_shares(coefficients, self._space, values)
+        if (ratio := global_sum(self._comm, shares) / (self._tolerance.rtol or _GROSS_ERROR)) > 1:
+            cause = "a coefficient changes with u faster than the mesh resolves"
+            return objecting(errors, ratio, cause), np.sqrt(shares)
+        ratios = peclet_numbers(coefficients, self._residual.fields, sampled)
+        if (ratio := global_max(self._comm, ratios)) > 1:
+            cause = (
+                "the drift has a trap, and cells with a Péclet number above 1 hide what it holds"
+            )
+            return objecting(errors, ratio, cause), 1.0 * (ratios > 1)
+        return errors, None
 
     def check(
         self, errors: ErrorComponents, linearized: Linearized, weights: np.ndarray | float

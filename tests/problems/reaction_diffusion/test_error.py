@@ -31,6 +31,34 @@ def test_a_drift_against_a_closed_end_has_its_exponential(diffusivity, degree):
     assert "uaranteed" not in repr(result)
 
 
+@pytest.mark.parametrize("cells", [3, 8])
+def test_a_drift_fills_the_second_well_behind_a_barrier(cells):
+    def potential(x, xp):
+        return 0.15 * xp.cos(4 * np.pi * x) + 0.05 * x
+
+    problem = ar.ReactionDiffusion(
+        meshes.box(1, cells),
+        diffusivity=0.02,
+        drift=lambda x, u: u * ufl.grad(potential(x[0], ufl)),
+        dirichlet={"x0": 1},
+    )
+    result = ar.solve(problem)
+    assert result.converged
+    assert rms_error(result, lambda x: np.exp((0.15 - potential(x, np)) / 0.02)) < 0.015
+
+
+@pytest.mark.ranks
+def test_a_narrow_peak_in_u_is_not_skipped(warns):
+    """The flux is the integral of D over u, and so twice that of the straight line."""
+    problem = ar.ReactionDiffusion(
+        meshes.box(1, 2),
+        diffusivity=lambda x, u: 1 + 300 * ufl.exp(-(((u - 0.53) / 0.002) ** 2)),
+        dirichlet={"x0": 0, "x1": 1},
+    )
+    with warns("changes with u faster than the mesh resolves"):
+        assert not ar.solve(problem, refine=None).converged
+
+
 def test_a_result_that_misses_its_error_says_so_and_is_saved_so(warns, folder):
     problem = ar.ReactionDiffusion(
         meshes.box(1, 24), diffusivity=0.05, drift=lambda x, u: -u, dirichlet={"x0": 1}
