@@ -14,7 +14,7 @@ from adaptreg.mesh.geometry import Cells, describe_point
 # The first zero of the Bessel function J₁, rounded down.
 _BESSEL_ZERO = 3.8317
 # A bound is guaranteed only while the estimate for missed Dirichlet values is below this share.
-_MAX_ESTIMATED_SHARE = 0.2
+_MAX_ESTIMATED_SHARE = 1e-3
 
 
 @dataclass(frozen=True)

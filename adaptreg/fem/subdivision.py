@@ -12,6 +12,7 @@ from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.scanning import subdivide_by_samples
+from adaptreg.fem.tape import Op
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, polynomials, quadrature
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
@@ -26,6 +27,9 @@ _NEGLIGIBLE, _TAIL = (0.0, 1e-4, 0.03, 0.1), (0.0, 1e-7, 1e-5, 1e-3)
 _MAX_BAND, _MANY = (0.0, 1e-6, 0.03, 0.06), (1000, 12_000)
 # Subcells below these shares of their cell are kept: those around a pole, and all others.
 _POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-45
+# A narrow peak may look like a pole. So up to so many subcells of a cell are cut further, until
+# their edge is this share of the coordinates.
+_MAX_AT_POLE, _POLE_EDGE = 512, 1e-10
 # The most subcells on all ranks: a fixed number, and more for each cell.
 _BUDGET, _BUDGET_PER_CELL = 60_000, 4
 
@@ -128,7 +132,8 @@ def _by_enclosure(
             break
         has_switch, rough = switch >= 0, rows[:, ROUGH]
         is_done = _is_smooth(rows, scale) | (fractions < _MIN_FRACTION)
-        is_done |= np.isinf(rough) & ~has_switch & (fractions < _POLE_FRACTION)
+        at_pole = np.isinf(rough) & ~has_switch & (fractions < _POLE_FRACTION)
+        is_done[at_pole] |= _stays_at_pole(datum.entry, active[at_pole], edges[at_pole])
         crosses = has_switch & (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0) & ~is_done
         is_flat = crosses & (level[:, BAND] == 0)
         # Where a comparison is nearly affine and both of its branches are smooth, one cut will do.
@@ -156,6 +161,18 @@ def _by_enclosure(
     subcells = Subcells.joined([*(part for part, _ in done), active])
     is_open = np.arange(len(subcells)) >= len(subcells) - len(active)
     return subcells, np.concatenate([*(part for _, part in done), rows]), is_open
+
+
+def _stays_at_pole(entry: DataEntry, subcells: Subcells, edges: np.ndarray) -> np.ndarray:
+    """Which subcells with an infinite enclosure are not worth a cut along these `edges`."""
+    vertices = entry.vertices(subcells.rows)
+    ends = np.take_along_axis(subcells.corners @ vertices, edges[..., None], axis=1)
+    lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+    is_short = lengths < _POLE_EDGE * np.abs(vertices).max(axis=(1, 2))
+    if Op.EXP not in entry.field.tape.operations[:, 0]:
+        # Nothing overflows, and a mesh has its vertices at the singularities.
+        is_short |= subcells.corners.max(axis=(1, 2)) == 1
+    return is_short | (np.bincount(subcells.rows)[subcells.rows] > _MAX_AT_POLE)
 
 
 def _enclose(

@@ -87,6 +87,25 @@ def test_a_weak_feature_on_a_background_that_is_solved_exactly_is_counted():
     assert total_source(result) == pytest.approx(5 + 1e-5, abs=1e-12)
 
 
+@pytest.mark.parametrize(("dim", "width"), [(2, 1e-7), (3, 1e-5)])
+def test_a_tilted_peak_is_not_taken_for_a_pole(dim, width):
+    def source(x):
+        a, b, *c = (x[i] - centre for i, centre in enumerate((0.4137, 0.5771, 0.4713)[:dim]))
+        form = a**2 + a * b + b**2 + sum(z**2 for z in c)
+        return ufl.exp(-form / width**2) * 0.75**0.5 / (np.pi**0.5 * width) ** dim
+
+    problem = ar.Diffusion(meshes.box(dim, 2), ar.laws.Linear(), source=source, dirichlet=0)
+    assert total_source(ar.solve(problem, refine=None)) == pytest.approx(1, rel=0.01)
+
+
+def test_a_low_and_narrow_step_in_the_boundary_values_is_not_guaranteed():
+    def values(x):
+        return ufl.conditional(abs(x[0] - 0.4137) < 1e-5, 0.03, 0) * (1 - x[1])
+
+    problem = ar.Diffusion(meshes.box(2, 8), ar.laws.Linear(), source=20, dirichlet=values)
+    assert "Dirichlet values" in ar.solve(problem, refine=None).estimate.caveat
+
+
 def test_a_step_whose_exponential_overflows_is_guaranteed():
     problem = ar.Diffusion(
         meshes.box(2, 4),
