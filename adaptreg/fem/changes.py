@@ -28,13 +28,16 @@ def watching[R](
     def watched(row: R) -> None:
         with collective_errors(comm):
             before = [read() for _, read in readers]
-        if callback is not None:
-            callback(row)
-        with collective_errors(comm):
-            after = [read() for _, read in readers]
-        for (entry, _), old, new in zip(readers, before, after, strict=True):
-            if global_any(comm, not np.array_equal(old, new, equal_nan=True)):
-                on_change(entry)
+        try:
+            if callback is not None:
+                callback(row)
+        finally:
+            # A callback that interrupts the run on one rank must not leave the others here.
+            with collective_errors(comm):
+                after = [read() for _, read in readers]
+            for (entry, _), old, new in zip(readers, before, after, strict=True):
+                if global_any(comm, not np.array_equal(old, new, equal_nan=True)):
+                    on_change(entry)
 
     return watched
 
