@@ -25,12 +25,19 @@ from adaptreg.equilibration.rt_basis import raviart_thomas_basis
 from adaptreg.fem.projection import LoadModes
 from adaptreg.linear.direct import LinearSolveError
 from adaptreg.mesh.geometry import Cells
-from adaptreg.mesh.simplex import barycentric_gradients, degree_of, mode_count, padded
+from adaptreg.mesh.simplex import degree_of, mode_count, padded
 
 ROUND_OFF = 1e-11
 """An imbalance below this, relative to the fluxes, needs no repair."""
-# Patch fluxes are far from the best if this share of the cells is this many times as long as high.
-_STRETCHED_SHARE, _MAX_ASPECT = 0.1, 12.0
+
+
+def flux_degree(cells: Cells, degree: int, highest: int) -> int:
+    """The degree, at most `highest`, of a sharp flux for a solution of this `degree`. Collective.
+
+    A Raviart–Thomas field carries the top degree of its divergence along all edges alike, which
+    is costly along a long one. So stretched cells get a degree at which little of a source is left.
+    """
+    return max(degree, min(degree + 2, highest)) if cells.is_stretched else degree
 
 
 @dataclass(frozen=True)
@@ -125,23 +132,12 @@ class PatchFluxes:
         target, divergence = (CellPolynomials.of_modes(dim, modes) for modes in (flux, source))
         inflow = padded(inflow, mode_count(dim - 1, self.degree))
         found = self.equilibrate(target, divergence, (sides, inflow), weights)
-        if not self.is_stretched:
+        if not self.cells.is_stretched:
             return found
         size = mode_count(dim, self.degree)
         rest = padded(flux, size) - self.modes(found.coefficients)[:, :size]
         change = self.circulation(rest, weights, globally=True)
         return EquilibratedFlux(found.coefficients + change, found.defects, found.imbalance)
-
-    @cached_property
-    def is_stretched(self) -> bool:
-        """Whether so many cells are long and thin that patches are too small for a good flux."""
-        cells = self.cells
-        slopes = barycentric_gradients(cells.dim) @ cells.inverses
-        is_thin = (
-            np.einsum("cvi,cvi->cv", slopes, slopes).max(axis=1)
-            > (_MAX_ASPECT / cells.diameters) ** 2
-        )
-        return global_sum(cells.comm, is_thin - _STRETCHED_SHARE) > 0
 
     def equilibrate_and_repair(
         self, flux: np.ndarray, loads: LoadModes, weights: np.ndarray

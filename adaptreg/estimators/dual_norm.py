@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import accumulate, global_any, global_sum
-from adaptreg.equilibration.fluxes import ROUND_OFF, PatchFluxes
+from adaptreg.equilibration.fluxes import ROUND_OFF, PatchFluxes, flux_degree
 from adaptreg.estimators.bound import data_oscillation, poincare_factor
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.riesz import EllipticOperator
@@ -90,7 +90,8 @@ class DualNorm:
         if self._is_singular:
             fixed = np.union1d(fixed, self.components.pinned_dofs(self.is_floating))
         self.operator = EllipticOperator(fields, fixed, method)
-        self.patches = PatchFluxes(cells, space.degree, dirichlet_sides)
+        degree = flux_degree(cells, space.degree, fields.degree - 1)
+        self.patches = PatchFluxes(cells, degree, dirichlet_sides)
         self._vertices, self._vertex_map = cells.entities(0), cells.mesh.topology.index_map(0)
         on_side = np.arange(cells.dim + 1) != local_sides[:, None]
         self._is_free_vertex = accumulate(self._vertex_map, self._vertices[adjacent][on_side]) == 0
@@ -154,7 +155,7 @@ class DualNorm:
     def _orthogonal_part(self, residual: Functional) -> np.ndarray:
         """Squared bounds by cell, for a functional that vanishes on the space."""
         fields, energy, cells = self.fields, self.energy, self._cells
-        degree, roots = fields.space.degree, np.sqrt(cells.volumes / energy.min_diffusion)
+        degree, roots = self.patches.degree, np.sqrt(cells.volumes / energy.min_diffusion)
         stiffness = energy.min_reaction * cells.diameters**2
         shares = stiffness / (stiffness + _REACTION_CROSSOVER * degree**2 * energy.min_diffusion)
         source = fields.modes(residual.source, degree)
@@ -202,7 +203,7 @@ class DualNorm:
     ) -> np.ndarray:
         """These `shares` of the strong residual, changed so as to keep each patch in balance."""
         fields, cells, vertices = self.fields, self._cells, self._vertices
-        flux = fields.modes(residual.flux, fields.space.degree + 1)
+        flux = fields.modes(residual.flux, self.patches.degree + 1)
         absorbed = shares[:, None] * (source + fields.divergence(flux))
         hats, linear = hat_modes(cells.dim), slice(mode_count(cells.dim, 1))
         moments = absorbed[:, linear] @ hats

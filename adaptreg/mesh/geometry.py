@@ -10,8 +10,11 @@ from dolfinx.mesh import CellType, Mesh
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import kernel
-from adaptreg.common.mpi import accumulate, collective_errors
+from adaptreg.common.mpi import accumulate, collective_errors, global_sum
 from adaptreg.mesh.simplex import barycentric, barycentric_gradients
+
+# A mesh is stretched if this share of its cells is this many times as long as high.
+_STRETCHED_SHARE, _MAX_ASPECT = 0.1, 12.0
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,17 @@ class Cells:
         corners = [0.0, *self.jacobians.transpose(2, 0, 1)]
         squares = [np.einsum("ci,ci->c", b - a, b - a) for a, b in combinations(corners, 2)]
         return np.sqrt(np.max(squares, axis=0))
+
+    @cached_property
+    def is_stretched(self) -> bool:
+        """Whether so many cells are long and thin that a patch is no measure of distance.
+
+        Collective.
+        """
+        slopes = barycentric_gradients(self.dim) @ self.inverses
+        steepest = np.einsum("cvi,cvi->cv", slopes, slopes).max(axis=1)
+        is_thin = steepest * self.diameters**2 > _MAX_ASPECT**2
+        return global_sum(self.comm, is_thin - _STRETCHED_SHARE) > 0
 
 
 def describe_point(point: np.ndarray) -> str:

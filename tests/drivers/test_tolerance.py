@@ -1,5 +1,7 @@
 """What `rtol` is relative to, and runs that must come to an end."""
 
+import math
+
 import numpy as np
 import pytest
 import ufl
@@ -91,6 +93,27 @@ def test_the_bound_is_sharp_on_a_long_thin_plate(kind):
     error = (energy + oracles.assembled((ufl.grad(result.u) ** 2 - 2 * result.u) * ufl.dx)) ** 0.5
     assert error <= result.estimate.bound < 1.2 * error
     assert oracles.norm(ufl.div(result.flux) - 1) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("kind", "dim", "degree"),
+    [
+        pytest.param(ar.Diffusion, 2, 1, marks=pytest.mark.ranks),
+        (ar.Diffusion, 2, 2),
+        (ar.Diffusion, 3, 1),
+        (ar.ReactionDiffusion, 2, 2),
+    ],
+)
+def test_the_bound_is_sharp_for_a_source_that_varies_across_a_thin_plate(kind, dim, degree):
+    sides = [1000] * (dim - 1) + [1]
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    thin = create(meshes.WORLD, [[0] * dim, sides], [16 // 2 ** (dim - 1)] * dim)
+    x = ufl.SpatialCoordinate(thin)
+    exact = math.prod(ufl.sin(np.pi * x[i] / side) for i, side in enumerate(sides))
+    problem = kind(thin, law=ar.laws.Linear(), source=-ufl.div(ufl.grad(exact)), dirichlet=0)
+    result = ar.solve(problem, degree=degree, refine=None)
+    error = oracles.norm(ufl.grad(result.u - exact))
+    assert error <= result.estimate.bound < (1.05 if dim == 2 else 1.3) * error
 
 
 @pytest.mark.parametrize("rtol", [0.1, pytest.param(None, marks=LONG)])

@@ -9,7 +9,7 @@ from dolfinx import fem
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.control.criteria import Tolerance
 from adaptreg.control.loop import AdaptiveLoop, Breakdown
-from adaptreg.equilibration.fluxes import PatchFluxes
+from adaptreg.equilibration.fluxes import PatchFluxes, flux_degree
 from adaptreg.equilibration.residual_lifting import ResidualLifting
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.spaces import Lagrange
@@ -169,8 +169,11 @@ class ConformingDiffusion(DiffusionDiscretization):
         self._linear_solve = InexactLinearSolve(space, self._energy, self._newton)
         may_yield = any(map(has_yield_stress, materials.nonlinear))
         self._may_be_rigid = may_yield and not global_any(self._comm, values)
-        self._patches = PatchFluxes(self._cells, space.degree, self._dirichlet.sides)
-        self._estimator = EnergyEstimator(materials, space.degree, self._loads, self._dirichlet)
+        loads, dirichlet = self._loads, self._dirichlet
+        enough = max(loads.source.degree + 1, loads.inflow.degree)
+        degree = flux_degree(self._cells, space.degree, enough)
+        self._patches = PatchFluxes(self._cells, degree, dirichlet.sides)
+        self._estimator = EnergyEstimator(materials, degree, loads, dirichlet, space.degree)
         boundary = np.zeros(space.num_local)
         boundary[fixed] = values
         self._lifting = self._lift(boundary)
@@ -198,7 +201,7 @@ class ConformingDiffusion(DiffusionDiscretization):
     def _estimate_iterate(
         self, update: NewtonUpdate, solve: BoundedIterate | None, eps: float, scales: list[float]
     ) -> DiffusionIterate:
-        values, loads = update.values, self._loads.up_to(self.space.degree)
+        values, loads = update.values, self._loads.up_to(self._patches.degree)
         weights = self._weights(update, values)
         flux = self._patches.equilibrate_and_repair(-update.orthogonal, loads, weights)
         gradient, modes = self.space.gradients(values), self._patches.modes(flux)
@@ -235,7 +238,8 @@ class ConformingDiffusion(DiffusionDiscretization):
             self._patches.modes(flux),
         )
         gap, doubled = (
-            materials.integral(materials.means(zero, k * modes, 2 * self.space.degree + 2)) ** 0.5
+            materials.integral(materials.means(zero, k * modes, 2 * self._patches.degree + 2))
+            ** 0.5
             for k in (1, 2)
         )
         size = _REST_SIZE * doubled

@@ -37,16 +37,22 @@ class EnergyEstimator:
 
     Args:
         degree: The degree onto which the equilibrated fluxes project the `loads`.
+        solution_degree: That of the functions to be bounded.
     """
 
     def __init__(
-        self, materials: MaterialMap, degree: int, loads: Loads, dirichlet: DirichletBoundary
+        self,
+        materials: MaterialMap,
+        degree: int,
+        loads: Loads,
+        dirichlet: DirichletBoundary,
+        solution_degree: int,
     ) -> None:
         self.materials, self.degree, self.loads = materials, degree, loads
         self._cells = cells = materials.cells
         self.dirichlet_sides, self._missed = dirichlet.sides, None
         self.jumps = DirichletJumps(cells, dirichlet.jumps(), materials.exponents)
-        if (misses := dirichlet.misses(degree)) is not None:
+        if (misses := dirichlet.misses(solution_degree)) is not None:
             slopes = np.sqrt(miss_energies(cells, misses) / cells.volumes)
             self._missed = self._energies(slopes / (_JUMP_DISCOUNT if self.jumps.caveat else 1))
         self._enriched_degree = max(loads.source.degree, loads.inflow.degree, degree)

@@ -45,7 +45,7 @@ def sharpen(
     )
     if top * inverse_top < _MIN_CONTRAST * cells.dim**2 and not globally:
         return coefficients
-    globally = globally or patches.is_stretched
+    globally = globally or cells.is_stretched
 
     def dot(slope: np.ndarray, field: np.ndarray) -> float:
         local = np.einsum("cmi,cmi,c", slope, field[:, : slope.shape[1]], cells.volumes)

@@ -11,7 +11,7 @@ from dolfinx import fem
 from adaptreg.common.mpi import global_max, global_min_max, global_sum
 from adaptreg.control.components import ErrorComponents, StepEstimate
 from adaptreg.control.loop import NonlinearSolveTarget
-from adaptreg.equilibration.fluxes import PatchFluxes
+from adaptreg.equilibration.fluxes import PatchFluxes, flux_degree
 from adaptreg.estimators.bound import DirichletJumps, miss_caveat, miss_energies
 from adaptreg.estimators.dual_norm import conservative_flux
 from adaptreg.estimators.time_quadrature import UNRESOLVED
@@ -172,7 +172,8 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
     def _patches(self) -> PatchFluxes:
         if self._estimator is not None:
             return self._estimator.dual.patches
-        return PatchFluxes(self._cells, self._space.degree, self._euler.dirichlet.sides)
+        degree = flux_degree(self._cells, self._space.degree, self._euler.fields.degree - 1)
+        return PatchFluxes(self._cells, degree, self._euler.dirichlet.sides)
 
     def _reference_level(self, initial_means: np.ndarray) -> float:
         """What u's size is measured from: the middle Dirichlet value or the mean, at time 0."""
