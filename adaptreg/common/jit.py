@@ -73,6 +73,13 @@ def chunks(count: int, size: int = 8192) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def rows_of(indices: np.ndarray) -> np.ndarray | slice:
+    """Increasing `indices`, as a slice if they have no gap, since that copies nothing."""
+    if len(indices) and indices[-1] - indices[0] == len(indices) - 1:
+        return slice(indices[0], indices[-1] + 1)
+    return indices
+
+
 def for_each_chunk(work: Callable[[slice], Any], count: int, size: int = 8192) -> None:
     """Call `work` on each of the `chunks`, in threads if cores are free."""
     threads = thread_count() if count > size // 4 else 1

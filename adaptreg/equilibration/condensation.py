@@ -9,19 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptreg.common.jit import kernel, subkernel
+from adaptreg.common.simd import WIDTH, cursor, load, splat, store, workspace
+from adaptreg.equilibration.cholesky import eliminate, entry, row_start, substitute_back
 from adaptreg.equilibration.rt_basis import Sizes, TargetOperator
-from adaptreg.equilibration.simd import (
-    WIDTH,
-    cursor,
-    eliminate,
-    entry,
-    load,
-    row_start,
-    splat,
-    store,
-    substitute_back,
-    workspace,
-)
 
 
 class SortedGeometry(NamedTuple):
@@ -57,6 +47,21 @@ class Condensed(NamedTuple):
     couplings: np.ndarray
     inner: np.ndarray
 
+    @classmethod
+    def empty(cls, sizes: Sizes, count: int) -> "Condensed":
+        """Room for so many cells."""
+        dim, bubbles, per_facet, facets, divergence = sizes
+        return cls(
+            np.empty((count, facets * (facets + 1) // 2)),
+            np.empty((count, dim + 1, dim * per_facet + 1)),
+            np.empty((count, facets * bubbles)),
+            np.empty((count, bubbles + divergence + 1)),
+        )
+
+    def rows(self, some: slice) -> "Condensed":
+        """A view of some cells."""
+        return Condensed(*(array[some] for array in self))
+
 
 @kernel
 def condense(
@@ -77,6 +82,7 @@ def condense(
     frame, metric = workspace(2 * dim * dim + 1), workspace(row_start(2 * dim))
     mass = workspace(masses.shape[1] + sizes.bubbles)
     loads = workspace(out.loads.shape[1] * out.loads.shape[2])
+    full = np.zeros(0, dtype=np.int64)
     for first in range(0, count, WIDTH):
         lanes = min(WIDTH, count - first)
         _gather_frames(geometry, weights, first, lanes, frame, metric)
@@ -84,10 +90,12 @@ def condense(
         _gather_modes(source, geometry.kinds, first, lanes, modes, flux_entries)
         _pull_back(dim, frame, flux_entries, modes, targets)
         _apply(operator, modes, targets)
+        # The Schur complement of W is −JᵀW⁻¹J.
+        eliminate(metric, full, dim, 2 * dim, 2 * dim)
         _weighted_mass(sizes, masses, frame, metric, mass)
-        eliminate(mass, sizes.bubbles, sizes.bubbles + sizes.facets, _total(sizes))
+        eliminate(mass, full, sizes.bubbles, sizes.bubbles + sizes.facets, _total(sizes))
         _vertex_loads(sizes, mass, targets, loads)
-        _bubble_responses(sizes, mass, targets)
+        _bubble_responses(sizes, mass, full, targets)
         _scatter(sizes, mass, targets, loads, first, lanes, out)
 
 
@@ -201,17 +209,18 @@ def _weighted_mass(
 ) -> None:
     """Combine the reference mass matrices with the entries of JᵀW⁻¹J / |K|."""
     dim = sizes.dim
-    # The Schur complement of W is −JᵀW⁻¹J.
-    eliminate(metric, dim, 2 * dim, 2 * dim)
+    # The factors overwrite the top of the metric, which is no longer needed.
     for i in range(dim):
         for j in range(i + 1):
-            pair = row_start(i) + j
-            factor = (
-                splat(-1.0) * load(metric, entry(dim + i, dim + j)) * load(frame, dim * dim + 1)
-            )
-            for k in range(masses.shape[1]):
-                before = load(mass, k) if pair else splat(0.0)
-                store(mass, k, before + factor * splat(masses[pair, k]))
+            factor = load(metric, entry(dim + i, dim + j)) * load(frame, dim * dim + 1)
+            store(metric, row_start(i) + j, 0 - factor)
+    pairs, entries = masses.shape
+    table = cursor(masses, 0)
+    for k in range(entries):
+        value = splat(0.0)
+        for pair in range(pairs):
+            value += load(metric, pair) * table[pair * entries + k]
+        store(mass, k, value)
 
 
 @subkernel
@@ -233,7 +242,9 @@ def _vertex_loads(sizes: Sizes, mass: np.ndarray, targets: np.ndarray, loads: np
 
 
 @subkernel
-def _bubble_responses(sizes: Sizes, mass: np.ndarray, targets: np.ndarray) -> None:
+def _bubble_responses(
+    sizes: Sizes, mass: np.ndarray, envelope: np.ndarray, targets: np.ndarray
+) -> None:
     """Solve for the bubbles: in each facet row of `mass`, and for the summed target."""
     dim, bubbles, _, facets, divergence = sizes
     known, spare = facets + divergence, row_start(_total(sizes))
@@ -245,12 +256,12 @@ def _bubble_responses(sizes: Sizes, mass: np.ndarray, targets: np.ndarray) -> No
         for k in range(known):
             value += load(mass, row_start(bubbles + k) + b) * load(targets, summed + k)
         store(mass, spare + b, value)
-    substitute_back(mass, bubbles, spare)
+    substitute_back(mass, envelope, bubbles, spare)
     for b in range(bubbles):
         position = summed + known + 1 + b
         store(targets, position, load(targets, position) + load(mass, spare + b))
     for f in range(facets):
-        substitute_back(mass, bubbles, row_start(bubbles + f))
+        substitute_back(mass, envelope, bubbles, row_start(bubbles + f))
 
 
 @subkernel

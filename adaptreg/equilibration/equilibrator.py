@@ -123,8 +123,9 @@ class Equilibrator:
     def _polynomials(self, field: Field) -> CellPolynomials:
         rule, degree = self._projection(field)
         sample = field.sampler(rule.points)
+        numbers = np.arange(self._fluxes.cells.count, dtype=np.int32)
         return CellPolynomials(
-            lambda chunk: sample(np.arange(chunk.start, chunk.stop, dtype=np.int32)),
+            lambda rows: sample(numbers[rows]),
             orientation.from_values(rule, degree),
         )
 

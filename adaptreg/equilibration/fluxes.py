@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.jit import for_each_chunk, multiply_by_kind, scatter_products
+from adaptreg.common.jit import chunks, for_each_chunk, multiply_by_kind, rows_of, scatter_products
 from adaptreg.common.mpi import global_any, global_indices, global_max, global_sum
 from adaptreg.equilibration import orientation
 from adaptreg.equilibration.condensation import (
@@ -20,15 +21,17 @@ from adaptreg.equilibration.condensation import (
 from adaptreg.equilibration.correction import GlobalCorrection
 from adaptreg.equilibration.hybridization import solve_globally
 from adaptreg.equilibration.patch_solver import solve_patches
-from adaptreg.equilibration.patches import DIRICHLET, NEUMANN, PatchExchange, find_patches
+from adaptreg.equilibration.patches import DIRICHLET, NEUMANN, PatchExchange, plan_sweep
 from adaptreg.equilibration.rt_basis import raviart_thomas_basis
 from adaptreg.fem.projection import LoadModes
 from adaptreg.linear.direct import LinearSolveError
-from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.geometry import Cells, transformed
 from adaptreg.mesh.simplex import degree_of, mode_count, padded
 
 ROUND_OFF = 1e-11
 """An imbalance below this, relative to the fluxes, needs no repair."""
+# A block of condensed cells has about this many numbers, and at least enough cells to fill batches.
+_BLOCK_ENTRIES, _MIN_BLOCK = 2**19, 1024
 
 
 def flux_degree(cells: Cells, degree: int, highest: int) -> int:
@@ -45,11 +48,11 @@ class CellPolynomials:
     """A field that is a polynomial on each cell.
 
     Attributes:
-        read: Gives numbers (cells, q, ...) for a slice of the cells.
+        read: Gives numbers (cells, q, ...) for a slice or an array of cells.
         projectors: (permutations, modes, q), from these to sorted modes.
     """
 
-    read: Callable[[slice], np.ndarray]
+    read: Callable[[np.ndarray | slice], np.ndarray]
     projectors: np.ndarray
 
     @classmethod
@@ -57,10 +60,12 @@ class CellPolynomials:
         """The field with these `modes` (n, modes, ...)."""
         return cls(modes.__getitem__, orientation.from_modes(dim, degree_of(dim, modes.shape[1])))
 
-    def samples(self, cells: slice) -> CellSamples:
+    def samples(self, cells: np.ndarray | slice) -> CellSamples:
         """What the kernels take."""
         values = np.require(self.read(cells), float, ["C", "W"])
-        return CellSamples(values.reshape(*values.shape[:2], -1), self.projectors)
+        return CellSamples(
+            values.reshape(*values.shape[:2], np.prod(values.shape[2:], dtype=int)), self.projectors
+        )
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,16 @@ class EquilibratedFlux:
     coefficients: np.ndarray
     defects: np.ndarray
     imbalance: float
+
+
+class _Data(NamedTuple):
+    """The arguments of `PatchFluxes.equilibrate`, and whether hat functions `split` the target."""
+
+    flux: CellPolynomials
+    source: CellPolynomials
+    weights: np.ndarray | None
+    inflow: tuple[np.ndarray, np.ndarray] | None = None
+    split: bool = True
 
 
 class PatchFluxes:
@@ -98,8 +113,10 @@ class PatchFluxes:
         self._exchange = exchange = PatchExchange(
             cells.comm, vertex_map, sort(cells.entities(0)), sort(facets)
         )
-        self._patches = find_patches(exchange.vertices, exchange.facets, vertex_map.size_local)
-        self._rows = len(exchange.vertices)
+        per_cell = sum(array.size for array in Condensed.empty(self._tables.sizes, 1))
+        block = max(_BLOCK_ENTRIES // per_cell, _MIN_BLOCK)
+        owned = vertex_map.size_local, cells.count
+        self._sweep = plan_sweep(exchange.vertices, exchange.facets, *owned, block)
         del exchange.vertices, exchange.facets
 
     def equilibrate(
@@ -117,12 +134,7 @@ class PatchFluxes:
             inflow: Distinct Neumann sides, and the modes of −σ·n on them.
             weights: (n, dim, dim), the W of the norm ‖W^-½ ·‖ in which to stay near.
         """
-        cells = self._condense(flux, source, weights, split=True)
-        coefficients = self._zeros()
-        if inflow is not None and len(inflow[0]):
-            self._impose(*inflow, cells, coefficients)
-        self._solve(cells)
-        return self._expand(cells, coefficients)
+        return self._solve_patches(_Data(flux, source, weights, inflow))
 
     def equilibrate_modes(
         self, flux: np.ndarray, loads: LoadModes, weights: np.ndarray
@@ -151,12 +163,12 @@ class PatchFluxes:
     ) -> np.ndarray:
         """The divergence-free field nearest to the modes `target`, or the patches' sum of such."""
         dim = self.cells.dim
-        zero = CellPolynomials.of_modes(dim, np.zeros((len(target), 1)))
-        cells = self._condense(CellPolynomials.of_modes(dim, target), zero, weights, split=False)
-        coefficients = self._zeros()
+        zero = CellPolynomials.of_modes(dim, np.broadcast_to(0.0, (len(target), 1)))
+        data = _Data(CellPolynomials.of_modes(dim, target), zero, weights, split=False)
         if not globally:
-            self._solve(cells)
-            return self._expand(cells, coefficients).coefficients
+            return self._solve_patches(data).coefficients
+        cells, coefficients = Condensed.empty(self._tables.sizes, len(target)), self._zeros()
+        self._condense(data, np.arange(len(target)), cells, coefficients)
         is_free, sort = np.zeros(self.cells.facets.shape, dtype=bool), self._orientations.sort
         is_free.flat[self.dirichlet_sides] = True
         try:
@@ -165,7 +177,9 @@ class PatchFluxes:
             return coefficients
         cells.loads[:] = 0.0
         coefficients[:, self._tables.facet_range] = x.reshape(len(x), self._tables.sizes.facets)
-        found = self._expand(cells, coefficients)
+        defects = np.empty((len(target), 2))
+        expand(self._tables.sizes, cells, coefficients, defects)
+        found = self._with_imbalance(coefficients, defects)
         return (self.repair(found, weights) if found.imbalance > ROUND_OFF else found).coefficients
 
     def repair(self, flux: EquilibratedFlux, weights: np.ndarray | None = None) -> EquilibratedFlux:
@@ -188,7 +202,7 @@ class PatchFluxes:
     def is_non_manifold(self) -> bool:
         """Whether the mesh touches itself at a vertex or an edge, where patches cannot balance."""
         vertex_count = self.cells.mesh.topology.index_map(0).size_local
-        return global_any(self.cells.comm, len(self._patches.table) > vertex_count)
+        return global_any(self.cells.comm, len(self._sweep.patches.table) > vertex_count)
 
     def _lowest_order(self, outflows: np.ndarray) -> np.ndarray:
         """The coefficients of the lowest-order field with these `outflows` (n, dim + 1)."""
@@ -199,27 +213,27 @@ class PatchFluxes:
 
     def modes(self, coefficients: np.ndarray) -> np.ndarray:
         """The field's modes (n, modes of degree + 1, dim)."""
-        cells, matrices = self.cells, orientation.to_modes(self.cells.dim, self.degree)
-        modes = np.empty((cells.count, matrices.shape[1] // cells.dim, cells.dim))
-
-        def convert(chunk: slice) -> None:
-            kinds = self._orientations.kinds[chunk]
-            pulled = multiply_by_kind(matrices, kinds, coefficients[chunk])
-            maps = self._orientations.jacobians[chunk] / cells.volumes[chunk, None, None]
-            np.matmul(pulled.reshape(modes[chunk].shape), maps.transpose(0, 2, 1), modes[chunk])
-
-        for_each_chunk(convert, cells.count)
+        by_rows = FluxModes(self, coefficients)
+        modes = np.empty(by_rows.shape)
+        for_each_chunk(lambda chunk: np.copyto(modes[chunk], by_rows[chunk]), len(modes))
         return modes
+
+    def modes_on(self, coefficients: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """The same on some cells."""
+        cells, matrices = self.cells, orientation.to_modes(self.cells.dim, self.degree)
+        pulled = multiply_by_kind(matrices, self._orientations.kinds[rows], coefficients[rows])
+        pulled = pulled.reshape(len(pulled), matrices.shape[1] // cells.dim, cells.dim)
+        return transformed(pulled, cells.jacobians[rows] / cells.volumes[rows, None, None], True)
 
     def function(self, coefficients: np.ndarray) -> fem.Function:
         """The field as a DOLFINx function."""
         flux = fem.Function(self._space, name="flux")
         matrices = orientation.to_dofs(self.cells.dim, self.degree)
         values, cell_dofs = flux.x.array, self._space.dofmap.list
-        kinds = self._orientations.signed_kinds
 
         def convert(chunk: slice) -> None:
-            scatter_products(matrices, kinds[chunk], coefficients[chunk], cell_dofs[chunk], values)
+            kinds = self._orientations.signed_kinds(chunk)
+            scatter_products(matrices, kinds, coefficients[chunk], cell_dofs[chunk], values)
 
         for_each_chunk(convert, self.cells.count)
         flux.x.scatter_forward()
@@ -245,46 +259,77 @@ class PatchFluxes:
         weighted = outflows * self._norm_weights
         return global_sum(self.cells.comm, np.einsum("c,c", weighted, weighted)) ** 0.5
 
+    def _solve_patches(self, data: _Data) -> EquilibratedFlux:
+        """The sum of the patches' solutions, in one sweep over the cells."""
+        sizes, count, exchange = self._tables.sizes, self.cells.count, self._exchange
+        patches, starts, finished, block, window = self._sweep
+        coefficients, defects = self._zeros(), np.empty((count, 2))
+        # The cells that other ranks need are condensed once more, ahead of the sweep.
+        shared = Condensed.empty(sizes, len(exchange.cells))
+        condensed = Condensed.empty(sizes, window + exchange.count)
+        self._condense(data, exchange.cells, shared, coefficients)
+        exchange.send_corners(shared, received := condensed.rows(slice(window, None)))
+
+        def in_window(cells: slice) -> Condensed:
+            first = cells.start % max(window, 1)
+            return condensed.rows(slice(first, first + cells.stop - cells.start))
+
+        def solve(table: np.ndarray, chunk: slice) -> None:
+            some = patches._replace(table=table[chunk])
+            solve_patches(sizes, some, condensed.blocks, condensed.loads)
+
+        def finish(cells: slice, chunk: slice) -> None:
+            some = in_window(cells).rows(chunk)
+            expand(sizes, some, coefficients[cells][chunk], defects[cells][chunk])
+
+        blocks, done = chunks(count, block) or [slice(0, 0)], 0
+        for number, cells in enumerate(blocks):
+            current = in_window(cells)
+            self._condense(data, np.arange(cells.start, cells.stop), current, coefficients)
+            sent = slice(*np.searchsorted(exchange.cells, [cells.start, cells.stop]))
+            current.loads[exchange.cells[sent] - cells.start] *= ~exchange.is_sent[sent, :, None]
+            table = patches.table[starts[number] : starts[number + 1]]
+            for_each_chunk(partial(solve, table), len(table), max(block // 4**sizes.dim * 4, 64))
+            for ready in blocks[done : finished[number]]:
+                for_each_chunk(partial(finish, ready), ready.stop - ready.start, block)
+            done = finished[number]
+        exchange.return_solutions(shared, received)
+        rows, left = coefficients[exchange.cells], defects[exchange.cells]
+        expand(sizes, shared, rows, left)
+        coefficients[exchange.cells], defects[exchange.cells] = rows, left
+        return self._with_imbalance(coefficients, defects)
+
     def _condense(
-        self,
-        flux: CellPolynomials,
-        source: CellPolynomials,
-        weights: np.ndarray | None,
-        *,
-        split: bool,
-    ) -> Condensed:
-        tables, count = self._tables, self.cells.count
-        dim, bubbles, per_facet, facets, divergence = tables.sizes
-        cells = Condensed(
-            np.empty((self._rows, facets * (facets + 1) // 2)),
-            np.empty((self._rows, dim + 1, dim * per_facet + 1)),
-            np.empty((count, facets * bubbles)),
-            np.empty((count, bubbles + divergence + 1)),
-        )
+        self, data: _Data, cells: np.ndarray, out: Condensed, coefficients: np.ndarray
+    ) -> None:
+        """Fill `out` for these sorted `cells`, and set their inflow among the `coefficients`."""
+        tables, (flux, source, weights, inflow, split) = self._tables, data
         targets = tables.targets(flux.projectors.shape[1], source.projectors.shape[1], split=split)
         oriented = self._orientations
-        geometry = oriented.kinds, self.cells.volumes, oriented.jacobians, oriented.inverses
 
         def work(chunk: slice) -> None:
-            w = self._identity if weights is None else np.require(weights[chunk], float, ["C", "W"])
-            condense(
-                tables.sizes,
-                tables.masses,
-                targets,
-                SortedGeometry(*(array[chunk] for array in geometry)),
-                w,
-                flux.samples(chunk),
-                source.samples(chunk),
-                Condensed(*(array[chunk] for array in cells)),
-            )
+            rows = rows_of(cells[chunk])
+            w = self._identity if weights is None else np.require(weights[rows], float, "CW")
+            frames = oriented.kinds[rows], self.cells.volumes[rows], *oriented.maps(rows)[:2]
+            samples, geometry = (flux.samples(rows), source.samples(rows)), SortedGeometry(*frames)
+            condense(tables.sizes, tables.masses, targets, geometry, w, *samples, out.rows(chunk))
 
-        for_each_chunk(work, count)
-        return cells
+        for_each_chunk(work, len(cells), self._sweep.block // 2)
+        if inflow is not None and len(inflow[0]) and len(cells):
+            adjacent = self.cells.split(inflow[0])[0]
+            rows = np.searchsorted(cells, adjacent).clip(max=len(cells) - 1)
+            if (here := cells[rows] == adjacent).any():
+                self._impose(inflow[0][here], inflow[1][here], rows[here], out, coefficients)
 
     def _impose(
-        self, sides: np.ndarray, inflow: np.ndarray, cells: Condensed, coefficients: np.ndarray
+        self,
+        sides: np.ndarray,
+        inflow: np.ndarray,
+        rows: np.ndarray,
+        cells: Condensed,
+        coefficients: np.ndarray,
     ) -> None:
-        """Give each vertex its share of the inflow, and move that into its load."""
+        """Give each vertex its share of the inflow, and move that into its load in these `rows`."""
         dim, bubbles, per_facet, facets, _ = self._tables.sizes
         adjacent, local_sides = self.cells.split(sides)
         kinds = self._orientations.kinds[adjacent]
@@ -297,30 +342,28 @@ class PatchFluxes:
         touching = np.array([np.delete(by_side, a, 0).ravel() for a in range(dim + 1)])
         i, j = touching[None, :, :, None], columns[:, None, None, :]
         high, low = np.maximum(i, j), np.minimum(i, j)
-        blocks = cells.blocks[adjacent[:, None, None, None], high * (high + 1) // 2 + low]
+        blocks = cells.blocks[rows[:, None, None, None], high * (high + 1) // 2 + low]
         moved = np.concatenate([np.einsum("saik,sak->sai", blocks, shares), shares[:, :, :1]], 2)
-        np.subtract.at(cells.loads, adjacent, moved)
+        np.subtract.at(cells.loads, rows, moved)
 
-    def _solve(self, cells: Condensed) -> None:
-        sizes, patches = self._tables.sizes, self._patches
-
-        def solve(chunk: slice) -> None:
-            some = patches._replace(table=patches.table[chunk])
-            solve_patches(sizes, some, cells.blocks, cells.loads)
-
-        self._exchange.send_corners(cells)
-        for_each_chunk(solve, len(patches.table), 4096 if sizes.dim < 3 else 256)
-        self._exchange.receive_solutions(cells)
-
-    def _expand(self, cells: Condensed, coefficients: np.ndarray) -> EquilibratedFlux:
-        """Add the patches' solutions to the `coefficients`, and find the rest of those."""
-        defects = np.empty((self.cells.count, 2))
-
-        def finish(chunk: slice) -> None:
-            some = Condensed(*(array[chunk] for array in cells))
-            expand(self._tables.sizes, some, coefficients[chunk], defects[chunk])
-
-        for_each_chunk(finish, self.cells.count)
+    def _with_imbalance(self, coefficients: np.ndarray, defects: np.ndarray) -> EquilibratedFlux:
         scale = self._flux_norm(defects[:, 1])
         imbalance = self._flux_norm(defects[:, 0]) / scale if scale else 0.0
         return EquilibratedFlux(coefficients, defects[:, 0], imbalance)
+
+
+@dataclass(frozen=True)
+class FluxModes:
+    """The modes of a field with these `coefficients`, computed by rows so that none are kept."""
+
+    patches: PatchFluxes
+    coefficients: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(n, modes of degree + 1, dim)."""
+        dim = self.patches.cells.dim
+        return len(self.coefficients), mode_count(dim, self.patches.degree + 1), dim
+
+    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+        return self.patches.modes_on(self.coefficients, rows)

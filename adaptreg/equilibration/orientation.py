@@ -12,6 +12,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 
+from adaptreg.common.jit import kernel
 from adaptreg.common.mpi import global_indices
 from adaptreg.equilibration.rt_basis import raviart_thomas_basis
 from adaptreg.mesh.geometry import Cells, affine_maps
@@ -31,29 +32,54 @@ class CellOrientations:
 
     Attributes:
         kinds: (n,), each cell's permutation, as a row of `orders`.
-        jacobians: (n, dim, dim).
-        inverses: (n, dim, dim).
-        signed_kinds: (n,), `kinds`, raised by their count where the frame is left-handed.
     """
 
     def __init__(self, cells: Cells) -> None:
-        self._orders = orders(cells.dim)
-        numbers = global_indices(cells.mesh.topology.index_map(0))[cells.entities(0)]
+        self._cells, self._orders = cells, orders(cells.dim)
+        numbers = global_indices(cells.mesh.topology.index_map(0))
         digits = (cells.dim + 1) ** np.arange(cells.dim, -1, -1)
-        codes = np.argsort(numbers, axis=1) @ digits
-        self.kinds = np.searchsorted(self._orders @ digits, codes).astype(np.int32)
-        self.jacobians, self.inverses, determinants = affine_maps(
-            cells.mesh.geometry.x, self.sort(cells.nodes)
-        )
-        self.signed_kinds = (self.kinds + len(self._orders) * (determinants < 0)).astype(np.int32)
+        by_code = np.zeros((cells.dim + 1) * digits[0], dtype=np.int32)
+        by_code[self._orders @ digits] = np.arange(len(self._orders))
+        self.kinds = by_code[_order_codes(numbers, cells.entities(0))]
 
-    def sort(self, by_vertex: np.ndarray) -> np.ndarray:
-        """An array (n, dim + 1) over vertices or sides, in sorted order."""
-        return np.take_along_axis(by_vertex, self._orders[self.kinds], axis=1)
+    def sort(self, by_vertex: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Some `rows` of an array (n, dim + 1) over vertices or sides, in sorted order."""
+        return _permuted(np.require(by_vertex[rows], None, "CW"), self._orders, self.kinds[rows])
+
+    def maps(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `affine_maps` of some cells in their sorted frames."""
+        return affine_maps(self._cells.mesh.geometry.x, self.sort(self._cells.nodes, rows))
+
+    def signed_kinds(self, rows: slice) -> np.ndarray:
+        """Their `kinds`, raised by the count of all kinds where the frame is left-handed."""
+        return self.kinds[rows] + len(self._orders) * (self.maps(rows)[2] < 0)
 
     def sorted_index(self, cells: np.ndarray, local_indices: np.ndarray) -> np.ndarray:
         """Where the vertices or sides with DOLFINx's `local_indices` stand in sorted order."""
         return np.argsort(self._orders, axis=1)[self.kinds[cells], local_indices]
+
+
+@kernel
+def _order_codes(numbers: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """For each cell, the order that sorts its vertices' `numbers`, as digits in base dim + 1."""
+    width, codes = vertices.shape[1], np.zeros(len(vertices), dtype=np.uint8)
+    powers = width ** np.arange(width)
+    for c in range(len(vertices)):
+        for i in range(width):
+            larger = 0
+            for j in range(width):
+                larger += numbers[vertices[c, j]] > numbers[vertices[c, i]]
+            codes[c] += i * powers[larger]
+    return codes
+
+
+@kernel
+def _permuted(rows: np.ndarray, orders: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    found = np.empty_like(rows)
+    for c in range(len(rows)):
+        for i in range(rows.shape[1]):
+            found[c, i] = rows[c, orders[kinds[c], i]]
+    return found
 
 
 @cache
@@ -101,10 +127,12 @@ def from_side_modes(dim: int, degree: int) -> np.ndarray:
 
 @cache
 def to_modes(dim: int, degree: int) -> np.ndarray:
-    """(permutations, modes × dim, coefficients): to the modes of σ̂, with sorted components."""
+    """(permutations, modes × dim, coefficients): to the modes of σ̂ in DOLFINx's frame."""
     basis = raviart_thomas_basis(dim, degree).basis
-    matrices = np.einsum("pkm,bki->pmib", from_modes(dim, degree + 1), basis)
-    return matrices.reshape(len(matrices), -1, len(basis))
+    corners = np.eye(dim + 1)[orders(dim), 1:]
+    edges, modes = corners[:, 1:] - corners[:, :1], from_modes(dim, degree + 1)
+    matrices = np.einsum("pkm,bki,pij->pmjb", modes, basis, edges, optimize=True)
+    return np.ascontiguousarray(matrices).reshape(len(matrices), -1, len(basis))
 
 
 @cache

@@ -6,6 +6,7 @@ which flux may circulate. The unknowns are these cycles and the facets' higher m
 system is positive definite, and the divergence is exact however it is conditioned.
 
 The workspace is one symmetric matrix with these rows: higher moments, cycles, load, net fluxes.
+The higher moments follow the cells breadth first, which keeps their part within a narrow envelope.
 """
 
 from typing import NamedTuple
@@ -13,20 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptreg.common.jit import kernel, subkernel
+from adaptreg.common.simd import WIDTH, cursor, load, splat, store, workspace
+from adaptreg.equilibration.cholesky import eliminate, entry, row_start, substitute_back
 from adaptreg.equilibration.patches import Patches
 from adaptreg.equilibration.rt_basis import Sizes
-from adaptreg.equilibration.simd import (
-    WIDTH,
-    cursor,
-    eliminate,
-    entry,
-    load,
-    row_start,
-    splat,
-    store,
-    substitute_back,
-    workspace,
-)
 
 
 class _Layout(NamedTuple):
@@ -47,6 +38,7 @@ def solve_patches(sizes: Sizes, patches: Patches, blocks: np.ndarray, loads: np.
     paths, scratch = workspace(most.facets * (most.cycles + 1)), workspace(most.facets + 1)
     rows = np.empty((3, sizes.dim * sizes.per_facet), dtype=np.int64)
     signs = np.empty(sizes.dim * sizes.per_facet)
+    places, envelope = np.empty((WIDTH, most.facets), np.int64), np.empty(most.higher, np.int64)
     for first in range(0, count, WIDTH):
         lanes = min(WIDTH, count - first)
         layout = _layout(sizes, table, first, first + lanes)
@@ -55,12 +47,14 @@ def solve_patches(sizes: Sizes, patches: Patches, blocks: np.ndarray, loads: np.
         for i in range(layout.facets * (layout.cycles + 1)):
             store(paths, i, splat(0.0))
         _trace_paths(sizes, patches, loads, first, lanes, layout, paths)
-        _assemble(sizes, patches, blocks, loads, first, lanes, layout, rows, signs, matrix)
+        band = envelope[: layout.higher]
+        _order_facets(sizes, patches, first, lanes, places, band)
+        _assemble(sizes, patches, blocks, loads, first, lanes, layout, places, rows, signs, matrix)
         _restrict_to_cycles(layout, paths, scratch, matrix)
-        eliminate(matrix, layout.load, layout.load, layout.load + 1)
-        substitute_back(matrix, layout.load, row_start(layout.load))
+        eliminate(matrix, band, layout.load, layout.load, layout.load + 1)
+        substitute_back(matrix, band, layout.load, row_start(layout.load))
         _net_fluxes(layout, paths, matrix, scratch)
-        _scatter_solution(sizes, patches, first, lanes, layout, matrix, scratch, loads)
+        _scatter_solution(sizes, patches, first, lanes, layout, places, matrix, scratch, loads)
 
 
 @subkernel
@@ -103,6 +97,32 @@ def _trace_paths(
 
 
 @subkernel
+def _order_facets(
+    sizes: Sizes, patches: Patches, first: int, lanes: int, places: np.ndarray, envelope: np.ndarray
+) -> None:
+    """Fill `places` (lanes, facets) with each facet's first row, and the batch's `envelope`."""
+    (_, corner_sides, table), higher = patches, sizes.per_facet - 1
+    for row in range(len(envelope)):
+        envelope[row] = row
+    for lane in range(lanes):
+        for facet in range(places.shape[1]):
+            places[lane, facet] = -1
+        start, count = table[first + lane, 0], 0
+        for i in range(start, start + table[first + lane, 1]):
+            low, high = len(envelope), -1
+            for side in range(sizes.dim):
+                facet = abs(corner_sides[i, side]) - 1
+                if facet >= 0:
+                    if places[lane, facet] < 0:
+                        places[lane, facet], count = count, count + higher
+                    low, high = min(low, places[lane, facet]), max(high, places[lane, facet])
+            if high >= 0 and higher:
+                envelope[high + higher - 1] = min(envelope[high + higher - 1], low)
+    for row in range(len(envelope) - 2, -1, -1):
+        envelope[row] = min(envelope[row], envelope[row + 1])
+
+
+@subkernel
 def _assemble(
     sizes: Sizes,
     patches: Patches,
@@ -111,6 +131,7 @@ def _assemble(
     first: int,
     lanes: int,
     layout: _Layout,
+    places: np.ndarray,
     rows: np.ndarray,
     signs: np.ndarray,
     matrix: np.ndarray,
@@ -130,7 +151,7 @@ def _assemble(
                 facet = abs(corner_sides[i, side]) - 1
                 facing = 1.0 if corner_sides[i, side] > 0 else -1.0
                 for k in range(per_facet if facet >= 0 else 0):
-                    r = facet * (per_facet - 1) + k - 1 if k else layout.load + 1 + facet
+                    r = places[lane, facet] + k - 1 if k else layout.load + 1 + facet
                     c, b = (side + (side >= vertex)) * per_facet + k, row_start(r)
                     row[used], begin[used], local[used], sign[used] = r, b, c, facing
                     used += 1
@@ -187,6 +208,7 @@ def _scatter_solution(
     first: int,
     lanes: int,
     layout: _Layout,
+    places: np.ndarray,
     matrix: np.ndarray,
     net: np.ndarray,
     loads: np.ndarray,
@@ -203,7 +225,6 @@ def _scatter_solution(
                 facet = max(abs(corner_sides[i, side]) - 1, 0)
                 sign = float(np.sign(corner_sides[i, side]))
                 corner_load[side * per_facet] = sign * net[facet, lane]
+                place = max(places[lane, facet], 0)
                 for k in range(1, per_facet):
-                    corner_load[side * per_facet + k] = (
-                        sign * moments[WIDTH * (facet * (per_facet - 1) + k - 1)]
-                    )
+                    corner_load[side * per_facet + k] = sign * moments[WIDTH * (place + k - 1)]

@@ -20,8 +20,6 @@ DIRICHLET = -1
 """Stands for the number of a boundary facet whose flux is free."""
 NEUMANN = -2
 """Stands for the number of a boundary facet whose flux is given."""
-# Patches are sorted by size within blocks of this many, which keeps their cells in the cache.
-_BLOCK = 1024
 
 
 class Patches(NamedTuple):
@@ -40,18 +38,75 @@ class Patches(NamedTuple):
     table: np.ndarray
 
 
-def find_patches(vertices: np.ndarray, facets: np.ndarray, vertex_count: int) -> Patches:
-    """The patches of the vertices below `vertex_count`, with equal ones next to each other.
+class Sweep(NamedTuple):
+    """The order in which one pass over blocks of cells solves the patches.
+
+    A patch is solved as soon as its last cell is condensed. Neighbours have close numbers, so only
+    a `window` of cells is needed at a time. Cell c has the row c mod `window` there, and the
+    received corners follow.
+
+    Attributes:
+        patches: With those rows for cells, by block and with equal ones next to each other.
+        starts: (blocks + 1,), the first patch of each block.
+        finished: (blocks,), how many blocks have no unsolved patch after each.
+        block: The cells in a block.
+        window: A multiple of it, or all cells.
+    """
+
+    patches: Patches
+    starts: np.ndarray
+    finished: np.ndarray
+    block: int
+    window: int
+
+
+def plan_sweep(
+    vertices: np.ndarray, facets: np.ndarray, vertex_count: int, cell_count: int, block: int
+) -> Sweep:
+    """The sweep over the patches of the vertices below `vertex_count`.
 
     Args:
         vertices: (cells, dim + 1), in sorted frames.
         facets: (cells, dim + 1), global facet numbers, or DIRICHLET or NEUMANN.
         vertex_count: Corners at later vertices are left out.
+        cell_count: Later cells are received corners.
+        block: The cells in a block.
     """
-    corners, corner_sides, table = _search(vertices.astype(np.int32), facets, vertex_count)
-    block = np.arange(len(table)) // _BLOCK
-    order = np.argsort((block << 32) + table[:, 2], kind="stable")
-    return Patches(corners, corner_sides, table[order])
+    corners, corner_sides, table = _search(np.require(vertices, np.int32), facets, vertex_count)
+    first, last = _block_ranges(corners, table, cell_count, block)
+    count = max(-(-cell_count // block), 1)
+    order = np.argsort((last.astype(np.int64) << 32) + table[:, 2], kind="stable")
+    needed = np.arange(count + 1)
+    np.minimum.at(needed, last, first)
+    needed = np.minimum.accumulate(needed[::-1])[::-1]
+    window = min(int((np.arange(count) - needed[:-1]).max() + 1) * block, cell_count)
+    _to_window(corners, cell_count, window)
+    starts = np.searchsorted(last[order], np.arange(count + 1))
+    return Sweep(Patches(corners, corner_sides, table[order]), starts, needed[1:], block, window)
+
+
+@kernel
+def _block_ranges(
+    corners: np.ndarray, table: np.ndarray, cell_count: int, block: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks of each patch's first and last own cell."""
+    first, last = np.empty(len(table), np.int32), np.empty(len(table), np.int32)
+    for patch in range(len(table)):
+        low, high = cell_count, 0
+        for i in range(table[patch, 0], table[patch, 0] + table[patch, 1]):
+            cell = corners[i] >> 2
+            if cell < cell_count:
+                low, high = min(low, cell), max(high, cell)
+        first[patch], last[patch] = min(low, high) // block, high // block
+    return first, last
+
+
+@kernel
+def _to_window(corners: np.ndarray, cell_count: int, window: int) -> None:
+    for i in range(len(corners)):
+        cell = corners[i] >> 2
+        row = cell % window if cell < cell_count else window + cell - cell_count
+        corners[i] = 4 * row + (corners[i] & 3)
 
 
 @kernel
@@ -61,21 +116,23 @@ def _search(
     dim = facets.shape[1] - 1
     starts, corners = _group(vertices, vertex_count)
     corner_sides = np.zeros((len(corners), dim), dtype=np.int32)
-    table = np.empty((len(corners), 4), dtype=np.int32)
-    keys = np.empty((len(corners), dim), dtype=np.int64)
-    for i in range(len(corners)):
-        cell, vertex = corners[i] >> 2, corners[i] & 3
-        for side in range(dim):
-            keys[i, side] = facets[cell, side + (side >= vertex)]
-    found = 0
+    keys = np.empty((np.max(np.diff(starts)), dim), dtype=np.int64)
+    table, found = np.empty((vertex_count + 1, 4), dtype=np.int32), 0
     for vertex in range(vertex_count):
-        first = starts[vertex]
-        while first < starts[vertex + 1]:
-            last, tree = _grow_tree(corners, keys, corner_sides, first, starts[vertex + 1])
-            table[found, 0], table[found, 1], table[found, 3] = first, last - first, tree
-            table[found, 2] = _number_cycle_facets(keys, corner_sides, first, last, tree)
+        start, first, end = starts[vertex], 0, starts[vertex + 1] - starts[vertex]
+        around, sides = corners[start : start + end], corner_sides[start : start + end]
+        for i in range(end):
+            cell, local = around[i] >> 2, around[i] & 3
+            for side in range(dim):
+                keys[i, side] = facets[cell, side + (side >= local)]
+        while first < end:
+            if found == len(table):
+                table = np.concatenate((table, table))
+            last, tree = _grow_tree(around, keys, sides, first, end)
+            table[found, 0], table[found, 1], table[found, 3] = start + first, last - first, tree
+            table[found, 2] = _number_cycle_facets(keys, sides, first, last, tree)
             first, found = last, found + 1
-    return corners, corner_sides, table[:found].copy()
+    return corners, corner_sides, table[:found]
 
 
 @kernel
@@ -161,43 +218,44 @@ class PatchExchange:
     Attributes:
         vertices: (owned + received cells, dim + 1).
         facets: Likewise.
+        cells: The sorted cells with a corner that is sent.
+        is_sent: (those cells, dim + 1), which of their corners are.
+        count: How many corners are received.
     """
 
     def __init__(
         self, comm: MPI.Comm, vertex_map: IndexMap, vertices: np.ndarray, facets: np.ndarray
     ) -> None:
-        self._comm, self._num_owned, owned = comm, len(vertices), vertex_map.size_local
+        self._comm, owned, self.count = comm, vertex_map.size_local, 0
         self.vertices, self.facets = vertices, facets
+        cells, local_vertices = np.nonzero(vertices >= owned if comm.size > 1 else vertices[:0])
+        self.cells, rows = np.unique(cells, return_inverse=True)
+        self.is_sent = vertices[self.cells] >= owned
         if comm.size == 1:
             return
-        cells, local_vertices = np.nonzero(vertices >= owned)
         ghosts = vertices[cells, local_vertices] - owned
         by_owner = np.argsort(vertex_map.owners[ghosts], kind="stable")
-        self._cells, self._vertices = cells[by_owner], local_vertices[by_owner]
-        ghosts = ghosts[by_owner]
+        self._corners, ghosts = (rows[by_owner], local_vertices[by_owner]), ghosts[by_owner]
         self._sent = np.bincount(vertex_map.owners[ghosts], minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
-        rows = np.column_stack([vertex_map.ghosts[ghosts], self._vertices, facets[self._cells]])
-        rows = send_rows(self._comm, rows, self._sent, self._received)
-        self._rows = self._num_owned + np.arange(len(rows))
-        self._row_vertices = rows[:, 1].copy()
-        self.vertices = np.vstack([vertices, np.full((len(rows), vertices.shape[1]), owned)])
-        self.vertices[self._rows, self._row_vertices] = rows[:, 0] - vertex_map.local_range[0]
-        self.facets = np.vstack([facets, rows[:, 2:]])
+        columns = vertex_map.ghosts[ghosts], local_vertices[by_owner], facets[cells[by_owner]]
+        arrived = send_rows(comm, np.column_stack(columns), self._sent, self._received)
+        self.count, self._arrived = len(arrived), (np.arange(len(arrived)), arrived[:, 1].copy())
+        others = np.full((self.count, vertices.shape[1]), owned, dtype=vertices.dtype)
+        others[self._arrived] = arrived[:, 0] - vertex_map.local_range[0]
+        self.vertices = np.vstack([vertices, others])
+        self.facets = np.vstack([facets, arrived[:, 2:]])
 
-    def send_corners(self, cells: Condensed) -> None:
-        """Fill the rows of the received corners. Collective."""
+    def send_corners(self, shared: Condensed, received: Condensed) -> None:
+        """Fill the `received` rows, given the `shared` ones of the `cells`. Collective."""
         if self._comm.size > 1:
-            rows = np.hstack([cells.blocks[self._cells], cells.loads[self._cells, self._vertices]])
+            rows = np.hstack([shared.blocks[self._corners[0]], shared.loads[self._corners]])
             rows = send_rows(self._comm, rows, self._sent, self._received)
-            split = cells.blocks.shape[1]
-            cells.blocks[self._num_owned :] = rows[:, :split]
-            cells.loads[self._rows, self._row_vertices] = rows[:, split:]
+            split = received.blocks.shape[1]
+            received.blocks[:], received.loads[self._arrived] = rows[:, :split], rows[:, split:]
 
-    def receive_solutions(self, cells: Condensed) -> None:
-        """Fetch the solutions of the sent corners. Collective."""
+    def return_solutions(self, shared: Condensed, received: Condensed) -> None:
+        """Leave in the `shared` rows the solutions of the sent corners alone. Collective."""
         if self._comm.size > 1:
-            rows = cells.loads[self._rows, self._row_vertices]
-            cells.loads[self._cells, self._vertices] = send_rows(
-                self._comm, rows, self._received, self._sent
-            )
+            rows, shared.loads[:] = received.loads[self._arrived], 0.0
+            shared.loads[self._corners] = send_rows(self._comm, rows, self._received, self._sent)

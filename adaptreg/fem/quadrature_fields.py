@@ -5,10 +5,11 @@ from functools import cache
 
 import numpy as np
 
+from adaptreg.common.jit import kernel
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import Expansion, Loads, contract, tensor_sampler
-from adaptreg.fem.spaces import Lagrange, gradient_modes
+from adaptreg.fem.spaces import Lagrange
 from adaptreg.mesh.simplex import (
     degree_of,
     mode_count,
@@ -97,11 +98,9 @@ class QuadratureFields:
 
     def load(self, functional: Functional) -> np.ndarray:
         """The functional's value for each basis function. Collective."""
-        space, cells = self.space, self.cells
-        pulled = self.modes(functional.flux, space.degree - 1) @ cells.inverses.transpose(0, 2, 1)
-        local = np.tensordot(pulled, gradient_modes(space.element), axes=([1, 2], [1, 2]))
+        space = self.space
         load = space.load(self.modes(functional.source, space.degree))
-        load -= space.assemble(local * cells.volumes[:, None])
+        load -= space.flux_load(self.modes(functional.flux, space.degree - 1))
         return load + space.side_load(functional.sides, functional.inflow.up_to(space.degree))
 
     def functional(self, loads: Loads) -> Functional:
@@ -130,9 +129,22 @@ class QuadratureFields:
 
 def apply_tensors(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The products of `tensors` (n, q or 1, dim, dim) and `vectors` (n, q, dim)."""
-    if tensors.shape[1] == 1:
-        return vectors @ tensors[:, 0].transpose(0, 2, 1)
-    return np.einsum("cqij,cqj->cqi", tensors, vectors)
+    if len(tensors) and tensors.strides[0] == 0 and tensors.shape[1] == 1:
+        return (vectors.reshape(-1, vectors.shape[2]) @ tensors[0, 0].T).reshape(vectors.shape)
+    return _products(np.require(tensors, float, "CW"), np.require(vectors, float, "CW"))
+
+
+@kernel
+def _products(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    products, last = np.empty_like(vectors), tensors.shape[1] - 1
+    for c in range(len(vectors)):
+        for q in range(vectors.shape[1]):
+            for i in range(vectors.shape[2]):
+                total = 0.0
+                for j in range(vectors.shape[2]):
+                    total += tensors[c, min(q, last), i, j] * vectors[c, q, j]
+                products[c, q, i] = total
+    return products
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.jit import for_each_chunk
 from adaptreg.common.mpi import accumulate, average, global_indices, global_sum
 from adaptreg.fem.projection import contract
-from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.geometry import Cells, transformed
 from adaptreg.mesh.simplex import CELL_TYPES, degree_of, on_side, quadrature
 
 
@@ -80,6 +80,19 @@ class Lagrange:
         table = _value_modes(self.element)[: modes.shape[1]]
         return self.assemble(modes[:, : len(table)] @ table * self.cells.volumes[:, None])
 
+    def flux_load(self, modes: np.ndarray) -> np.ndarray:
+        """The integrals of a vector field against the basis's gradients. Collective."""
+        cells, table = self.cells, gradient_modes(self.element)
+        local = np.empty(self.cell_dofs.shape)
+
+        def fill(chunk: slice) -> None:
+            fields = np.require(modes[chunk], float, "CW")
+            pulled = transformed(fields, cells.inverses[chunk], True).reshape(len(fields), -1)
+            local[chunk] = pulled @ table.reshape(len(table), -1).T * cells.volumes[chunk, None]
+
+        for_each_chunk(fill, cells.count)
+        return self.assemble(local)
+
     def from_cells(self, nodal: np.ndarray) -> np.ndarray:
         """The dof values of the function with these values (n, nodes) on each cell. Collective."""
         return average(self.index_map, self.cell_dofs, nodal)
@@ -117,7 +130,8 @@ def gradients(nodal: np.ndarray, inverses: np.ndarray, element: Any = None) -> n
     table = gradient_modes(element)
     # Differences keep the digits of a gradient that is small beside the values.
     pulled = (nodal - nodal[:, :1]) @ table.reshape(len(table), -1)
-    return pulled.reshape(len(nodal), *table.shape[1:]) @ inverses
+    pulled = pulled.reshape(len(nodal), *table.shape[1:])
+    return transformed(pulled, np.require(inverses, float, "CW"), False)
 
 
 def nodal_modes(dim: int, nodal: np.ndarray) -> np.ndarray:

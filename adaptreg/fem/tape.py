@@ -225,9 +225,11 @@ class _Recorder:
                 return add(Op.SIN, a, q=pi / 2)
             case "Tan":
                 return times(add(Op.SIN, a), power(self._operator("Cos", a), -1))
-            case "Sinh" | "Cosh":
-                other = times(number(1 if name == "Cosh" else -1), add(Op.EXP, self._minus(a)))
-                return times(number(0.5), self._sum(add(Op.EXP, a), other))
+            case "Cosh":
+                return times(number(0.5), self._sum(add(Op.EXP, a), add(Op.EXP, self._minus(a))))
+            case "Sinh":
+                # A difference of exponentials would lose the digits of a small argument.
+                return times(add(Op.TANH, a), self._operator("Cosh", a))
             case "Asin":
                 cosine = power(self._sum(number(1), self._minus(power(a, 2))), 0.5)
                 ratio = times(a, power(self._sum(number(1), cosine), -1))

@@ -4,8 +4,16 @@ A law states φ in UFL, with its regularization. Its flux, its tangent and, unle
 form, its conjugate are derived from that.
 """
 
-from adaptreg.laws._formulas import Bingham, Exponential, Linear, MeanCurvature, Potential, Power
-from adaptreg.laws._tables import Kink, Tabulated
+from adaptreg.laws._formulas import (
+    Bingham,
+    Exponential,
+    Kink,
+    Linear,
+    MeanCurvature,
+    Potential,
+    Power,
+)
+from adaptreg.laws._tables import Tabulated
 
 __all__ = [
     "Bingham",

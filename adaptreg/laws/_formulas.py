@@ -1,6 +1,6 @@
 """Laws given by one formula."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from math import exp, factorial
 from typing import Any
@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 
 from adaptreg.common.errors import InputError, check_number
 from adaptreg.fem.forms import abstract_mesh
-from adaptreg.laws._law import Law, ramp
+from adaptreg.laws._law import Formula, ramp
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class _BetweenTwoSlopes(Law):
+class _BetweenTwoSlopes(Formula):
     a_min: float
     a_max: float
     _is_smooth = True
@@ -41,9 +41,6 @@ class _BetweenTwoSlopes(Law):
         least = check_number(f"{type(self).__name__}: a_min", self.a_min, above=0)
         check_number(f"{type(self).__name__}: a_max", self.a_max, at_least=least)
 
-    def _parameters(self) -> Sequence[float]:
-        return self.a_min, self.a_max - self.a_min
-
     def _convexity(self) -> list[tuple[float, float]]:
         return [(self.a_min, 0.0)]
 
@@ -51,18 +48,18 @@ class _BetweenTwoSlopes(Law):
 class MeanCurvature(_BetweenTwoSlopes):
     """A(g) = a g with a = a_min + (a_max − a_min)/√(1 + |g|²)."""
 
-    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
-        return parameters[0] * s**2 / 2 + parameters[1] * s**2 / (1 + ufl.sqrt(1 + s**2))
+    def _potential(self, x: Any, s: Any, eps: Any) -> Any:
+        return self.a_min * s**2 / 2 + (self.a_max - self.a_min) * s**2 / (1 + ufl.sqrt(1 + s**2))
 
 
 class Exponential(_BetweenTwoSlopes):
     """A(g) = a g with a = a_min + (a_max − a_min)(1 − exp(−1.5|g|²))/(1 + 2 exp(−1.5))."""
 
-    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+    def _potential(self, x: Any, s: Any, eps: Any) -> Any:
         y = 1.5 * s**2
         series = sum((-y) ** k / factorial(k) for k in range(2, 9))
         rise = ufl.conditional(y < 0.03, series, y - 1 + ufl.exp(-y)) / 3
-        return parameters[0] * s**2 / 2 + parameters[1] * rise / (1 + 2 * exp(-1.5))
+        return self.a_min * s**2 / 2 + (self.a_max - self.a_min) * rise / (1 + 2 * exp(-1.5))
 
     def _convexity(self) -> list[tuple[float, float]]:
         rise = (self.a_max - self.a_min) / (1 + 2 * exp(-1.5))
@@ -70,7 +67,57 @@ class Exponential(_BetweenTwoSlopes):
 
 
 @dataclass(frozen=True)
-class Power(Law):
+class Kink(Formula):
+    """φ′(s) = s up to the `threshold`, and it goes on with this `slope`."""
+
+    threshold: float
+    slope: float
+
+    def __post_init__(self) -> None:
+        check_number("Kink: threshold", self.threshold, above=0)
+        check_number("Kink: slope", self.slope, above=0)
+
+    @property
+    def _scale(self) -> float:
+        return self.threshold
+
+    def _potential(self, x: Any, s: Any, eps: Any) -> Any:
+        # Segment by segment, all terms are positive, so that no digits are lost.
+        below, beyond = ufl.min_value(s, self.threshold), ramp(s - self.threshold)
+        phi = below * (s - below / 2) + self.slope * beyond**2 / 2
+        if eps is None:
+            return phi
+        # The ramp max(z, 0) becomes (z + √(z² + ε²))/2 (Févotte, Rappaport and Vohralík 2024).
+        # This is the integral of the difference, less its slope at s = 0.
+        sign, _, reach, first = self._distances(s, eps)
+        rounding = ((s - self.threshold) / reach + sign * ufl.ln(reach / eps)) / 2 - s / first
+        return phi + (self.slope - 1) * eps**2 / 2 * rounding
+
+    def _derivatives(self, x: Any, s: Any, eps: Any) -> tuple[Any, Any]:
+        slope = ufl.min_value(s, self.threshold) + self.slope * ramp(s - self.threshold)
+        curvature = ufl.conditional(s > self.threshold, self.slope, 1.0)
+        if eps is None:
+            return slope, curvature
+        (sign, root, reach, first), height = self._distances(s, eps), (self.slope - 1) * eps**2 / 2
+        return slope + height * (1 / reach - 1 / first), curvature - height * sign / (root * reach)
+
+    def _distances(self, s: Any, eps: Any) -> tuple[Any, Any, Any, Any]:
+        """For z = s − threshold: its sign, √(z² + ε²), |z| plus that, and the same at s = 0."""
+        z, sign = s - self.threshold, ufl.conditional(s > self.threshold, 1.0, -1.0)
+        root, first = ufl.sqrt(z**2 + eps**2), self.threshold + ufl.sqrt(self.threshold**2 + eps**2)
+        return sign, root, sign * z + root, first
+
+    def _inverse(self, r: Any) -> Any:
+        return ufl.min_value(r, self.threshold) + ramp(r - self.threshold) / self.slope
+
+    def _convexity(self) -> list[tuple[float, float]]:
+        return (
+            [(self.slope, 0.0)] if self.slope <= 1 else [(1.0, 0.0), (self.slope, self.threshold)]
+        )
+
+
+@dataclass(frozen=True)
+class Power(Formula):
     """φ(s) = sᵖ/p, the p-Laplacian. The defaults are tested for 1.1 ≤ p ≤ 12."""
 
     p: float
@@ -84,14 +131,15 @@ class Power(Law):
     def _exponent(self) -> float:
         return float(self.p)
 
-    def _parameters(self) -> Sequence[float]:
-        return (self.p,)
+    def _potential(self, x: Any, s: Any, eps: Any) -> Any:
+        return s**2 * s ** (self.p - 2) / self.p
 
-    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
-        return s ** parameters[0] / parameters[0]
+    def _derivatives(self, x: Any, s: Any, eps: Any) -> tuple[Any, Any]:
+        # Written out, so that all three share one power.
+        return s * s ** (self.p - 2), (self.p - 1) * s ** (self.p - 2)
 
-    def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
-        return r ** (1 / (parameters[0] - 1))
+    def _inverse(self, r: Any) -> Any:
+        return r ** (1 / (self.p - 1))
 
     def _bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
         q = self.p / (self.p - 1)
@@ -101,7 +149,7 @@ class Power(Law):
 
 
 @dataclass(frozen=True)
-class Bingham(Law):
+class Bingham(Formula):
     """φ(s) = μs²/2 + τs: nothing flows where the stress is below the yield stress τ."""
 
     viscosity: float
@@ -113,21 +161,18 @@ class Bingham(Law):
         check_number("Bingham: viscosity", self.viscosity, above=0)
         check_number("Bingham: yield_stress", self.yield_stress, at_least=0)
 
-    def _parameters(self) -> Sequence[float]:
-        return self.viscosity, self.yield_stress
+    def _potential(self, x: Any, s: Any, eps: Any) -> Any:
+        return self.viscosity * s**2 / 2 + self.yield_stress * s
 
-    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
-        return parameters[0] * s**2 / 2 + parameters[1] * s
-
-    def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
-        return ramp(r - parameters[1]) / parameters[0]
+    def _inverse(self, r: Any) -> Any:
+        return ramp(r - self.yield_stress) / self.viscosity
 
     def _convexity(self) -> list[tuple[float, float]]:
         return [(self.viscosity, 0.0)]
 
 
 @dataclass(frozen=True)
-class Potential(Law):
+class Potential(Formula):
     """Your own convex potential.
 
     Args:
@@ -148,10 +193,7 @@ class Potential(Law):
         if self.convexity is not None:
             check_number("Potential: convexity", self.convexity, at_least=0)
 
-    def _formula(self) -> None:
-        return None
-
-    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
+    def _potential(self, x: Any, s: Any, eps: Any) -> Any:
         place = ufl.SpatialCoordinate(abstract_mesh(len(x)))
         try:
             # Not quite zero, since phi may divide by eps.

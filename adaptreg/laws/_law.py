@@ -1,14 +1,13 @@
 """What a nonlinear law has to state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 
 
-class Law(ABC):
+class Law:
     """What the solver asks of a nonlinear law."""
 
     # Whether ε rounds off the length of the gradient: s = √(g² + ε²).
@@ -25,28 +24,6 @@ class Law(ABC):
         """The p of the space W^{1,p} in which data errors are measured."""
         return 2.0
 
-    def _parameters(self) -> Sequence[float]:
-        """All numbers that vary between instances, since these share one compiled `_potential`."""
-        return ()
-
-    def _formula(self) -> Hashable | None:
-        """Equal for laws that differ only in their `_parameters`, or None if that is unknown."""
-        return type(self), len(self._parameters())
-
-    @abstractmethod
-    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
-        """φ_ε(s) in UFL. `eps` is a gradient, or None for the law itself."""
-
-    def _derivatives(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> tuple[Any, Any]:
-        """φ′_ε(s) and φ″_ε(s) in UFL."""
-        s = ufl.variable(s)
-        slope = ufl.diff(self._potential(x, s, eps, parameters), s)
-        return slope, ufl.diff(slope, s)
-
-    def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
-        """The s with φ′(s) = r in UFL, or None to have it found numerically."""
-        return None
-
     def _convexity(self) -> list[tuple[float, float]]:
         """Pairs (β, t) such that φ″(s) ≥ β for all s ≥ t."""
         return []
@@ -60,6 +37,24 @@ class Law(ABC):
         """
         bounds = [size**2 / (2 * beta) + 2 * start * size for beta, start in self._convexity()]
         return np.min(bounds, axis=0) if bounds else np.where(size > 0, np.inf, 0.0)
+
+
+class Formula(Law, ABC):
+    """A law whose potential is stated in UFL."""
+
+    @abstractmethod
+    def _potential(self, x: Any, s: Any, eps: Any) -> Any:
+        """φ_ε(s). `eps` is a gradient, or None for the law itself."""
+
+    def _derivatives(self, x: Any, s: Any, eps: Any) -> tuple[Any, Any]:
+        """φ′_ε(s) and φ″_ε(s)."""
+        s = ufl.variable(s)
+        slope = ufl.diff(self._potential(x, s, eps), s)
+        return slope, ufl.diff(slope, s)
+
+    def _inverse(self, r: Any) -> Any:
+        """The s with φ′(s) = r, or None to have it found numerically."""
+        return None
 
 
 def ramp(z: Any) -> Any:

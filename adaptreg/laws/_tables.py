@@ -1,83 +1,27 @@
-"""Laws whose flux is piecewise linear."""
+"""A law that is given by a table, and is kept as one."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import ufl
 
 from adaptreg.common.errors import InputError, check_number
-from adaptreg.laws._law import Law, ramp
+from adaptreg.common.jit import chunks
+from adaptreg.laws._law import Law
 
-
-class _PiecewiseLinear(Law):
-    """φ′ is linear between kinks. Each ramp max(z, 0) is regularized to (z + √(z² + ε²))/2.
-
-    This is the smoothing of Févotte, Rappaport and Vohralík (2024), with ε in proportion to
-    each kink's gradient.
-    """
-
-    @abstractmethod
-    def _table(self) -> tuple[Sequence[float], Sequence[float]]:
-        """The gradients at the kinks, and the slopes before, between and after them."""
-
-    @property
-    def _scale(self) -> float:
-        return self._table()[0][0]
-
-    def _parameters(self) -> Sequence[float]:
-        kinks, slopes = self._table()
-        return (*kinks, *slopes)
-
-    def _potential(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> Any:
-        kinks, slopes = _halves(parameters)
-        # Segment by segment, all terms are positive, so that no digits are lost.
-        terms = [
-            slope * inside * (s - start - inside / 2)
-            for slope, start, inside in zip(slopes, [0.0, *kinks], _segments(s, kinks), strict=True)
-        ]
-        for kink, rise, width in _roundings(parameters, eps):
-            sign, _, reach = _distances(s - kink, width)
-            # The integral of (z + √(z² + ε²))/2 − max(z, 0), less its slope at s = 0.
-            rounding = ((s - kink) / reach + sign * ufl.ln(reach / width)) / 2
-            terms.append(rise * width**2 / 2 * (rounding - s / _distances(-kink, width)[2]))
-        return _sum(terms)
-
-    def _inverse(self, r: Any, parameters: Sequence[Any]) -> Any:
-        kinks, slopes = _halves(parameters)
-        rises = [
-            k * (end - start)
-            for k, (start, end) in zip(slopes, pairwise([0.0, *kinks]), strict=False)
-        ]
-        fluxes = [_sum(rises[: i + 1]) for i in range(len(rises))]
-        return _sum([inside / k for k, inside in zip(slopes, _segments(r, fluxes), strict=True)])
-
-    def _convexity(self) -> list[tuple[float, float]]:
-        kinks, slopes = self._table()
-        pairs = {min(slopes[i:]): t for i, t in reversed(list(enumerate([0.0, *kinks])))}
-        return list(pairs.items())
+# A regularized table has points at this share of their distance from the nearest kink.
+_SPACING = 0.25
+# Below this share of a kink's gradient, its rounding would be lost in round-off.
+_MIN_WIDTH = 1e-12
+# The data terms try about this many bounds on the convexity.
+_CONVEXITIES = 12
 
 
 @dataclass(frozen=True)
-class Kink(_PiecewiseLinear):
-    """φ′(s) = s up to the `threshold`, and it goes on with this `slope`."""
-
-    threshold: float
-    slope: float
-
-    def __post_init__(self) -> None:
-        check_number("Kink: threshold", self.threshold, above=0)
-        check_number("Kink: slope", self.slope, above=0)
-
-    def _table(self) -> tuple[Sequence[float], Sequence[float]]:
-        return [self.threshold], [1.0, self.slope]
-
-
-@dataclass(frozen=True)
-class Tabulated(_PiecewiseLinear):
+class Tabulated(Law):
     """φ′ is linear between the origin and the given points, and keeps its last slope.
 
     Args:
@@ -105,52 +49,73 @@ class Tabulated(_PiecewiseLinear):
                     )
             object.__setattr__(self, name, column)
 
-    def _table(self) -> tuple[Sequence[float], Sequence[float]]:
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gradient, the flux and the slope at the start of each segment."""
         gradients, fluxes = np.union1d(0.0, self.gradients), np.union1d(0.0, self.fluxes)
-        slopes = (np.diff(fluxes) / np.diff(gradients)).tolist()
-        # A single point is a kink with the same slope on both sides.
-        return (gradients[1:-1].tolist(), slopes) if slopes[1:] else ([gradients[1]], 2 * slopes)
+        return gradients[:-1], fluxes[:-1], np.diff(fluxes) / np.diff(gradients)
 
-    def _derivatives(self, x: Any, s: Any, eps: Any, parameters: Sequence[Any]) -> tuple[Any, Any]:
-        # Written out, because UFL takes minutes to differentiate a long table twice.
-        kinks, slopes = _halves(parameters)
-        first = [k * inside for k, inside in zip(slopes, _segments(s, kinks), strict=True)]
-        past = [1.0, *(ufl.conditional(s > kink, 1.0, 0.0) for kink in kinks), 0.0]
-        second = [k * (a - b) for k, (a, b) in zip(slopes, pairwise(past), strict=True)]
-        for kink, rise, width in _roundings(parameters, eps):
-            (sign, root, reach), height = _distances(s - kink, width), rise * width**2 / 2
-            first.append(height * (1 / reach - 1 / _distances(-kink, width)[2]))
-            second.append(-height * sign / (root * reach))
-        return _sum(first), _sum(second)
+    @property
+    def _scale(self) -> float:
+        return next(gradient for gradient in self.gradients if gradient > 0)
+
+    def _pieces(self, eps: float) -> np.ndarray:
+        """(pieces, 6): where each starts, φ_ε there, and the coefficients of the cubic φ′_ε.
+
+        Each kink is rounded off like that of a `Kink`, with ε in proportion to its gradient. The
+        sum over all kinks is taken once, at enough points for Hermite's interpolation.
+        """
+        (starts, fluxes, slopes), share = self._table, eps / self._scale
+        if share < _MIN_WIDTH or len(starts) == 1:
+            return _cubic_pieces(starts, fluxes, slopes, np.zeros((2, len(starts))))
+        s, kinks = _graded_points(starts[1:], share), starts[1:]
+        segments = np.searchsorted(kinks, s)
+        curvature = slopes[segments]
+        flux = fluxes[segments] + curvature * (s - starts[segments])
+        widths = share * kinks
+        heights, first = np.diff(slopes) * widths**2 / 2, kinks + np.hypot(kinks, widths)
+        for chunk in chunks(len(s), 1 + 2**15 // len(kinks)):
+            z = s[chunk, None] - kinks
+            root = np.sqrt(z**2 + widths**2)
+            reach = np.abs(z) + root
+            flux[chunk] += (1 / reach - 1 / first) @ heights
+            curvature[chunk] -= (np.where(z > 0, 1.0, -1.0) / (root * reach)) @ heights
+        flux[0], steps = 0.0, np.diff(s)
+        before, after = (np.diff(flux) / steps - end for end in (curvature[:-1], curvature[1:]))
+        higher = np.array([(2 * before + after) / steps, -(before + after) / steps**2])
+        return _cubic_pieces(s, flux, curvature, np.pad(higher, ((0, 0), (0, 1))))
+
+    def _inverse_pieces(self) -> np.ndarray:
+        """The same for the conjugate of the law itself, whose slope is (φ′)⁻¹."""
+        starts, fluxes, slopes = self._table
+        return _cubic_pieces(fluxes, starts, 1 / slopes, np.zeros((2, len(starts))))
+
+    def _convexity(self) -> list[tuple[float, float]]:
+        starts, _, slopes = self._table
+        least = np.minimum.accumulate(slopes[::-1])[::-1]
+        firsts = np.searchsorted(least, np.geomspace(least[0], least[-1], _CONVEXITIES))
+        return [(least[i], starts[i]) for i in np.unique(firsts.clip(max=len(least) - 1))]
 
 
-def _halves(parameters: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
-    return parameters[: len(parameters) // 2], parameters[len(parameters) // 2 :]
+def _graded_points(kinks: np.ndarray, share: float) -> np.ndarray:
+    """Points from 0 to far beyond the `kinks`, which are rounded over this `share` of each."""
+    middles = (kinks[1:] + kinks[:-1]) / 2
+    ends = np.append(0.0, middles), np.append(middles, 1e6 * max(share, 1.0) * kinks[-1])
+    low, high = (np.arcsinh((end / kinks - 1) / share) for end in ends)
+    counts = np.ceil((high - low) / _SPACING).astype(int)
+    owners = np.repeat(np.arange(len(kinks)), counts)
+    along = (np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]) / counts[owners]
+    points = kinks[owners] * (1 + share * np.sinh(low[owners] + along * (high - low)[owners]))
+    return np.unique(np.append(0.0, points[1:]))
 
 
-def _segments(s: Any, kinks: Sequence[Any]) -> list[Any]:
-    """How much of [0, s] lies before, between and after the `kinks`."""
-    inner = [ufl.conditional(s > b, b - a, ramp(s - a)) for a, b in pairwise([0.0, *kinks])]
-    return [*inner, ramp(s - kinks[-1])]
-
-
-def _roundings(parameters: Sequence[Any], eps: Any) -> list[tuple[Any, Any, Any]]:
-    """Each kink's gradient, change of slope and width, or nothing if `eps` is None."""
-    kinks, slopes = _halves(parameters)
-    rises = [] if eps is None else [after - before for before, after in pairwise(slopes)]
-    return [(kink, rise, eps * kink / kinks[0]) for kink, rise in zip(kinks, rises, strict=False)]
-
-
-def _distances(z: Any, width: Any) -> tuple[Any, Any, Any]:
-    """The sign of z, √(z² + ε²), and |z| plus that."""
-    sign, root = ufl.conditional(z > 0, 1.0, -1.0), ufl.sqrt(z * z + width * width)
-    return sign, root, sign * z + root
-
-
-def _sum(terms: list[Any]) -> Any:
-    """A balanced sum, since UFL recurses through a long chain."""
-    half = 1 << (len(terms) - 1).bit_length() >> 1
-    return _sum(terms[:half]) + _sum(terms[half:]) if half else terms[0]
+def _cubic_pieces(
+    starts: np.ndarray, fluxes: np.ndarray, slopes: np.ndarray, higher: np.ndarray
+) -> np.ndarray:
+    coefficients = np.array([fluxes, slopes, *higher])
+    powers = np.arange(1, 5)[:, None]
+    integrals = (coefficients[:, :-1] * np.diff(starts) ** powers / powers).sum(axis=0)
+    return np.array([starts, np.append(0.0, np.cumsum(integrals)), *coefficients]).T.copy()
 
 
 def _column(name: str, values: Any) -> tuple[float, ...]:

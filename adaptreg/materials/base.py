@@ -1,18 +1,39 @@
 """What the solver and the bounds ask of a material."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.subdivision import Subdivision
-from adaptreg.materials.duality_gap import GapDerivatives, GapFields
+from adaptreg.materials.duality_gap import GapDerivatives
 from adaptreg.mesh.simplex import Rule
 from adaptreg.mesh.transfer import Transfer
 
 type FluxFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From gradients (n, q, dim) and their cells (n,) to fluxes."""
+
+
+class IterateFluxes(NamedTuple):
+    """What splits an iterate's gap, for its regularized `material` and as modes on some cells.
+
+    Attributes:
+        linearized: The linearized flux Aᵏ.
+        balanced: Its Galerkin-orthogonal correction Bᵏ.
+        linear: The flux of a linear material.
+    """
+
+    material: "Material"
+    linearized: np.ndarray
+    balanced: np.ndarray
+    linear: np.ndarray
+
+
+type Integrator = Callable[
+    [np.ndarray, np.ndarray, np.ndarray, IterateFluxes | None, GapDerivatives], np.ndarray
+]
+"""From some cells and there the modes of g and t to the means (cells, 7) of `duality_gap`."""
 
 
 class Material(Protocol):
@@ -24,11 +45,7 @@ class Material(Protocol):
 
     @property
     def exponent(self) -> float:
-        """The exponent of the norms in `integrate` and `bregman_bound`."""
-
-    @property
-    def formula(self) -> Hashable | None:
-        """Equal for materials with the same forms, or None if that is unknown."""
+        """The exponent of the norms in the means and `bregman_bound`."""
 
     @property
     def varies(self) -> bool:
@@ -44,11 +61,8 @@ class Material(Protocol):
     def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
         """A at the points of that quadrature, for the `gradient` (m, q, dim) there."""
 
-    def subcell_means(self, gradient: np.ndarray, flux: np.ndarray, relative: bool) -> np.ndarray:
-        """(m, q, 4), what `integrate` would give for each of those points alone."""
-
-    def flux_at(self, gradient: np.ndarray, rule: Rule) -> np.ndarray:
-        """A(g) as (where, q, dim), for one `gradient` on each of its cells. Collective."""
+    def subcell_means(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        """(m, q, 4), the means for each of those points alone."""
 
     @property
     def entries(self) -> list[DataEntry]:
@@ -60,25 +74,8 @@ class Material(Protocol):
     def min_slopes(self, degree: int) -> np.ndarray:
         """On each of its cells, an α with (A(a) − A(b))·(a − b) ≥ α|a − b|². Collective."""
 
-    def flux_and_tangent(self, gradient: Any, degree: int) -> tuple[Any, Any]:
-        """The regularized flux and the matrix W of its linearization, in UFL."""
-
-    def rule(self, degree: int) -> Rule:
-        """The quadrature of the forms."""
-
-    def coefficients(self, degree: int) -> dict[Any, Any]:
-        """The values of the placeholders in `flux_and_tangent`. Collective."""
-
-    def integrate(
-        self,
-        fields: GapFields,
-        rule: Rule,
-        rows: np.ndarray,
-        cells: np.ndarray,
-        means: np.ndarray,
-        derivatives: GapDerivatives,
-    ) -> None:
-        """Fill the `rows` of these `cells`, as `duality_gap.integrate` does. Collective."""
+    def integrator(self, rule: Rule, degree: int) -> Integrator:
+        """Its `duality_gap.integrate`, for fields up to a degree. Making it is collective."""
 
     def bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
         """See `Law._bregman_bound`."""

@@ -1,206 +1,240 @@
-"""A law's potential as compiled functions of one point, which the array kernels can call."""
+"""A law as kernels evaluate it, for eight gradients at once: by a routine, or from a table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import jit
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from adaptreg.common.jit import collective_cache, jit_with_retry, kernel, subkernel
+from adaptreg.common.jit import kernel, subkernel
+from adaptreg.common.simd import (
+    WIDTH,
+    Lanes,
+    absolute,
+    any_lane,
+    at_least,
+    column,
+    cursor,
+    load,
+    set_column,
+    splat,
+    sqrt,
+    store,
+    where,
+    workspace,
+)
 from adaptreg.fem.forms import abstract_mesh
-from adaptreg.laws._law import Law
+from adaptreg.laws import Potential, Tabulated
+from adaptreg.laws._law import Formula, Law
+from adaptreg.materials import machine_code
+from adaptreg.materials.machine_code import (
+    ARGUMENT,
+    COORDINATES,
+    CURVATURE,
+    POTENTIAL,
+    ROWS,
+    SLOPE,
+)
 
-# The compiled functions read one array: the argument, the point, ε, the floor, the parameters.
-_FIRST_NUMBER = 4
 TINY = 1e-100
 """Stands for s = 0, where a potential's formula may be undefined."""
+# A regularized law only steers the solver, so its inverse needs this share of its change alone.
+_STEERING_TOLERANCE = 0.01
 
 
-class LawPointers(NamedTuple):
-    """The addresses of compiled functions, and the array that they read.
+class Routine(NamedTuple):
+    """The `address` and the `numbers` (1, k) of machine code, or 0 and the `Tabulated._pieces`."""
+
+    address: int
+    numbers: np.ndarray
+
+
+_NO_ROUTINE = Routine(0, np.zeros((0, 0)))
+
+
+class LawRoutines(NamedTuple):
+    """What the kernels take of a law.
 
     Attributes:
         potential: s ↦ (φ, φ′, φ″).
-        inverse: r ↦ (φ′)⁻¹(r) and φ there, or 0 if there is no closed form.
-        base: The potential whose flux a relative field is added to.
+        inverse: One whose slope is (φ′)⁻¹, or without numbers if that has no closed form.
+        tolerance: A numerical inverse may miss by this share of its distance from the guess.
     """
 
-    potential: int
-    inverse: int
-    base: int
-    inputs: np.ndarray
+    potential: Routine
+    inverse: Routine
+    tolerance: float = 0.0
 
 
 @dataclass(frozen=True)
 class CompiledLaw:
-    """A law, point by point. `smoothed` is the address of its regularized potential."""
+    """A law, point by point.
 
-    pointers: LawPointers
-    smoothed: int
+    Attributes:
+        routines: For the kernels.
+        smoothed: From ε and the least length of a gradient to the regularized potential, or None.
+        varies: Whether it depends on the place.
+    """
+
+    routines: LawRoutines
+    smoothed: Callable[[float, float], Routine] | None
     varies: bool
 
     def evaluate(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """(φ, φ′, φ″) as (3, points, s), at `coordinates` (points, 3)."""
-        values = np.empty((len(coordinates), len(s), 3))
-        _tabulate(self.pointers, s, np.ascontiguousarray(coordinates), values)
-        return np.moveaxis(values, 2, 0)
-
-    def secants(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """φ′(s)/s as (n, q), or 0 at s = 0, for one s in each row of `coordinates` (3, n, q)."""
-        return _secants(self.pointers, s, np.ascontiguousarray(coordinates))
+        shape = len(coordinates), len(s)
+        places = np.broadcast_to(coordinates.T[:, :, None], (3, *shape))
+        return self.along(np.broadcast_to(s, shape), places)
 
     def along(self, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """(φ, φ′, φ″) as (3, *s.shape), for one s at each of the `coordinates` (3, *s.shape)."""
-        values = _along(self.pointers, s.ravel(), np.ascontiguousarray(coordinates.reshape(3, -1)))
-        return values.reshape(3, *s.shape)
+        arguments = np.empty((s.size, 4))
+        arguments[:, ARGUMENT], arguments[:, COORDINATES:] = s.ravel(), coordinates.reshape(3, -1).T
+        return _along(self.routines.potential, arguments).T.reshape(3, *s.shape)
 
-    def regularized(self, numbers: list[float], *, base_only: bool) -> "CompiledLaw":
-        """The law with these values of ε, floor and parameters, or only its `base` so."""
-        inputs = np.concatenate([np.zeros(_FIRST_NUMBER), numbers])
-        compiled = self.pointers._replace(base=self.smoothed, inputs=inputs)
-        if not base_only:
-            compiled = compiled._replace(potential=self.smoothed, inverse=0)
-        return replace(self, pointers=compiled)
-
-
-def compile_law(comm: MPI.Comm, law: Law, dim: int) -> CompiledLaw:
-    """Collective."""
-    values = np.concatenate([np.zeros(_FIRST_NUMBER + 2), law._parameters()])
-    key = law._formula() and ("pointwise", law._formula(), dim)
-    shared = collective_cache(comm, key, lambda: _compile(comm, law, dim, values))
-    return replace(shared, pointers=shared.pointers._replace(inputs=values))
+    def regularized(self, epsilon: float, floor: float) -> "CompiledLaw":
+        """The law with this ε, and with √(s² + floor²) for s."""
+        if self.smoothed is None:
+            return replace(self, routines=self.routines._replace(tolerance=_STEERING_TOLERANCE))
+        potential = self.smoothed(epsilon, floor)
+        return replace(self, routines=LawRoutines(potential, _NO_ROUTINE, _STEERING_TOLERANCE))
 
 
-def _compile(comm: MPI.Comm, law: Law, dim: int, values: np.ndarray) -> CompiledLaw:
-    s, *inputs = ufl.Constant(abstract_mesh(1), values.shape)
-    x, (eps, floor, *parameters) = ufl.as_vector(inputs[:dim]), inputs[_FIRST_NUMBER - 1 :]
-    exact = [law._potential(x, s, None, parameters), *law._derivatives(x, s, None, parameters)]
-    potential = smoothed = _address(comm, exact)
-    if not law._is_smooth:
-        rounded = ufl.sqrt(s**2 + floor**2)
-        slope, curvature = law._derivatives(x, rounded, eps, parameters)
-        share = s / rounded
-        bend = curvature * share**2 + slope / rounded * (floor / rounded) ** 2
-        smoothed = _address(
-            comm, [law._potential(x, rounded, eps, parameters), slope * share, bend]
-        )
-    z = law._inverse(s, parameters)
-    inverse = 0 if z is None else _address(comm, [z, law._potential(x, z, None, parameters)])
-    somewhere = law._potential(ufl.SpatialCoordinate(abstract_mesh(dim)), s, None, parameters)
-    varies = bool(ufl.algorithms.analysis.extract_type(somewhere, ufl.SpatialCoordinate))
-    return CompiledLaw(LawPointers(potential, inverse, potential, values), smoothed, varies)
+def compile_law(law: Law, dim: int) -> CompiledLaw:
+    """The routines of a law on a mesh of this dimension."""
+    # A user's function may read values that have changed since.
+    return (_compile.__wrapped__ if isinstance(law, Potential) else _compile)(law, dim)
+
+
+@lru_cache(maxsize=64)
+def _compile(law: Law, dim: int) -> CompiledLaw:
+    if isinstance(law, Tabulated):
+        tables = LawRoutines(Routine(0, law._pieces(0.0)), Routine(0, law._inverse_pieces()))
+        smoothed = lru_cache(maxsize=4)(lambda epsilon, _: Routine(0, law._pieces(epsilon)))
+        return CompiledLaw(tables, smoothed, varies=False)
+    assert isinstance(law, Formula)
+    s, x = machine_code.argument, ufl.SpatialCoordinate(abstract_mesh(dim))
+    exact = [law._potential(x, s, None), *law._derivatives(x, s, None)]
+    address, numbers, varies = machine_code.generate(exact, dim)
+    potential, inverse = Routine(address, numbers[None]), _NO_ROUTINE
+    if (z := law._inverse(s)) is not None:
+        address, numbers, _ = machine_code.generate([0, z, 0], dim)
+        inverse = Routine(address, numbers[None])
+    rounded = None if law._is_smooth else _smoothed(law, dim)
+    return CompiledLaw(LawRoutines(potential, inverse), rounded, varies)
+
+
+def _smoothed(law: Formula, dim: int) -> Callable[[float, float], Routine]:
+    s, (eps, floor) = machine_code.argument, machine_code.parameters
+    x, rounded = ufl.SpatialCoordinate(abstract_mesh(dim)), ufl.sqrt(s**2 + floor**2)
+    (slope, curvature), share = law._derivatives(x, rounded, eps), s / rounded
+    bend = curvature * share**2 + slope / rounded * (floor / rounded) ** 2
+    formulas = [law._potential(x, rounded, eps), slope * share, bend]
+    address, numbers, _ = machine_code.generate(formulas, dim)
+    return lambda *given: Routine(address, np.append(given, numbers[len(given) :])[None])
 
 
 @intrinsic
-def _call(typing: Any, address: Any, inputs: Any, out: Any) -> Any:
-    """Call a UFCx expression of constants alone, which adds its value to `out`."""
-
+def _call(typing: Any, address: Any, lanes: Any, numbers: Any, with_potential: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = ir.DoubleType().as_pointer()
-        constants, result = (
+        pointer, flag = ir.DoubleType().as_pointer(), ir.IntType(8)
+        arrays = (
             context.make_array(signature.args[i])(context, builder, arguments[i]).data
             for i in (1, 2)
         )
-        function = ir.FunctionType(ir.VoidType(), [pointer] * 7).as_pointer()
-        nothing = pointer(None)
-        builder.call(
-            builder.inttoptr(arguments[0], function), [result, nothing, constants, *[nothing] * 4]
-        )
+        kind = ir.FunctionType(ir.VoidType(), [pointer, pointer, flag]).as_pointer()
+        function = builder.inttoptr(arguments[0], kind)
+        builder.call(function, [*arrays, builder.zext(arguments[3], flag)])
         return context.get_dummy_value()
 
-    return types.none(types.intp, inputs, out), build
+    return types.none(types.intp, lanes, numbers, types.boolean), build
+
+
+@subkernel
+def _look_up(pieces: np.ndarray, lanes: np.ndarray) -> None:
+    """Do what a routine does, for a table of `Tabulated._pieces`."""
+    rows = cursor(pieces, 0)
+    for lane in range(WIDTH):
+        s, row, count = lanes[ARGUMENT, lane], 0, len(pieces)
+        while count > 1:
+            half = count >> 1
+            row += 6 * half * (rows[row + 6 * half] < s)
+            count -= half
+        d, slope, a, b, c = (
+            s - rows[row],
+            rows[row + 2],
+            rows[row + 3],
+            rows[row + 4],
+            rows[row + 5],
+        )
+        rise = slope + d * (a / 2 + d * (b / 3 + d * c / 4))
+        lanes[POTENTIAL, lane] = rows[row + 1] + d * rise
+        lanes[SLOPE, lane] = slope + d * (a + d * (b + d * c))
+        lanes[CURVATURE, lane] = a + d * (2 * b + 3 * d * c)
 
 
 @subkernel
 def evaluate(
-    address: int, inputs: np.ndarray, out: np.ndarray, s: float
-) -> tuple[float, float, float]:
-    """Call a compiled function at `s`, with `out` (3,) as scratch."""
-    inputs[0], out[0], out[1], out[2] = s, 0.0, 0.0, 0.0
-    _call(address, inputs, out)
-    return out[0], out[1], out[2]
+    routine: Routine, lanes: np.ndarray, s: Lanes, with_potential: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """(φ, φ′, φ″) at `s`, and at the coordinates in the workspace `lanes`."""
+    store(lanes, ARGUMENT, s)
+    if routine.address:
+        _call(routine.address, lanes, routine.numbers, with_potential)
+    else:
+        _look_up(routine.numbers, lanes)
+    return load(lanes, POTENTIAL), load(lanes, SLOPE), load(lanes, CURVATURE)
 
 
 @subkernel
 def invert(
-    address: int, inputs: np.ndarray, out: np.ndarray, r: float, guess: float
-) -> tuple[float, float, float]:
-    """Solve φ′(z) = r by Newton's method inside a bracket.
+    law: LawRoutines, lanes: np.ndarray, r: Lanes, guess: Lanes, yield_stress: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Solve φ′(z) = r, by the closed form or by Newton's method inside a bracket.
 
     Returns:
-        z, φ(z) unless z = 0, and how much the conjugate φ*(r) can exceed r z − φ(z).
+        z, and how much the conjugate φ*(r) can exceed r z − φ(z).
     """
-    if r == 0:
-        return 0.0, 0.0, 0.0
-    low, high, z, last, growth = 0.0, np.inf, max(guess, 1e-30), np.inf, 2.0
-    for attempt in range(200):
-        value, slope, curvature = evaluate(address, inputs, out, z)
+    if len(law.inverse.numbers):
+        return evaluate(law.inverse, lanes, r, False)[1], splat(0.0)
+    moves = r > at_least(yield_stress, 0.0)
+    is_open, z, slack = moves, at_least(guess, 1e-30), where(moves, np.inf, 0.0)
+    low, high, last, growth = splat(0.0), splat(np.inf), splat(np.inf), splat(2.0)
+    for _ in range(200):
+        _, slope, curvature = evaluate(law.potential, lanes, z, False)
         miss = slope - r
-        if miss < 0:
-            low = z
-        else:
-            high = z
-        change = abs(miss / curvature) if 0 < curvature < np.inf else np.inf
-        if miss == 0 or change <= 1e-11 * z or high - low <= 1e-14 * z:
-            return z, value, abs(miss) * min(2 * change, high - low)
-        after = z - np.sign(miss) * change
-        if not low < after < high or change > 0.4 * last:
-            may_be_rigid = low == 0 and (growth == 2 or attempt > 20)
-            if may_be_rigid and r <= evaluate(address, inputs, out, TINY)[1]:
-                return 0.0, 0.0, 0.0
-            after = (
-                z * growth if high == np.inf else z / growth if low == 0 else np.sqrt(low * high)
-            )
-            growth = min(growth * growth, 1e20)
-        if after > 1e100:
+        low, high = where(miss < 0, z, low), where(miss < 0, high, z)
+        change = where((curvature > 0) & (curvature < np.inf), absolute(miss / curvature), np.inf)
+        change = where(absolute(miss) <= 0, 0.0, change)
+        enough = 1e-11 * z + law.tolerance * absolute(z - guess)
+        is_done = is_open & ((change <= enough) | (high - low <= 1e-14 * z))
+        distance = where(high - low < 2 * change, high - low, 2 * change)
+        slack, is_open = where(is_done, absolute(miss) * distance, slack), is_open & ~is_done
+        if not any_lane(is_open):
             break
-        z, last = after, abs(after - z)
-    return z, 0.0, np.inf
+        after = where(miss < 0, z + change, z - change)
+        is_safe = (low < after) & (after < high) & (change <= 0.4 * last)
+        if any_lane(is_open & ~is_safe):
+            inside = where(low > 0, sqrt(low * high), z / growth)
+            after = where(is_safe, after, where(high < np.inf, inside, z * growth))
+            growth = where(is_safe, growth, where(growth < 1e10, growth * growth, 1e20))
+        is_open = is_open & (after <= 1e100)
+        z, last = where(is_open, after, z), absolute(after - z)
+    return where(moves, z, 0.0), slack
 
 
 @kernel
-def _tabulate(law: LawPointers, s: np.ndarray, coordinates: np.ndarray, values: np.ndarray) -> None:
-    inputs, out = law.inputs.copy(), np.empty(3)
-    for p in range(len(coordinates)):
-        for i in range(3):
-            inputs[1 + i] = coordinates[p, i]
-        for k in range(len(s)):
-            values[p, k, 0], values[p, k, 1], values[p, k, 2] = evaluate(
-                law.potential, inputs, out, s[k]
-            )
-
-
-@kernel
-def _secants(law: LawPointers, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    inputs, out, values = law.inputs.copy(), np.empty(3), np.zeros(coordinates.shape[1:])
-    for c in range(len(s)):
-        for q in range(coordinates.shape[2] if s[c] > TINY else 0):
-            for i in range(3):
-                inputs[1 + i] = coordinates[i, c, q]
-            values[c, q] = evaluate(law.potential, inputs, out, s[c])[1] / s[c]
+def _along(routine: Routine, arguments: np.ndarray) -> np.ndarray:
+    lanes, values = workspace(ROWS), np.empty((len(arguments), 3))
+    for first in range(0, len(arguments), WIDTH):
+        for row in range(COORDINATES, COORDINATES + 3):
+            store(lanes, row, column(arguments, first, row))
+        found = evaluate(routine, lanes, column(arguments, first, ARGUMENT), True)
+        for k in range(3):
+            set_column(values, first, k, found[k])
     return values
-
-
-@kernel
-def _along(law: LawPointers, s: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    inputs, out, values = law.inputs.copy(), np.empty(3), np.empty((3, len(s)))
-    for k in range(len(s)):
-        for i in range(3):
-            inputs[1 + i] = coordinates[i, k]
-        values[0, k], values[1, k], values[2, k] = evaluate(law.potential, inputs, out, s[k])
-    return values
-
-
-def _address(comm: MPI.Comm, components: list[Any]) -> int:
-    expression = ufl.as_vector(components)
-    options = {"scalar_type": np.float64}
-    compiled, module, _ = jit_with_retry(
-        comm, lambda: jit.ffcx_jit(comm, (expression, np.zeros((1, 1))), options)
-    )
-    return int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))

@@ -1,4 +1,4 @@
-"""The Fenchel–Young gap G(g, t) = φ(|g|) + φ*(|t|) + g·t, integrated cell by cell.
+"""The Fenchel–Young gap G(g, t) = φ(|g|) + φ*(|t|) + g·t, integrated on eight cells at once.
 
 G is a small difference of large numbers. It is evaluated as the sum of two terms that are never
 negative, one for the lengths s = |g| and r = |t| and one for the directions:
@@ -11,30 +11,45 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptreg.common.jit import kernel, subkernel
-from adaptreg.materials.compiled_law import TINY, LawPointers, evaluate, invert
+from adaptreg.common.simd import (
+    WIDTH,
+    Lanes,
+    absolute,
+    add,
+    any_lane,
+    at_least,
+    clear,
+    gather,
+    load,
+    scatter,
+    set_column,
+    splat,
+    sqrt,
+    store,
+    where,
+    workspace,
+)
+from adaptreg.materials.compiled_law import TINY, LawRoutines, evaluate, invert
+from adaptreg.materials.machine_code import ROWS
+from adaptreg.materials.point_values import (
+    CellPoints,
+    Vector,
+    add_moments,
+    add_tensor,
+    at_point,
+    dot,
+    move_to,
+    plus,
+    scaled,
+)
 
 GAP, ENERGY, MISMATCH, DUAL_GRADIENT = range(4)
 """The columns of the means: G, φ(|g|), and the norms of g + A⁻¹(t) and of A⁻¹(t)."""
+DISCRETIZATION, REGULARIZATION, LINEARIZATION = range(4, 7)
+"""The further columns of a split: G(g, σ + Bᵏ − A), G(g, −A_ε), and G_ε(g, −Aᵏ)."""
 
 # Below this share of φ the bracket has too few digits, and is integrated from φ′ instead.
 _CANCELLATION = 1e-7
-
-
-class GapFields(NamedTuple):
-    """Two vector fields, as modes (n, modes, dim), and a quadrature.
-
-    Attributes:
-        gradient: g.
-        flux: t, or with `relative` its distance t + A(g) from the base law's flux at g.
-        table: (q, modes), the polynomials at the points.
-        weights: (q,).
-    """
-
-    gradient: np.ndarray
-    flux: np.ndarray
-    table: np.ndarray
-    weights: np.ndarray
-    relative: bool
 
 
 class GapDerivatives(NamedTuple):
@@ -44,86 +59,206 @@ class GapDerivatives(NamedTuple):
     second: np.ndarray
 
 
+class GapSplit(NamedTuple):
+    """What splits the gap of an iterate: the `regularized` law, and the `points` of its forms.
+
+    Attributes:
+        linearized: The modes of the linearized flux Aᵏ, or no rows if there is nothing to split.
+        balanced: Those of its Galerkin-orthogonal correction Bᵏ.
+    """
+
+    regularized: LawRoutines
+    points: CellPoints
+    linearized: np.ndarray
+    balanced: np.ndarray
+
+
+class _Primal(NamedTuple):
+    """A law at the gradient g of length s, and at 0."""
+
+    g: Vector
+    s: Lanes
+    potential: Lanes
+    slope: Lanes
+    at_zero: Lanes
+    yield_stress: Lanes
+
+
 @kernel
 def integrate(
-    law: LawPointers,
+    law: LawRoutines,
     exponent: float,
-    fields: GapFields,
-    rows: np.ndarray,
-    coordinates: np.ndarray,
-    means: np.ndarray,
+    points: CellPoints,
+    gradient: np.ndarray,
+    flux: np.ndarray,
+    split: GapSplit,
     derivatives: GapDerivatives,
-) -> None:
-    """Fill these `rows` of `means` (n, 4), and of `derivatives` unless they are empty.
+) -> np.ndarray:
+    """The means (n, 7) for the modes (n, modes, dim) of g and t, in one pass over the cells.
 
-    `coordinates` (3, rows, q) is empty unless the law varies in space. Norms have this `exponent`.
+    Norms have this `exponent`. The last three columns need a `split`. The `derivatives` are
+    filled unless they have no rows.
     """
-    gradient, flux, table, weights, relative = fields
-    potential, inverse, inputs, out = law.potential, law.inverse, law.inputs.copy(), np.empty(3)
-    dim, varies, (first, second) = gradient.shape[2], coordinates.shape[1] > 0, derivatives
-    g, t = np.zeros(3), np.zeros(3)
-    s = phi = slope = base_slope = at_zero = 0.0
-    for k in range(len(rows)):
-        row = rows[k]
-        gap = energy = mismatch = dual_gradient = 0.0
-        for q in range(len(weights)):
-            if varies:
-                inputs[1], inputs[2] = coordinates[0, k, q], coordinates[1, k, q]
-                inputs[3] = coordinates[2, k, q]
-            if varies or k + q == 0:
-                at_zero = evaluate(potential, inputs, out, TINY)[0]
-            if q == 0 or varies or gradient.shape[1] > 1:
-                _at_point(gradient, row, table, q, g)
-                s = np.sqrt(g[0] * g[0] + g[1] * g[1] + g[2] * g[2])
-                phi, slope, _ = evaluate(potential, inputs, out, max(s, TINY))
-                base_slope = slope
-                if relative and law.base != potential:
-                    base_slope = evaluate(law.base, inputs, out, max(s, TINY))[1]
-            _at_point(flux, row, table, q, t)
-            if relative and s > 0:
-                for i in range(dim):
-                    t[i] -= base_slope / s * g[i]
-            r = np.sqrt(t[0] * t[0] + t[1] * t[1] + t[2] * t[2])
-            if inverse:
-                (z, phi_z, _), slack = evaluate(inverse, inputs, out, r), 0.0
-            else:
-                z, phi_z, slack = invert(potential, inputs, out, r, s)
-            lengths = phi - (phi_z if z > 0 else at_zero) - r * (s - z)
-            if lengths < _CANCELLATION * (abs(phi) + abs(phi_z)):
-                middle = evaluate(potential, inputs, out, max((s + z) / 2, TINY))[1]
-                # Simpson's rule and its distance to the trapezoid rule, which covers a kink.
-                middle, end = middle - r, slope - r
-                lengths = abs(s - z) * (abs(4 * middle + end) / 6 + abs(2 * middle - end) / 3)
-            secant = z / r if r > 0 else 0.0
-            angle_term = square = 0.0
-            for i in range(3):
-                angle_term += (r * g[i] + s * t[i]) ** 2
-                square += (g[i] + secant * t[i]) ** 2
-            gap += weights[q] * (lengths + slack + (angle_term / (2 * s * r) if s * r > 0 else 0.0))
-            energy += weights[q] * (phi - at_zero)
-            mismatch += weights[q] * (square if exponent == 2 else square ** (exponent / 2))
-            dual_gradient += weights[q] * (z * z if exponent == 2 else z**exponent)
+    (count, modes, dim), first, second = gradient.shape, derivatives.first, derivatives.second
+    size, means, lanes = modes * dim, np.empty((count, 7)), workspace(ROWS)
+    g, t, shift, lag = (
+        workspace(size),
+        workspace(flux.shape[1] * dim),
+        workspace(size),
+        workspace(size),
+    )
+    sums, slope, hessian = workspace(7), workspace(first.shape[1] * dim), workspace(dim * dim)
+    zero = _at_zero(law, lanes)
+    for start in range(0, count, WIDTH):
+        gather(gradient, start, size, g)
+        gather(flux, start, len(t), t)
+        clear(sums)
+        clear(slope)
+        clear(hessian)
+        if len(split.linearized):
+            gather(split.balanced, start, size, shift)
+            gather(split.linearized, start, size, lag)
+            _inner_gaps(law, split, lanes, start, dim, g, shift, lag, sums)
+        at = _primal(law, lanes, at_point(g, dim, modes, points.table, 0), zero)
+        for q, weight in enumerate(points.weights):
+            if move_to(points, start, q, lanes):
+                at = _primal(
+                    law, lanes, at_point(g, dim, modes, points.table, q), _at_zero(law, lanes)
+                )
+            elif modes > 1 and q:
+                at = _primal(law, lanes, at_point(g, dim, modes, points.table, q), zero)
+            sigma = at_point(t, dim, flux.shape[1], points.table, q)
+            gap, r, z, curvature = _gap(law, lanes, at, sigma)
+            secant = where(r > 0, z / r, 0.0)
+            mismatch = plus(at.g, secant, sigma)
+            square = dot(mismatch, mismatch)
+            add(sums, GAP, weight * gap)
+            add(sums, ENERGY, weight * (at.potential - at.at_zero))
+            add(sums, MISMATCH, weight * _power(square, exponent / 2))
+            add(sums, DUAL_GRADIENT, weight * _power(z * z, exponent / 2))
+            if len(split.linearized):
+                shifted = plus(sigma, splat(1.0), at_point(shift, dim, modes, points.table, q))
+                add(sums, DISCRETIZATION, weight * _gap(law, lanes, at, shifted)[0])
             if len(first):
-                along = 1 / evaluate(potential, inputs, out, z)[2] if z > 0 else 0.0
-                along = (along - secant) / r**2 if 0 < along < np.inf and r > 0 else 0.0
-                for i in range(dim):
-                    for m in range(first.shape[1]):
-                        first[row, m, i] += weights[q] * table[q, m] * (g[i] + secant * t[i])
-                    for j in range(dim):
-                        second[row, i, j] += weights[q] * (along * t[i] * t[j] + (i == j) * secant)
-        means[row, GAP], means[row, ENERGY] = gap, energy
-        if exponent == 2:
-            means[row, MISMATCH] = np.sqrt(mismatch)
-            means[row, DUAL_GRADIENT] = np.sqrt(dual_gradient)
-        else:
-            means[row, MISMATCH] = mismatch ** (1 / exponent)
-            means[row, DUAL_GRADIENT] = dual_gradient ** (1 / exponent)
+                add_moments(slope, dim, first.shape[1], points, q, mismatch)
+                along = 1 / curvature
+                is_curved = (z > 0) & (along > 0) & (along < np.inf)
+                along = where(is_curved, (along - secant) / (r * r), 0.0)
+                add_tensor(hessian, dim, weight * secant, scaled(weight * along, sigma), sigma)
+        for k in (MISMATCH, DUAL_GRADIENT):
+            store(sums, k, _power(load(sums, k), 1 / exponent))
+        scatter(sums, means, start)
+        if len(first):
+            scatter(slope, first, start)
+            scatter(hessian, second, start)
+    return means
+
+
+@kernel
+def quadratic_means(
+    tensors: np.ndarray, inverses: np.ndarray, g: np.ndarray, t: np.ndarray
+) -> np.ndarray:
+    """(n, 2): G and φ, for conductivities (n, dim, dim), their inverses, and modes of g and t."""
+    (count, modes, dim), means = g.shape, np.empty((len(g), 2))
+    k, resistivity = workspace(dim * dim), workspace(dim * dim)
+    gradient, flux = workspace(modes * dim), workspace(max(modes, t.shape[1]) * dim)
+    for start in range(0, count, WIDTH):
+        gather(tensors, start, dim * dim, k)
+        gather(inverses, start, dim * dim, resistivity)
+        gather(g, start, modes * dim, gradient)
+        clear(flux)
+        gather(t, start, t.shape[1] * dim, flux)
+        gap = energy = splat(0.0)
+        for m in range(0, len(flux), dim):
+            for i in range(dim if m < len(gradient) else 0):
+                stress = splat(0.0)
+                for j in range(dim):
+                    stress += load(k, i * dim + j) * load(gradient, m + j)
+                energy += stress * load(gradient, m + i)
+                add(flux, m + i, stress)
+            for i in range(dim):
+                for j in range(dim):
+                    gap += load(flux, m + i) * load(resistivity, i * dim + j) * load(flux, m + j)
+        set_column(means, start, GAP, absolute(gap) / 2)
+        set_column(means, start, ENERGY, absolute(energy) / 2)
+    return means
 
 
 @subkernel
-def _at_point(modes: np.ndarray, row: int, table: np.ndarray, q: int, value: np.ndarray) -> None:
-    for i in range(modes.shape[2]):
-        total = 0.0
-        for m in range(modes.shape[1]):
-            total += table[q, m] * modes[row, m, i]
-        value[i] = total
+def _inner_gaps(
+    law: LawRoutines,
+    split: GapSplit,
+    lanes: np.ndarray,
+    start: int,
+    dim: int,
+    g: np.ndarray,
+    shift: np.ndarray,
+    lag: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add the last two columns to the `sums`.
+
+    It subtracts the modes of A from the `shift`, and those of A_ε from the `lag`. The law's flux
+    at a point differs from its projection, so G_ε is taken at −A_ε − `lag`.
+    """
+    smooth, points, modes = split.regularized, split.points, len(g) // dim
+    zero = _at_zero(law, lanes)
+    for q, weight in enumerate(points.weights):
+        if move_to(points, start, q, lanes):
+            zero = _at_zero(law, lanes)
+        at = _primal(law, lanes, at_point(g, dim, modes, points.table, q), zero)
+        reciprocal = where(at.s > 0, -1 / at.s, 0.0)
+        stress = evaluate(smooth.potential, lanes, at_least(at.s, TINY), False)[1]
+        regularized = scaled(stress * reciprocal, at.g)
+        add_moments(shift, dim, modes, points, q, scaled(at.slope * reciprocal, at.g))
+        add_moments(lag, dim, modes, points, q, regularized)
+        add(sums, REGULARIZATION, weight * _gap(law, lanes, at, regularized)[0])
+    zero = _at_zero(smooth, lanes)
+    for q, weight in enumerate(points.weights):
+        if move_to(points, start, q, lanes):
+            zero = _at_zero(smooth, lanes)
+        at = _primal(smooth, lanes, at_point(g, dim, modes, points.table, q), zero)
+        lagging = at_point(lag, dim, modes, points.table, q)
+        flux = scaled(splat(-1.0), plus(lagging, where(at.s > 0, at.slope / at.s, 0.0), at.g))
+        add(sums, LINEARIZATION, weight * _gap(smooth, lanes, at, flux)[0])
+
+
+@subkernel
+def _at_zero(law: LawRoutines, lanes: np.ndarray) -> tuple[Lanes, Lanes]:
+    potential, slope, _ = evaluate(law.potential, lanes, splat(TINY), True)
+    return potential, slope
+
+
+@subkernel
+def _primal(law: LawRoutines, lanes: np.ndarray, g: Vector, zero: tuple[Lanes, Lanes]) -> _Primal:
+    s = sqrt(dot(g, g))
+    potential, slope, _ = evaluate(law.potential, lanes, at_least(s, TINY), True)
+    return _Primal(g, s, potential, slope, zero[0], zero[1])
+
+
+@subkernel
+def _gap(
+    law: LawRoutines, lanes: np.ndarray, at: _Primal, t: Vector
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """G(g, t), r, z and φ″(z)."""
+    r, s = sqrt(dot(t, t)), at.s
+    z, slack = invert(law, lanes, r, s, at.yield_stress)
+    dual, _, curvature = evaluate(law.potential, lanes, at_least(z, TINY), True)
+    lengths = at.potential - dual - r * (s - z)
+    cancels = lengths < _CANCELLATION * (absolute(at.potential) + absolute(dual))
+    if any_lane(cancels):
+        middle = evaluate(law.potential, lanes, at_least((s + z) / 2, TINY), False)[1]
+        # Simpson's rule and its distance to the trapezoid rule, which covers a kink.
+        middle, end = middle - r, at.slope - r
+        rule = absolute(4 * middle + end) * (1 / 6) + absolute(2 * middle - end) * (1 / 3)
+        lengths = where(cancels, absolute(s - z) * rule, lengths)
+    turn = plus(scaled(r, at.g), s, t)
+    directions = where(s * r > 0, dot(turn, turn) / (2 * s * r), 0.0)
+    return where(slack < np.inf, lengths + slack + directions, np.inf), r, z, curvature
+
+
+@subkernel
+def _power(value: Lanes, exponent: float) -> Lanes:
+    if exponent == 1:
+        return value
+    return sqrt(value) if exponent == 0.5 else value**exponent

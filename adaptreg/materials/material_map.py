@@ -1,40 +1,42 @@
 """Which material holds on which cell, and integrals over all of them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import global_any, global_sum
+from adaptreg.common.jit import for_each_chunk, rows_of
+from adaptreg.common.mpi import collective_errors, global_any, global_sum
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, assign_to_regions
 from adaptreg.fem.subdivision import Subdivision
 from adaptreg.laws import Linear, Potential
 from adaptreg.laws._law import Law
-from adaptreg.materials.base import Material
+from adaptreg.materials.base import Integrator, IterateFluxes, Material
 from adaptreg.materials.compiled_law import compile_law
 from adaptreg.materials.duality_gap import (
+    DISCRETIZATION,
     DUAL_GRADIENT,
     ENERGY,
     GAP,
     MISMATCH,
     GapDerivatives,
-    GapFields,
 )
-from adaptreg.materials.materials import LinearMaterial, NonlinearMaterial
+from adaptreg.materials.linear import LinearMaterial
+from adaptreg.materials.nonlinear import NonlinearMaterial
 from adaptreg.materials.probing import check_convex
 from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import (
+    CellModes,
     Rule,
     composite_quadrature,
     degree_of,
     mode_count,
     nodal_quadrature,
-    polynomials,
     quadrature,
 )
 from adaptreg.mesh.transfer import Transfer
@@ -71,40 +73,45 @@ class MaterialMap:
         """The exponent of each cell's norms."""
         return np.array([material.exponent for material in self])[self.indices]
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the gap is a polynomial on each cell, which needs no quadrature."""
+        return not self.nonlinear and not any(material.varies for material in self)
+
     def means(
         self,
         gradient: np.ndarray,
-        flux: np.ndarray,
+        flux: CellModes,
         degree: int | Rule,
         *,
         where: np.ndarray | None = None,
-        relative: bool = False,
+        split: "Split | None" = None,
         derivatives: GapDerivatives | None = None,
     ) -> np.ndarray:
         """The cellwise means of `duality_gap`, with a quadrature of this degree, or with this rule.
 
-        The modes `gradient` and `flux` belong to the cells `where`, by default to all.
+        The modes `gradient` and `flux` belong to the sorted cells `where`, by default to all. The
+        means have four columns, and seven with a `split`.
         """
         dim = self.cells.dim
         rule = degree if isinstance(degree, Rule) else quadrature(dim, degree)
-        table = polynomials(degree_of(dim, max(gradient.shape[1], flux.shape[1])), rule.points)
-        gradient, flux = np.ascontiguousarray(gradient), np.ascontiguousarray(flux)
-        fields = GapFields(gradient, flux, table, rule.weights, relative)
-        means = np.empty((len(gradient), 4))
-        derivatives = derivatives or GapDerivatives(*np.zeros((2, 0, dim, dim)))
+        highest = degree_of(dim, max(gradient.shape[1], flux.shape[1]))
+        means = np.empty((len(gradient), 7 if split else 4))
+        fields = _Fields(gradient, flux, split, derivatives, means)
         for number, material in enumerate(self):
-            rows = (
-                material.where if where is None else np.flatnonzero(self.indices[where] == number)
-            )
-            rows = rows.astype(np.int32, copy=False)
-            cells = rows if where is None else where[rows]
-            material.integrate(fields, rule, rows, cells, means, derivatives)
+            rows = cells = material.where
+            if where is not None:
+                rows = np.flatnonzero(self.indices[where] == number)
+                cells = where[rows]
+            work = partial(fields.fill, material.integrator(rule, highest), number, rows, cells)
+            with collective_errors(self.cells.comm):
+                for_each_chunk(work, len(rows), 2**17 // (len(rule.weights) + flux.shape[1]) + 8)
             if material.subdivision is not None:
-                _integrate_on_subcells(material, material.subdivision, fields, rows, cells, means)
+                fields.fill_from_subcells(material, material.subdivision, rows, cells)
         return means
 
     def accurate_means(
-        self, gradient: np.ndarray, flux: np.ndarray, where: np.ndarray
+        self, gradient: np.ndarray, flux: CellModes, where: np.ndarray
     ) -> np.ndarray:
         """Like `means`, with the estimated error of the quadrature added to the gap.
 
@@ -113,7 +120,7 @@ class MaterialMap:
         """
         comm, dim = self.cells.comm, self.cells.dim
         degree = 2 * degree_of(dim, max(gradient.shape[1], flux.shape[1]))
-        if all(isinstance(m, LinearMaterial) and not m.varies for m in self):
+        if self.is_quadratic:
             return self.means(gradient, flux, degree, where=where)
         means = self.means(gradient, flux, degree + 2, where=where)
         check = self.means(gradient, flux, nodal_quadrature(dim, degree + 1), where=where)[:, GAP]
@@ -154,17 +161,13 @@ class MaterialMap:
             terms[rows] += material.bregman_bound(sizes[rows], means[rows, DUAL_GRADIENT])
         return terms
 
-    def regularized(
-        self, epsilon: float, scales: list[float], *, base_only: bool = False
-    ) -> "MaterialMap":
-        """The materials with regularized laws, or with only their `base` potentials regularized."""
-        remaining_scales, materials = iter(scales), []
-        for material in self:
-            if isinstance(material, NonlinearMaterial):
-                constants = material.values(epsilon, next(remaining_scales))
-                compiled_law = material.compiled_law.regularized(constants, base_only=base_only)
-                material = replace(material, compiled_law=compiled_law)
-            materials.append(material)
+    def regularized(self, epsilon: float, scales: list[float]) -> "MaterialMap":
+        """The materials with regularized laws, for one gradient scale for each nonlinear one."""
+        remaining = iter(scales)
+        materials = [
+            m.regularized(epsilon, next(remaining)) if isinstance(m, NonlinearMaterial) else m
+            for m in self
+        ]
         return MaterialMap(self.cells, materials)
 
     def subdivided(self, degree: int) -> "MaterialMap":
@@ -184,28 +187,62 @@ class MaterialMap:
         return MaterialMap(cells_of(transfer.domain), materials)
 
 
-def _integrate_on_subcells(
-    material: Material,
-    subdivision: Subdivision,
-    fields: GapFields,
-    rows: np.ndarray,
-    cells: np.ndarray,
-    means: np.ndarray,
-) -> None:
-    """Replace those of the `rows` of `means` whose `cells` are subdivided."""
-    subcells = subdivision.quadrature
-    _, among, chosen = np.intersect1d(cells, material.where[subcells.rows], True, True)
-    if len(chosen) == 0:
-        return
-    values = []
-    for field in (fields.gradient, fields.flux):
-        modes = np.zeros((len(subcells), *field.shape[1:]))
-        modes[chosen] = field[rows[among]]
-        values.append(subcells.evaluate(modes))
-    powers = np.array([1, 1, material.exponent, material.exponent])
-    found = subcells.mean(material.subcell_means(values[0], values[1], fields.relative) ** powers)
-    found[:, GAP] += subdivision.hidden**2 * found[:, ENERGY]
-    means[rows[among]] = found[chosen] ** (1 / powers)
+class Split(NamedTuple):
+    """The `regularized` materials, and the modes of the `IterateFluxes` on all cells."""
+
+    regularized: MaterialMap
+    linearized: np.ndarray
+    balanced: np.ndarray
+    linear: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Fields:
+    """The arguments of `MaterialMap.means`, and the `means` to be filled."""
+
+    gradient: np.ndarray
+    flux: CellModes
+    split: Split | None
+    derivatives: GapDerivatives | None
+    means: np.ndarray
+
+    def fill(
+        self, integrate: Integrator, number: int, rows: np.ndarray, cells: np.ndarray, chunk: slice
+    ) -> None:
+        """Fill a `chunk` of the `rows`, which are these `cells` of material `number`."""
+        some, fluxes, dim = rows_of(rows[chunk]), None, self.gradient.shape[2]
+        g, t = (np.require(modes[some], float, "CW") for modes in (self.gradient, self.flux))
+        if self.split is not None:
+            laws, linearized, balanced, linear = self.split
+            near = linearized[some]
+            far = near if linear is linearized else linear[some]
+            fluxes = IterateFluxes(list(laws)[number], near, balanced[some], far)
+        count, size = (len(g), self.derivatives.first.shape[1]) if self.derivatives else (0, 0)
+        found = GapDerivatives(np.empty((count, size, dim)), np.empty((count, dim, dim)))
+        self.means[some] = integrate(cells[chunk], g, t, fluxes, found)[:, : self.means.shape[1]]
+        if self.derivatives:
+            self.derivatives.first[some], self.derivatives.second[some] = found
+
+    def fill_from_subcells(
+        self, material: Material, subdivision: Subdivision, rows: np.ndarray, cells: np.ndarray
+    ) -> None:
+        """Replace those of the `rows` whose `cells` are subdivided."""
+        subcells = subdivision.quadrature
+        _, among, chosen = np.intersect1d(cells, material.where[subcells.rows], True, True)
+        if len(chosen) == 0:
+            return
+        values, rows = [], rows[among]
+        for field in (self.gradient, self.flux):
+            modes = np.zeros((len(subcells), *field.shape[1:]))
+            modes[chosen] = field[rows]
+            values.append(subcells.evaluate(modes))
+        powers = np.array([1, 1, material.exponent, material.exponent])
+        found = subcells.mean(material.subcell_means(*values) ** powers)
+        found[:, GAP] += subdivision.hidden**2 * found[:, ENERGY]
+        if self.split is not None:
+            # What only the subcells show is for a finer mesh to reduce.
+            self.means[rows, DISCRETIZATION] += (found[chosen, GAP] - self.means[rows, GAP]).clip(0)
+        self.means[rows, :4] = found[chosen] ** (1 / powers)
 
 
 def assign_laws(domain: Domain, law: Laws) -> MaterialMap:
@@ -224,7 +261,7 @@ def assign_laws(domain: Domain, law: Laws) -> MaterialMap:
             else:
                 materials.append(LinearMaterial(cells, [entry]))
         elif isinstance(given, Law):
-            compiled = compile_law(cells.comm, given, cells.dim)
+            compiled = compile_law(given, cells.dim)
             materials.append(material := NonlinearMaterial(given, compiled, cells, where))
             if isinstance(given, Potential):
                 check_convex(name, material, given.convexity or 0.0)

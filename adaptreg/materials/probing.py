@@ -10,7 +10,7 @@ from adaptreg.common.mpi import (
     global_min_max,
     global_sum,
 )
-from adaptreg.materials.materials import NonlinearMaterial
+from adaptreg.materials.nonlinear import NonlinearMaterial
 from adaptreg.mesh.geometry import describe_point
 
 _GRADIENTS = np.geomspace(1e-60, 1e60, 1201)

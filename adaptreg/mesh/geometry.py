@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.jit import kernel
+from adaptreg.common.jit import kernel, subkernel
 from adaptreg.common.mpi import accumulate, collective_errors, global_sum
+from adaptreg.common.simd import cursor
 from adaptreg.mesh.simplex import barycentric, barycentric_gradients
 
 # A mesh is stretched if this share of its cells is this many times as long as high.
@@ -157,16 +158,44 @@ def affine_maps(x: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarra
         for i in range(dim):
             for j in range(dim):
                 jacobians[c, i, j] = a[i, j] = x[nodes[c, j + 1], i] - x[nodes[c, 0], i]
-        for i in range(3):
-            for j in range(3):
-                k, m, p, q = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
-                adjugate[j, i] = a[k, p] * a[m, q] - a[k, q] * a[m, p]
-        determinant = a[0, 0] * adjugate[0, 0] + a[0, 1] * adjugate[1, 0] + a[0, 2] * adjugate[2, 0]
+        determinant = adjugate_of(a, adjugate)
         determinants[c], reciprocal = determinant, 1 / determinant
         for i in range(dim):
             for j in range(dim):
                 inverses[c, i, j] = adjugate[i, j] * reciprocal
     return jacobians, inverses, determinants
+
+
+@kernel
+def transformed(vectors: np.ndarray, matrices: np.ndarray, transposed: bool) -> np.ndarray:
+    """`vectors` (n, m, dim) times `matrices` (n, dim, dim) or their transposes.
+
+    NumPy's product takes several times as long for matrices this small.
+    """
+    (count, modes, dim), products = vectors.shape, np.empty_like(vectors)
+    across, down = (dim, 1) if transposed else (1, dim)
+    for c in range(count):
+        matrix = cursor(matrices, c * dim * dim)
+        for m in range(c * modes, (c + 1) * modes):
+            vector, product = cursor(vectors, m * dim), cursor(products, m * dim)
+            for i in range(dim):
+                total = vector[0] * matrix[i * across]
+                if dim > 1:
+                    total += vector[1] * matrix[i * across + down]
+                if dim > 2:
+                    total += vector[2] * matrix[i * across + 2 * down]
+                product[i] = total
+    return products
+
+
+@subkernel
+def adjugate_of(a: np.ndarray, out: np.ndarray) -> float:
+    """Fill `out` with the adjugate of a 3 × 3 matrix, and return the determinant."""
+    for i in range(3):
+        for j in range(3):
+            k, m, p, q = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+            out[j, i] = a[k, p] * a[m, q] - a[k, q] * a[m, p]
+    return a[0, 0] * out[0, 0] + a[0, 1] * out[1, 0] + a[0, 2] * out[2, 0]
 
 
 def _check_mesh(mesh: Mesh) -> None:

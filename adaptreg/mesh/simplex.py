@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import count, permutations, product
 from math import comb, factorial, sqrt
+from typing import Protocol
 
 import basix
 import numpy as np
@@ -31,6 +32,16 @@ class Rule:
     def projector(self, degree: int) -> np.ndarray:
         """The matrix (modes, q) from values at the points to modes."""
         return polynomials(degree, self.points).T * self.weights
+
+
+class CellModes(Protocol):
+    """The modes (n, modes, ...) of a field: an array, or an object that computes them by rows."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the whole array."""
+
+    def __getitem__(self, rows: np.ndarray | slice, /) -> np.ndarray: ...
 
 
 @cache

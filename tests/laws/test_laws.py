@@ -136,7 +136,7 @@ def test_a_bad_law_is_refused_with_the_place(make, message):
         ar.Diffusion(meshes.box(2, 2), make())
 
 
-def test_a_table_with_its_written_derivatives_iterates_like_the_same_kink():
+def test_a_table_iterates_like_the_same_kink():
     domain = meshes.box(2, 4, seed=0)
     kink, table = (
         [
@@ -145,4 +145,5 @@ def test_a_table_with_its_written_derivatives_iterates_like_the_same_kink():
         ]
         for law in (laws.Kink(1, 100), laws.Tabulated([1, 2], [1, 101]))
     )
-    assert table == pytest.approx(kink, rel=1e-6)
+    # The regularized table interpolates the formula.
+    assert table == pytest.approx(kink, rel=3e-4)

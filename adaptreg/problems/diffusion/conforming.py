@@ -9,22 +9,22 @@ from dolfinx import fem
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.control.criteria import Tolerance
 from adaptreg.control.loop import AdaptiveLoop, Breakdown
-from adaptreg.equilibration.fluxes import PatchFluxes, flux_degree
+from adaptreg.equilibration.fluxes import FluxModes, PatchFluxes, flux_degree
 from adaptreg.equilibration.residual_lifting import ResidualLifting
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.error_bounds import BoundedIterate, Remainder
 from adaptreg.materials.duality_gap import ENERGY
-from adaptreg.materials.materials import inverted
+from adaptreg.materials.linear import inverted
 from adaptreg.materials.probing import has_yield_stress
 from adaptreg.mesh.simplex import padded
 from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
+from adaptreg.problems.diffusion.energy import DiscreteEnergy
 from adaptreg.problems.diffusion.energy_estimator import EnergyEstimator
-from adaptreg.problems.diffusion.forms import DiscreteEnergy
 from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver, NewtonUpdate
 from adaptreg.problems.diffusion.other_norms import DiffusionNorms
 from adaptreg.problems.diffusion.sharpening import sharpen
-from adaptreg.problems.diffusion.splitting import FluxModes, GapSplitting
+from adaptreg.problems.diffusion.splitting import GapSplitting
 from adaptreg.result import ConvergenceError, Estimate
 
 # A fluid at rest counts with this share of its size under twice the load.
@@ -82,11 +82,11 @@ class InexactLinearSolve:
     def _lift(self, system: LinearSystem, residual: np.ndarray) -> Remainder:
         if self._lifting is None:
             with np.errstate(all="ignore"):
-                self._inverse_tangents = inverted(system.tangents)
+                self._inverse_tangents = inverted(system.linearized.means)
             dofs = self._newton.constrained_dofs
             self._lifting = ResidualLifting(self._space, dofs, self._inverse_tangents)
         field = self._lifting(residual)
-        squares = self._energy.dual_squares(system.u, field, self._inverse_tangents)
+        squares = self._energy.dual_squares(system.linearized, field, self._inverse_tangents)
         return Remainder(field, global_sum(self._space.cells.comm, squares) ** 0.5)
 
 
@@ -117,7 +117,7 @@ class ConformingDiffusion(DiffusionDiscretization):
             self._energy.regularize(iterate.epsilon, iterate.scales)
             weights = self._weights(iterate.update, iterate.values)
             flux = sharpen(self._materials, self._patches, gradient, flux, weights)
-        bound = self._estimator.bound(gradient, self._patches.modes(flux), self._lifting)
+        bound = self._estimator.bound(gradient, FluxModes(self._patches, flux), self._lifting)
         discretization = min(errors.discretization, bound.gap)
         errors = bound.components(**vars(errors) | {"discretization": discretization})
         return replace(iterate, flux=flux, error_bound=bound, errors=errors)
@@ -183,8 +183,8 @@ class ConformingDiffusion(DiffusionDiscretization):
         lifting = self._dirichlet.lifting(self.space, values[self.space.cell_dofs], self._offset)
         return lifting.where, lifting.gradients
 
-    def _flux_modes(self, iterate: DiffusionIterate) -> np.ndarray:
-        return self._patches.modes(iterate.flux)
+    def _flux_modes(self, iterate: DiffusionIterate) -> FluxModes:
+        return FluxModes(self._patches, iterate.flux)
 
     def _flux_function(self, iterate: DiffusionIterate) -> fem.Function:
         return self._patches.function(iterate.flux)
@@ -196,7 +196,11 @@ class ConformingDiffusion(DiffusionDiscretization):
 
     def _weights(self, update: NewtonUpdate, values: np.ndarray) -> np.ndarray:
         """The norm in which a flux should be near the linearized one, for the gap to be small."""
-        return update.tangents if self._energy.is_newton else self._energy.curvatures(values)
+        return (
+            update.tangents
+            if self._energy.is_newton
+            else self._energy.curvatures(self.space.gradients(values))
+        )
 
     def _estimate_iterate(
         self, update: NewtonUpdate, solve: BoundedIterate | None, eps: float, scales: list[float]
@@ -204,18 +208,17 @@ class ConformingDiffusion(DiffusionDiscretization):
         values, loads = update.values, self._loads.up_to(self._patches.degree)
         weights = self._weights(update, values)
         flux = self._patches.equilibrate_and_repair(-update.orthogonal, loads, weights)
-        gradient, modes = self.space.gradients(values), self._patches.modes(flux)
-        bound = self._estimator.bound(gradient, modes, self._lifting, accurate=False)
+        gradient, modes = self.space.gradients(values), FluxModes(self._patches, flux)
+        splitting = GapSplitting(self._materials, self._energy, update, gradient, modes, eps)
+        means = splitting.means()
+        bound = self._estimator.bound(gradient, modes, self._lifting, means)
         roundoff, parts = self._floored(self._roundoff(values)), {"discretization": 0.0}
         if at_rest := self._at_rest(flux, bound, weights):
             (flux, bound), values = at_rest, 0 * values
             parts["discretization"] = bound.gap
         else:
-            laws = self._law_fluxes(update, eps, scales)
-            fluxes = FluxModes(*laws, update.linearized, update.orthogonal, modes)
             fading = self._estimator.jumps.weights
-            splitting = GapSplitting(self._materials, gradient, fluxes, eps, scales, fading)
-            parts = splitting.components(self._context.criteria, bound, update.tangents)
+            parts = splitting.components(self._context.criteria, bound, means, fading)
             if solve is not None:
                 parts["algebraic"], parts["algebraic_lower"] = solve.upper, solve.lower
                 parts["remainder"] = solve.remainder.norm
@@ -250,19 +253,6 @@ class ConformingDiffusion(DiffusionDiscretization):
             flux = sharpen(materials, self._patches, zero, flux, weights, globally=True)
         bound = self._estimator.bound(zero, self._patches.modes(flux), self._lifting)
         return (flux, replace(bound, size=size)) if bound.bound <= target else None
-
-    def _law_fluxes(
-        self, update: NewtonUpdate, epsilon: float, scales: list[float]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The modes of A and of A_ε after the `update`."""
-        if not self._materials.nonlinear:
-            return update.linearized, update.linearized
-        exact = regularized = self._energy.flux(update.values)
-        if epsilon > 0:
-            self._energy.regularize(0.0, scales)
-            exact = self._energy.flux(update.values)
-            self._energy.regularize(epsilon, scales)
-        return exact, regularized
 
     def _roundoff(self, values: np.ndarray) -> float:
         gradient = self._roundoff_gradient(values)

@@ -14,9 +14,11 @@ from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.nullspace import NeumannNullspace
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.materials.probing import flux_limit, max_slope
+from adaptreg.materials.tangents import Blend
+from adaptreg.mesh.simplex import CellModes
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
-from adaptreg.problems.diffusion.forms import DiscreteEnergy, derive_forms
+from adaptreg.problems.diffusion.energy import DiscreteEnergy
 from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver, NewtonUpdate
 from adaptreg.problems.stationary import NodalIterate, StationaryBase
 from adaptreg.result import Estimate, ExtraNorms
@@ -35,7 +37,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
     """Sets up the linearized solves. A subclass estimates their error. All methods are collective.
 
     Args:
-        coarser: The last mesh of the run, whose offset, forms and forcing term it takes over.
+        coarser: The last mesh of the run, whose offset and forcing term it takes over.
         scales: Those of the last iterate there.
     """
 
@@ -54,11 +56,10 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         if coarser is None:
             bottom, top = global_min_max(self._comm, values)
             self._offset = (top + bottom) / 2 if top >= bottom else 0.0
-            self._forms = [derive_forms(self._comm, law, space.element) for law in materials]
             self._forcing_term = ForcingTerm(context.criteria, context.tolerance)
             self._min_roundoff = 0.0
         else:
-            self._offset, self._forms = coarser._offset, coarser._forms
+            self._offset = coarser._offset
             self._forcing_term, self._min_roundoff = coarser._forcing_term, coarser._min_roundoff
         self._fixed = fixed, values - self._offset
         self._nullspace: NeumannNullspace | None = None
@@ -69,9 +70,11 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         source, sides, inflow = loads.up_to(degree)
         load = (space.load(source) + space.side_load(sides, inflow))[: space.num_owned]
         self._scales = self._scales_from_data(load, values) if scales is None else scales
-        self._energy = energy = DiscreteEnergy(space, materials, self._forms)
         pairs = zip(materials.nonlinear, self._scales, strict=True)
-        energy.blend([context.scheme._blend(partial(max_slope, *pair)) for pair in pairs])
+        blends = [context.scheme._blend(partial(max_slope, *pair)) for pair in pairs]
+        self._energy = energy = DiscreteEnergy(
+            space, materials, [Blend(*map(float, b)) for b in blends]
+        )
         pinned = self._nullspace.pinned_dofs if self._nullspace else fixed[:0]
         self._newton = NewtonSolver(space, energy, load, self._fixed, pinned, context.method)
         self._predicted_flux: np.ndarray | None = None
@@ -111,7 +114,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         """Set up the estimator."""
 
     @abstractmethod
-    def _flux_modes(self, iterate: DiffusionIterate) -> np.ndarray:
+    def _flux_modes(self, iterate: DiffusionIterate) -> CellModes:
         """The modes of the equilibrated flux."""
 
     @abstractmethod
@@ -125,7 +128,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         data, materials = self._data.refined(transfer), self._materials.refined(transfer)
         finer = type(self)(self._context, data, materials, self, iterate.scales)
         if materials.nonlinear:
-            modes = self._flux_modes(iterate)
+            modes = self._flux_modes(iterate)[:]
             finer._predicted_flux = -transfer.modes(modes, self.space.degree - 1)
         return finer
 
@@ -140,11 +143,10 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
             u, predicted = iterate.values, iterate.update.linearized
             scales = self._scales_from_iterate(iterate, epsilon)
         self._energy.regularize(epsilon, scales)
-        is_damped = self._materials.nonlinear and self._context.criteria.safeguards
-        laws = self._materials.regularized(epsilon, scales) if is_damped else None
+        is_damped = bool(self._materials.nonlinear) and self._context.criteria.safeguards
         self._iterations_before = self._newton.solver.iterations
         self._float32_before = self._context.method.precision.float32_cycles
-        return self._newton.linearize(u, laws, predicted), scales
+        return self._newton.linearize(u, predicted, is_damped=is_damped), scales
 
     def _solver_statistics(self) -> dict[str, Any]:
         """The work for the last linear system, as fields of `ErrorComponents`."""

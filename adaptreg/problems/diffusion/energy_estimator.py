@@ -20,9 +20,9 @@ from adaptreg.estimators.bound import (
 from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.projection import Loads
 from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH
+from adaptreg.materials.linear import LinearMaterial
 from adaptreg.materials.material_map import MaterialMap
-from adaptreg.materials.materials import LinearMaterial
-from adaptreg.mesh.simplex import degree_of, padded
+from adaptreg.mesh.simplex import CellModes, degree_of, padded
 
 # The values of δ/(1 − δ) among which the Dirichlet term picks.
 _ODDS = 2.0 ** np.arange(-20, 11)
@@ -66,10 +66,9 @@ class EnergyEstimator:
     def bound(
         self,
         gradient: np.ndarray,
-        flux: np.ndarray,
+        flux: CellModes,
         lifting: tuple[np.ndarray, np.ndarray],
-        *,
-        accurate: bool = True,
+        means: np.ndarray | None = None,
     ) -> ErrorBound:
         """Bound the error of a function u_h.
 
@@ -77,10 +76,13 @@ class EnergyEstimator:
             gradient: The modes of ∇u_h.
             flux: The modes of an equilibrated flux.
             lifting: Sorted cells and there the modes of ∇w, where u_h + w has the Dirichlet values.
-            accurate: Whether to spend more on quadrature and on sharp data terms.
+            means: Those of the gap by a plain quadrature, for a quick bound. Without them it
+                spends more, on quadrature and on sharp data terms.
         """
         comm, volumes = self._cells.comm, self._cells.volumes
-        means = self._means(gradient, flux, self._everywhere, accurate)
+        accurate = means is None
+        if means is None:
+            means = self.materials.accurate_means(gradient, flux, self._everywhere)
         gaps = 2 * volumes * means[:, GAP]
         typical = global_sum(comm, gaps) / global_sum(comm, len(volumes)) if accurate else None
         squares, covered = self._cell_bounds(gradient, flux, self._everywhere, means, typical)
@@ -96,12 +98,14 @@ class EnergyEstimator:
             caveat = caveat or miss_caveat(self._cells, self._missed, global_sum(comm, squares))
         if self.jumps.caveat:
             squares, gaps = squares * self.jumps.weights, gaps * self.jumps.weights
-            means[:, ENERGY] *= self.jumps.weights
         if not caveat and global_any(comm, not covered):
             caveat = "the data are not polynomials, and the Potential was given no convexity"
         bound, gap = global_sum(comm, squares), global_sum(comm, gaps)
         # Enrichment can lower the gap itself.
-        gap, size = min(gap, bound), abs(self.materials.integral(means, ENERGY))
+        gap, size = (
+            min(gap, bound),
+            abs(global_sum(comm, 2 * means[:, ENERGY] * volumes * self.jumps.weights)),
+        )
         data = bound - gap if np.isfinite(gap) else 0.0
         return ErrorBound(squares, bound**0.5, gap**0.5, data**0.5, size**0.5, caveat)
 
@@ -112,7 +116,7 @@ class EnergyEstimator:
         return 2 * self._cells.volumes * np.abs(means[:, ENERGY])
 
     def _means(
-        self, gradient: np.ndarray, flux: np.ndarray, where: np.ndarray, accurate: bool
+        self, gradient: np.ndarray, flux: CellModes, where: np.ndarray, accurate: bool
     ) -> np.ndarray:
         if accurate:
             return self.materials.accurate_means(gradient, flux, where)
@@ -122,7 +126,7 @@ class EnergyEstimator:
     def _cell_bounds(
         self,
         gradient: np.ndarray,
-        flux: np.ndarray,
+        flux: CellModes,
         where: np.ndarray,
         means: np.ndarray,
         typical: float | None,
@@ -148,7 +152,7 @@ class EnergyEstimator:
         uncovered = np.isinf(squares) & np.isfinite(gaps)
         # Without a convexity, take the slope of the secant through the cell's own state.
         size, rest = oscillation[uncovered], means[uncovered]
-        stress = np.linalg.norm(flux[uncovered], axis=(1, 2)) + size
+        stress = np.linalg.norm(flux[np.flatnonzero(uncovered)], axis=(1, 2)) + size
         guess = size * (rest[:, MISMATCH] + size * rest[:, DUAL_GRADIENT] / stress)
         squares[uncovered] = gaps[uncovered] + volumes[uncovered] * guess
         return squares, not uncovered.any()
@@ -157,7 +161,7 @@ class EnergyEstimator:
         self,
         squares: np.ndarray,
         gradient: np.ndarray,
-        flux: np.ndarray,
+        flux: CellModes,
         lifting: tuple[np.ndarray, np.ndarray],
         typical: float | None,
     ) -> np.ndarray:
@@ -169,7 +173,7 @@ class EnergyEstimator:
         linear = np.array([isinstance(material, LinearMaterial) for material in materials])
         if not global_any(comm, ~linear[materials.indices[where]]):
             additive = squares.copy()
-            energies = self._means(lift, 0 * flux, where, accurate)[:, GAP]
+            energies = self._means(lift, 0 * lift[:, :1], where, accurate)[:, GAP]
             additive[where] += 2 * self._cells.volumes[where] * energies
             if global_sum(comm, additive) <= 1.2 * whole:
                 return additive

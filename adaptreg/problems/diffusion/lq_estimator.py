@@ -10,7 +10,7 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import chunks
-from adaptreg.common.mpi import global_sum
+from adaptreg.common.mpi import collective_errors, global_sum
 from adaptreg.estimators.bound import DirichletJumps, ErrorBound, data_oscillation, miss_caveat
 from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.projection import Loads
@@ -157,7 +157,9 @@ class LqEstimator:
         means, powers = np.empty_like(gradient), np.zeros(len(gradient))
         for material in self._materials:
             rule = quadrature(self._cells.dim, _VARYING_DEGREE * material.varies)
-            values = material.flux_at(gradient[material.where, 0], rule)
+            law, shape = material.flux_function(rule), (len(material.where), *rule.points.shape)
+            with collective_errors(self._cells.comm):
+                values = law(np.broadcast_to(gradient[material.where], shape), material.where)
             means[material.where, 0] = mean = np.einsum("q,cqi->ci", rule.weights, values)
             if material.varies:
                 distances = np.linalg.norm(values - mean[:, None], axis=2)

@@ -13,7 +13,7 @@ from adaptreg.common.mpi import accumulate
 from adaptreg.control.criteria import Thresholds
 from adaptreg.equilibration.orientation import flux_element
 from adaptreg.equilibration.residual_lifting import ResidualLifting
-from adaptreg.fem.forms import ModalSpace
+from adaptreg.fem.forms import modal_function
 from adaptreg.fem.spaces import CrouzeixRaviart
 from adaptreg.linear.error_bounds import EnergyMonitor
 from adaptreg.linear.krylov import Krylov, matvec
@@ -46,12 +46,8 @@ class NonconformingDiffusion(DiffusionDiscretization):
 
     def _flux_function(self, iterate: DiffusionIterate) -> fem.Function:
         cells = self._cells
-        modal = ModalSpace(cells, 1, cells.dim)
-        broken = fem.Function(modal.space)
-        modal.fill(broken, iterate.flux)
-        broken.x.scatter_forward()
         flux = fem.Function(fem.functionspace(cells.mesh, flux_element(cells.dim, 0)), name="flux")
-        flux.interpolate(broken)
+        flux.interpolate(modal_function(cells, iterate.flux))
         flux.x.scatter_forward()
         return flux
 
@@ -125,7 +121,8 @@ class NonconformingDiffusion(DiffusionDiscretization):
         update = self._newton.advance(system, direction)
         if remainder is None:
             remainder = np.zeros_like(update.linearized)
-        fluxes = ConstantFluxes(self._energy.flux(update.values), update.linearized, remainder)
+        regularized = self._energy.flux(self.space.gradients(update.values))
+        fluxes = ConstantFluxes(regularized, update.linearized, remainder)
         values, estimator = update.values, self._estimator
         with np.errstate(over="ignore", invalid="ignore"):
             bound, parts = estimator.bound(values, fluxes, local=self._context.criteria.local)

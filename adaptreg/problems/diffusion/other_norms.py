@@ -12,11 +12,11 @@ from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.estimators.bound import ErrorBound, data_oscillation
 from adaptreg.fem.projection import contract
 from adaptreg.materials.duality_gap import GAP
-from adaptreg.materials.materials import inverted
+from adaptreg.materials.linear import inverted
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import composite_quadrature, padded, polynomials
+from adaptreg.problems.diffusion.energy import weighted_squares
 from adaptreg.problems.diffusion.energy_estimator import EnergyEstimator
-from adaptreg.problems.diffusion.forms import weighted_squares
 from adaptreg.problems.diffusion.linearization import NewtonUpdate
 from adaptreg.result import Augmented, indicators_of
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from adaptreg.common.mpi import global_max, global_sum
 from adaptreg.equilibration.fluxes import PatchFluxes
+from adaptreg.materials.linear import inverted
 from adaptreg.materials.material_map import MaterialMap
-from adaptreg.materials.materials import inverted
 
 _MAX_ITERATIONS = 30
 # A step must take this share off the squared gap, or it is the last. The first gains the most.

@@ -1,7 +1,6 @@
 """Split the duality gap into the errors of discretization, regularization and linearization."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,96 +9,80 @@ import numpy as np
 from adaptreg.common.mpi import global_max, global_sum
 from adaptreg.control.criteria import Criteria
 from adaptreg.estimators.bound import ErrorBound
-from adaptreg.materials.duality_gap import GAP
-from adaptreg.materials.material_map import MaterialMap
-from adaptreg.materials.materials import inverted
-from adaptreg.mesh.simplex import degree_of
-from adaptreg.problems.diffusion.forms import weighted_squares
+from adaptreg.materials.duality_gap import DISCRETIZATION, LINEARIZATION, REGULARIZATION
+from adaptreg.materials.linear import inverted
+from adaptreg.materials.material_map import MaterialMap, Split
+from adaptreg.mesh.simplex import CellModes, degree_of
+from adaptreg.problems.diffusion.energy import DiscreteEnergy, weighted_squares
+from adaptreg.problems.diffusion.linearization import NewtonUpdate
 
 _COMPONENTS = ("discretization", "regularization", "linearization")
 # Local criteria count each cell's error as at least this share of the mean cell's.
 _LOCAL_FLOOR = 0.03
 
 
-class FluxModes(NamedTuple):
-    """The modes of the fluxes at one iterate.
-
-    They are A, A_ε, the linearized Aᵏ, its Galerkin-orthogonal correction Bᵏ, and σ ≈ −Bᵏ.
-    """
-
-    exact: np.ndarray
-    regularized: np.ndarray
-    linearized: np.ndarray
-    balanced: np.ndarray
-    equilibrated: np.ndarray
-
-
 @dataclass(frozen=True)
 class GapSplitting:
-    """One iterate's `gradient` and `fluxes`, for an ε with these `scales`. Collective.
+    """The gap of one iterate, and its parts. All methods are collective.
 
-    The `weights` are those of `DirichletJumps`.
+    The fluxes are A, A_ε, the linearized Aᵏ, its Galerkin-orthogonal correction Bᵏ, and σ ≈ −Bᵏ.
+
+    Attributes:
+        materials: The laws.
+        energy: The regularized laws.
+        update: The solve that has led to the iterate.
+        gradient: The modes of its gradient.
+        equilibrated: Those of σ.
+        epsilon: Its regularization.
     """
 
     materials: MaterialMap
+    energy: DiscreteEnergy
+    update: NewtonUpdate
     gradient: np.ndarray
-    fluxes: FluxModes
+    equilibrated: CellModes
     epsilon: float
-    scales: list[float]
-    weights: np.ndarray | float
+
+    def means(self) -> np.ndarray:
+        """Those of the gap, in one pass with the gaps that each difference of fluxes would cause.
+
+        These are G(∇u, t) for t = σ + Bᵏ − A and for t = −A_ε, and the regularized G_ε for
+        t = −Aᵏ. The last is the gap of the discrete, regularized problem.
+        """
+        materials, update, split = self.materials, self.update, None
+        if materials.nonlinear or update.balanced is not None:
+            linear = (
+                self.energy.linear_flux(self.gradient) if materials.nonlinear else update.linearized
+            )
+            split = Split(self.energy.laws, update.linearized, update.orthogonal, linear)
+        degree = 2 * degree_of(materials.cells.dim, self.equilibrated.shape[1])
+        return materials.means(self.gradient, self.equilibrated, degree, split=split)
 
     def components(
-        self, criteria: Criteria, bound: ErrorBound, tangents: np.ndarray
+        self, criteria: Criteria, bound: ErrorBound, means: np.ndarray, weights: np.ndarray | float
     ) -> dict[str, float]:
-        """The three errors and the ratios of local criteria, as fields of `ErrorComponents`."""
-        cells, fluxes, is_nonlinear = self.materials.cells, self.fluxes, self.materials.nonlinear
-        is_exact, zeros = fluxes.balanced is fluxes.linearized, np.zeros(cells.count)
-        squares, errors = [bound.squares, zeros, zeros], [bound.gap, 0.0, 0.0]
-        is_first_order = is_nonlinear and criteria.split == "first-order"
-        if is_nonlinear and (criteria.local or not is_first_order):
-            squares = self._second_order()
-        elif not (is_nonlinear or is_exact):
-            squares[0] = self._discretization()
-        if is_first_order:
-            errors = self._first_order()
-        elif is_nonlinear or not is_exact:
+        """The three errors and the ratios of local criteria, as fields of `ErrorComponents`.
+
+        The `weights` of the `means` are those of `DirichletJumps`.
+        """
+        cells, update = self.materials.cells, self.update
+        squares, errors = [bound.squares, *np.zeros((2, cells.count))], [bound.gap, 0.0, 0.0]
+        if means.shape[1] > DISCRETIZATION:
+            columns = DISCRETIZATION, REGULARIZATION, LINEARIZATION
+            squares = [2 * means[:, column] * cells.volumes * weights for column in columns]
+            if not (self.epsilon and self.materials.nonlinear):
+                squares[1][:] = 0.0
             errors = [global_sum(cells.comm, by_cell) ** 0.5 for by_cell in squares]
             errors[0] = min(errors[0], bound.gap)
+        if self.materials.nonlinear and criteria.split == "first-order":
+            errors = self._first_order()
         found = dict(zip(_COMPONENTS, errors, strict=True))
         if criteria.local:
             with np.errstate(all="ignore"):
-                change = fluxes.balanced - fluxes.linearized
-                algebraic = weighted_squares(change, inverted(tangents), cells.volumes)
+                change = update.orthogonal - update.linearized
+                algebraic = weighted_squares(change, inverted(update.tangents), cells.volumes)
             found |= local_ratios(cells.comm, [*squares, algebraic], exponent=2)
         return found
-
-    def _second_order(self) -> list[np.ndarray]:
-        """On each cell, the squared gaps that each difference between two fluxes would cause alone.
-
-        They are 2∫G(∇u, t) for t = σ + Bᵏ − A and for t = −A_ε, and the same with the regularized
-        G_ε for t = −Aᵏ. The last is the gap of the discrete, regularized problem.
-        """
-        materials, gradient, fluxes = self.materials, self.gradient, self.fluxes
-        degree = degree_of(materials.cells.dim, gradient.shape[1]) + 1
-        constant = degree == 1 and not any(material.varies for material in materials.nonlinear)
-
-        def relative(change: np.ndarray, *, base_only: bool) -> np.ndarray:
-            laws = materials.regularized(self.epsilon, self.scales, base_only=base_only)
-            means = laws.means(gradient, change, 0 if constant else 2 * degree, relative=True)
-            return 2 * means[:, GAP] * materials.cells.volumes * self.weights
-
-        return [
-            self._discretization(),
-            relative(0 * gradient, base_only=True) if self.epsilon else np.zeros(len(gradient)),
-            relative(fluxes.regularized - fluxes.linearized, base_only=False),
-        ]
-
-    def _discretization(self) -> np.ndarray:
-        """The first of `_second_order`, which is the only one if all laws are linear."""
-        cells, fluxes = self.materials.cells, self.fluxes
-        flux = _sum(fluxes.equilibrated, fluxes.balanced - fluxes.exact)
-        means = self.materials.means(self.gradient, flux, 2 * degree_of(cells.dim, flux.shape[1]))
-        return 2 * means[:, GAP] * cells.volumes * self.weights
 
     def _first_order(self) -> list[float]:
         """Equations (1.80) and (1.94) of Rappaport (2024), times √2.
@@ -108,11 +91,13 @@ class GapSplitting:
         roots of its successive differences, starting from −∫φ(|∇u|) + ∇u·σ. Here σ is without the
         flux of the algebraic error.
         """
-        materials, cells, fluxes = self.materials, self.materials.cells, self.fluxes
-        sigma = _sum(fluxes.equilibrated, fluxes.balanced - fluxes.linearized)
+        materials, cells, linearized = self.materials, self.materials.cells, self.update.linearized
+        sigma = _sum(self.equilibrated[:], self.update.orthogonal - linearized)
         degree, energies = 2 * degree_of(cells.dim, sigma.shape[1]), [0.0]
-        for flux in (fluxes.exact, fluxes.regularized, fluxes.linearized):
-            change = flux - fluxes.linearized
+        regularized = self.energy.flux(self.gradient)
+        exact = self.energy.flux(self.gradient, materials) if self.epsilon else regularized
+        for flux in (exact, regularized, linearized):
+            change = flux - linearized
             work = np.einsum("cmi,cmi,c", self.gradient, change, cells.volumes)
             gap = materials.integral(materials.means(self.gradient, _sum(sigma, change), degree))
             energies.append(gap - 2 * global_sum(cells.comm, work))

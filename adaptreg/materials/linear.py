@@ -1,0 +1,244 @@
+"""Linear laws on their cells: the conductivity for the solver, the gap for the bound."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptreg.common.jit import chunks, kernel, rows_of
+from adaptreg.common.mpi import collective_errors
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.projection import (
+    Tensors,
+    contract,
+    mean_tensors,
+    positive_tensors,
+    tensor_sampler,
+)
+from adaptreg.fem.quadrature_fields import apply_tensors, dot
+from adaptreg.fem.subdivision import Subdivision, subdivide
+from adaptreg.materials.base import FluxFunction, Integrator, IterateFluxes
+from adaptreg.materials.duality_gap import (
+    DISCRETIZATION,
+    DUAL_GRADIENT,
+    ENERGY,
+    GAP,
+    LINEARIZATION,
+    MISMATCH,
+    GapDerivatives,
+    quadratic_means,
+)
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.geometry import Cells, adjugate_of
+from adaptreg.mesh.simplex import Rule, padded, polynomials, quadrature
+from adaptreg.mesh.transfer import Transfer
+
+
+class LinearMaterial:
+    """Linear laws with a conductivity K. The gap is ½|K^-½ (t + K g)|².
+
+    For `bregman_bound`, it reports the reciprocal of K's least eigenvalue as `DUAL_GRADIENT`.
+
+    Args:
+        cells: The mesh.
+        entries: Conductivities that are constant on each cell, or a single one that is not.
+    """
+
+    exponent = 2.0
+
+    def __init__(self, cells: Cells, entries: list[DataEntry]) -> None:
+        self._cells, self.entries = cells, entries
+        self.subdivision: Subdivision | None = None
+        self.where = np.sort(np.concatenate([entry.where for entry in entries]))
+        self.varies = entries[0].field.degree != 0
+        dim = cells.dim
+        count = 0 if self.varies else len(self.where)
+        self._tensors, self._least = np.empty((count, 1, dim, dim)), np.empty((count, 1))
+        self._subcell_tensors = self._tensors[:0].copy(), self._tensors[:0].copy()
+        self._known_least = np.full(len(self.where) * self.varies, np.inf)
+        if len(entries) == 1 and isinstance(entries[0].field.value, np.ndarray):
+            # One number or matrix for all cells takes no memory.
+            first = mean_tensors(replace(entries[0], where=self.where[:1]), quadrature(dim, 0))
+            self._tensors, self._least = (np.broadcast_to(v, (count, *v.shape[1:])) for v in first)
+        elif not self.varies:
+            for entry in entries:
+                rows = np.searchsorted(self.where, entry.where)
+                self._tensors[rows], self._least[rows] = mean_tensors(entry, quadrature(dim, 0))
+        self._inverses = inverted(self._tensors)
+
+    def subdivided(self, degree: int) -> "LinearMaterial":
+        entry = self.entries[0]
+        if not self.varies or (found := subdivide(entry, degree + 3, relative=True)) is None:
+            return self
+        material, subcells, values = copy(self), found.quadrature, found.sample(entry)
+        with collective_errors(self._cells.comm):
+            tensors, least = positive_tensors(
+                entry.field, values, self.where[subcells.subcells.rows]
+            )
+        material.subdivision, material._subcell_tensors = found, (tensors, inverted(tensors))
+        # A scalar's enclosure is that of its logarithm. It is 0 where it has failed.
+        lows = np.zeros(len(self.where)) if entry.field.shape else np.exp(found.lows)
+        material._known_least = np.where(lows > 0, lows, np.inf)
+        rows = subcells.rows
+        material._known_least[rows] = np.minimum(material._known_least[rows], -subcells.max(-least))
+        return material
+
+    def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
+        return np.einsum("mqij,mqj->mqi", self._subcell_tensors[0], gradient)
+
+    def subcell_means(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        assert self.subdivision is not None
+        stress, rows = self.subcell_flux(gradient), self.subdivision.quadrature.subcells.rows
+        flux = flux + stress
+        mismatch = np.einsum("mqij,mqj->mqi", self._subcell_tensors[1], flux)
+        pairs = (flux, mismatch), (gradient, stress), (mismatch, mismatch)
+        gap, energy, square = (np.abs(dot(*pair)) for pair in pairs)
+        resistivity = np.broadcast_to(1 / self._known_least[rows, None], gap.shape)
+        return np.stack([gap / 2, energy / 2, np.sqrt(square), resistivity], axis=2)
+
+    def flux_function(self, rule: Rule) -> FluxFunction:
+        sample = self._sampler(rule)
+        return lambda gradients, cells: (sample(cells)[0] @ gradients[..., None])[..., 0]
+
+    def min_slopes(self, degree: int) -> np.ndarray:
+        sample = self._sampler(quadrature(self._cells.dim, 2 * degree + 4))
+        least = np.empty(len(self.where))
+        with collective_errors(self._cells.comm):
+            for chunk in chunks(len(self.where)):
+                least[chunk] = sample(self.where[chunk])[1].min(axis=1)
+        return least
+
+    def tensors(self, degree: int) -> tuple[Rule, np.ndarray]:
+        """The solver's quadrature for a degree, and K (cells, q or 1, dim, dim) there. Collective.
+
+        The solver sees K through its projection, which gives it the same integrals.
+        """
+        cells, dim, k_degree = self._cells, self._cells.dim, 2 * degree - 2
+        if not self.varies:
+            return quadrature(dim, k_degree), self._tensors
+        rule = quadrature(dim, 2 * k_degree + 4)
+        sample, projector = self._sampler(rule), rule.projector(k_degree)
+        modes = np.empty((len(self.where), len(projector), dim, dim))
+        with collective_errors(cells.comm):
+            for chunk in chunks(len(self.where)):
+                modes[chunk] = contract(projector, sample(self.where[chunk])[0])
+        if self.subdivision is not None:
+            subcells = self.subdivision.quadrature
+            modes[subcells.rows] = subcells.project(self._subcell_tensors[0], k_degree)
+        rule = quadrature(dim, 2 * k_degree)
+        return rule, contract(polynomials(k_degree, rule.points), modes)
+
+    def integrator(self, rule: Rule, degree: int) -> Integrator:
+        sample, table = self._sampler(rule), polynomials(degree, rule.points)
+
+        def integrate(
+            cells: np.ndarray,
+            g: np.ndarray,
+            t: np.ndarray,
+            fluxes: IterateFluxes | None,
+            derivatives: GapDerivatives,
+        ) -> np.ndarray:
+            tensors, least = sample(cells)
+            inverses = inverted(tensors) if self.varies else self._inverses[self._rows(cells)]
+            gaps = _Gaps(tensors, inverses, table if self.varies else None, rule.weights)
+            means = np.zeros((len(cells), 7))
+            means[:, [GAP, ENERGY]], means[:, DUAL_GRADIENT] = (
+                gaps.means(g, t),
+                1 / least.min(axis=1),
+            )
+            means[:, MISMATCH] = np.sqrt(2 * means[:, GAP] * means[:, DUAL_GRADIENT])
+            if fluxes is not None:
+                shifted = t + padded(fluxes.balanced - fluxes.linear, t.shape[1])
+                means[:, DISCRETIZATION] = gaps.means(g, shifted)[:, GAP]
+                if fluxes.linear is not fluxes.linearized:
+                    lag = fluxes.linear - fluxes.linearized
+                    means[:, LINEARIZATION] = gaps.means(0 * g, lag)[:, GAP]
+            if len(derivatives.first):
+                gaps.differentiate(g, t, derivatives)
+            return means
+
+        return integrate
+
+    def bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
+        return dual_gradient * size**2 / 2
+
+    def refined(self, transfer: Transfer) -> "LinearMaterial":
+        return LinearMaterial(
+            cells_of(transfer.domain), [e.refined(transfer) for e in self.entries]
+        )
+
+    def _rows(self, cells: np.ndarray) -> np.ndarray | slice:
+        """Where increasing `cells` stand among its own."""
+        is_all = len(self.where) == self._cells.count
+        return rows_of(cells if is_all else np.searchsorted(self.where, cells))
+
+    def _sampler(self, rule: Rule) -> Callable[[np.ndarray], Tensors]:
+        """From some cells to K, at the rule's points or once in each cell. Collective."""
+        varying = tensor_sampler(self.entries[0].field, rule.points) if self.varies else None
+
+        def sample(cells: np.ndarray) -> Tensors:
+            rows = self._rows(cells)
+            if varying is None:
+                return self._tensors[rows], self._least[rows]
+            tensors, least = varying(cells)
+            return tensors, np.minimum(least, self._known_least[rows, None])
+
+        return sample
+
+
+class _Gaps(NamedTuple):
+    """K and K⁻¹ on some cells: constant, or at the points of a `table` with these `weights`."""
+
+    tensors: np.ndarray
+    inverses: np.ndarray
+    table: np.ndarray | None
+    weights: np.ndarray
+
+    def means(self, g: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """(cells, 2), those of the gap and of the potential, for the modes of g and t."""
+        if self.table is None:
+            arrays = self.tensors, self.inverses, g, t
+            return quadratic_means(*(np.require(array, float, "CW") for array in arrays))
+        g, t = (contract(self.table[:, : v.shape[1]], v) for v in (g, t))
+        stress = apply_tensors(self.tensors, g)
+        pairs = (t + stress, apply_tensors(self.inverses, t + stress)), (g, stress)
+        return np.abs(np.column_stack([dot(*pair) @ self.weights for pair in pairs])) / 2
+
+    def differentiate(self, g: np.ndarray, t: np.ndarray, out: GapDerivatives) -> None:
+        """Fill `out` with g + K⁻¹t and K⁻¹."""
+        size = out.first.shape[1]
+        if self.table is None:
+            dual, out.second[:] = apply_tensors(self.inverses, t), self.inverses[:, 0]
+        else:
+            values = apply_tensors(self.inverses, contract(self.table[:, : t.shape[1]], t))
+            dual = contract(self.table.T * self.weights, values)
+            out.second[:] = np.einsum("q,cqij->cij", self.weights, self.inverses)
+        out.first[:] = padded(g, size) + padded(dual, size)
+
+
+def inverted(tensors: np.ndarray) -> np.ndarray:
+    """The inverses of positive definite `tensors` (n, ..., dim, dim)."""
+    if len(tensors) > 1 and tensors.strides[0] == 0:
+        return np.broadcast_to(inverted(tensors[:1]), tensors.shape)
+    flat = np.require(tensors, float, "CW").reshape(-1, *tensors.shape[-2:])
+    return _inverses(flat).reshape(tensors.shape)
+
+
+@kernel
+def _inverses(tensors: np.ndarray) -> np.ndarray:
+    """By the adjugate, which is ten times faster than LAPACK for matrices this small."""
+    dim, found = tensors.shape[1], np.empty_like(tensors)
+    a, adjugate = np.eye(3), np.empty((3, 3))
+    for c in range(len(tensors)):
+        # Scaled, so that the determinant of a huge or tiny tensor stays in range.
+        scale = 1 / tensors[c, 0, 0]
+        for i in range(dim):
+            for j in range(dim):
+                a[i, j] = scale * tensors[c, i, j]
+        scale /= adjugate_of(a, adjugate)
+        for i in range(dim):
+            for j in range(dim):
+                found[c, i, j] = scale * adjugate[i, j]
+    return found
