@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from math import hypot
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,14 @@ class BoundComponents:
     oscillation: float = 0.0
 
 
+class Gains(NamedTuple):
+    """The shares of a bound and of two of its parts that are left once it is tightened."""
+
+    bound: float = 1.0
+    discretization: float = 1.0
+    data: float = 1.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class ErrorComponents(BoundComponents):
     """The components of an iterate's error, and what they are measured against.
@@ -59,6 +68,7 @@ class ErrorComponents(BoundComponents):
             the outer ones, as Ern and Vohralík (2013) do, and not with the next one's threshold.
         error_ratio: Where the bound is on a residual, an estimate of the error over its tolerance.
         objection: If that exceeds 1, a sentence that says so.
+        gains: What tightening is expected to leave, or None if that is unknown.
     """
 
     data: float = 0.0
@@ -75,6 +85,7 @@ class ErrorComponents(BoundComponents):
     reference_error: float | None = None
     error_ratio: float = 0.0
     objection: str = ""
+    gains: Gains | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +104,7 @@ class Row(BoundComponents, _RowHeader):
     Attributes:
         level: The number of its mesh, from 0.
         dofs: The unknowns on that mesh.
+        degree: The polynomial degree.
         epsilon: The regularization, relative to the law's scale.
         linear_iterations: 1 for a direct solve.
         accepted: False if the solver went back from this iterate.
@@ -102,6 +114,7 @@ class Row(BoundComponents, _RowHeader):
 
     float32_iterations: int = 0
     float32_failed: bool = False
+    degree: int = 1
 
 
 def components_of(errors: BoundComponents) -> dict[str, float]:

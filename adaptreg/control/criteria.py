@@ -17,13 +17,15 @@ class Criteria:
         gamma_alg: The linear solver stops when algebraic ≤ gamma_alg × linearization.
         epsilon: The first ε, relative to a scale of the law. 0 turns regularization off.
         epsilon_factor: What ε is multiplied by when it falls.
-        marking_fraction: The share of the squared bound that the refined cells hold.
+        marking_fraction: The share of the squared bound that the marked cells hold.
         marking: What cells are marked by: their share of the "bound", or for `Diffusion` with
             Lagrange elements of the "augmented" estimate.
         split: How the gap is split: "second-order" or "first-order", as in that thesis.
         safeguards: Whether to search along each step, and to adapt `epsilon_factor`.
         local: Whether gamma_lin and gamma_alg must also hold on every cell, beside the largest
             outer error there (Ern and Vohralík 2013, (3.10)).
+        predict: Whether `solve` marks and refines several times between two solves, by predicted
+            indicators. The unknowns then grow by up to about 16 to the power `marking_fraction`.
     """
 
     gamma_reg: float = 0.6
@@ -36,6 +38,7 @@ class Criteria:
     split: str = "second-order"
     safeguards: bool = True
     local: bool = False
+    predict: bool = True
 
     def __post_init__(self) -> None:
         for name in ("gamma_reg", "gamma_lin", "gamma_alg"):
@@ -45,7 +48,7 @@ class Criteria:
         check_number("Criteria: marking_fraction", self.marking_fraction, above=0, at_most=1)
         check_choice("Criteria: marking", self.marking, ("bound", "augmented"))
         check_choice("Criteria: split", self.split, ("second-order", "first-order"))
-        for name in ("safeguards", "local"):
+        for name in ("safeguards", "local", "predict"):
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"Criteria: {name} must be True or False, not {value!r}.")
 
@@ -87,10 +90,13 @@ class Thresholds:
         """The regularization error at which a finer mesh pays more than a smaller ε."""
         if errors.reference_error is not None:
             return max(self.criteria.gamma_reg * errors.reference_error, errors.roundoff)
-        # The data terms are pessimistic, so they count only when they are all there is.
-        allowed = self.criteria.gamma_reg * max(errors.discretization, 0.1 * errors.data)
+        # The data terms are pessimistic until they are tightened, so they count for less.
+        gains, discretization, data = errors.gains, errors.discretization, errors.data
+        if gains is not None:
+            discretization, data = gains.discretization * discretization, gains.data * data
+        allowed = self.criteria.gamma_reg * max(discretization, (0.5 if gains else 0.1) * data)
         # If this mesh is fine enough, the other errors get what it leaves of the target.
-        target, on_mesh = self.tolerance.target(errors), hypot(errors.discretization, errors.data)
+        target, on_mesh = self.tolerance.target(errors), hypot(discretization, data)
         if on_mesh < 0.9 * target < errors.bound:
             allowed = 0.5 * (target**2 - on_mesh**2) ** 0.5
         return max(allowed, errors.roundoff)

@@ -5,16 +5,19 @@ loop of Ern and Vohralík (2013). It knows no equation.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite
 from typing import Protocol
 
-from adaptreg.control.components import ErrorComponents, Row, components_of
+from adaptreg.control.components import ErrorComponents, Gains, Row, components_of
 from adaptreg.control.continuation import Continuation
 from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 from adaptreg.control.inexact_newton import MAX_SLOW_ITERATIONS, StagnationMonitor
 
 _MAX_ITERATIONS = 100
+# A bound is tightened if it may then meet this multiple of the tolerance, or if the plain one
+# misleads because tightening leaves less than this share of it.
+_NEAR, _MISLEADING = 1.15, 0.6
 
 
 class Iterate(Protocol):
@@ -30,10 +33,12 @@ class NonlinearSolveTarget[T: Iterate](Protocol):
 
     Attributes:
         dofs: The number of unknowns on all ranks.
+        degree: The polynomial degree.
         is_regularized: Whether ε has any effect.
     """
 
     dofs: int
+    degree: int = 1
     is_regularized: bool
 
     def solve_linearized(self, iterate: T | None, epsilon: float) -> Iterator[T]:
@@ -46,6 +51,21 @@ class NonlinearSolveTarget[T: Iterate](Protocol):
     def tighten(self, iterate: T) -> T:
         """The same solution with the best bound that is worth its cost."""
         return iterate
+
+
+class MeshSequence[T: Iterate](Protocol):
+    """The meshes of a run."""
+
+    @property
+    def current(self) -> NonlinearSolveTarget[T]:
+        """The problem on the latest."""
+
+    @property
+    def is_last(self) -> bool:
+        """Whether it is known that no other can follow."""
+
+    def refine(self, iterate: T) -> str:
+        """Go on to the next, or return the reason why not."""
 
 
 class Breakdown(Exception):
@@ -70,6 +90,7 @@ class AdaptiveLoop[T: Iterate]:
     Attributes:
         history: A row for each linearized solve so far.
         best: The iterate with the least bound so far, which may not have been tightened.
+        is_last_mesh: Whether no finer mesh is to follow. Only `run` expects one.
     """
 
     def __init__(
@@ -87,25 +108,27 @@ class AdaptiveLoop[T: Iterate]:
         self.continuation = Continuation[T](criteria)
         self.history: list[Row] = []
         self.best: T | None = None
-        self._level = 0
+        self._level, self.is_last_mesh, self._is_tight = 0, True, True
 
-    def run(
-        self, problem: NonlinearSolveTarget[T], refine: Callable[[T], NonlinearSolveTarget[T] | str]
-    ) -> LoopResult[T]:
-        """Solve on ever finer meshes. `refine` gives the next one, or the reason why not."""
+    def run(self, meshes: MeshSequence[T]) -> LoopResult[T]:
+        """Solve on ever finer meshes."""
         best = None
         while True:
+            problem, self.is_last_mesh = meshes.current, meshes.is_last
             iterate = self.solve_on_mesh(problem)
-            if best is None or iterate.errors.bound <= best.errors.bound or best.errors.objection:
-                best = iterate
+            if best is None or _expected(iterate) <= _expected(best[0]) or best[0].errors.objection:
+                best = iterate, problem, None if self._is_tight else len(self.history) - 1
             if self._tolerance.is_met(iterate.errors):
                 return LoopResult(iterate)
             if iterate.errors.bound <= iterate.errors.roundoff:
                 return LoopResult(iterate, "the error is down to round-off")
-            finer = refine(iterate)
-            if isinstance(finer, str):
-                return LoopResult(best, finer)
-            problem, self._level = finer, self._level + 1
+            if reason := meshes.refine(iterate):
+                iterate, problem, row = best
+                if row is not None:
+                    iterate = problem.tighten(iterate)
+                    self.history[row] = replace(self.history[row], **components_of(iterate.errors))
+                return LoopResult(iterate, "" if self._tolerance.is_met(iterate.errors) else reason)
+            self._level += 1
 
     def solve_on_mesh(
         self, problem: NonlinearSolveTarget[T], max_iterations: int | None = None
@@ -119,7 +142,8 @@ class AdaptiveLoop[T: Iterate]:
             epsilon = continuation.epsilon * problem.is_regularized
             iterate = self._iterate_linear_solver(problem, iterate, epsilon)
             if self._is_admissible(iterate) and self._is_done(iterate.errors, epsilon):
-                iterate = problem.tighten(iterate)
+                self._is_tight = self._must_tighten(iterate.errors)
+                iterate = problem.tighten(iterate) if self._is_tight else iterate
                 if self._is_done(iterate.errors, epsilon):
                     self._record(problem, iterate, epsilon)
                     return iterate
@@ -153,6 +177,12 @@ class AdaptiveLoop[T: Iterate]:
             raise Breakdown(str(error)) from error
         return iterate
 
+    def _must_tighten(self, errors: ErrorComponents) -> bool:
+        if self.is_last_mesh or errors.gains is None or errors.bound <= errors.roundoff:
+            return True
+        share, target = min(errors.gains.bound, 1.0), self._tolerance.target(errors)
+        return share < _MISLEADING or share * errors.bound <= _NEAR * target
+
     def _is_linearized(self, errors: ErrorComponents, epsilon: float) -> bool:
         allowed = self._allowed.linearization(errors, epsilon)
         return errors.linearization <= allowed and isfinite(errors.bound + allowed)
@@ -174,6 +204,7 @@ class AdaptiveLoop[T: Iterate]:
         row = Row(
             level=self._level,
             dofs=problem.dofs,
+            degree=problem.degree,
             epsilon=epsilon,
             linear_iterations=errors.linear_iterations,
             accepted=accepted,
@@ -183,3 +214,8 @@ class AdaptiveLoop[T: Iterate]:
         )
         self.history.append(row)
         self._report(row)
+
+
+def _expected(iterate: Iterate) -> float:
+    """Its bound once it is tightened."""
+    return iterate.errors.bound * (iterate.errors.gains or Gains()).bound

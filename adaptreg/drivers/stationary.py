@@ -9,9 +9,10 @@ from dolfinx import fem
 from adaptreg.common.errors import InputError, check_choice, check_count
 from adaptreg.common.interrupts import Interrupted, Interrupts
 from adaptreg.common.mpi import global_sum, warn
-from adaptreg.control.components import Row
+from adaptreg.control.components import Gains, Row
 from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 from adaptreg.control.loop import AdaptiveLoop, Breakdown, LoopResult
+from adaptreg.drivers.adaptive_meshes import AdaptiveMeshes
 from adaptreg.drivers.options import (
     check_problem,
     choose_tolerance,
@@ -25,11 +26,11 @@ from adaptreg.fem.data import DataEntry
 from adaptreg.io.archive import onto_domain
 from adaptreg.mesh import refinement
 from adaptreg.mesh.domain import cells_of
-from adaptreg.mesh.refinement import is_refinable, mark_bulk
+from adaptreg.mesh.prediction import IndicatorPrediction
+from adaptreg.mesh.refinement import is_refinable
 from adaptreg.mesh.transfer import record_parent_cells
 from adaptreg.problems.base import (
     SolveContext,
-    StationaryDiscretization,
     StationaryIterate,
     StationaryProblem,
 )
@@ -115,7 +116,7 @@ def solve[T: StationaryIterate](
         if isinstance(start, Result) and criteria.epsilon and start.history[-1].epsilon:
             loop.continuation.epsilon = start.history[-1].epsilon
         with interrupts:
-            outcome = loop.run(meshes.current, meshes.refine)
+            outcome = loop.run(meshes)
     except Interrupted:
         if (best := _best_result(loop, "Interrupted. Pass the result as start to go on.")) is None:
             raise KeyboardInterrupt from None
@@ -164,7 +165,7 @@ class _MeshSequence[T: StationaryIterate]:
     ) -> None:
         self._root, self._context = problem.domain, context
         self._strategy, self._max_dofs = strategy, max_dofs
-        self._least_error = inf, 0
+        self._least_error, self._adaptive = (inf, 0), AdaptiveMeshes(context.criteria, max_dofs)
         if guess is not None:
             degree_of_function(guess, "start", may_jump=context.element != "lagrange")
         self.current = problem._discretize(context, transfer_from_root(self._root, guess, "start"))
@@ -176,9 +177,10 @@ class _MeshSequence[T: StationaryIterate]:
             )
         if guess is not None:
             self.current.set_initial_guess(guess)
+        self.is_last = strategy is None or self._is_uniform_too_large()
 
-    def refine(self, iterate: T) -> StationaryDiscretization[T] | str:
-        """The problem on the next mesh, or the reason why there is none."""
+    def refine(self, iterate: T) -> str:
+        """Go on to the next mesh, or return the reason why not."""
         coarse, cells = self.current, cells_of(self.current.domain)
         criteria = self._context.criteria
         # The next mesh's iterations may still make up for a moderate algebraic error.
@@ -192,18 +194,30 @@ class _MeshSequence[T: StationaryIterate]:
         stuck = global_sum(cells.comm, iterate.error_bound.squares[~refinable])
         if stuck > max(target**2, 0.5 * iterate.errors.bound**2):
             return "the error sits in cells too small to cut in double precision"
-        transfer = None
+        transfer, dofs, is_last = None, 0, False
         if self._strategy == "adaptive":
-            squares = coarse.indicators(iterate) * refinable
-            marked = mark_bulk(cells.comm, squares, criteria.marking_fraction)
-            transfer = refinement.refine(coarse.domain, marked, balance=True)
-        if (dofs := coarse.dofs_after(transfer)) > self._max_dofs:
+            errors, squares = iterate.errors, coarse.indicators(iterate)
+            # The indicators of an objection have another scale, and no goal.
+            earlier = None if errors.objection else self._adaptive.prediction
+            prediction = IndicatorPrediction(cells, squares, coarse.degree, earlier)
+            expected = errors.bound * (errors.gains or Gains()).bound
+            reduction = 1.0 if errors.objection else min(target / expected, 0.99)
+            transfer, dofs, is_last = self._adaptive.refine(
+                coarse.domain, prediction, reduction, coarse.dofs_after, coarse.dofs
+            )
+            if errors.objection:
+                self._adaptive.prediction = None
+        if (dofs := dofs or coarse.dofs_after(None)) > self._max_dofs:
             return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
+        coarse.destroy()
         transfer = transfer or refinement.refine(coarse.domain, balance=True)
         record_parent_cells(self._root, coarse.domain, transfer)
-        coarse.destroy()
         self.current = coarse.refined(iterate, transfer)
-        return self.current
+        self.is_last = is_last or self._is_uniform_too_large()
+        return ""
+
+    def _is_uniform_too_large(self) -> bool:
+        return self._strategy == "uniform" and self.current.dofs_after(None) > self._max_dofs
 
     def _stagnates(self, error_ratio: float) -> bool:
         """Whether the estimate of the error has stopped falling, while the residual is small."""

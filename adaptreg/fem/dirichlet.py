@@ -55,6 +55,8 @@ class DirichletBoundary:
 
     def __init__(self, cells: Cells, entries: list[DataEntry]) -> None:
         self._cells, self._entries = cells, entries
+        numbers = [entry.field.value for entry in entries]
+        self._is_constant = all(isinstance(v, np.ndarray) and v == numbers[0] for v in numbers)
         self._last_jumps: tuple[tuple[float, ...], np.ndarray] | None = None
         self._last_probes: tuple[tuple[float, ...], _Probes | None] | None = None
         self.sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in entries)]))
@@ -180,7 +182,7 @@ class DirichletBoundary:
 
     def _find_jumps(self) -> np.ndarray:
         cells = self._cells
-        if cells.dim == 1 or not self._entries:
+        if cells.dim == 1 or self._is_constant:
             return np.zeros((0, 3))
         ends = np.array(basix.topology(CELL_TYPES[cells.dim])[1])
         hats, candidates = np.eye(cells.dim + 1)[ends], np.arange(len(self.touching))

@@ -16,7 +16,7 @@ from adaptreg.mesh.simplex import barycentric
 from adaptreg.mesh.transfer import ParentCells, Transfer, positions_in, record_parent_vertices
 
 # Cells that differ only by round-off are marked together, so that the partition has no say.
-_TIE = 1e-6
+_TIE, _INTERVALS = 1e-6, 512
 # Rebalancing pays once a rank has this multiple of the mean, and this many cells more than it.
 _MAX_IMBALANCE, _MIN_IMBALANCE_CELLS = 1.15, 1000
 
@@ -24,21 +24,19 @@ _MAX_IMBALANCE, _MIN_IMBALANCE_CELLS = 1.15, 1000
 def mark_bulk(comm: MPI.Comm, squares: np.ndarray, fraction: float) -> np.ndarray:
     """The fewest cells, over all ranks, that hold `fraction` of the squared indicators.
 
-    Dörfler's (1996) criterion. Bisection finds the threshold, so nothing is gathered.
+    Dörfler's (1996) criterion. A search finds the threshold, so nothing is gathered.
     """
     ordered = np.sort(squares)
     tails = np.append(np.cumsum(ordered[::-1])[::-1], 0.0)
     wanted = fraction * global_sum(comm, tails[0]) * (1 - _TIE)
     high = global_max(comm, ordered)
     low = 1e-30 * high
-    while high > low * (1 + 1e-3 * _TIE):
-        middle = np.sqrt(low) * np.sqrt(high)
-        if not low < middle < high:
-            break
-        if global_sum(comm, tails[np.searchsorted(ordered, middle)]) >= wanted:
-            low = middle
-        else:
-            high = middle
+    # Each pass narrows the threshold down to one of many intervals, with one reduction.
+    while np.inf > high > low * (1 + 1e-3 * _TIE) > 0:
+        trials = np.geomspace(low, high, _INTERVALS + 1)
+        sums = comm.allreduce(tails[np.searchsorted(ordered, trials[1:-1])])
+        enough = np.count_nonzero(sums >= wanted)
+        low, high = trials[enough], trials[enough + 1]
     return np.flatnonzero(squares >= low * (1 - _TIE))
 
 

@@ -122,7 +122,7 @@ class Transfer:
         parent_cells: ParentCells,
         shapes: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self.domain, self.parent_cells = fine, parent_cells
+        self._source, self.domain, self.parent_cells = coarse, fine, parent_cells
         self._coarse, self._fine, self._shapes = cells_of(coarse), cells_of(fine), shapes
         self._halo = Halo(self._fine.comm, self._coarse.count, parent_cells.parents)
         self._transferred: dict[Any, Any] = {}
@@ -131,18 +131,56 @@ class Transfer:
         ):
             after.update({part: refine_part(members) for part, members in before.items()})
 
+    def followed_by(self, later: "Transfer") -> "Transfer":
+        """The transfer across this refinement and a `later` one."""
+        (shapes, kinds), (inner, inner_kinds) = self._positions(), later._positions()
+        # A child may have moved to a rank that numbers the shapes in another way.
+        everyone = self._fine.comm.allgather(shapes)
+        kinds = kinds + sum(map(len, everyone[: self._fine.comm.rank]))
+        pairs = later.of_parents(kinds).astype(np.int64) * len(inner) + inner_kinds
+        pairs, kinds = np.unique(pairs, return_inverse=True)
+        outer, inner = pairs // max(len(inner), 1), inner[pairs % max(len(inner), 1)]
+        hats = np.concatenate([1 - inner.sum(axis=2, keepdims=True), inner], axis=2)
+        parents = self.parent_cells.compose(later.parent_cells)
+        positions = hats @ np.concatenate(everyone)[outer], kinds
+        return Transfer(self._source, later.domain, parents, positions)
+
+    def of_parents(self, rows: np.ndarray) -> np.ndarray:
+        """For each fine cell, its parent's row."""
+        return self._halo.with_ghosts(rows)[self._halo.local]
+
+    def at_edge_ends(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each fine vertex, the `rows` of the two ends of the edge that it halves.
+
+        The rows belong to the local vertices. An old vertex is both ends. The last array says
+        which vertices are new.
+        """
+        (shapes, kinds), fine = self._positions(), self._fine
+        vertex_map = fine.mesh.topology.index_map(0)
+        corners = np.zeros(vertex_map.size_local + vertex_map.num_ghosts, dtype=np.int64)
+        corners[fine.entities(0).ravel()] = np.arange(fine.count * (fine.dim + 1))
+        cells, local = fine.split(corners)
+        is_end = np.concatenate([1 - shapes.sum(axis=2, keepdims=True), shapes], axis=2) > 0.25
+        ends = is_end.argmax(axis=2), fine.dim - is_end[..., ::-1].argmax(axis=2)
+        first, second = (end[kinds[cells], local] for end in ends)
+        vertices, parents = self._coarse.entities(0), self._halo.local[cells]
+        old_map = self._coarse.mesh.topology.index_map(0)
+        numbers = self._halo.with_ghosts(global_indices(old_map)[vertices])
+        both = fetch(fine.comm, rows[: old_map.size_local], numbers[parents, [first, second]])
+        return both[0], both[1], first != second
+
     def cells(self, cells: np.ndarray) -> np.ndarray:
         """The children of coarse `cells`."""
         chosen = np.zeros(self._coarse.count, dtype=bool)
         chosen[cells] = True
-        return np.flatnonzero(self._of_parents(chosen)).astype(np.int32)
+        return np.flatnonzero(self.of_parents(chosen)).astype(np.int32)
 
     def sides(self, sides: np.ndarray) -> np.ndarray:
         """The fine sides that make up coarse `sides`."""
         width, parent_sides = self._coarse.dim + 1, self.parent_cells.parent_sides
         bits = np.zeros(self._coarse.count, dtype=np.uint8)
         np.bitwise_or.at(bits, sides // width, (1 << sides % width).astype(np.uint8))
-        children = np.flatnonzero(bits := self._of_parents(bits))
+        children = np.flatnonzero(bits := self.of_parents(bits))
         sides = parent_sides[children]
         inherits = (sides >= 0) & (bits[children, None] >> sides.clip(0) & 1 > 0)
         return (children[:, None] * width + np.arange(width))[inherits]
@@ -166,11 +204,12 @@ class Transfer:
         """The dof values in the `fine` nodal space of the function with `values` in `space`."""
         shapes, kinds = self._positions()
         element, index_map = space.element.basix_element, fine.dofmap.index_map
-        points = (barycentric(element.points) @ shapes).reshape(-1, self._fine.dim)
-        matrices = element.tabulate(0, points).reshape(-1, element.dim, element.dim)
+        nodes = fine.element.basix_element.points
+        points = (barycentric(nodes) @ shapes).reshape(-1, self._fine.dim)
+        matrices = element.tabulate(0, points).reshape(-1, len(nodes), element.dim)
         cell_dofs = fine.dofmap.list[: self._fine.count]
         nodal = multiply_by_kind(
-            matrices, kinds, self._of_parents(values[space.dofmap.list[: self._coarse.count]])
+            matrices, kinds, self.of_parents(values[space.dofmap.list[: self._coarse.count]])
         )
         if element.family == basix.ElementFamily.CR:
             # The two cells at a facet may disagree.
@@ -187,7 +226,7 @@ class Transfer:
         rule = quadrature(dim, coarse_degree + degree)
         table = polynomials(coarse_degree, (barycentric(rule.points) @ shapes).reshape(-1, dim))
         matrices = rule.projector(degree) @ table.reshape(-1, len(rule.weights), table.shape[1])
-        modes = self._of_parents(modes)
+        modes = self.of_parents(modes)
         components = [multiply_by_kind(matrices, kinds, modes[:, :, i]) for i in range(dim)]
         return np.stack(components, axis=2)
 
@@ -207,9 +246,6 @@ class Transfer:
     def _positions(self) -> tuple[np.ndarray, np.ndarray]:
         coarse, fine = self._coarse, self._fine
         return self._shapes or (positions_in(coarse, fine.mesh, self._halo), np.arange(fine.count))
-
-    def _of_parents(self, rows: np.ndarray) -> np.ndarray:
-        return self._halo.with_ghosts(rows)[self._halo.local]
 
 
 def record_parent_cells(root: Domain, coarse: Domain, transfer: Transfer) -> None:

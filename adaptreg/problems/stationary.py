@@ -51,7 +51,7 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         self.domain, self._context, self._data = data.domain, context, data
         self._materials, self._cells, self._comm = materials, materials.cells, materials.cells.comm
         self.space = self._space_type(self._cells, context.degree)
-        self.dofs = self.space.num_global
+        self.dofs, self.degree = self.space.num_global, context.degree
         self.is_regularized = not all(material.law._is_smooth for material in materials.nonlinear)
         self._dirichlet = data.dirichlet_boundary()
         self._guess: np.ndarray | None = None

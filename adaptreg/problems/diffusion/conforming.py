@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import global_any, global_sum
+from adaptreg.control.components import Gains
 from adaptreg.control.criteria import Tolerance
 from adaptreg.control.loop import AdaptiveLoop, Breakdown
 from adaptreg.equilibration.fluxes import FluxModes, PatchFluxes, flux_degree
@@ -31,6 +32,8 @@ from adaptreg.result import ConvergenceError, Estimate
 _REST_SIZE = 0.5
 # Sharpening lowers the gap of a fluid at rest by up to this factor.
 _SHARPENING_GAIN = 15.0
+# What tightening gains is measured again once the unknowns have grown by this factor.
+_STALE = 24
 
 
 @dataclass(frozen=True)
@@ -117,10 +120,15 @@ class ConformingDiffusion(DiffusionDiscretization):
             self._energy.regularize(iterate.epsilon, iterate.scales)
             weights = self._weights(iterate.update, iterate.values)
             flux = sharpen(self._materials, self._patches, gradient, flux, weights)
-        bound = self._estimator.bound(gradient, FluxModes(self._patches, flux), self._lifting)
-        discretization = min(errors.discretization, bound.gap)
-        errors = bound.components(**vars(errors) | {"discretization": discretization})
-        return replace(iterate, flux=flux, error_bound=bound, errors=errors)
+        bound = iterate.error_bound
+        if flux is not iterate.flux or not self._materials.is_quadratic or errors.data:
+            bound = self._estimator.bound(gradient, FluxModes(self._patches, flux), self._lifting)
+        changes = {"discretization": min(errors.discretization, bound.gap), "gains": Gains()}
+        tight = bound.components(**vars(errors) | changes)
+        pairs = ((getattr(tight, name), getattr(errors, name)) for name in Gains._fields)
+        gains = Gains(*(min(new / old, 1.0) if 0 < old < np.inf else 1.0 for new, old in pairs))
+        self._gains, self._gains_dofs = gains, self.dofs
+        return replace(iterate, flux=flux, error_bound=bound, errors=tight)
 
     def indicators(self, iterate: DiffusionIterate) -> np.ndarray:
         if self._context.criteria.marking == "augmented":
@@ -222,7 +230,10 @@ class ConformingDiffusion(DiffusionDiscretization):
             if solve is not None:
                 parts["algebraic"], parts["algebraic_lower"] = solve.upper, solve.lower
                 parts["remainder"] = solve.remainder.norm
-        errors = bound.components(roundoff=roundoff, **parts, **self._solver_statistics())
+        gains = self._gains if self.dofs < _STALE * self._gains_dofs else None
+        errors = bound.components(
+            roundoff=roundoff, gains=gains, **parts, **self._solver_statistics()
+        )
         return DiffusionIterate(values, bound, errors, scales, eps, self, update, flux)
 
     def _at_rest(

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import global_min_max
+from adaptreg.control.components import Gains
 from adaptreg.control.inexact_newton import ForcingTerm
 from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.nullspace import NeumannNullspace
@@ -57,9 +58,11 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
             bottom, top = global_min_max(self._comm, values)
             self._offset = (top + bottom) / 2 if top >= bottom else 0.0
             self._forcing_term = ForcingTerm(context.criteria, context.tolerance)
-            self._min_roundoff = 0.0
+            self._min_roundoff, self._gains_dofs = 0.0, 0
+            self._gains: Gains | None = None
         else:
-            self._offset = coarser._offset
+            self._offset, self._gains = coarser._offset, coarser._gains
+            self._gains_dofs = coarser._gains_dofs
             self._forcing_term, self._min_roundoff = coarser._forcing_term, coarser._min_roundoff
         self._fixed = fixed, values - self._offset
         self._nullspace: NeumannNullspace | None = None

@@ -1,0 +1,96 @@
+"""Choose the next mesh of an adaptive `solve`, several markings ahead."""
+
+from collections.abc import Callable
+from math import ceil, log
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptreg.common.mpi import global_sum
+from adaptreg.control.criteria import Criteria
+from adaptreg.mesh.domain import Domain, cells_of
+from adaptreg.mesh.prediction import IndicatorPrediction
+from adaptreg.mesh.refinement import is_refinable, mark_bulk, refine
+from adaptreg.mesh.transfer import Transfer
+
+# The predicted error aims at this share of the tolerance, since a near miss costs a whole solve.
+_AIM = 0.88
+# Between two solves the unknowns grow by at most this, to the power of the marking fraction.
+_GROWTH = 16.0
+# The markings between two solves may grow by this factor, as measured rates earn trust.
+_TRUST = 3
+
+
+class NextMesh(NamedTuple):
+    """A refinement with its `dofs`. It `is_last` if another marking would give too many."""
+
+    transfer: Transfer
+    dofs: int
+    is_last: bool
+
+
+class AdaptiveMeshes:
+    """Marks and refines, and repeats that on predicted indicators. All methods are collective.
+
+    Attributes:
+        prediction: That from the last solve, on the mesh that has followed it.
+    """
+
+    def __init__(self, criteria: Criteria, max_dofs: int) -> None:
+        self._criteria, self._max_dofs, self._markings = criteria, max_dofs, 1
+        self.prediction: IndicatorPrediction | None = None
+
+    def refine(
+        self,
+        domain: Domain,
+        prediction: IndicatorPrediction,
+        reduction: float,
+        count_dofs: Callable[[Transfer], int],
+        dofs: int,
+    ) -> NextMesh:
+        """The next mesh. Only its first marking may take it past `max_dofs`.
+
+        Args:
+            domain: The current mesh.
+            prediction: Its indicators. They move to the next.
+            reduction: The tolerance over the error, or 1 for a single marking.
+            count_dofs: The unknowns on a finer mesh.
+            dofs: Those on this one.
+        """
+        comm, fraction = domain.mesh.comm, self._criteria.marking_fraction
+        total = global_sum(comm, prediction.squares)
+        goal, limit = (_AIM * reduction) ** 2 * total, self._limit(prediction, reduction, dofs)
+        is_single = reduction >= 1 or not self._criteria.predict or not np.isfinite(total)
+        found: NextMesh | None = None
+        for marking in range(1, 1 + (1 if is_single else _TRUST * self._markings)):
+            cells = cells_of(found.transfer.domain if found else domain)
+            # A marked cell keeps about a quarter of its square at most.
+            share = fraction if is_single else min(fraction, max(1 - goal / total, 0.1) / 0.75)
+            marked = mark_bulk(comm, prediction.squares * is_refinable(cells), share)
+            step = refine(found.transfer.domain if found else domain, marked, balance=True)
+            before, dofs = dofs, count_dofs(step)
+            if found and dofs > self._max_dofs:
+                found = found._replace(is_last=True)
+                break
+            prediction.refine(step)
+            # The next marking will add about as much as this one.
+            ahead = dofs * dofs / before
+            transfer = found.transfer.followed_by(step) if found else step
+            found = NextMesh(transfer, dofs, ahead > 1.15 * self._max_dofs)
+            total, self._markings = (
+                global_sum(comm, prediction.squares),
+                max(self._markings, marking),
+            )
+            if total <= goal or found.is_last or dofs * ahead > limit**2:
+                break
+        assert found is not None
+        self.prediction = prediction
+        return found
+
+    def _limit(self, prediction: IndicatorPrediction, reduction: float, dofs: int) -> float:
+        """The unknowns of the next solve, if equal steps lead to the tolerance or to `max_dofs`."""
+        growth = _GROWTH**self._criteria.marking_fraction
+        needed = -log(max(_AIM * reduction, 1e-300)) / prediction.order
+        needed = min(needed, log(self._max_dofs / dofs))
+        steps = ceil(needed / log(growth) - 0.25)
+        return dofs * (1.5 * growth if steps <= 1 else np.exp(needed / steps))
