@@ -73,6 +73,11 @@ def chunks(count: int, size: int = 8192) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def kernel_array(array: np.ndarray) -> np.ndarray:
+    """The array as contiguous, writeable doubles. Any other kind would be compiled for anew."""
+    return np.require(array, float, ["C", "W"])
+
+
 def rows_of(indices: np.ndarray) -> np.ndarray | slice:
     """Increasing `indices`, as a slice if they have no gap, since that copies nothing."""
     if len(indices) and indices[-1] - indices[0] == len(indices) - 1:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from math import hypot
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,7 +104,7 @@ class Row(BoundComponents, _RowHeader):
     Attributes:
         level: The number of its mesh, from 0.
         dofs: The unknowns on that mesh.
-        degree: The polynomial degree.
+        degree: The polynomial degree. It is 0 in a row that release 0.1 has saved by itself.
         epsilon: The regularization, relative to the law's scale.
         linear_iterations: 1 for a direct solve.
         accepted: False if the solver went back from this iterate.
@@ -117,7 +117,7 @@ class Row(BoundComponents, _RowHeader):
     degree: int = 1
 
 
-def components_of(errors: BoundComponents) -> dict[str, float]:
+def components_of(errors: BoundComponents) -> dict[str, Any]:
     """The bound and its parts by name, as plain numbers."""
     return {part.name: float(getattr(errors, part.name)) for part in fields(BoundComponents)}
 

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.jit import chunks, for_each_chunk, multiply_by_kind, rows_of, scatter_products
+from adaptreg.common.jit import (
+    chunks,
+    for_each_chunk,
+    kernel_array,
+    multiply_by_kind,
+    rows_of,
+    scatter_products,
+)
 from adaptreg.common.mpi import global_any, global_indices, global_max, global_sum
 from adaptreg.equilibration import orientation
 from adaptreg.equilibration.condensation import (
@@ -62,7 +69,7 @@ class CellPolynomials:
 
     def samples(self, cells: np.ndarray | slice) -> CellSamples:
         """What the kernels take."""
-        values = np.require(self.read(cells), float, ["C", "W"])
+        values = kernel_array(self.read(cells))
         return CellSamples(
             values.reshape(*values.shape[:2], np.prod(values.shape[2:], dtype=int)), self.projectors
         )
@@ -309,7 +316,7 @@ class PatchFluxes:
 
         def work(chunk: slice) -> None:
             rows = rows_of(cells[chunk])
-            w = self._identity if weights is None else np.require(weights[rows], float, "CW")
+            w = self._identity if weights is None else kernel_array(weights[rows])
             frames = oriented.kinds[rows], self.cells.volumes[rows], *oriented.maps(rows)[:2]
             samples, geometry = (flux.samples(rows), source.samples(rows)), SortedGeometry(*frames)
             condense(tables.sizes, tables.masses, targets, geometry, w, *samples, out.rows(chunk))

@@ -44,7 +44,9 @@ class CellOrientations:
 
     def sort(self, by_vertex: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some `rows` of an array (n, dim + 1) over vertices or sides, in sorted order."""
-        return _permuted(np.require(by_vertex[rows], None, "CW"), self._orders, self.kinds[rows])
+        return _permuted(
+            np.require(by_vertex[rows], None, ["C", "W"]), self._orders, self.kinds[rows]
+        )
 
     def maps(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `affine_maps` of some cells in their sorted frames."""

@@ -5,7 +5,7 @@ coefficient as the array that it would otherwise pack from a function.
 """
 
 from functools import cache
-from math import factorial, sqrt
+from math import factorial, prod, sqrt
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +17,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from adaptreg.common.jit import chunks, collective_cache, jit_with_retry
+from adaptreg.common.jit import chunks, collective_cache, jit_with_retry, kernel_array
 from adaptreg.fem.forms import abstract_mesh, modal_element
 from adaptreg.fem.spaces import Lagrange, gradient_modes
 from adaptreg.mesh.simplex import CELL_TYPES, Rule, quadrature
@@ -66,7 +66,7 @@ class MatrixTerm:
         comm, key = self._space.cells.comm, self._key
         address = collective_cache(comm, key, lambda: _compile(comm, *key))
         packed = coefficient if self._factor == 1 else self._factor * coefficient
-        packed = np.require(packed, float, "CW").reshape(len(packed), np.prod(packed.shape[1:]))
+        packed = kernel_array(packed).reshape(len(packed), prod(packed.shape[1:]))
         form, integral = _form(self._space, address, self._where), (fem.IntegralType.cell, 0)
         petsc.assemble_matrix(matrix, form, constants=np.zeros(0), coeffs={integral: packed})
 

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from adaptreg.common.jit import kernel
+from adaptreg.common.jit import kernel, kernel_array
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import Expansion, Loads, contract, tensor_sampler
@@ -131,7 +131,7 @@ def apply_tensors(tensors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The products of `tensors` (n, q or 1, dim, dim) and `vectors` (n, q, dim)."""
     if len(tensors) and tensors.strides[0] == 0 and tensors.shape[1] == 1:
         return (vectors.reshape(-1, vectors.shape[2]) @ tensors[0, 0].T).reshape(vectors.shape)
-    return _products(np.require(tensors, float, "CW"), np.require(vectors, float, "CW"))
+    return _products(kernel_array(tensors), kernel_array(vectors))
 
 
 @kernel

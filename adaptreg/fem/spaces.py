@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.jit import for_each_chunk
+from adaptreg.common.jit import for_each_chunk, kernel_array
 from adaptreg.common.mpi import accumulate, average, global_indices, global_sum
 from adaptreg.fem.projection import contract
 from adaptreg.mesh.geometry import Cells, transformed
@@ -86,7 +86,7 @@ class Lagrange:
         local = np.empty(self.cell_dofs.shape)
 
         def fill(chunk: slice) -> None:
-            fields = np.require(modes[chunk], float, "CW")
+            fields = kernel_array(modes[chunk])
             pulled = transformed(fields, cells.inverses[chunk], True).reshape(len(fields), -1)
             local[chunk] = pulled @ table.reshape(len(table), -1).T * cells.volumes[chunk, None]
 
@@ -131,7 +131,7 @@ def gradients(nodal: np.ndarray, inverses: np.ndarray, element: Any = None) -> n
     # Differences keep the digits of a gradient that is small beside the values.
     pulled = (nodal - nodal[:, :1]) @ table.reshape(len(table), -1)
     pulled = pulled.reshape(len(nodal), *table.shape[1:])
-    return transformed(pulled, np.require(inverses, float, "CW"), False)
+    return transformed(pulled, kernel_array(inverses), False)
 
 
 def nodal_modes(dim: int, nodal: np.ndarray) -> np.ndarray:

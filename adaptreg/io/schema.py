@@ -5,7 +5,7 @@ field needs a default. docs/files.md describes the format.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
@@ -37,7 +37,10 @@ _BOUND = (
     "bound gap data discretization regularization linearization algebraic algebraic_lower "
     "remainder nonconformity quadrature oscillation"
 )
-_ROW = f"level dofs epsilon linear_iterations accepted {_BOUND} float32_iterations float32_failed"
+_ROW = (
+    f"level dofs epsilon linear_iterations accepted {_BOUND} float32_iterations float32_failed "
+    "degree"
+)
 _ESTIMATE = (
     f"{_BOUND} norm guaranteed caveat indicators spatial temporal solution_bound bounds_error "
     "sampling"
@@ -69,6 +72,13 @@ def completed(kind: type, stored: dict[str, Any]) -> dict[str, Any]:
     """The `stored` fields of a record, with those that an older file implies."""
     if kind is Estimate:
         return {"bounds_error": not stored["norm"].startswith(_RESIDUAL_NORMS)} | stored
+    if issubclass(kind, Row):
+        return {"degree": 0} | stored
+    if kind is Result:
+        # The degree of such a run has never changed.
+        degree = stored["u"].ufl_element().degree
+        rows = (row if row.degree else replace(row, degree=degree) for row in stored["history"])
+        return stored | {"history": type(stored["history"])(rows)}
     return stored
 
 

@@ -94,7 +94,8 @@ class Tabulated(Law):
         starts, _, slopes = self._table
         least = np.minimum.accumulate(slopes[::-1])[::-1]
         firsts = np.searchsorted(least, np.geomspace(least[0], least[-1], _CONVEXITIES))
-        return [(least[i], starts[i]) for i in np.unique(firsts.clip(max=len(least) - 1))]
+        firsts = np.unique(firsts.clip(max=len(least) - 1))
+        return list(zip(least[firsts].tolist(), starts[firsts].tolist(), strict=True))
 
 
 def _graded_points(kinks: np.ndarray, share: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.common.jit import chunks, kernel, rows_of
+from adaptreg.common.jit import chunks, kernel, kernel_array, rows_of
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import (
@@ -200,7 +200,7 @@ class _Gaps(NamedTuple):
         """(cells, 2), those of the gap and of the potential, for the modes of g and t."""
         if self.table is None:
             arrays = self.tensors, self.inverses, g, t
-            return quadratic_means(*(np.require(array, float, "CW") for array in arrays))
+            return quadratic_means(*(kernel_array(array) for array in arrays))
         g, t = (contract(self.table[:, : v.shape[1]], v) for v in (g, t))
         stress = apply_tensors(self.tensors, g)
         pairs = (t + stress, apply_tensors(self.inverses, t + stress)), (g, stress)
@@ -222,7 +222,7 @@ def inverted(tensors: np.ndarray) -> np.ndarray:
     """The inverses of positive definite `tensors` (n, ..., dim, dim)."""
     if len(tensors) > 1 and tensors.strides[0] == 0:
         return np.broadcast_to(inverted(tensors[:1]), tensors.shape)
-    flat = np.require(tensors, float, "CW").reshape(-1, *tensors.shape[-2:])
+    flat = kernel_array(tensors).reshape(-1, *tensors.shape[-2:])
     return _inverses(flat).reshape(tensors.shape)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.jit import for_each_chunk, rows_of
+from adaptreg.common.jit import for_each_chunk, kernel_array, rows_of
 from adaptreg.common.mpi import collective_errors, global_any, global_sum
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, assign_to_regions
@@ -211,7 +211,7 @@ class _Fields:
     ) -> None:
         """Fill a `chunk` of the `rows`, which are these `cells` of material `number`."""
         some, fluxes, dim = rows_of(rows[chunk]), None, self.gradient.shape[2]
-        g, t = (np.require(modes[some], float, "CW") for modes in (self.gradient, self.flux))
+        g, t = (kernel_array(modes[some]) for modes in (self.gradient, self.flux))
         if self.split is not None:
             laws, linearized, balanced, linear = self.split
             near = linearized[some]

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from adaptreg.common.jit import for_each_chunk, rows_of
+from adaptreg.common.jit import for_each_chunk, kernel_array, rows_of
 from adaptreg.common.mpi import global_any
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry
@@ -63,7 +63,7 @@ class NonlinearMaterial:
     def subcell_means(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
         coordinates = self._subcell_points.reshape(3, -1).T[:, None].copy()
         points = CellPoints(np.ones((1, 1)), np.ones(1), coordinates)
-        g, t = (np.require(v.reshape(-1, 1, self.cells.dim), float, "CW") for v in (gradient, flux))
+        g, t = (kernel_array(v.reshape(-1, 1, self.cells.dim)) for v in (gradient, flux))
         law, nothing = self.compiled_law.routines, GapDerivatives(_NO_MODES, _NO_MODES)
         whole = GapSplit(law, points, _NO_MODES, _NO_MODES)
         means = duality_gap.integrate(law, self.exponent, points, g, t, whole, nothing)

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from adaptreg.common.jit import kernel
+from adaptreg.common.jit import kernel, kernel_array
 from adaptreg.mesh.simplex import Rule, barycentric, degree_of, quadrature
 
 
@@ -137,7 +137,7 @@ class SubcellQuadrature:
 
     @property
     def _geometry(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        corners = np.require(self.subcells.corners, float, ["C", "W"])
+        corners = kernel_array(self.subcells.corners)
         return barycentric(self.rule.points), corners, self.owners
 
     def _sum(self, values: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ class Model:
     algebraic: float = 0.0
     is_regularized: bool = True
     dofs: int = 1
+    degree: int = 1
+    is_last: bool = False
 
     def solve_linearized(self, iterate, epsilon):
         linearization = 100.0 if iterate is None else iterate.errors.linearization / 10
@@ -57,15 +59,18 @@ class Model:
     def tighten(self, iterate):
         return iterate
 
+    @property
+    def current(self):
+        return self
+
+    def refine(self, iterate):
+        self.h /= 2
+        return ""
+
 
 def run(model, tol=0.01, **criteria):
     loop = AdaptiveLoop(Criteria(**criteria), Tolerance(tol))
-
-    def refine(iterate):
-        model.h /= 2
-        return model
-
-    return loop.run(model, refine), loop.history
+    return loop.run(model), loop.history
 
 
 def test_each_mesh_ends_with_the_errors_in_order():

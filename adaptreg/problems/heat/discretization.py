@@ -53,6 +53,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
     ) -> None:
         self.domain, self._euler, self._space = domain, euler, euler.space
         self._cells, self.dofs = cells_of(domain), euler.space.num_global
+        self.degree = context.degree
         self._estimator = HeatEstimator(euler, context.method) if context.certify else None
         self._template = fem.Function(self._space.function_space, name="u")
         u = expand_data(self._cells, initial, context.degree)
