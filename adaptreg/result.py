@@ -14,12 +14,15 @@ from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
 from adaptreg.control.components import BoundComponents, Row, components_of
+from adaptreg.control.degrees import SUGGESTION
 from adaptreg.control.time_steps import TimeRow
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.vtk import write_pvd
 from adaptreg.mesh.domain import Domain
 
 _MAX_LINES = 10
+# A run is long from so many unknowns, summed over its solves.
+_LONG_RUN = 50_000
 _COLUMNS = ("bound", "discretization", "data", "regularization", "linearization", "algebraic")
 
 
@@ -295,7 +298,11 @@ class Result:
         write_pvd(path, series)
 
     def _table(self) -> list[tuple[str, ...]]:
-        return _by_mesh(self.history) if self.time is None else _by_time(time_rows(self))
+        rows = _by_mesh(self.history) if self.time is None else _by_time(time_rows(self))
+        if any(row.degree > 1 for row in self.history):
+            return rows
+        column = rows[0].index("degree")
+        return [row[:column] + row[column + 1 :] for row in rows]
 
     def _remarks(self) -> list[str]:
         verdict = "Converged" if self.converged else "NOT converged"
@@ -305,7 +312,14 @@ class Result:
             verdict += ", but NOT the tolerance," * (ended and not self.converged)
         balance = [] if self.balance is None else [self.balance._summary()]
         verdict = f"{verdict} after {len(self.history)} solves. {self.reason}".rstrip()
-        return [*balance, f"{verdict} {self.estimate!r}"]
+        advice = [SUGGESTION] * (self._is_long_at_degree_one() and SUGGESTION not in self.reason)
+        return [*balance, f"{verdict} {self.estimate!r}", *advice]
+
+    def _is_long_at_degree_one(self) -> bool:
+        element, dofs = self.u.ufl_element(), [row.dofs for row in self.history]
+        if self.balance is not None or element.degree > 1 or element.family_name != "P" or not dofs:
+            return False
+        return sum(dofs) > _LONG_RUN and max(dofs) > 3 * dofs[0]
 
 
 class ConvergenceError(RuntimeError):
@@ -341,11 +355,12 @@ def time_rows(result: Result) -> list[TimeRow]:
 
 
 def _by_mesh(history: Sequence[Row]) -> list[tuple[str, ...]]:
-    rows: list[tuple[str, ...]] = [("mesh", "unknowns", "solves", "epsilon", *_COLUMNS)]
+    rows: list[tuple[str, ...]] = [("mesh", "degree", "unknowns", "solves", "epsilon", *_COLUMNS)]
     for level, group in groupby(history, lambda row: row.level):
         *earlier, last = group
         numbers = (f"{getattr(last, name):.2e}" for name in ("epsilon", *_COLUMNS))
-        rows.append((str(level), f"{last.dofs:,}", str(len(earlier) + 1), *numbers))
+        counts = (f"{count:,}" for count in (level, last.degree, last.dofs, len(earlier) + 1))
+        rows.append((*counts, *numbers))
     return rows
 
 
@@ -353,10 +368,13 @@ def _by_time(history: Sequence[TimeRow]) -> list[tuple[str, ...]]:
     """Some evenly spaced steps, with the counts of steps and solves up to each."""
     names = ("dt", "epsilon", "spatial", "temporal", "regularization", "linearization")
     steps = list({row.time: (n, row) for n, row in enumerate(history, 1) if row.accepted}.values())
-    rows: list[tuple[str, ...]] = [("time", "steps", "solves", "unknowns", *names)]
+    rows: list[tuple[str, ...]] = [("time", "steps", "solves", "degree", "unknowns", *names)]
     counts = {-(-line * len(steps) // _MAX_LINES) for line in range(1, _MAX_LINES + 1)}
     for count in sorted(counts - {0}):
         solves, row = steps[count - 1]
-        numbers = (f"{getattr(row, name):.2e}" for name in names)
-        rows.append((f"{row.time:.4g}", str(count), str(solves), f"{row.dofs:,}", *numbers))
+        sizes, numbers = (
+            (str(row.degree), f"{row.dofs:,}"),
+            (f"{getattr(row, n):.2e}" for n in names),
+        )
+        rows.append((f"{row.time:.4g}", str(count), str(solves), *sizes, *numbers))
     return rows

@@ -20,7 +20,8 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 # Public classes keep their hooks private. These are the classes that declare them.
-HOOKS = {"Law", "Soil", "Linearization", "Problem", "StationaryProblem", "TransientProblem"}
+HOOKS = {"Law", "Formula", "Soil", "Linearization"}
+HOOKS |= {"Problem", "StationaryProblem", "TransientProblem"}
 
 
 def nodes(tree, kind):

@@ -102,9 +102,9 @@ class Row(BoundComponents, _RowHeader):
     """One linearized solve: the bound and its parts, as in an `Estimate`, and these.
 
     Attributes:
-        level: The number of its mesh, from 0.
+        level: The number of its mesh, from 0. A higher degree on the same cells counts as another.
         dofs: The unknowns on that mesh.
-        degree: The polynomial degree. It is 0 in a row that release 0.1 has saved by itself.
+        degree: The polynomial degree. It is 0 if an older file holds the row without its result.
         epsilon: The regularization, relative to the law's scale.
         linear_iterations: 1 for a direct solve.
         accepted: False if the solver went back from this iterate.

@@ -19,6 +19,8 @@ _AIM = 0.88
 _GROWTH = 16.0
 # The markings between two solves may grow by this factor, as measured rates earn trust.
 _TRUST = 3
+# That trust is lost if the squared error differs from its prediction by this factor.
+_MISS = 100.0
 
 
 class NextMesh(NamedTuple):
@@ -59,6 +61,10 @@ class AdaptiveMeshes:
         """
         comm, fraction = domain.mesh.comm, self._criteria.marking_fraction
         total = global_sum(comm, prediction.squares)
+        if self.prediction is not None:
+            predicted = global_sum(comm, self.prediction.squares)
+            if not predicted / _MISS < total < predicted * _MISS:
+                self._markings = max(self._markings // _TRUST**2, 1)
         goal, limit = (_AIM * reduction) ** 2 * total, self._limit(prediction, reduction, dofs)
         is_single = reduction >= 1 or not self._criteria.predict or not np.isfinite(total)
         found: NextMesh | None = None
@@ -77,14 +83,11 @@ class AdaptiveMeshes:
             ahead = dofs * dofs / before
             transfer = found.transfer.followed_by(step) if found else step
             found = NextMesh(transfer, dofs, ahead > 1.15 * self._max_dofs)
-            total, self._markings = (
-                global_sum(comm, prediction.squares),
-                max(self._markings, marking),
-            )
+            total = global_sum(comm, prediction.squares)
+            self._markings = max(self._markings, marking)
             if total <= goal or found.is_last or dofs * ahead > limit**2:
                 break
         assert found is not None
-        self.prediction = prediction
         return found
 
     def _limit(self, prediction: IndicatorPrediction, reduction: float, dofs: int) -> float:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from adaptreg.common.errors import InputError, check_choice, check_count
 from adaptreg.common.mpi import global_any
 from adaptreg.control.criteria import Criteria, Tolerance
+from adaptreg.control.degrees import SUGGESTION
 from adaptreg.linear.solver import choose_linear_method
 from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.transfer import Transfer, transfer_to
@@ -39,15 +40,23 @@ def choose_tolerance(tol: float | None, rtol: float | None, default: float | Non
 def make_context(
     problem: Problem,
     tolerance: Tolerance,
-    degree: int,
+    degree: int | str,
     element: str,
     criteria: Criteria,
     linearization: str | Linearization,
     linear_solver: Any,
     precision: str,
 ) -> SolveContext:
-    """Check these options against the problem's capabilities. Collective."""
-    degree, capabilities = check_count("degree", degree), problem._capabilities
+    """Check these options against the problem's capabilities. Collective.
+
+    With `degree="auto"` the driver has yet to choose the first degree.
+    """
+    capabilities, max_degree = problem._capabilities, 0
+    if isinstance(degree, str):
+        if degree != "auto":
+            raise InputError(f"degree must be a whole number or 'auto', not {degree!r}.")
+        degree, max_degree = 1, capabilities.max_degree if element == "lagrange" else 1
+    degree = check_count("degree", degree)
     qualifier = f", for {type(problem).__name__}," * (len(capabilities.elements) == 1)
     check_choice(f"element{qualifier}", element, capabilities.elements)
     scheme = _choose_scheme(linearization, type(problem).__name__, capabilities)
@@ -60,7 +69,13 @@ def make_context(
         )
     comm, symmetric = problem.domain.mesh.comm, capabilities.symmetric
     method = choose_linear_method(comm, linear_solver, precision, symmetric=symmetric)
-    return SolveContext(degree, criteria, tolerance, method, scheme, element)
+    return SolveContext(degree, criteria, tolerance, method, scheme, element, max_degree)
+
+
+def suggestion(problem: Problem, context: SolveContext) -> str:
+    """What to add to the warning of a run that has reached `max_dofs`."""
+    may_rise = problem._capabilities.max_degree > 1 and context.element == "lagrange"
+    return f" {SUGGESTION}" * (may_rise and context.degree == 1 and not context.max_degree)
 
 
 def _choose_scheme(given: object, problem: str, capabilities: Capabilities) -> Linearization:

@@ -44,7 +44,8 @@ def reporter[R: Row](
 
 def _describe(row: Row, t_end: float | None) -> str:
     if not isinstance(row, TimeRow):
-        return f"mesh {row.level}: {row.dofs:,} unknowns, bound {row.bound:.3e}"
+        degree = f" of degree {row.degree}" * (row.degree > 1)
+        return f"mesh {row.level}: {row.dofs:,} unknowns{degree}, bound {row.bound:.3e}"
     share = f" ({row.time / t_end:.0%})" if t_end else ""
     return (
         f"t = {row.time:.6g}{share}: dt {row.dt:.2e}, {row.dofs:,} unknowns, "

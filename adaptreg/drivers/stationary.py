@@ -1,34 +1,29 @@
 """`solve` and `estimate`: run the adaptive loop on a stationary problem."""
 
 from collections.abc import Callable, Mapping
-from math import hypot, inf
 from typing import Any
 
 from dolfinx import fem
 
 from adaptreg.common.errors import InputError, check_choice, check_count
 from adaptreg.common.interrupts import Interrupted, Interrupts
-from adaptreg.common.mpi import global_sum, warn
-from adaptreg.control.components import Gains, Row
-from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
+from adaptreg.common.mpi import warn
+from adaptreg.control.components import Row
+from adaptreg.control.criteria import Criteria, Tolerance
 from adaptreg.control.loop import AdaptiveLoop, Breakdown, LoopResult
-from adaptreg.drivers.adaptive_meshes import AdaptiveMeshes
+from adaptreg.drivers.discretizations import CUT_SHORT, Discretizations, is_cut_short
 from adaptreg.drivers.options import (
     check_problem,
     choose_tolerance,
     degree_of_function,
     make_context,
+    suggestion,
     transfer_from_root,
 )
 from adaptreg.drivers.progress import reporter
 from adaptreg.fem.changes import watching
 from adaptreg.fem.data import DataEntry
 from adaptreg.io.archive import onto_domain
-from adaptreg.mesh import refinement
-from adaptreg.mesh.domain import cells_of
-from adaptreg.mesh.prediction import IndicatorPrediction
-from adaptreg.mesh.refinement import is_refinable
-from adaptreg.mesh.transfer import record_parent_cells
 from adaptreg.problems.base import (
     SolveContext,
     StationaryIterate,
@@ -39,15 +34,12 @@ from adaptreg.schemes import Linearization, Newton
 
 _DEFAULT_CRITERIA = Criteria()
 _DEFAULT_RTOL = 0.01
-# An error that has not halved while the unknowns grew by this factor, and to this many, never will.
-_PATIENCE, _PATIENT_DOFS = 16, 5000
-_CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
 
 
 def solve[T: StationaryIterate](
     problem: StationaryProblem[T],
     *,
-    degree: int = 1,
+    degree: int | str = 1,
     element: str = "lagrange",
     tol: float | None = None,
     rtol: float | None = None,
@@ -67,7 +59,8 @@ def solve[T: StationaryIterate](
 
     Args:
         problem: What to solve.
-        degree: The polynomial degree.
+        degree: The polynomial degree, or "auto" to have it chosen and raised on the way. That is
+            usually much faster than 1.
         element: "lagrange", or "crouzeix-raviart" with the error measure of Ern and Vohralík.
         tol: Stop when the bound is at most this.
         rtol: Stop when the bound is at most this times the size of the solution, which is
@@ -108,7 +101,7 @@ def solve[T: StationaryIterate](
     min_iterations = problem._capabilities.min_iterations if is_slow else None
     start = onto_domain(start, problem.domain, "start")
     guess = start.u if isinstance(start, Result) else start
-    meshes = _MeshSequence(problem, context, guess, refine, max_dofs)
+    meshes = Discretizations(problem, context, guess, refine, max_dofs)
     try:
         callback = watching(callback, [e.root or e for e in meshes.current.entries], _refuse_change)
         report = interrupts.polling(reporter(comm, progress, callback))
@@ -133,6 +126,7 @@ def solve[T: StationaryIterate](
     finally:
         meshes.current.destroy()
     if warning := _shortfall(outcome, context):
+        warning += suggestion(problem, context) * ("max_dofs" in outcome.failure)
         warn(comm, warning)
     return _result(outcome.iterate, loop.history, warning)
 
@@ -152,82 +146,6 @@ def estimate[T: StationaryIterate](problem: StationaryProblem[T], u: fem.Functio
     return problem._estimate(u, context, transfer_from_root(problem.domain, u, "u"))
 
 
-class _MeshSequence[T: StationaryIterate]:
-    """Starts on the mesh of the `guess`, and refines the `current` one by its indicators."""
-
-    def __init__(
-        self,
-        problem: StationaryProblem[T],
-        context: SolveContext,
-        guess: fem.Function | None,
-        strategy: str | None,
-        max_dofs: int,
-    ) -> None:
-        self._root, self._context = problem.domain, context
-        self._strategy, self._max_dofs = strategy, max_dofs
-        self._least_error, self._adaptive = (inf, 0), AdaptiveMeshes(context.criteria, max_dofs)
-        if guess is not None:
-            degree_of_function(guess, "start", may_jump=context.element != "lagrange")
-        self.current = problem._discretize(context, transfer_from_root(self._root, guess, "start"))
-        if self.current.dofs > max_dofs:
-            self.current.destroy()
-            raise InputError(
-                f"max_dofs is {max_dofs:,}, but the first mesh has {self.current.dofs:,} unknowns. "
-                "Raise it, or start from a coarser mesh."
-            )
-        if guess is not None:
-            self.current.set_initial_guess(guess)
-        self.is_last = strategy is None or self._is_uniform_too_large()
-
-    def refine(self, iterate: T) -> str:
-        """Go on to the next mesh, or return the reason why not."""
-        coarse, cells = self.current, cells_of(self.current.domain)
-        criteria = self._context.criteria
-        # The next mesh's iterations may still make up for a moderate algebraic error.
-        if _is_cut_short(criteria, iterate, 3.0):
-            return _CUT_SHORT
-        if self._strategy is None:
-            return "refine=None keeps this mesh"
-        if iterate.errors.objection and self._stagnates(iterate.errors.error_ratio):
-            return "finer meshes do not help"
-        refinable, target = is_refinable(cells), self._context.tolerance.target(iterate.errors)
-        stuck = global_sum(cells.comm, iterate.error_bound.squares[~refinable])
-        if stuck > max(target**2, 0.5 * iterate.errors.bound**2):
-            return "the error sits in cells too small to cut in double precision"
-        transfer, dofs, is_last = None, 0, False
-        if self._strategy == "adaptive":
-            errors, squares = iterate.errors, coarse.indicators(iterate)
-            # The indicators of an objection have another scale, and no goal.
-            earlier = None if errors.objection else self._adaptive.prediction
-            prediction = IndicatorPrediction(cells, squares, coarse.degree, earlier)
-            expected = errors.bound * (errors.gains or Gains()).bound
-            reduction = 1.0 if errors.objection else min(target / expected, 0.99)
-            transfer, dofs, is_last = self._adaptive.refine(
-                coarse.domain, prediction, reduction, coarse.dofs_after, coarse.dofs
-            )
-            if errors.objection:
-                self._adaptive.prediction = None
-        if (dofs := dofs or coarse.dofs_after(None)) > self._max_dofs:
-            return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
-        coarse.destroy()
-        transfer = transfer or refinement.refine(coarse.domain, balance=True)
-        record_parent_cells(self._root, coarse.domain, transfer)
-        self.current = coarse.refined(iterate, transfer)
-        self.is_last = is_last or self._is_uniform_too_large()
-        return ""
-
-    def _is_uniform_too_large(self) -> bool:
-        return self._strategy == "uniform" and self.current.dofs_after(None) > self._max_dofs
-
-    def _stagnates(self, error_ratio: float) -> bool:
-        """Whether the estimate of the error has stopped falling, while the residual is small."""
-        (least, dofs), now = self._least_error, self.current.dofs
-        if error_ratio < least / 2 or not dofs:
-            self._least_error = error_ratio, now
-            return False
-        return now > max(_PATIENCE * dofs, _PATIENT_DOFS)
-
-
 def _refuse_change(entry: DataEntry) -> None:
     raise InputError(
         f"callback has changed {entry.field.name}, which must stay as it is during a solve. Change "
@@ -235,20 +153,13 @@ def _refuse_change(entry: DataEntry) -> None:
     )
 
 
-def _is_cut_short(criteria: Criteria, iterate: StationaryIterate, factor: float) -> bool:
-    """Whether the linear solver has ended early, with `factor` times the mesh's error left."""
-    errors = iterate.errors
-    allowed = Thresholds(criteria, Tolerance()).algebraic(errors, iterate.epsilon)
-    return errors.algebraic > max(allowed, factor * hypot(errors.discretization, errors.data))
-
-
 def _shortfall[T: StationaryIterate](outcome: LoopResult[T], context: SolveContext) -> str:
     """Why a run that has ended is not converged, or ""."""
     errors, tolerance = outcome.iterate.errors, context.tolerance
     if tolerance == Tolerance():
-        is_cut_short = _is_cut_short(context.criteria, outcome.iterate, 1.0)
-        cut_short = f"The bound is {errors.bound:.3g}, but {_CUT_SHORT}." * is_cut_short
-        return cut_short or errors.objection
+        if is_cut_short(context.criteria, outcome.iterate, 1.0):
+            return f"The bound is {errors.bound:.3g}, but {CUT_SHORT}."
+        return errors.objection
     if errors.objection:
         return f"{errors.objection} The run has ended because {outcome.failure}."
     missed = f"The bound {errors.bound:.3g} misses the tolerance {tolerance.target(errors):.3g}"

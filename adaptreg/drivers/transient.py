@@ -12,17 +12,20 @@ import numpy as np
 from adaptreg.common.errors import InputError, check_choice, check_count, check_number
 from adaptreg.common.interrupts import Interrupts
 from adaptreg.common.mpi import warn
+from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.criteria import Criteria, Tolerance
 from adaptreg.control.loop import Breakdown, Iterate
 from adaptreg.control.time_steps import NoSolution, TimeAllocation, TimeRow
 from adaptreg.drivers.checkpoint import MAX_RUNS, Checkpoint, find_restart
-from adaptreg.drivers.options import check_problem, choose_tolerance, make_context
+from adaptreg.drivers.options import check_problem, choose_tolerance, make_context, suggestion
 from adaptreg.drivers.progress import reporter
 from adaptreg.drivers.spacetime_adaptivity import ToleranceBudget
 from adaptreg.drivers.time_loop import TimeLoop, TransientOptions
 from adaptreg.fem.changes import watching
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.spaces import Lagrange
 from adaptreg.io.schema import RunHeader
+from adaptreg.mesh.domain import cells_of
 from adaptreg.problems.base import Problem, TransientProblem
 from adaptreg.result import ConvergenceError, Result, UnsolvableError
 from adaptreg.schemes import Linearization
@@ -32,6 +35,8 @@ _DEFAULT_CRITERIA = Criteria(gamma_reg=0.2, gamma_lin=0.3, epsilon=0.1, epsilon_
 _DEFAULT_RTOL, _ADAPTIVE_RTOL = 0.01, 0.05
 # The steps of the pilot run, which finds the size of the solution.
 _PILOT_STEPS, _PILOT_EVENTS = 10, 50
+# With adaptive meshes "auto" stops at this degree, and anyway at one that gains less than this.
+_ADAPTIVE_DEGREE, _MIN_GAIN = 3, 1.25
 # The steps share this fraction of the squared tolerance.
 _SAFETY = 0.85
 
@@ -43,7 +48,7 @@ def evolve[T: Iterate](
     dt: float | None = None,
     times: Iterable[float] = (),
     certify: bool | None = None,
-    degree: int = 1,
+    degree: int | str = 1,
     tol: float | None = None,
     rtol: float | None = None,
     refine: str | None = None,
@@ -68,7 +73,8 @@ def evolve[T: Iterate](
         dt: The length of the steps. Without it they follow an estimate of their error.
         times: When to keep a snapshot.
         certify: Whether the estimate is a guaranteed bound. By default it is for `Heat` only.
-        degree: The polynomial degree, which is 1 for `Richards`.
+        degree: The polynomial degree, which is 1 for `Richards`. With "auto", short pilot runs
+            choose it.
         tol: What the estimate may be. It counts only the parts that `dt` and `refine` leave free.
         rtol: The same, relative to the size of the solution. By default 0.01, or 0.05 with
             `refine`. For `Richards` without `refine` and `tol` it is the share of the moved water
@@ -108,6 +114,9 @@ def evolve[T: Iterate](
     callback = watching(callback, entries, partial(_on_change, problem, bool(is_refined)))
     report = reporter(problem.domain.mesh.comm, progress, callback, t_end)
     file = None if checkpoint is None else Checkpoint(checkpoint, problem.domain)
+    if context.max_degree > 1:
+        degree = _choose_degree(options, (file and file.read()) or start)
+        options = replace(options, context=replace(context, degree=degree))
     result = _run(options, start, file, report)
     if file is not None:
         file.write(result)
@@ -156,7 +165,7 @@ def _run[T: Iterate](
                 ratio = _error_ratio(loop, tolerance)
                 is_final = loop.adaptivity.is_capped or header["runs"] >= MAX_RUNS
                 if budget is None or ratio <= 1 or is_final or not loop.has_ended:
-                    return loop.result(header, _shortfall(loop, ratio, options.max_dofs))
+                    return loop.result(header, _shortfall(loop, ratio, options))
             finally:
                 loop.adaptivity.destroy()
             square = _SAFETY * min(budget.square / ratio**2, _target(loop, tolerance) ** 2)
@@ -197,8 +206,33 @@ def _first_budget[T: Iterate](
     return ToleranceBudget(square, allocation, adapts_steps, adapts_meshes, options.max_dofs)
 
 
+def _choose_degree[T: Iterate](options: TransientOptions[T], earlier: object) -> int:
+    """That of an `earlier` run, or the least that leaves half of the tolerance to the steps."""
+    if isinstance(earlier, Result):
+        return int(earlier.u.ufl_element().degree)
+    context, cells, last = options.context, cells_of(options.problem.domain), np.inf
+    # Adaptive meshes take over from there.
+    highest = _ADAPTIVE_DEGREE if options.refine else context.max_degree
+    for degree in range(1, highest):
+        if Lagrange.count_dofs(cells, degree + 1) > options.max_dofs:
+            return degree
+        pilot = _pilot(replace(options, context=replace(context, degree=degree, certify=True)))
+        if (error := pilot.spatial**0.5) <= context.tolerance.of(pilot.norm) / 2:
+            return degree
+        if error > last / _MIN_GAIN:
+            return degree
+        last = error
+    return highest
+
+
 def _solution_size[T: Iterate](options: TransientOptions[T]) -> float:
-    """The size of the solution, from a pilot run of a few steps on the first mesh."""
+    """The size of the solution. A mesh that is too coarse to show that still shows its error."""
+    pilot = _pilot(options)
+    return max(pilot.norm, pilot.spatial**0.5)
+
+
+def _pilot[T: Iterate](options: TransientOptions[T]) -> AccumulatedEstimate:
+    """The estimate of a run of a few steps on the first mesh."""
     t_end = options.context.t_end
     breakpoints = [*options.breakpoints, *(t_end * 10.0**-power for power in range(2, 6))]
     fast = options.problem._clock.events.times
@@ -211,8 +245,7 @@ def _solution_size[T: Iterate](options: TransientOptions[T]) -> float:
             list(pilot.steps())
     finally:
         pilot.adaptivity.destroy()
-    # A mesh that is too coarse to show the solution still shows its error.
-    return max(pilot.adaptivity.accumulated.norm, pilot.adaptivity.accumulated.spatial**0.5)
+    return pilot.adaptivity.accumulated
 
 
 def _target[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
@@ -231,13 +264,14 @@ def _error_ratio[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
     return error / _target(loop, tolerance)
 
 
-def _shortfall[T: Iterate](loop: TimeLoop[T], ratio: float, max_dofs: int) -> str:
+def _shortfall[T: Iterate](loop: TimeLoop[T], ratio: float, options: TransientOptions[T]) -> str:
     if not loop.has_ended:
         return f"Interrupted at t = {loop.stepper.time:.6g}. Pass the result as start to go on."
-    reason = "repeating the run has not helped"
+    reason = "repeating the run has not helped."
     if loop.adaptivity.is_capped:
-        reason = f"finer meshes do not help, or max_dofs is {max_dofs:,}"
-    missed = f"The estimate misses the tolerance by a factor of {ratio:.3g}: {reason}."
+        reason = f"finer meshes do not help, or max_dofs is {options.max_dofs:,}."
+        reason += suggestion(options.problem, options.context)
+    missed = f"The estimate misses the tolerance by a factor of {ratio:.3g}: {reason}"
     return missed if ratio > 1 else ""
 
 

@@ -22,7 +22,11 @@ from adaptreg.mesh.transfer import parent_vertices_of
 _NAMES = ("auto", "direct", "multigrid")
 # By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.
 # Below them a whole solve gains nothing, and need not compile the cycle's kernels.
-_CROSSOVER = {1: (np.inf, np.inf), 2: (100_000, 300_000), 3: (15_000, 15_000)}
+_CROSSOVER = {1: (np.inf, np.inf), 2: (40_000, 300_000), 3: (6_000, 15_000)}
+# From this degree the smoother is weak, so that a first mesh counts with fewer unknowns.
+_HIGH_DEGREE, _HIGH_DEGREE_SHARE = 5, 0.4
+# By dimension, a factorization of 100,000 unknowns costs so many cycles, and grows by this power.
+_FACTOR_CYCLES = {1: (0, 0), 2: (12, 0.3), 3: (60, 0.7)}
 # From so many unknowns, precision="auto" is mixed. Below, the gain is less than the compile time.
 _FLOAT32_FROM = 1_000_000
 # After so many cycles in one solve "auto" turns to the direct solver, and "multigrid" gives up.
@@ -31,7 +35,11 @@ _MAX_CYCLES = {"auto": 100, "multigrid": 1000}
 
 @dataclass
 class LinearMethod:
-    """The user's choice, and what the meshes of a run have learnt about it."""
+    """The user's choice, and what the meshes of a run have learnt about it.
+
+    Attributes:
+        cycles: How many a solve with multigrid has lately taken.
+    """
 
     solver: str | PetscOptions = "auto"
     precision: MixedPrecisionMonitor = field(
@@ -39,6 +47,7 @@ class LinearMethod:
     )
     symmetric: bool = True
     auto_precision: bool = False
+    cycles: float = 0.0
 
 
 def choose_linear_method(
@@ -131,9 +140,15 @@ class LinearSolver:
         start: np.ndarray | None,
     ) -> BoundedIterate | None:
         """See `LookAhead.solve_with_bounds`. None if the solve is to be direct."""
+        if start is None and self._krylov is not None and self._factors_pay():
+            self._krylov.destroy()
+            self._krylov = self._multigrid = None
+        before = self.iterations
         found = self.with_krylov(
             lambda k: LookAhead(k, load, lift).solve_with_bounds(tolerance, start)
         )
+        if found is not None and start is None:
+            self._method.cycles = (self._method.cycles + self.iterations - before) / 2
         is_custom = isinstance(self._method.solver, PetscOptions)
         if found is not None and found.is_last and is_custom and self._is_refined:
             # The user's solver may not look ahead any further, so cycles do.
@@ -168,10 +183,18 @@ class LinearSolver:
         space, method = self._space, self._method
         dofs, dim = space.num_global, space.cells.dim
         if method.solver == "auto" and not method.precision.is_mixed:
-            return dofs >= _CROSSOVER[dim][not self._is_refined]
+            if space.degree >= _HIGH_DEGREE and not self._is_refined:
+                dofs = int(dofs * _HIGH_DEGREE_SHARE)
+            return dofs >= _CROSSOVER[dim][not self._is_refined] and not self._factors_pay()
         # With one level only, the cycle would be a direct solve.
         vertices = space.cells.mesh.topology.index_map(0).size_global
         return self._is_refined or dofs != vertices or not is_factored(dofs, dim)
+
+    def _factors_pay(self) -> bool:
+        """Whether "auto" has seen multigrid take longer than a factorization would."""
+        method, (cycles, power) = self._method, _FACTOR_CYCLES[self._space.cells.dim]
+        is_free = method.solver == "auto" and not method.precision.is_mixed
+        return is_free and method.cycles > cycles * (self._space.num_global / 1e5) ** power
 
     def _multigrid_solver(self) -> Krylov:
         if self._multigrid is None:

@@ -175,6 +175,12 @@ class MaterialMap:
         return MaterialMap(self.cells, [material.subdivided(degree) for material in self])
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether several laws meet, or one is nonsmooth and no pure power."""
+        laws = [material.law for material in self.nonlinear]
+        return len(list(self)) > 1 or not all(law._is_smooth or law._exponent != 2 for law in laws)
+
+    @property
     def caveat(self) -> str:
         """Why a feature of a law may have been missed, or ""."""
         return next(

@@ -7,7 +7,7 @@ measured between two solves, much as Melenk and Wohlmuth (2001) judge the smooth
 
 import numpy as np
 
-from adaptreg.common.mpi import accumulate
+from adaptreg.common.mpi import accumulate, global_sum
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.transfer import Transfer
@@ -55,6 +55,16 @@ class IndicatorPrediction:
     def rates(self) -> np.ndarray:
         """(n,), the least rate among each cell's vertices."""
         return self._table[self._cells.entities(0), 0].min(axis=1, initial=1 + 2 * self.order)
+
+    def growth(self, reduction: float) -> float:
+        """The factor on the cells that gives this `reduction` of the error, if all is smooth.
+
+        The best mesh has the same indicator on all cells that are cut.
+        """
+        comm, rate = self._cells.comm, 1 + 2 * self.order
+        shares = (self.squares / (global_sum(comm, self.squares) or 1.0)) ** (1 / rate)
+        parts = shares * (global_sum(comm, shares) / reduction**2) ** (1 / (rate - 1))
+        return global_sum(comm, np.maximum(parts, 1)) / global_sum(comm, len(parts))
 
     def refine(self, transfer: Transfer) -> None:
         """Move to a mesh whose new vertices halve edges. Each gets the higher rate of the ends."""

@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
-from adaptreg.common.halo import Halo, fetch
+from adaptreg.common.halo import Halo, fetch, global_offset
 from adaptreg.common.jit import kernel, multiply_by_kind
 from adaptreg.common.mpi import accumulate, global_indices, with_ghosts
 from adaptreg.mesh.domain import Domain, cells_of, parts_of
@@ -126,10 +126,22 @@ class Transfer:
         self._coarse, self._fine, self._shapes = cells_of(coarse), cells_of(fine), shapes
         self._halo = Halo(self._fine.comm, self._coarse.count, parent_cells.parents)
         self._transferred: dict[Any, Any] = {}
+        if fine is coarse:
+            return
         for before, after, refine_part in zip(
             parts_of(coarse), parts_of(fine), (self.cells, self.sides), strict=True
         ):
             after.update({part: refine_part(members) for part, members in before.items()})
+
+    @classmethod
+    def identity(cls, domain: Domain) -> "Transfer":
+        """The transfer that cuts no cell."""
+        cells = cells_of(domain)
+        parents = global_offset(cells.comm, cells.count) + np.arange(cells.count)
+        sides = np.tile(np.arange(cells.dim + 1, dtype=np.int8), (cells.count, 1))
+        shapes = np.eye(cells.dim + 1)[None, :, 1:], np.zeros(cells.count, np.int32)
+        root = domain.mesh.ufl_domain().ufl_id()
+        return cls(domain, domain, ParentCells(cells.comm, root, parents, sides), shapes)
 
     def followed_by(self, later: "Transfer") -> "Transfer":
         """The transfer across this refinement and a `later` one."""

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from adaptreg.control.components import StepEstimate
 from adaptreg.control.criteria import Criteria, Tolerance
+from adaptreg.control.degrees import MAX_DEGREE
 from adaptreg.control.loop import Iterate, NonlinearSolveTarget
 from adaptreg.control.time_steps import SteppedProblem
 from adaptreg.estimators.bound import ErrorBound
@@ -35,6 +36,7 @@ class Capabilities:
         transient: Whether it is for `evolve` rather than for `solve`.
         elements: The values of `element`.
         augmented_elements: Those that can be marked by the augmented estimate.
+        max_degree: The highest that `degree="auto"` may choose for Lagrange elements.
         symmetric: Whether its matrices are symmetric.
         damping: Whether Newton's method takes a `damping`.
         min_iterations: After how many iterations a slow scheme is checked for stagnation.
@@ -47,6 +49,7 @@ class Capabilities:
     transient: bool = False
     elements: tuple[str, ...] = ("lagrange",)
     augmented_elements: tuple[str, ...] = ()
+    max_degree: int = MAX_DEGREE
     symmetric: bool = True
     damping: bool = False
     min_iterations: int = 40
@@ -57,7 +60,10 @@ class Capabilities:
 
 @dataclass(frozen=True)
 class SolveContext:
-    """The checked options of one run, for all of its meshes. The last two are for `evolve`."""
+    """The checked options of one run. `certify` and `t_end` are for `evolve`.
+
+    The `degree` may rise up to `max_degree`, which is 0 if the user has fixed it.
+    """
 
     degree: int
     criteria: Criteria
@@ -65,6 +71,7 @@ class SolveContext:
     method: LinearMethod = field(default_factory=LinearMethod)
     scheme: Linearization = field(default_factory=Newton)
     element: str = "lagrange"
+    max_degree: int = 0
     certify: bool = False
     t_end: float = 0.0
 
@@ -120,8 +127,8 @@ class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
     def dofs_after(self, transfer: Transfer | None) -> int:
         """The unknowns on the finer mesh, or for None after a uniform refinement."""
 
-    def refined(self, iterate: T, transfer: Transfer) -> Self:
-        """The problem on the finer mesh, starting from this iterate."""
+    def refined(self, iterate: T, transfer: Transfer, degree: int) -> Self:
+        """The problem on the finer mesh and at this `degree`, starting from this iterate."""
 
     def output(self, iterate: T) -> tuple[fem.Function, fem.Function, Estimate]:
         """The `u`, the `flux` and the `estimate` of a `Result`."""
@@ -131,7 +138,13 @@ class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
 
 
 class StationaryProblem[T: StationaryIterate](Problem, Protocol):
-    """A problem for `solve` and `estimate`. A `transfer` leads to a refinement of its domain."""
+    """A problem for `solve` and `estimate`. A `transfer` leads to a refinement of its domain.
+
+    Attributes:
+        _has_kinks: Whether a law has a kink, or several laws meet. High degrees then gain little.
+    """
+
+    _has_kinks: bool = False
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None

@@ -1,7 +1,7 @@
 """What the stationary problems share on one mesh: a space, expanded data, and laws."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -70,14 +70,14 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         cells = self._cells if transfer is None else cells_of(transfer.domain)
         return self.space.count_dofs(cells, self.space.degree, refined=transfer is None)
 
-    def refined(self, iterate: T, transfer: Transfer) -> Self:
-        finer = self._on_finer_mesh(iterate, transfer)
+    def refined(self, iterate: T, transfer: Transfer, degree: int) -> Self:
+        finer = self._on_finer_mesh(iterate, transfer, replace(self._context, degree=degree))
         coarse_space, fine_space = self.space.function_space, finer.space.function_space
         finer._guess = transfer.values(coarse_space, iterate.values, fine_space)
         return finer
 
     @abstractmethod
-    def _on_finer_mesh(self, iterate: T, transfer: Transfer) -> Self:
+    def _on_finer_mesh(self, iterate: T, transfer: Transfer, context: SolveContext) -> Self:
         """`refined`, without the initial guess."""
 
     def _function(self, iterate: T) -> fem.Function:

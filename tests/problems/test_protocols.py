@@ -50,6 +50,7 @@ class Cubic:
     """u + u³ = f, with u = x⁴. The slope is at least 1, so ‖u − u_h‖ ≤ ‖f − u_h − u_h³‖."""
 
     _capabilities = Capabilities(schemes=(ar.schemes.Newton,))
+    _has_kinks = False
 
     def __init__(self, domain):
         self.domain = domain
@@ -110,7 +111,7 @@ class CubicOnMesh(StationaryDiscretization):
     def dofs_after(self, transfer):
         return WORLD.allreduce(cells_of(transfer.domain).count) if transfer else 2 * self.dofs
 
-    def refined(self, iterate, transfer):
+    def refined(self, iterate, transfer, degree):
         finer = CubicOnMesh(transfer.domain)
         finer.set_initial_guess(transfer.function(cellwise(self.domain, iterate.values)))
         return finer

@@ -127,12 +127,14 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
     def _extra_norms(self, iterate: DiffusionIterate) -> ExtraNorms | None:
         return None
 
-    def _on_finer_mesh(self, iterate: DiffusionIterate, transfer: Transfer) -> Self:
+    def _on_finer_mesh(
+        self, iterate: DiffusionIterate, transfer: Transfer, context: SolveContext
+    ) -> Self:
         data, materials = self._data.refined(transfer), self._materials.refined(transfer)
-        finer = type(self)(self._context, data, materials, self, iterate.scales)
+        finer = type(self)(context, data, materials, self, iterate.scales)
         if materials.nonlinear:
             modes = self._flux_modes(iterate)[:]
-            finer._predicted_flux = -transfer.modes(modes, self.space.degree - 1)
+            finer._predicted_flux = -transfer.modes(modes, context.degree - 1)
         return finer
 
     def _linearize(

@@ -58,8 +58,8 @@ class Diffusion(StationaryProblem[DiffusionIterate]):
     ) -> None:
         self.domain, self._law = as_domain(domain), law
         self._data = ProblemData.parse(self.domain, source, dirichlet, neumann)
-        # Only to report bad laws early: each solve reads the coefficients' current values.
-        assign_laws(self.domain, law)
+        # This also reports bad laws early. Each solve reads the coefficients' current values.
+        self._has_kinks = assign_laws(self.domain, law).has_kinks
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None

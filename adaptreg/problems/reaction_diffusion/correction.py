@@ -20,6 +20,8 @@ from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 # Near a regular solution, Newton's second step is at most this share of the first. At a fold or
 # on an exponential it is at least a half.
 _MAX_CONTRACTION = 0.4
+# A step that changes by less than this share is taken to repeat itself so many times.
+_REPEATS, STEPS_AHEAD = 0.05, 50
 # The Jacobian's inverse may differ by this share between the two spaces.
 _MAX_CHANGE = 0.3
 
@@ -33,12 +35,14 @@ class ErrorEstimate:
         energy: The same in the energy norm.
         contracts: Whether the second is so much shorter that a solution seems to be near.
         is_conditioned: Whether the Jacobian is regular enough for the steps to be trusted.
+        repeats: Whether most of `rms` is for steps that repeat themselves.
     """
 
     rms: float
     energy: float
     contracts: bool = True
     is_conditioned: bool = True
+    repeats: bool = False
 
 
 def probe_load(space: Lagrange) -> np.ndarray:
@@ -113,8 +117,11 @@ class Correction:
             ):
                 self._goal = response
         mean, total = (size(first + second) + size(second) for size in (rms, energy))
+        # Where a step repeats itself, as on an exponential, many more would follow.
+        repeats = np.abs(second - first) < _REPEATS * np.abs(first)
+        ahead = STEPS_AHEAD * rms(second * repeats)
         contracts = rms(second) <= _MAX_CONTRACTION * rms(first)
-        return ErrorEstimate(mean, total, contracts, is_conditioned)
+        return ErrorEstimate(mean + ahead, total, contracts, is_conditioned, ahead > mean)
 
     def adjoint_weights(self) -> np.ndarray:
         """(n,), how much a residual on each cell adds to the error that `estimate` has found.

@@ -17,7 +17,9 @@ from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.nullspace import NeumannNullspace
 from adaptreg.fem.quadrature_fields import QuadratureFields
+from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.solver import LinearMethod
+from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
 from adaptreg.problems.reaction_diffusion.coefficients import Coefficients, Poles
@@ -155,12 +157,14 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         self._dual.operator.destroy()
         self._residual.destroy()
 
-    def _on_finer_mesh(self, iterate: ReactionIterate, transfer: Transfer) -> Self:
-        data, coefficients = (
-            self._data.refined(transfer),
-            self._residual.coefficients.refined(transfer),
-        )
-        return type(self)(self._context, data, coefficients, self, iterate.scales)
+    def _on_finer_mesh(
+        self, iterate: ReactionIterate, transfer: Transfer, context: SolveContext
+    ) -> Self:
+        data = self._data.refined(transfer)
+        coefficients = self._residual.coefficients.refined(transfer)
+        if context.degree != self.degree:
+            coefficients = coefficients.on_space(Lagrange(cells_of(data.domain), context.degree))
+        return type(self)(context, data, coefficients, self, iterate.scales)
 
     def _exponents(self) -> np.ndarray:
         exponents = np.full(self._cells.count, 2.0)

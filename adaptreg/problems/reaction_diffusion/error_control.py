@@ -14,7 +14,12 @@ from adaptreg.fem.projection import Loads
 from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.fem.spaces import Lagrange, basis_values
 from adaptreg.linear.solver import LinearMethod
-from adaptreg.problems.reaction_diffusion.correction import Correction, ErrorEstimate, probe_load
+from adaptreg.problems.reaction_diffusion.correction import (
+    STEPS_AHEAD,
+    Correction,
+    ErrorEstimate,
+    probe_load,
+)
 from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 from adaptreg.problems.reaction_diffusion.resolution import peclet_numbers, skipped_shares
 from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
@@ -115,10 +120,11 @@ class ErrorControl:
             correction = Correction(richer, self._dual, in_richer(values), boundary)
             # Only a reaction that falls can bring the Jacobian near a change of sign.
             response = in_richer(newton(probe_load(self._space))) if falls else None
-            ratio, cause = self._judge(correction.estimate(weights, response), errors, values)
+            error = correction.estimate(weights, response)
+            ratio, cause = self._judge(error, errors, values)
             if ratio <= 1 or self._tolerance == Tolerance():
                 return objecting(errors, ratio, cause), None
-            step = residual.rms(newton(residual.vector(sampled)))
+            step = residual.rms(newton(residual.vector(sampled))) * STEPS_AHEAD**error.repeats
             self.amplification = max(step / (residual.rms(direction) or 1.0), 1.0)
             errors = objecting(self.with_step(errors, linearized), ratio, cause)
             return errors, correction.adjoint_weights()

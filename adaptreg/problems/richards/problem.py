@@ -67,7 +67,7 @@ class Richards(TransientProblem[RichardsIterate]):
     """
 
     _capabilities = Capabilities(
-        schemes=(Newton, Picard, LScheme, MScheme), transient=True, symmetric=False
+        schemes=(Newton, Picard, LScheme, MScheme), transient=True, max_degree=1, symmetric=False
     )
 
     def __init__(

@@ -1,0 +1,154 @@
+"""The meshes and the degrees through which `solve` goes."""
+
+from dataclasses import replace
+from functools import partial
+from math import hypot, inf
+
+from dolfinx import fem
+
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import global_sum
+from adaptreg.control.components import ErrorComponents, Gains
+from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
+from adaptreg.control.degrees import first_degree, next_degree
+from adaptreg.drivers.adaptive_meshes import AdaptiveMeshes
+from adaptreg.drivers.options import degree_of_function, transfer_from_root
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.mesh import refinement
+from adaptreg.mesh.domain import cells_of
+from adaptreg.mesh.prediction import IndicatorPrediction
+from adaptreg.mesh.transfer import Transfer, record_parent_cells
+from adaptreg.problems.base import SolveContext, StationaryIterate, StationaryProblem
+
+CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
+# An error that has not halved while the unknowns grew by this factor, and to this many, never will.
+_PATIENCE, _PATIENT_DOFS = 16, 5000
+# Indicators predict nothing while the bound is this many times the size of the solution.
+_UNRESOLVED = 10.0
+
+
+class Discretizations[T: StationaryIterate]:
+    """Starts on the mesh of the `guess`, and refines the `current` one. All methods are collective.
+
+    Attributes:
+        is_last: Whether it is known that no other can follow.
+    """
+
+    def __init__(
+        self,
+        problem: StationaryProblem[T],
+        context: SolveContext,
+        guess: fem.Function | None,
+        strategy: str | None,
+        max_dofs: int,
+    ) -> None:
+        self._root, self._context = problem.domain, context
+        self._strategy, self._max_dofs = strategy, max_dofs
+        self._least_error, self._adaptive = (inf, 0), AdaptiveMeshes(context.criteria, max_dofs)
+        least, self._has_kinks = 1, problem._has_kinks
+        if guess is not None:
+            least = degree_of_function(guess, "start", may_jump=context.element != "lagrange")
+        transfer = transfer_from_root(self._root, guess, "start")
+        if context.max_degree:
+            cells = cells_of(transfer.domain if transfer else self._root)
+            count = partial(Lagrange.count_dofs, cells)
+            cheap = first_degree(cells.dim, count, max_dofs, self._has_kinks)
+            context = replace(context, degree=min(max(cheap, least), context.max_degree))
+        self.current = problem._discretize(context, transfer)
+        if self.current.dofs > max_dofs:
+            self.current.destroy()
+            raise InputError(
+                f"max_dofs is {max_dofs:,}, but the first mesh has {self.current.dofs:,} unknowns. "
+                "Raise it, or start from a coarser mesh."
+            )
+        if guess is not None:
+            self.current.set_initial_guess(guess)
+        self.is_last = self._has_no_finer_mesh()
+
+    def refine(self, iterate: T) -> str:
+        """Go on to the next mesh or degree, or return the reason why not."""
+        coarse, errors = self.current, iterate.errors
+        if reason := self._obstacle(iterate):
+            return reason
+        expected = errors.bound * (errors.gains or Gains()).bound
+        # The indicators of an objection have another scale, and no goal.
+        is_unresolved = errors.objection or expected > _UNRESOLVED * errors.size
+        target = self._context.tolerance.target(errors)
+        reduction = 1.0 if is_unresolved else min(target / expected, 0.99)
+        degree, transfer, is_last = coarse.degree, None, False
+        if self._strategy == "adaptive":
+            earlier = None if errors.objection else self._adaptive.prediction
+            cells, squares = cells_of(coarse.domain), coarse.indicators(iterate)
+            prediction = IndicatorPrediction(cells, squares, degree, earlier)
+            if degree < self._context.max_degree:
+                degree = self._next_degree(prediction.growth(reduction), errors)
+        elif target:
+            growth = max(reduction, 1e-30) ** (-coarse.domain.mesh.topology.dim / degree)
+            degree = self._next_degree(growth, errors)
+        if degree > coarse.degree:
+            transfer, self._adaptive.prediction = Transfer.identity(coarse.domain), None
+        elif self._strategy is None:
+            return "refine=None keeps this mesh"
+        else:
+            if self._strategy == "adaptive":
+                transfer, dofs, is_last = self._adaptive.refine(
+                    coarse.domain, prediction, reduction, coarse.dofs_after, coarse.dofs
+                )
+                self._adaptive.prediction = None if errors.objection else prediction
+            else:
+                dofs = coarse.dofs_after(None)
+            if dofs > self._max_dofs:
+                return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
+        coarse.destroy()
+        transfer = transfer or refinement.refine(coarse.domain, balance=True)
+        if degree == coarse.degree:
+            record_parent_cells(self._root, coarse.domain, transfer)
+        self.current = coarse.refined(iterate, transfer, degree)
+        self.is_last = is_last or self._has_no_finer_mesh()
+        return ""
+
+    def _obstacle(self, iterate: T) -> str:
+        """Why no other discretization would help, or ""."""
+        errors, cells = iterate.errors, cells_of(self.current.domain)
+        # The next mesh's iterations may still make up for a moderate algebraic error.
+        if is_cut_short(self._context.criteria, iterate, 3.0):
+            return CUT_SHORT
+        if self._strategy is None:
+            return ""
+        if errors.objection and self._stagnates(errors.error_ratio):
+            return "finer meshes do not help"
+        stuck = global_sum(cells.comm, iterate.error_bound.squares[~refinement.is_refinable(cells)])
+        if stuck > max(self._context.tolerance.target(errors) ** 2, 0.5 * errors.bound**2):
+            return "the error sits in cells too small to cut in double precision"
+        return ""
+
+    def _next_degree(self, growth: float, errors: ErrorComponents) -> int:
+        """The degree, if the cells would otherwise have to multiply by `growth`."""
+        current, cells = self.current, cells_of(self.current.domain)
+        degree = next_degree(cells.dim, current.degree, growth, errors, self._has_kinks)
+        # On a fixed mesh nothing else can help.
+        degree = max(degree, current.degree + (self._strategy is None))
+        degree = max(min(degree, self._context.max_degree), current.degree)
+        while degree > current.degree and Lagrange.count_dofs(cells, degree) > self._max_dofs:
+            degree -= 1
+        return degree
+
+    def _has_no_finer_mesh(self) -> bool:
+        if self._strategy == "uniform":
+            return self.current.dofs_after(None) > self._max_dofs
+        return self._strategy is None
+
+    def _stagnates(self, error_ratio: float) -> bool:
+        """Whether the estimate of the error has stopped falling, while the residual is small."""
+        (least, dofs), now = self._least_error, self.current.dofs
+        if error_ratio < least / 2 or not dofs:
+            self._least_error = error_ratio, now
+            return False
+        return now > max(_PATIENCE * dofs, _PATIENT_DOFS)
+
+
+def is_cut_short(criteria: Criteria, iterate: StationaryIterate, factor: float) -> bool:
+    """Whether the linear solver has ended early, with `factor` times the mesh's error left."""
+    errors = iterate.errors
+    allowed = Thresholds(criteria, Tolerance()).algebraic(errors, iterate.epsilon)
+    return errors.algebraic > max(allowed, factor * hypot(errors.discretization, errors.data))
