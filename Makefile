@@ -10,7 +10,7 @@ CONTAINER := docker run --rm --init --shm-size 1g --user "$$(id -u):$$(id -g)" \
 # uv leaves it to Python to compile what is imported. Without the files, each start takes 5 s more.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo lab test long check format kernels stress bench reference lock
+.PHONY: demo lab test long check format kernels stress bench bench-quick reference lock
 .PHONY: docker docker-demo docker-lab
 
 demo: $(READY)
@@ -52,6 +52,11 @@ stress: $(READY)
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --requirement benchmarks/requirements.txt
 	set -e; for script in benchmarks/[!_]*.py; do echo "== $$script"; $(BIN)/python $$script; done
+
+# The ratios that every change must keep, in about five minutes.
+bench-quick: $(READY)
+	$(BIN)/python -m pip install --quiet --requirement benchmarks/requirements.txt
+	$(BIN)/python benchmarks/whole_runs.py quick
 
 reference: $(READY)
 	$(BIN)/python scripts/reference.py docs/reference.md

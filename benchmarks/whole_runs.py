@@ -1,6 +1,6 @@
 """What a whole certified solve costs. Each measure runs in a process of its own.
 
-    python benchmarks/whole_runs.py [measure ...]
+    python benchmarks/whole_runs.py [quick | measure ...]
 
 The unit is one DOLFINx Poisson solve, with assembly and MUMPS, on the run's last mesh. Each
 process first solves a small problem, so that the compile caches are warm. Kernels use one core,
@@ -19,7 +19,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import _degrees
 import _scripts
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
@@ -62,10 +64,35 @@ def square():
     )
 
 
-def l_shape():
-    result, seconds, _ = solve(ar.gallery.kink_l_shape, max_dofs=1_300_000)
-    alone = MPI.COMM_WORLD.size == 1
-    return units(result, seconds) if alone else f"{result.history[-1].dofs:,} in {seconds:.1f} s"
+def l_shape(max_dofs):
+    return units(*solve(ar.gallery.kink_l_shape, max_dofs=max_dofs)[:2])
+
+
+def peer(shape, rtol, degrees):
+    import _ngsolve
+
+    ours, degree = _degrees.best(ar.gallery.unit_load(shape).problem, rtol, degrees)
+    tries = [(_ngsolve.seconds(shape, order, rtol), order) for order in degrees]
+    order = min(tries)[1]
+    theirs = min(min(tries)[0], *(_ngsolve.seconds(shape, order, rtol) for _ in range(2)))
+    return (
+        f"{ours:.2f} s at degree {degree}, NGSolve {theirs:.2f} s at {order}: {ours / theirs:.2f}"
+    )
+
+
+def table(points):
+    """The seconds for the first run of a process with a table of so many points."""
+    gradients = np.linspace(0, 2, points + 1)[1:]
+    law = ar.laws.Tabulated(gradients, gradients + gradients**5)
+    problem = ar.Diffusion(
+        ar.gallery.unit_load("l-shape").problem.domain, law, source=9, dirichlet=0
+    )
+    return timed(ar.solve, problem, degree=2, rtol=3e-3)[1]
+
+
+def kink_seconds():
+    """The seconds of the kink square, which are the same work on any number of cores."""
+    return solve(ar.gallery.kink_square, n=64, refine="uniform", max_dofs=513**2)[1]
 
 
 def sized(shape, dofs, n):
@@ -106,27 +133,69 @@ def richards():
     return f"{statistics.median(ratios):.2f} times assembly and solve"
 
 
-MEASURES = {
+def alone(name, ranks=1, threads=1):
+    """What a measure gives in a new process."""
+    paths = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    launcher = [shutil.which("mpiexec", path=paths), "-n", str(ranks)] * (ranks > 1)
+    done = subprocess.run(
+        [*launcher, sys.executable, __file__, "--alone", name],
+        env=os.environ | {"OMP_NUM_THREADS": str(threads)},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return done.stdout.strip()
+
+
+def tables():
+    short, long = (min(float(alone(f"table-{n}")) for _ in range(2)) for n in (8, 150))
+    return f"{short:.2f} s with 8 points, {long:.2f} s with 150: {long / short:.2f}"
+
+
+def cores(repeats):
+    ways = {}, {"ranks": 2}, {"threads": 2}
+    runs = [[float(alone("kink-seconds", **way)) for way in ways] for _ in range(repeats)]
+    one, ranks, threads = np.min(runs, axis=0)
+    return f"{one:.1f} s alone. 2 ranks gain {one / ranks:.2f}, and 2 threads {one / threads:.2f}"
+
+
+def auto(names):
+    return "".join(f"\n  {line}" for line in _degrees.ratios(names))
+
+
+PARTS = {"table-8": lambda: table(8), "table-150": lambda: table(150), "kink-seconds": kink_seconds}
+BOTH = {
+    "peer-l-shape": lambda: peer("l-shape", 1e-4, range(3, 9)),
+    "peer-cube": lambda: peer("cube", 2e-3, (6, 7, 5, 4)),
     "square": square,
-    "l-shape": l_shape,
-    "l-shape-2-ranks": l_shape,
-    "cube": lambda: sized("cube", 1_200_000, 13),
+    "tables": tables,
     "size-1e5": lambda: sized("square", 110_000, 5),
+    "size-1e6": lambda: sized("square", 1_100_000, 8),
+}
+QUICK = BOTH | {
+    "some-auto": lambda: auto(("sine", "l-shape", "cable", "mean_curvature", "bingham_pipe")),
+    "small-l-shape": lambda: l_shape(500_000),
+    "small-cube": lambda: sized("cube", 300_000, 8),
+    "cores-once": lambda: cores(1),
+}
+FULL = BOTH | {
+    "auto": lambda: auto(_degrees.CASES),
+    "l-shape": lambda: l_shape(1_500_000),
+    "cube": lambda: sized("cube", 1_200_000, 13),
     "size-4e6": lambda: sized("square", 4_300_000, 8),
+    "cores": lambda: cores(3),
     "small": small,
     "richards": richards,
 }
 
 if __name__ == "__main__" and sys.argv[1:2] == ["--alone"]:
     warnings.simplefilter("ignore")
-    outcome = MEASURES[sys.argv[2]]()
+    outcome = (PARTS | QUICK | FULL)[sys.argv[2]]()
     if MPI.COMM_WORLD.rank == 0:
-        print(f"{sys.argv[2]}: {outcome}", flush=True)
+        print(outcome)
 elif __name__ == "__main__":
-    paths = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    for name in sys.argv[1:] or MEASURES:
-        launcher = [shutil.which("mpiexec", path=paths), "-n", "2"] * name.endswith("ranks")
-        command = [*launcher, sys.executable, __file__, "--alone", name]
-        subprocess.run(
-            command, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdin=subprocess.DEVNULL, check=True
-        )
+    for name in QUICK if sys.argv[1:] == ["quick"] else sys.argv[1:] or FULL:
+        # These start processes of their own, which a process under MPI cannot.
+        is_outer = name in ("tables", "cores", "cores-once")
+        print(f"{name}: {(QUICK | FULL)[name]() if is_outer else alone(name)}", flush=True)

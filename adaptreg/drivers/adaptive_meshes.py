@@ -1,6 +1,7 @@
 """Choose the next mesh of an adaptive `solve`, several markings ahead."""
 
 from collections.abc import Callable
+from itertools import count
 from math import ceil, log
 from typing import NamedTuple
 
@@ -21,12 +22,17 @@ _GROWTH = 16.0
 _TRUST = 3
 # That trust is lost if the squared error differs from its prediction by this factor.
 _MISS = 100.0
+# From so many unknowns, the marked cells foretell those of the next mesh to within this factor.
+_LARGE, _SURELY = 50_000, 1.1
 
 
 class NextMesh(NamedTuple):
-    """A refinement with its `dofs`. It `is_last` if another marking would give too many."""
+    """A refinement with its `dofs`. It `is_last` if another marking would give too many.
 
-    transfer: Transfer
+    Without a `transfer`, the `dofs` are those that a single marking is expected to give.
+    """
+
+    transfer: Transfer | None
     dofs: int
     is_last: bool
 
@@ -40,6 +46,7 @@ class AdaptiveMeshes:
 
     def __init__(self, criteria: Criteria, max_dofs: int) -> None:
         self._criteria, self._max_dofs, self._markings = criteria, max_dofs, 1
+        self._dofs_per_mark = 0.0
         self.prediction: IndicatorPrediction | None = None
 
     def refine(
@@ -67,28 +74,32 @@ class AdaptiveMeshes:
                 self._markings = max(self._markings // _TRUST**2, 1)
         goal, limit = (_AIM * reduction) ** 2 * total, self._limit(prediction, reduction, dofs)
         is_single = reduction >= 1 or not self._criteria.predict or not np.isfinite(total)
-        found: NextMesh | None = None
-        for marking in range(1, 1 + (1 if is_single else _TRUST * self._markings)):
-            cells = cells_of(found.transfer.domain if found else domain)
+        most = 1 if is_single else _TRUST * self._markings
+        transfer: Transfer | None = None
+        for marking in count(1):
+            cells = cells_of(transfer.domain if transfer else domain)
             # A marked cell keeps about a quarter of its square at most.
             share = fraction if is_single else min(fraction, max(1 - goal / total, 0.1) / 0.75)
             marked = mark_bulk(comm, prediction.squares * is_refinable(cells), share)
-            step = refine(found.transfer.domain if found else domain, marked, balance=True)
+            number = global_sum(comm, len(marked))
+            # A large mesh that would be too large is not worth making.
+            expected = dofs + round(self._dofs_per_mark * number) * (dofs > _LARGE)
+            if expected > _SURELY * self._max_dofs:
+                return NextMesh(transfer, dofs if transfer else expected, True)
+            step = refine(transfer.domain if transfer else domain, marked, balance=True)
             before, dofs = dofs, count_dofs(step)
-            if found and dofs > self._max_dofs:
-                found = found._replace(is_last=True)
-                break
+            if transfer and dofs > self._max_dofs:
+                return NextMesh(transfer, before, True)
             prediction.refine(step)
+            transfer = transfer.followed_by(step) if transfer else step
+            total = global_sum(comm, prediction.squares)
+            self._dofs_per_mark = (dofs - before) / max(number, 1)
             # The next marking will add about as much as this one.
             ahead = dofs * dofs / before
-            transfer = found.transfer.followed_by(step) if found else step
-            found = NextMesh(transfer, dofs, ahead > 1.15 * self._max_dofs)
-            total = global_sum(comm, prediction.squares)
-            self._markings = max(self._markings, marking)
-            if total <= goal or found.is_last or dofs * ahead > limit**2:
+            if marking == most or total <= goal or dofs * ahead > limit**2:
                 break
-        assert found is not None
-        return found
+        self._markings = max(self._markings, marking)
+        return NextMesh(transfer, dofs, total > goal and ahead > _SURELY * self._max_dofs)
 
     def _limit(self, prediction: IndicatorPrediction, reduction: float, dofs: int) -> float:
         """The unknowns of the next solve, if equal steps lead to the tolerance or to `max_dofs`."""

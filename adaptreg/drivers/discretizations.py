@@ -86,7 +86,8 @@ class Discretizations[T: StationaryIterate]:
             growth = max(reduction, 1e-30) ** (-coarse.domain.mesh.topology.dim / degree)
             degree = self._next_degree(growth, errors)
         if degree > coarse.degree:
-            transfer, self._adaptive.prediction = Transfer.identity(coarse.domain), None
+            transfer = Transfer.identity(coarse.domain)
+            self._adaptive = AdaptiveMeshes(self._context.criteria, self._max_dofs)
         elif self._strategy is None:
             return "refine=None keeps this mesh"
         else:
@@ -98,7 +99,8 @@ class Discretizations[T: StationaryIterate]:
             else:
                 dofs = coarse.dofs_after(None)
             if dofs > self._max_dofs:
-                return f"the next mesh has {dofs:,} unknowns, and max_dofs is {self._max_dofs:,}"
+                size = "about " * (self._strategy == "adaptive" and not transfer) + f"{dofs:,}"
+                return f"the next mesh has {size} unknowns, and max_dofs is {self._max_dofs:,}"
         coarse.destroy()
         transfer = transfer or refinement.refine(coarse.domain, balance=True)
         if degree == coarse.degree:

@@ -251,11 +251,6 @@ class PatchFluxes:
         element = orientation.flux_element(self.cells.dim, self.degree)
         return fem.functionspace(self.cells.mesh, element)
 
-    @cached_property
-    def _norm_weights(self) -> np.ndarray:
-        """What turns a cell's outflow into the L² norm of a field that carries it."""
-        return self.cells.volumes ** (1 / self.cells.dim - 0.5)
-
     def _zeros(self) -> np.ndarray:
         # Pages from np.zeros fault twice when they are read before they are written.
         coefficients = np.empty((self.cells.count, len(self._tables.basis)))
@@ -263,7 +258,9 @@ class PatchFluxes:
         return coefficients
 
     def _flux_norm(self, outflows: np.ndarray) -> float:
-        weighted = outflows * self._norm_weights
+        """The L² norm of a field that carries each cell's outflow."""
+        cells = self.cells
+        weighted = outflows if cells.dim == 2 else outflows * cells.volumes ** (1 / cells.dim - 0.5)
         return global_sum(self.cells.comm, np.einsum("c,c", weighted, weighted)) ** 0.5
 
     def _solve_patches(self, data: _Data) -> EquilibratedFlux:

@@ -35,9 +35,9 @@ class ResidualLifting:
         self._space, cells = space, space.cells
         pairs, tangents, self._hats, self._by_edge, self._by_node = _tables(space.element)
         conductances = _conductances(cells.jacobians, inverse_tangents, cells.volumes, tangents)
-        least = _MIN_CONDUCTANCE * global_max(cells.comm, conductances[np.isfinite(conductances)])
-        conductances = np.where(np.isfinite(conductances), np.maximum(conductances, least), least)
-        ends = np.ascontiguousarray(space.cell_dofs[:, pairs].reshape(-1, 2))
+        least = _MIN_CONDUCTANCE * global_max(cells.comm, conductances)
+        np.maximum(conductances, least, out=conductances)
+        ends = space.cell_dofs.take(pairs.ravel(), axis=1).reshape(-1, 2)
         self._flows = GraphFlow(
             cells.comm, space.index_map, ends, conductances.ravel(), constrained_dofs
         )
@@ -88,7 +88,7 @@ def _tables(element: Any) -> tuple[np.ndarray, ...]:
 def _conductances(
     jacobians: np.ndarray, inverse_tangents: np.ndarray, volumes: np.ndarray, tangents: np.ndarray
 ) -> np.ndarray:
-    """(n, edges): the reciprocal of ‖W^-½ τ‖² for a unit flow along each edge."""
+    """(n, edges): the reciprocal of ‖W^-½ τ‖² for a unit flow along each edge, or else 0."""
     dim, found, t = tangents.shape[1], np.empty((len(volumes), len(tangents))), np.empty(3)
     for c in range(len(volumes)):
         for e in range(len(tangents)):
@@ -100,7 +100,7 @@ def _conductances(
             for i in range(dim):
                 for j in range(dim):
                     square += t[i] * inverse_tangents[c, i, j] * t[j]
-            found[c, e] = volumes[c] / square
+            found[c, e] = volumes[c] / square if np.isfinite(volumes[c] / square) else 0.0
     return found
 
 

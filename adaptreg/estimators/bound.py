@@ -104,6 +104,8 @@ def data_oscillation(cells: Cells, degree: int, exponents: np.ndarray, loads: Lo
     The size is (mean |ρ|^q)^(1/q), with q dual to the cell's exponent.
     """
     source, sides, inflow = loads
+    if all(part.degree <= degree and not part.peak.any() for part in (source, inflow)):
+        return np.zeros(cells.count)
     factors, duals = poincare_factor(cells.dim, exponents), exponents / (exponents - 1)
     sizes = factors * source.tail_norm(degree, duals)
     adjacent = cells.split(sides)[0]

@@ -16,6 +16,9 @@ from adaptreg.fem.tape import monomials
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.mesh.subcells import Subcells
 
+# From so many cells, their midpoints show how a datum is spread.
+_MANY_CELLS = 20_000
+
 
 class PointwiseDatum:
     """An entry with the current values of its functions. Making it is collective, using it is not.
@@ -81,8 +84,9 @@ class PointwiseDatum:
         """Its mean, and its mean distance from that, which is above round-off. Collective."""
         entry, comm = self.entry, self.entry.field.cells.comm
         cells, measures = Subcells.whole(np.arange(len(entry.where)), entry.dim), entry.measures()
+        rule = quadrature(entry.dim, 2 if global_sum(comm, len(cells)) < _MANY_CELLS else 1)
         with collective_errors(comm):
-            values = self(cells.rows, cells.points(quadrature(entry.dim, 2)))
+            values = self(cells.rows, cells.points(rule))
         values = np.nan_to_num(values, posinf=0.0, neginf=0.0).sum(
             axis=tuple(range(2, values.ndim))
         )

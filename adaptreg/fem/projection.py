@@ -149,7 +149,7 @@ class Expansion:
         """A bound on (mean |f − Πf|^q)^(1/q), with Π onto `degree` and q = `exponent`."""
         cut = mode_count(self.dim, degree)
         dropped = self.modes[:, cut:]
-        rms = np.hypot(self.rms, np.linalg.norm(dropped, axis=1))
+        rms = np.hypot(self.rms, np.sqrt(np.einsum("cm,cm->c", dropped, dropped)))
         if np.all(exponent <= 2) or self.dim == 0:
             return rms
         # A polynomial lies between its least and its largest Bernstein coefficient.
@@ -192,15 +192,15 @@ def expand_data(
     highest = max((degree + _EXTRA_DEGREES if d is None else d for d in degrees), default=0)
     total = Expansion.zero(dim, count, highest)
     for entry, exact_degree in zip(entries, degrees, strict=True):
+        rows = _rows(entry, sides)
         if exact_degree is None:
             part = _expand(entry, highest, fixed_rules)
+            total.rms[rows] += part.rms
+            total.peak[rows] += part.peak
         else:
             part = _sample(entry, entry.where, quadrature(dim, 2 * exact_degree), exact_degree)
-            part.rms[:] = part.peak[:] = 0.0
-        rows = _rows(entry, sides)
-        total.modes[rows, : part.modes.shape[1]] += part.modes
-        total.rms[rows] += part.rms
-        total.peak[rows] += part.peak
+        for chunk in chunks(len(rows)):
+            total.modes[rows[chunk], : part.modes.shape[1]] += part.modes[chunk]
         total = replace(total, caveat=total.caveat or part.caveat)
     return total
 
@@ -225,7 +225,7 @@ def expand_values(subdivision: Subdivision, values: np.ndarray, degree: int) -> 
 def _expand(entry: DataEntry, degree: int, fixed_rules: bool) -> Expansion:
     comm, dim, finer = entry.field.cells.comm, entry.dim, None
     part = _sample(entry, entry.where, _with_vertex_probes(quadrature(dim, 2 * degree + 2)), degree)
-    sizes = np.linalg.norm(part.modes, axis=1)
+    sizes = np.sqrt(np.einsum("cm,cm->c", part.modes, part.modes))
     if fixed_rules:
         rows = part.peak > _UNRESOLVED * np.maximum(sizes, _UNRESOLVED * global_max(comm, sizes))
         if global_any(comm, rows):

@@ -64,8 +64,8 @@ class GraphFlow:
     ) -> None:
         self._comm, self._index_map = comm, index_map
         size, owned = index_map.size_local + index_map.num_ghosts, index_map.size_local
-        strengths = np.add(*(np.bincount(end, conductances, minlength=size) for end in ends.T))
-        self._used = used = np.flatnonzero(strengths)
+        strengths = _strengths(ends, conductances, size)
+        self._used = used = np.flatnonzero(strengths).astype(np.int32)
         numbers = np.cumsum(strengths > 0, dtype=np.int32) - 1
         groups, count, self._aggregations = np.arange(len(used), dtype=np.int32), len(used), []
         if count < size:
@@ -76,7 +76,9 @@ class GraphFlow:
             merged, conductances, into, shares = _coarsen_edges(
                 ends, conductances, last_groups, count
             )
-            self._aggregations.append(_Aggregation(ends, last_groups, links, into, shares))
+            # Without links, as on the largest graph, its edges' ends are not needed again.
+            kept = ends if len(links) else ends[:0].copy()
+            self._aggregations.append(_Aggregation(kept, last_groups, links, into, shares))
             ends = merged
             if count <= coarsest_size or not len(ends):
                 break
@@ -155,6 +157,15 @@ def _laplacian(
 
 
 @kernel
+def _strengths(ends: np.ndarray, conductances: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros(count)
+    for e in range(len(conductances)):
+        sums[ends[e, 0]] += conductances[e]
+        sums[ends[e, 1]] += conductances[e]
+    return sums
+
+
+@kernel
 def _outflows(ends: np.ndarray, flows: np.ndarray, count: int) -> np.ndarray:
     net = np.zeros(count)
     for e in range(len(flows)):
@@ -168,8 +179,8 @@ def _prolong_flows(
     aggregation: _Aggregation, coarse: np.ndarray, supplies: np.ndarray
 ) -> np.ndarray:
     ends, _, links, into, shares = aggregation
-    flows = np.zeros(len(ends))
-    for e in range(len(ends)):
+    flows = np.zeros(len(into))
+    for e in range(len(into)):
         if into[e] >= 0:
             flows[e] = shares[e] * coarse[into[e]]
     if len(links):

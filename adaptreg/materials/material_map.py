@@ -71,7 +71,10 @@ class MaterialMap:
     @cached_property
     def exponents(self) -> np.ndarray:
         """The exponent of each cell's norms."""
-        return np.array([material.exponent for material in self])[self.indices]
+        exponents = np.array([material.exponent for material in self])
+        if np.ptp(exponents) == 0:
+            return np.broadcast_to(exponents[0], self.cells.count)
+        return exponents[self.indices]
 
     @property
     def is_quadratic(self) -> bool:
@@ -144,7 +147,7 @@ class MaterialMap:
         return 2 * global_sum(self.cells.comm, local)
 
     def derivatives(
-        self, gradient: np.ndarray, flux: np.ndarray, degree: int
+        self, gradient: np.ndarray, flux: CellModes, degree: int
     ) -> tuple[float, GapDerivatives]:
         """Twice the integral of the gap, and its derivatives in the flux."""
         count, dim = self.cells.count, self.cells.dim
@@ -176,9 +179,9 @@ class MaterialMap:
 
     @property
     def has_kinks(self) -> bool:
-        """Whether several laws meet, or one is nonsmooth and no pure power."""
+        """Whether a law is nonsmooth, and no pure power."""
         laws = [material.law for material in self.nonlinear]
-        return len(list(self)) > 1 or not all(law._is_smooth or law._exponent != 2 for law in laws)
+        return not all(law._is_smooth or law._exponent != 2 for law in laws)
 
     @property
     def caveat(self) -> str:

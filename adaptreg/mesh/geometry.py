@@ -136,8 +136,11 @@ class Cells:
 
         Collective.
         """
-        slopes = barycentric_gradients(self.dim) @ self.inverses
-        steepest = np.einsum("cvi,cvi->cv", slopes, slopes).max(axis=1)
+        # The rows of the inverse are the gradients of all barycentric coordinates but the first.
+        rows, first = self.inverses, np.einsum("cvi->ci", self.inverses)
+        steepest = np.einsum("ci,ci->c", first, first)
+        for v in range(self.dim):
+            np.maximum(steepest, np.einsum("ci,ci->c", rows[:, v], rows[:, v]), out=steepest)
         is_thin = steepest * self.diameters**2 > _MAX_ASPECT**2
         return global_sum(self.comm, is_thin - _STRETCHED_SHARE) > 0
 

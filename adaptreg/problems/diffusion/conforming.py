@@ -63,13 +63,16 @@ class InexactLinearSolve:
         self, system: LinearSystem, tolerance: Callable[[float], float]
     ) -> Iterator[LinearSolution]:
         """Ever better solutions, each within the current `tolerance` if it can be."""
-        if not self._energy.is_constant:
-            self.destroy()
         newton, start = self._newton, None
         while found := newton.solver.solve_with_bounds(
             system.load, lambda residual: self._lift(system, residual), tolerance, start
         ):
-            balanced = newton.flux(system, found.ahead) + found.remainder.field
+            if not self._energy.is_constant:
+                # It is seldom needed again, and memory peaks in the estimate that follows.
+                self.destroy()
+            balanced = newton.flux(system, found.ahead)
+            balanced += found.remainder.field
+            found = replace(found, remainder=found.remainder._replace(field=np.empty(0)))
             yield LinearSolution(found.values, balanced, found)
             if found.is_last:
                 return
@@ -80,7 +83,7 @@ class InexactLinearSolve:
         """Free the lifting."""
         if self._lifting is not None:
             self._lifting.destroy()
-        self._lifting = None
+        self._lifting, self._inverse_tangents = None, np.empty(0)
 
     def _lift(self, system: LinearSystem, residual: np.ndarray) -> Remainder:
         if self._lifting is None:
@@ -214,16 +217,15 @@ class ConformingDiffusion(DiffusionDiscretization):
         self, update: NewtonUpdate, solve: BoundedIterate | None, eps: float, scales: list[float]
     ) -> DiffusionIterate:
         values, loads = update.values, self._loads.up_to(self._patches.degree)
-        weights = self._weights(update, values)
+        weights, roundoff = self._weights(update, values), self._floored(self._roundoff(values))
         flux = self._patches.equilibrate_and_repair(-update.orthogonal, loads, weights)
         gradient, modes = self.space.gradients(values), FluxModes(self._patches, flux)
         splitting = GapSplitting(self._materials, self._energy, update, gradient, modes, eps)
         means = splitting.means()
         bound = self._estimator.bound(gradient, modes, self._lifting, means)
-        roundoff, parts = self._floored(self._roundoff(values)), {"discretization": 0.0}
         if at_rest := self._at_rest(flux, bound, weights):
             (flux, bound), values = at_rest, 0 * values
-            parts["discretization"] = bound.gap
+            parts = {"discretization": bound.gap}
         else:
             fading = self._estimator.jumps.weights
             parts = splitting.components(self._context.criteria, bound, means, fading)
@@ -267,6 +269,6 @@ class ConformingDiffusion(DiffusionDiscretization):
 
     def _roundoff(self, values: np.ndarray) -> float:
         gradient = self._roundoff_gradient(values)
-        energies = np.abs(self._materials.means(gradient, 0 * gradient, 0))
-        energies[:, ENERGY] *= self._estimator.jumps.weights
+        energies = self._materials.means(gradient, np.broadcast_to(0.0, gradient.shape), 0)
+        energies[:, ENERGY] = np.abs(energies[:, ENERGY]) * self._estimator.jumps.weights
         return self._materials.integral(energies, ENERGY) ** 0.5

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from adaptreg.common.jit import chunks
+from adaptreg.common.jit import chunks, rows_of
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.equilibration.rt_basis import enrichment
 from adaptreg.estimators.bound import (
@@ -60,8 +60,9 @@ class EnergyEstimator:
             resolved: data_oscillation(cells, resolved, materials.exponents, loads)
             for resolved in {degree, self._enriched_degree}
         }
+        self._has_exact_data = not global_any(cells.comm, self._oscillation[degree])
         self._last_odds = len(_ODDS) // 2
-        self._everywhere = np.arange(cells.count)
+        self._everywhere = np.arange(cells.count, dtype=np.int32)
 
     def bound(
         self,
@@ -136,6 +137,8 @@ class EnergyEstimator:
         Given the `typical` square of a cell, fluxes are enriched where that pays. The flag says
         whether the laws' convexity covered all data terms.
         """
+        if self._has_exact_data:
+            return 2 * means[:, GAP] * self._cells.volumes[rows_of(where)], True
         cells, materials, volumes = self._cells, self.materials, 2 * self._cells.volumes[where]
         gaps, oscillation = volumes * means[:, GAP], self._oscillation[self.degree][where]
         squares = gaps + volumes * materials.data_terms(means, oscillation, where)

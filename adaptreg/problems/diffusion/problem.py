@@ -1,5 +1,6 @@
 """The statement of a diffusion problem."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -59,7 +60,8 @@ class Diffusion(StationaryProblem[DiffusionIterate]):
         self.domain, self._law = as_domain(domain), law
         self._data = ProblemData.parse(self.domain, source, dirichlet, neumann)
         # This also reports bad laws early. Each solve reads the coefficients' current values.
-        self._has_kinks = assign_laws(self.domain, law).has_kinks
+        has_kinks = assign_laws(self.domain, law).has_kinks
+        self._has_kinks = has_kinks or (isinstance(law, Mapping) and len(law) > 1)
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None

@@ -8,8 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from adaptreg.common.jit import for_each_chunk
 from adaptreg.common.mpi import global_max, global_sum
-from adaptreg.equilibration.fluxes import PatchFluxes
+from adaptreg.equilibration.fluxes import FluxModes, PatchFluxes
+from adaptreg.fem.quadrature_fields import apply_tensors
 from adaptreg.materials.linear import inverted
 from adaptreg.materials.material_map import MaterialMap
 
@@ -47,38 +49,55 @@ def sharpen(
         return coefficients
     globally = globally or cells.is_stretched
 
-    def dot(slope: np.ndarray, field: np.ndarray) -> float:
-        local = np.einsum("cmi,cmi,c", slope, field[:, : slope.shape[1]], cells.volumes)
-        return 2 * global_sum(cells.comm, local)
-
     def gap_after(length: float) -> float:
-        return materials.integral(materials.means(gradient, modes + length * search, degree))
+        np.add(coefficients, np.multiply(direction, length, out=trial), out=trial)
+        return materials.integral(materials.means(gradient, FluxModes(patches, trial), degree))
 
-    modes = patches.modes(coefficients)
-    direction, search = np.zeros_like(coefficients), np.zeros_like(modes)
-    last_slope, last_power = np.zeros_like(gradient), np.inf
+    direction, last_slope, last_power = np.zeros(0), np.zeros(0), np.inf
     for count in range(_MAX_ITERATIONS):
-        gap, (slope, hessian) = materials.derivatives(gradient, modes, degree)
+        gap, (slope, weights) = materials.derivatives(
+            gradient, FluxModes(patches, coefficients), degree
+        )
         with np.errstate(all="ignore"):
-            weights = inverted(hessian + _DAMPING * inverses)
-        singular = ~np.isfinite(weights).all(axis=(1, 2))
+            weights = inverted(weights + _DAMPING * inverses)
+        singular = ~np.isfinite(np.einsum("cij->c", weights))
         weights[singular] = tangents[singular]
-        descent = patches.circulation(-slope @ weights, weights, globally=globally)
+        descent = patches.circulation(_target(slope, weights), weights, globally=globally)
         descent *= 1.0 if globally else _DAMPED_SUM
-        field = patches.modes(descent)
-        power = dot(slope, field)
+        power, *last = _products(patches, descent, [slope, *[last_slope] * bool(count)])
         if not power < 0:
             break
         # Polak and Ribière's formula.
-        beta = max(0.0, (power - dot(last_slope, field)) / last_power)
-        direction, search = descent + beta * direction, field + beta * search
-        last_slope, last_power = slope, power
-        length, lower = _parabolic_search(gap_after, gap, dot(slope, search))
+        along, beta = power, (power - sum(last)) / last_power
+        if beta > 0:
+            along += beta * _products(patches, direction, [slope])[0]
+            descent += beta * direction
+        direction, last_slope, last_power, trial = descent, slope, power, np.empty_like(descent)
+        length, lower = _parabolic_search(gap_after, gap, along)
         if length:
-            coefficients, modes = coefficients + length * direction, modes + length * search
+            coefficients = np.add(coefficients, np.multiply(direction, length, trial), out=trial)
         if lower > (1 - (_MIN_GAIN if count else _MIN_FIRST_GAIN)) * gap:
             break
     return coefficients
+
+
+def _target(slope: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The step that would be best if it were free to have a divergence."""
+    target = apply_tensors(weights[:, None], slope)
+    return np.negative(target, out=target)
+
+
+def _products(patches: PatchFluxes, field: np.ndarray, slopes: list[np.ndarray]) -> list[float]:
+    """The derivatives of the squared gap along a `field`, for each of the gap's `slopes`."""
+    cells, local = patches.cells, np.empty((len(slopes), patches.cells.count))
+
+    def work(chunk: slice) -> None:
+        modes = patches.modes_on(field, chunk)[:, : slopes[0].shape[1]]
+        for products, slope in zip(local, slopes, strict=True):
+            products[chunk] = np.einsum("cmi,cmi->c", slope[chunk], modes)
+
+    for_each_chunk(work, cells.count)
+    return [2 * global_sum(cells.comm, products @ cells.volumes) for products in local]
 
 
 def _parabolic_search(

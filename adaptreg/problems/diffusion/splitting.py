@@ -66,14 +66,16 @@ class GapSplitting:
         The `weights` of the `means` are those of `DirichletJumps`.
         """
         cells, update = self.materials.cells, self.update
-        squares, errors = [bound.squares, *np.zeros((2, cells.count))], [bound.gap, 0.0, 0.0]
-        if means.shape[1] > DISCRETIZATION:
-            columns = DISCRETIZATION, REGULARIZATION, LINEARIZATION
-            squares = [2 * means[:, column] * cells.volumes * weights for column in columns]
-            if not (self.epsilon and self.materials.nonlinear):
-                squares[1][:] = 0.0
-            errors = [global_sum(cells.comm, by_cell) ** 0.5 for by_cell in squares]
-            errors[0] = min(errors[0], bound.gap)
+        is_split, is_regularized = means.shape[1] > DISCRETIZATION, self.materials.nonlinear
+
+        def squares(column: int) -> np.ndarray:
+            if not is_split or (column == REGULARIZATION and not (self.epsilon and is_regularized)):
+                return bound.squares if column == DISCRETIZATION else np.zeros(cells.count)
+            return 2 * means[:, column] * cells.volumes * weights
+
+        columns = DISCRETIZATION, REGULARIZATION, LINEARIZATION
+        errors = [global_sum(cells.comm, squares(column)) ** 0.5 for column in columns]
+        errors[0] = min(errors[0], bound.gap)
         if self.materials.nonlinear and criteria.split == "first-order":
             errors = self._first_order()
         found = dict(zip(_COMPONENTS, errors, strict=True))
@@ -81,7 +83,7 @@ class GapSplitting:
             with np.errstate(all="ignore"):
                 change = update.orthogonal - update.linearized
                 algebraic = weighted_squares(change, inverted(update.tangents), cells.volumes)
-            found |= local_ratios(cells.comm, [*squares, algebraic], exponent=2)
+            found |= local_ratios(cells.comm, [*map(squares, columns), algebraic], exponent=2)
         return found
 
     def _first_order(self) -> list[float]:
