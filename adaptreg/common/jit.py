@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from threading import current_thread
 from typing import Any
 
 from mpi4py import MPI
@@ -17,6 +18,7 @@ import numpy as np
 
 # A compilation that another job began this many seconds ago was interrupted.
 _STALE_LOCK_AGE = 60
+_WORKER = "adaptreg"
 _CACHE: dict[Hashable, Any] = {}
 
 kernel: Callable[[Any], Any] = numba.njit(
@@ -85,13 +87,32 @@ def rows_of(indices: np.ndarray) -> np.ndarray | slice:
     return indices
 
 
-def for_each_chunk(work: Callable[[slice], Any], count: int, size: int = 8192) -> None:
+def for_each_chunk(
+    work: Callable[[slice], Any], count: int, size: int = 8192, *, threaded: bool = True
+) -> None:
     """Call `work` on each of the `chunks`, in threads if cores are free."""
-    threads = thread_count() if count > size // 4 else 1
+    is_shared = threaded and count > size // 4 and not current_thread().name.startswith(_WORKER)
+    threads = thread_count() if is_shared else 1
     if threads > 1:
-        # Several chunks for each thread, so that none waits long for the last.
-        size = max(size // 8, min(size, count // (8 * threads)) // 8 * 8)
-    list((map if threads == 1 else _pool(threads, os.getpid()).map)(work, chunks(count, size)))
+        # The same number of chunks for each thread, and whole batches of eight.
+        parts = threads * -(-count // (threads * size))
+        size = -(-count // (8 * parts)) * 8
+    pending = chunks(count, size)[::-1]
+
+    def drain() -> None:
+        with np.errstate(**settings):
+            while chunk := _next_of(pending):
+                work(chunk)
+
+    settings, pool = np.geterr(), _pool(threads - 1, os.getpid()) if threads > 1 else None
+    helpers = [pool.submit(drain) for _ in range(threads - 1)] if pool else []
+    try:
+        drain()
+    finally:
+        pending.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
 
 
 def multiply_by_kind(matrices: np.ndarray, kinds: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -134,10 +155,17 @@ def _multiply(
             out[indices[c, i]], product[i] = product[i], 0.0
 
 
+def _next_of(pending: list[slice]) -> slice | None:
+    try:
+        return pending.pop()
+    except IndexError:
+        return None
+
+
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, since threads do not survive a fork.
-    return ThreadPoolExecutor(threads, thread_name_prefix="adaptreg")
+    return ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
 
 
 @cache

@@ -33,7 +33,7 @@ class GlobalCorrection:
         self._fixed = accumulate(cells.facet_map, cells.facets.ravel()[dirichlet_sides]) > 0
         self._fixed[self._components.pinned_dofs(self._is_floating)] = True
         self._matrix = facet_matrix(cells, cells.facets, self._stiffness, self._fixed[:, None])
-        self._solver = DirectSolver(self._matrix)
+        self._solver = DirectSolver(self._matrix, cells.dim)
 
     def outflows(self, net: np.ndarray) -> np.ndarray:
         """The flux (n, dim + 1) out of each side, for `net` without its `incompatible_part`."""

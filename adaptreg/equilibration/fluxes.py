@@ -15,6 +15,7 @@ from adaptreg.common.jit import (
     multiply_by_kind,
     rows_of,
     scatter_products,
+    thread_count,
 )
 from adaptreg.common.mpi import global_any, global_indices, global_max, global_sum
 from adaptreg.equilibration import orientation
@@ -39,6 +40,8 @@ ROUND_OFF = 1e-11
 """An imbalance below this, relative to the fluxes, needs no repair."""
 # A block of condensed cells has about this many numbers, and at least enough cells to fill batches.
 _BLOCK_ENTRIES, _MIN_BLOCK = 2**19, 1024
+# Up to so many threads get such a block each.
+_MAX_BLOCKS = 8
 
 
 def flux_degree(cells: Cells, degree: int, highest: int) -> int:
@@ -121,7 +124,7 @@ class PatchFluxes:
             cells.comm, vertex_map, sort(cells.entities(0)), sort(facets)
         )
         per_cell = sum(array.size for array in Condensed.empty(self._tables.sizes, 1))
-        block = max(_BLOCK_ENTRIES // per_cell, _MIN_BLOCK)
+        block = max(_BLOCK_ENTRIES // per_cell, _MIN_BLOCK) * min(thread_count(), _MAX_BLOCKS)
         owned = vertex_map.size_local, cells.count
         self._sweep = plan_sweep(exchange.vertices, exchange.facets, *owned, block)
         del exchange.vertices, exchange.facets
@@ -293,7 +296,7 @@ class PatchFluxes:
             sent = slice(*np.searchsorted(exchange.cells, [cells.start, cells.stop]))
             current.loads[exchange.cells[sent] - cells.start] *= ~exchange.is_sent[sent, :, None]
             table = patches.table[starts[number] : starts[number + 1]]
-            for_each_chunk(partial(solve, table), len(table), max(block // 4**sizes.dim * 4, 64))
+            for_each_chunk(partial(solve, table), len(table), max(len(table) // 4, 16))
             for ready in blocks[done : finished[number]]:
                 for_each_chunk(partial(finish, ready), ready.stop - ready.start, block)
             done = finished[number]

@@ -48,7 +48,7 @@ def solve_globally(
     def mismatch(x: np.ndarray) -> np.ndarray:
         return np.column_stack([accumulate(facet_map, facets, x[..., k]) for k in range(per_facet)])
 
-    solver, x = DirectSolver(matrix), (inverses @ loads[..., None]).reshape(shape)
+    solver, x = DirectSolver(matrix, cells.dim), (inverses @ loads[..., None]).reshape(shape)
     try:
         for _ in range(_SOLVES):
             load = (mismatch(x) * ~is_fixed)[: facet_map.size_local]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, strip_variables
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import unique_pre_traversal
@@ -185,6 +185,9 @@ class Field:
     def _ufl_sampler(self, value: Any, points: np.ndarray) -> Sampler:
         mesh, key = self.cells.mesh, points.tobytes()
         if key not in self._compiled:
+            # FFCx's signature counts a variable's number, so that its cache would never be hit.
+            if extract_type(value, ufl.classes.Label):
+                value = strip_variables(expand_derivatives(value))
             self._compiled[key] = jit_with_retry(
                 mesh.comm, lambda: fem.Expression(value, points, mesh.comm)
             )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptreg.common.jit import chunks
+from adaptreg.common.jit import for_each_chunk
 from adaptreg.common.mpi import collective_errors, global_sum
 from adaptreg.fem.coefficients import Field
 from adaptreg.fem.data import DataEntry
@@ -51,7 +51,8 @@ class PointwiseDatum:
         """The values (m, q, *shape). A NumPy function gets its unknown plus the `shift`."""
         field, q = self.entry.field, points.shape[1]
         values = np.empty((len(rows), q, *field.shape))
-        for chunk in chunks(len(rows), 1 + 2**15 // q):
+
+        def work(chunk: slice) -> None:
             some, symbolic = rows[chunk], []
             if self.tape is not None:
                 variables = self._variables(some, points[chunk]).reshape(-1, 6).T.copy()
@@ -62,6 +63,9 @@ class PointwiseDatum:
             else:
                 x = self.entry.vertices(some).transpose(0, 2, 1) @ points[chunk].transpose(0, 2, 1)
                 values[chunk] = field.call(x.transpose(1, 0, 2), *(u + shift for u in symbolic))
+
+        # The user's own function need not be safe in threads.
+        for_each_chunk(work, len(rows), 1 + 2**15 // q, threaded=field.is_ufl)
         return values
 
     def with_unknown(self, u: Any, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ _FIRST_MARGIN, _LAST_MARGIN = 50, 10_000
 _OUT_OF_WORKSPACE = (-8, -9, -17, -20)
 # Up to this many unknowns PETSc's own LU is tried first: it is faster, but does not pivot.
 _SMALL = 10_000
+# Up to this many in the plane, nested dissection takes longer to find than it saves.
+_MINIMUM_DEGREE = 500_000
 
 
 class LinearSolveError(ArithmeticError):
@@ -16,14 +18,18 @@ class LinearSolveError(ArithmeticError):
 
 
 class DirectSolver:
-    """Cholesky or LU factors of a matrix, renewed whenever its entries change."""
+    """Cholesky or LU factors of a matrix, renewed whenever its entries change.
 
-    def __init__(self, matrix: PETSc.Mat, *, symmetric: bool = True) -> None:
+    The matrix comes from a mesh of dimension `dim`.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, dim: int = 3, *, symmetric: bool = True) -> None:
         if symmetric:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         small = matrix.comm.size == 1 and matrix.size[0] <= _SMALL
         self._symmetric, self._uses_mumps = symmetric, _HAS_MUMPS and (symmetric or not small)
         self._matrix, self._margin = matrix, _FIRST_MARGIN
+        self._by_minimum_degree = dim < 3 and matrix.size[0] <= _MINIMUM_DEGREE
         self._ksp: PETSc.KSP | None = None
         self._solution, self._load = matrix.createVecs()
 
@@ -65,4 +71,6 @@ class DirectSolver:
             preconditioner.setFactorSolverType("mumps")
             preconditioner.setFactorSetUpSolverType()
             preconditioner.getFactorMatrix().setMumpsIcntl(14, self._margin)
+            if self._by_minimum_degree:
+                preconditioner.getFactorMatrix().setMumpsIcntl(7, 0)
         return ksp

@@ -22,7 +22,7 @@ from adaptreg.mesh.transfer import parent_vertices_of
 _NAMES = ("auto", "direct", "multigrid")
 # By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.
 # Below them a whole solve gains nothing, and need not compile the cycle's kernels.
-_CROSSOVER = {1: (np.inf, np.inf), 2: (40_000, 300_000), 3: (6_000, 15_000)}
+_CROSSOVER = {1: (np.inf, np.inf), 2: (100_000, 300_000), 3: (6_000, 15_000)}
 # From this degree the smoother is weak, so that a first mesh counts with fewer unknowns.
 _HIGH_DEGREE, _HIGH_DEGREE_SHARE = 5, 0.4
 # By dimension, a factorization of 100,000 unknowns costs so many cycles, and grows by this power.
@@ -93,7 +93,8 @@ class LinearSolver:
     ) -> None:
         self._method, self._space = method, space
         self._matrix, self._constrained_dofs = matrix, constrained_dofs
-        self._direct, self.iterations = DirectSolver(matrix, symmetric=method.symmetric), 0
+        self._direct = DirectSolver(matrix, space.cells.dim, symmetric=method.symmetric)
+        self.iterations = 0
         self._krylov: Krylov | None = None
         self._multigrid: Krylov | None = None
         self._is_refined = global_any(space.cells.comm, parent_vertices_of(space.cells).generations)
