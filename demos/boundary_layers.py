@@ -18,7 +18,7 @@ problem = ar.ReactionDiffusion(
     square, diffusivity=1e-4, reaction=lambda x, u: u + u**3, source=2, dirichlet=0
 )
 for scheme in ("l-scheme", "newton"):
-    result = ar.solve(problem, rtol=rtol, linearization=scheme)
+    result = ar.solve(problem, degree="auto", rtol=rtol, linearization=scheme)
     print(result)
 
 # %%

@@ -17,8 +17,8 @@ problem = ar.Diffusion(
     source={"wire": 50.0},
     dirichlet={"convection": 0.0},
 )
-rtol = 0.02  # quick: 0.1
-result = ar.solve(problem, rtol=rtol)
+rtol = 0.005  # quick: 0.1
+result = ar.solve(problem, degree="auto", rtol=rtol)
 print(result)
 
 # %% [markdown]

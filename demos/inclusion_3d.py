@@ -29,6 +29,6 @@ problem = ar.Diffusion(
     neumann={"top": 5.0},
 )
 rtol = 0.04  # quick: 0.15
-result = ar.solve(problem, rtol=rtol)
+result = ar.solve(problem, degree="auto", rtol=rtol)
 print(result)
 result.write("output/inclusion_3d.pvd")

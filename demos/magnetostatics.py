@@ -43,7 +43,7 @@ problem = ar.Diffusion(
     source={"coil out": 1.5e7, "coil in": -1.5e7},
     dirichlet=0.0,
 )
-degree, rtol = 2, 0.01  # quick: 1, 0.3
-result = ar.solve(problem, degree=degree, rtol=rtol)
+rtol = 0.01  # quick: 0.3
+result = ar.solve(problem, degree="auto", rtol=rtol)
 print(result)
 ar.plot.summary(result, "output/magnetostatics.png")

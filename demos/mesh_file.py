@@ -22,7 +22,7 @@ problem = ar.Diffusion(
     dirichlet={"inside": 20.0, "outside": -5.0},
 )
 rtol = 0.02  # quick: 0.2
-result = ar.solve(problem, rtol=rtol)
+result = ar.solve(problem, degree="auto", rtol=rtol)
 print(result)
 
 # %% [markdown]

@@ -21,7 +21,7 @@ def torch(x, t):
 
 plate = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
 problem = ar.Heat(plate, initial=0, diffusivity=0.05, source=torch, dirichlet=0)
-result = ar.evolve(problem, t_end, refine="adaptive", rtol=rtol)
+result = ar.evolve(problem, t_end, refine="adaptive", degree="auto", rtol=rtol)
 print(result)
 
 # %%

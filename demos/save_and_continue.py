@@ -20,6 +20,6 @@ ar.save(ar.solve(heated(ar.gallery.cable().problem.domain), rtol=0.1), "output/r
 # %%
 rough = ar.load("output/rough.npz")
 rtol = 0.01  # quick: 0.07
-result = ar.solve(heated(rough.domain), start=rough, rtol=rtol)
+result = ar.solve(heated(rough.domain), start=rough, degree="auto", rtol=rtol)
 print(rough.estimate)
 print(result)

@@ -20,7 +20,7 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 # Public classes keep their hooks private. These are the classes that declare them.
-HOOKS = {"Law", "Formula", "Soil", "Linearization"}
+HOOKS = {"Law", "Formula", "Tabulated", "Soil", "Linearization"}
 HOOKS |= {"Problem", "StationaryProblem", "TransientProblem"}
 
 

@@ -45,7 +45,7 @@ class Discretizations[T: StationaryIterate]:
         self._root, self._context = problem.domain, context
         self._strategy, self._max_dofs = strategy, max_dofs
         self._least_error, self._adaptive = (inf, 0), AdaptiveMeshes(context.criteria, max_dofs)
-        least, self._has_kinks = 1, problem._has_kinks
+        least, self._has_kinks, self._last_residual = 1, problem._has_kinks, inf
         if guess is not None:
             least = degree_of_function(guess, "start", may_jump=context.element != "lagrange")
         transfer = transfer_from_root(self._root, guess, "start")
@@ -70,11 +70,7 @@ class Discretizations[T: StationaryIterate]:
         coarse, errors = self.current, iterate.errors
         if reason := self._obstacle(iterate):
             return reason
-        expected = errors.bound * (errors.gains or Gains()).bound
-        # The indicators of an objection have another scale, and no goal.
-        is_unresolved = errors.objection or expected > _UNRESOLVED * errors.size
-        target = self._context.tolerance.target(errors)
-        reduction = 1.0 if is_unresolved else min(target / expected, 0.99)
+        reduction = self._reduction(errors)
         degree, transfer, is_last = coarse.degree, None, False
         if self._strategy == "adaptive":
             earlier = None if errors.objection else self._adaptive.prediction
@@ -82,7 +78,7 @@ class Discretizations[T: StationaryIterate]:
             prediction = IndicatorPrediction(cells, squares, degree, earlier)
             if degree < self._context.max_degree:
                 degree = self._next_degree(prediction.growth(reduction), errors)
-        elif target:
+        elif self._context.tolerance.target(errors):
             growth = max(reduction, 1e-30) ** (-coarse.domain.mesh.topology.dim / degree)
             degree = self._next_degree(growth, errors)
         if degree > coarse.degree:
@@ -123,6 +119,19 @@ class Discretizations[T: StationaryIterate]:
         if stuck > max(self._context.tolerance.target(errors) ** 2, 0.5 * errors.bound**2):
             return "the error sits in cells too small to cut in double precision"
         return ""
+
+    def _reduction(self, errors: ErrorComponents) -> float:
+        """The tolerance over the bound, or 1 if the indicators predict nothing."""
+        expected = errors.bound * (errors.gains or Gains()).bound
+        # The indicators of an objection have another scale, and no goal.
+        is_unresolved = bool(errors.objection) or expected > _UNRESOLVED * errors.size
+        if not self.current.bounds_error:
+            # A residual that has once misled may well belong to another solution than the last.
+            is_unresolved = is_unresolved or expected > self._last_residual
+            self._last_residual = 0.0 if is_unresolved else expected
+        if is_unresolved:
+            return 1.0
+        return min(self._context.tolerance.target(errors) / expected, 0.99)
 
     def _next_degree(self, growth: float, errors: ErrorComponents) -> int:
         """The degree, if the cells would otherwise have to multiply by `growth`."""

@@ -104,10 +104,12 @@ class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
 
     Attributes:
         advice: Sentences for the user whose iteration has broken down.
+        bounds_error: Whether its bound is on the error of the solution, and not on a residual.
     """
 
     domain: Domain
     advice: str = ""
+    bounds_error: bool = True
 
     @property
     def entries(self) -> list[DataEntry]:

@@ -45,7 +45,6 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
     # What is subtracted from u, to keep the digits of small differences between large values.
     _offset = 0.0
     _norm: str
-    _bounds_error = True
 
     def __init__(self, context: SolveContext, data: ProblemData, materials: MaterialMap) -> None:
         self.domain, self._context, self._data = data.domain, context, data
@@ -95,7 +94,7 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
             bound,
             errors,
             more,
-            bounds_error=self._bounds_error,
+            bounds_error=self.bounds_error,
             sampling=sampling,
         )
 

@@ -77,6 +77,10 @@ def test_a_kept_solid_of_degree_3_has_its_exact_solution_and_flux():
     assert oracles.norm(result.flux + 2 * ufl.grad(exact)) < 1e-11
 
 
+def test_the_rows_of_a_kept_result_get_its_degree():
+    assert {row.degree for row in ar.load(version_1.FOLDER / "solid_degree_3.npz").history} == {3}
+
+
 def test_a_kept_certified_run_with_two_soils_goes_on(folder):
     result = resumed("two_soils.npz", version_1.two_soils(), folder, **version_1.SOILS_OPTIONS)
     balance = result.balance

@@ -147,3 +147,19 @@ def test_a_table_iterates_like_the_same_kink():
     )
     # The regularized table interpolates the formula.
     assert table == pytest.approx(kink, rel=3e-4)
+
+
+def test_a_long_table_and_other_numbers_compile_nothing(monkeypatch):
+    def solve(law):
+        problem = ar.Diffusion(meshes.box(1, 8), law, neumann={"x1": 3.0}, dirichlet={"x0": 0})
+        return meshes.nodal(ar.solve(problem, rtol=1e-3).u)[1].max()
+
+    solve(laws.Tabulated([1, 2], [1, 3]))
+    solve(laws.Kink(1.1, 20.3))
+    monkeypatch.setattr("llvmlite.binding.parse_assembly", None)
+    monkeypatch.setattr("cffi.FFI.compile", None)
+    gradients = np.linspace(0.01, 2, 150)
+    fluxes = gradients + gradients**5
+    expected = np.interp(3, fluxes, gradients)
+    assert solve(laws.Tabulated(gradients, fluxes)) == pytest.approx(expected, rel=2e-3)
+    assert solve(laws.Kink(1.3, 10.7)) == pytest.approx(1.3 + 1.7 / 10.7, rel=2e-3)

@@ -59,7 +59,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         check_guess: Whether to refuse an initial guess at which a coefficient is undefined.
     """
 
-    _bounds_error = False
+    bounds_error = False
 
     def __init__(
         self,

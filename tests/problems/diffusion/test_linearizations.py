@@ -108,7 +108,7 @@ def test_zarantonellos_weight_is_the_root_of_the_contrast_with_the_thesis_conduc
 )
 def test_the_singular_solution_converges_at_the_best_rate(contrast, marking):
     problem = ar.gallery.exponential(4, contrast, "l-shape").problem
-    curve, criteria = oracles.exponential(1, contrast), ar.Criteria(marking=marking)
+    curve, criteria = oracles.exponential(1, contrast), ar.Criteria(marking=marking, predict=False)
     sizes = (3000, 30_000) if IS_LONG else (1200, 5000)
     first = ar.solve(problem, max_dofs=sizes[0], rtol=1e-4, criteria=criteria)
     last = ar.solve(problem, max_dofs=sizes[1], rtol=1e-4, criteria=criteria, start=first)
@@ -276,7 +276,9 @@ def test_a_slow_scheme_gets_its_steps_and_a_hopeless_one_stops_early():
         return ar.solve(problem, refine=None, linearization=scheme, criteria=PLAIN)
 
     assert len(solve(40.0).history) > 100
-    with pytest.raises(ar.ConvergenceError, match=r"too slow.*000,000 more.*Try Newton") as failure:
+    with pytest.raises(
+        ar.ConvergenceError, match=r"too slow.*,\d00,000 more.*Try Newton"
+    ) as failure:
         solve(1e7)
     assert len(failure.value.result.history) <= 50
 

@@ -1,5 +1,7 @@
 """The gallery's problems give the figures that are known for them."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -26,6 +28,14 @@ def rate(history, first):
     """The slope of the bound against the unknowns, over the meshes from `first` on."""
     rows = list({row.level: row for row in history}.values())[first:]
     slope = np.polyfit(*np.log([[row.dofs, row.bound] for row in rows]).T, 1)[0]
+    print(f"rate {slope:.3f}")
+    return slope
+
+
+def rate_of_results(runs, sizes=None):
+    """Likewise between results, since a mesh on the way has a quicker and larger bound."""
+    sizes = sizes or [run.history[-1].dofs for run in runs]
+    slope = np.polyfit(np.log(sizes), np.log([run.estimate.bound for run in runs]), 1)[0]
     print(f"rate {slope:.3f}")
     return slope
 
@@ -79,9 +89,9 @@ def test_a_unit_load_has_a_sharp_bound_and_the_l_shape_the_best_rate(shape, ener
 
 def test_uniform_refinement_of_the_kink_l_shape_is_held_back_by_the_corner():
     problem = ar.gallery.kink_l_shape(32).problem
-    history = ar.solve(problem, refine="uniform", rtol=1e-6, max_dofs=50_000).history
+    runs = [ar.solve(problem, refine="uniform", rtol=1e-6, max_dofs=n) for n in (13_000, 50_000)]
     # The smooth part of the error falls faster, and has not yet died out.
-    assert -0.4 < rate(history, -2) < -1 / 3 + 0.02
+    assert -0.4 < rate_of_results(runs) < -1 / 3 + 0.02
 
 
 @pytest.mark.parametrize(
@@ -89,14 +99,16 @@ def test_uniform_refinement_of_the_kink_l_shape_is_held_back_by_the_corner():
 )
 def test_adaptivity_gives_the_kink_l_shape_the_best_rate(degree, slope, dofs):
     problem = ar.gallery.kink_l_shape(slope=slope).problem
-    history = ar.solve(problem, degree=degree, rtol=1e-6, max_dofs=dofs).history
-    assert rate(history, -6) == pytest.approx(-degree / 2, rel=0.15)
-    if degree > 1:
-        return
-    costs = np.cumsum([row.dofs for row in history])
-    ends = list({row.level: i for i, row in enumerate(history)}.values())[-6:]
-    fit = np.polyfit(np.log(costs[ends]), np.log([history[i].bound for i in ends]), 1)
-    assert fit[0] == pytest.approx(-degree / 2, rel=0.15)
+    solve, plain = partial(ar.solve, problem, degree=degree, rtol=1e-6), ar.Criteria(predict=False)
+    runs = [solve(max_dofs=n, criteria=plain) for n in (dofs // 6, dofs)]
+    assert rate_of_results(runs) == pytest.approx(-degree / 2, rel=0.15)
+    # Predicted meshes are nearly as good.
+    pair = solve(max_dofs=dofs), runs[-1]
+    ahead, stepwise = (r.estimate.bound * r.history[-1].dofs ** (degree / 2) for r in pair)
+    assert ahead < 1.2**degree * stepwise
+    if degree == 1:
+        costs = [sum(row.dofs for row in run.history) for run in runs]
+        assert rate_of_results(runs, costs) == pytest.approx(-degree / 2, rel=0.15)
 
 
 @pytest.mark.parametrize("dofs", [25, 300, 12_000])
