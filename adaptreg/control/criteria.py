@@ -25,7 +25,7 @@ class Criteria:
         local: Whether gamma_lin and gamma_alg must also hold on every cell, beside the largest
             outer error there (Ern and Vohralík 2013, (3.10)).
         predict: Whether `solve` marks and refines several times between two solves, by predicted
-            indicators. The unknowns then grow by up to about 16 to the power `marking_fraction`.
+            indicators. The unknowns then grow by about 9 to the power `marking_fraction`.
     """
 
     gamma_reg: float = 0.6

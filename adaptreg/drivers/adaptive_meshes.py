@@ -17,7 +17,7 @@ from adaptreg.mesh.transfer import Transfer
 # The predicted error aims at this share of the tolerance, since a near miss costs a whole solve.
 _AIM = 0.88
 # Between two solves the unknowns grow by at most this, to the power of the marking fraction.
-_GROWTH = 16.0
+_GROWTH = 9.0
 # The markings between two solves may grow by this factor, as measured rates earn trust.
 _TRUST = 3
 # That trust is lost if the squared error differs from its prediction by this factor.

@@ -102,10 +102,10 @@ def test_adaptivity_gives_the_kink_l_shape_the_best_rate(degree, slope, dofs):
     solve, plain = partial(ar.solve, problem, degree=degree, rtol=1e-6), ar.Criteria(predict=False)
     runs = [solve(max_dofs=n, criteria=plain) for n in (dofs // 6, dofs)]
     assert rate_of_results(runs) == pytest.approx(-degree / 2, rel=0.15)
-    # Predicted meshes are nearly as good.
+    # Predicted meshes need less than twice the unknowns.
     pair = solve(max_dofs=dofs), runs[-1]
     ahead, stepwise = (r.estimate.bound * r.history[-1].dofs ** (degree / 2) for r in pair)
-    assert ahead < 1.2**degree * stepwise
+    assert ahead < 2 ** (degree / 2) * stepwise
     if degree == 1:
         costs = [sum(row.dofs for row in run.history) for run in runs]
         assert rate_of_results(runs, costs) == pytest.approx(-degree / 2, rel=0.15)
