@@ -75,10 +75,10 @@ def test_a_rank_without_cells_changes_nothing():
     assert oracles.assembled(result.u * ufl.dx) == pytest.approx(0.0351442537, rel=1e-8)
 
 
-def test_it_goes_on_from_a_start_and_stays_below_max_dofs():
+def test_it_goes_on_from_a_start_and_stays_below_max_dofs(warns):
     problem = ar.gallery.sine(16).problem
     first = ar.solve(problem, degree=4, rtol=0.1)
-    with pytest.warns(RuntimeWarning, match="max_dofs"):
+    with warns("max_dofs"):
         result = ar.solve(problem, degree="auto", rtol=1e-9, start=first, max_dofs=7000)
     assert set(degrees(result)) == {4, 5}
     assert ADVICE not in result.reason
@@ -94,9 +94,9 @@ def test_what_has_degree_one_only_keeps_it():
         ar.solve(problem, degree="best")
 
 
-def test_degree_one_suggests_it_at_max_dofs_and_after_a_long_run():
+def test_degree_one_suggests_it_at_max_dofs_and_after_a_long_run(warns):
     problem = ar.gallery.unit_load().problem
-    with pytest.warns(RuntimeWarning, match=f"max_dofs.*{ADVICE}"):
+    with warns(f"max_dofs.*{ADVICE}"):
         assert repr(ar.solve(problem, max_dofs=200)).count(ADVICE) == 1
     assert ADVICE not in repr(ar.solve(problem, rtol=0.1))
     assert ADVICE in repr(ar.solve(problem, rtol=0.007))

@@ -104,7 +104,7 @@ def test_adaptive_meshes_meet_the_tolerance_with_a_conservative_flux():
     problem = ar.ReactionDiffusion(
         box(2, 2), diffusivity=1e-3, reaction=lambda x, u: u + u**3, source=2, dirichlet=0
     )
-    result = ar.solve(problem, rtol=0.08)
+    result = ar.solve(problem, rtol=0.06)
     assert result.converged
     assert result.history[-1].level > 2
     assert nodal(result.u)[1].max() == pytest.approx(1, abs=0.1)
