@@ -104,7 +104,7 @@ class AdaptiveMeshes:
     def _limit(self, prediction: IndicatorPrediction, reduction: float, dofs: int) -> float:
         """The unknowns of the next solve, if equal steps lead to the tolerance or to `max_dofs`."""
         growth = _GROWTH**self._criteria.marking_fraction
-        needed = -log(max(_AIM * reduction, 1e-300)) / prediction.order
+        needed = -log(_AIM * reduction) / prediction.order
         needed = min(needed, log(self._max_dofs / dofs))
         steps = ceil(needed / log(growth) - 0.25)
         return dofs * (1.5 * growth if steps <= 1 else np.exp(needed / steps))

@@ -76,10 +76,10 @@ class Discretizations[T: StationaryIterate]:
             earlier = None if errors.objection else self._adaptive.prediction
             cells, squares = cells_of(coarse.domain), coarse.indicators(iterate)
             prediction = IndicatorPrediction(cells, squares, degree, earlier)
-            if degree < self._context.max_degree:
+            if degree < self._context.max_degree and reduction < 1:
                 degree = self._next_degree(prediction.growth(reduction), errors)
         elif self._context.tolerance.target(errors):
-            growth = max(reduction, 1e-30) ** (-coarse.domain.mesh.topology.dim / degree)
+            growth = reduction ** (-coarse.domain.mesh.topology.dim / degree)
             degree = self._next_degree(growth, errors)
         if degree > coarse.degree:
             transfer = Transfer.identity(coarse.domain)
@@ -131,7 +131,7 @@ class Discretizations[T: StationaryIterate]:
             self._last_residual = 0.0 if is_unresolved else expected
         if is_unresolved:
             return 1.0
-        return min(self._context.tolerance.target(errors) / expected, 0.99)
+        return min(max(self._context.tolerance.target(errors) / expected, 1e-30), 0.99)
 
     def _next_degree(self, growth: float, errors: ErrorComponents) -> int:
         """The degree, if the cells would otherwise have to multiply by `growth`."""

@@ -269,16 +269,21 @@ class _Recorder:
             degree = int(ufl.algorithms.estimate_total_polynomial_degree(terminal))
             self.polynomials[terminal] = degree, self._parameters
             self._parameters += len(monomials(self._dim, degree)) * int(np.prod(terminal.ufl_shape))
-        (degree, first), terms = self.polynomials[terminal], []
+        degree, first = self.polynomials[terminal]
         exponents = monomials(self._dim, degree).tolist()
         first += len(exponents) * list(np.ndindex(terminal.ufl_shape)).index(component)
-        for number, powers in enumerate(exponents, first):
-            term = self._add(Op.PARAMETER, number)
-            for axis, power in enumerate(powers, 3):
-                if power:
-                    term = self._product(term, self._power(self._add(Op.VARIABLE, axis), power))
-            terms.append(term)
-        return self._sum(*terms)
+
+        # Horner's scheme has no powers, which are slow and from the sixth on count as rough.
+        def nested(outer: list[int]) -> int:
+            if (axis := len(outer)) == self._dim:
+                return self._add(Op.PARAMETER, first + exponents.index([*outer, 0, 0][:3]))
+            value = nested([*outer, degree - sum(outer)])
+            for power in reversed(range(degree - sum(outer))):
+                value = self._product(value, self._add(Op.VARIABLE, 3 + axis))
+                value = self._sum(value, nested([*outer, power]))
+            return value
+
+        return nested([])
 
     def _angle(self, y: int, x: int) -> int:
         """atan2 by quadrants around the axes, so that no quotient has a pole but at the origin."""
