@@ -10,7 +10,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_sum
 from adaptreg.control.components import ErrorComponents, Gains
 from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
-from adaptreg.control.degrees import first_degree, next_degree
+from adaptreg.control.degrees import Smoothness, first_degree, next_degree
 from adaptreg.drivers.adaptive_meshes import AdaptiveMeshes
 from adaptreg.drivers.options import degree_of_function, transfer_from_root
 from adaptreg.fem.spaces import Lagrange
@@ -45,14 +45,15 @@ class Discretizations[T: StationaryIterate]:
         self._root, self._context = problem.domain, context
         self._strategy, self._max_dofs = strategy, max_dofs
         self._least_error, self._adaptive = (inf, 0), AdaptiveMeshes(context.criteria, max_dofs)
-        least, self._has_kinks, self._last_residual = 1, problem._has_kinks, inf
+        least, self._last_residual = 1, inf
+        self._smoothness = problem._smoothness() if context.max_degree else Smoothness.SMOOTH
         if guess is not None:
             least = degree_of_function(guess, "start", may_jump=context.element != "lagrange")
         transfer = transfer_from_root(self._root, guess, "start")
         if context.max_degree:
             cells = cells_of(transfer.domain if transfer else self._root)
             count = partial(Lagrange.count_dofs, cells)
-            cheap = first_degree(cells.dim, count, max_dofs, self._has_kinks)
+            cheap = first_degree(cells.dim, count, max_dofs, self._smoothness)
             context = replace(context, degree=min(max(cheap, least), context.max_degree))
         self.current = problem._discretize(context, transfer)
         if self.current.dofs > max_dofs:
@@ -136,7 +137,7 @@ class Discretizations[T: StationaryIterate]:
     def _next_degree(self, growth: float, errors: ErrorComponents) -> int:
         """The degree, if the cells would otherwise have to multiply by `growth`."""
         current, cells = self.current, cells_of(self.current.domain)
-        degree = next_degree(cells.dim, current.degree, growth, errors, self._has_kinks)
+        degree = next_degree(cells.dim, current.degree, growth, errors, self._smoothness)
         # On a fixed mesh nothing else can help.
         degree = max(degree, current.degree + (self._strategy is None))
         degree = max(min(degree, self._context.max_degree), current.degree)

@@ -35,8 +35,8 @@ _DEFAULT_CRITERIA = Criteria(gamma_reg=0.2, gamma_lin=0.3, epsilon=0.1, epsilon_
 _DEFAULT_RTOL, _ADAPTIVE_RTOL = 0.01, 0.05
 # The steps of the pilot run, which finds the size of the solution.
 _PILOT_STEPS, _PILOT_EVENTS = 10, 50
-# With adaptive meshes "auto" stops at this degree, and anyway at one that gains less than this.
-_ADAPTIVE_DEGREE, _MIN_GAIN = 3, 1.25
+# With adaptive meshes "auto" stops at this degree, and without at one that gains less than this.
+_ADAPTIVE_DEGREE, _MIN_GAIN = 3, 1.6
 # The steps share this fraction of the squared tolerance.
 _SAFETY = 0.85
 
@@ -217,9 +217,10 @@ def _choose_degree[T: Iterate](options: TransientOptions[T], earlier: object) ->
         if Lagrange.count_dofs(cells, degree + 1) > options.max_dofs:
             return degree
         pilot = _pilot(replace(options, context=replace(context, degree=degree, certify=True)))
-        if (error := pilot.spatial**0.5) <= context.tolerance.of(pilot.norm) / 2:
-            return degree
-        if error > last / _MIN_GAIN:
+        # Steps of a given length have an error that is not worth going far below.
+        of_steps = pilot.temporal**0.5 * _PILOT_STEPS * (options.dt or 0.0) / context.t_end
+        error, gain = pilot.spatial**0.5, 1.0 if options.refine else _MIN_GAIN
+        if error <= max(context.tolerance.of(pilot.norm), of_steps) / 2 or error > last / gain:
             return degree
         last = error
     return highest

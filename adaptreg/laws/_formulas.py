@@ -122,6 +122,7 @@ class Power(Formula):
 
     p: float
     _scale = None
+    _has_kinks = False
     _rounds_origin = True
 
     def __post_init__(self) -> None:
@@ -219,6 +220,22 @@ class Potential(Formula):
             if isinstance(c, fem.Constant) and c not in extract_constants(s):
                 values[c] = ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c.value)
         return ufl.replace(phi, values)
+
+    @property
+    def _has_kinks(self) -> bool:
+        s, eps = (ufl.Constant(abstract_mesh(3)) for _ in range(2))
+        try:
+            phi = ufl.as_ufl(self.phi(ufl.SpatialCoordinate(abstract_mesh(3)), s, eps))
+        except Exception:
+            # It was written for another dimension.
+            return True
+        switches = (
+            ufl.classes.Conditional,
+            ufl.classes.Abs,
+            ufl.classes.MaxValue,
+            ufl.classes.MinValue,
+        )
+        return eps in extract_constants(phi) or any(extract_type(phi, kind) for kind in switches)
 
     def _convexity(self) -> list[tuple[float, float]]:
         return [(self.convexity, 0.0)] if self.convexity else []

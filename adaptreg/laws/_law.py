@@ -15,6 +15,11 @@ class Law:
     _is_smooth = False
 
     @property
+    def _has_kinks(self) -> bool:
+        """Whether φ″ jumps or is concentrated somewhere, so that a high degree gains little."""
+        return not self._is_smooth
+
+    @property
     def _scale(self) -> float | None:
         """The gradient at which the law changes its nature. None takes it from the solution."""
         return 1.0

@@ -42,6 +42,7 @@ def generate(formulas: Sequence[Any], dim: int) -> tuple[int, np.ndarray, bool]:
     if tape is None:
         raise InputError("Potential: phi must grow with s, but it is 0.")
     symbols = {node: component[0] for node, _, component in tape.constants}
+    orders = set(tape.operations[tape.operations[:, 0] == Op.BESSEL, 1].tolist())
     numbers, nodes = [0.0] * len(parameters), list[_Node]()
     for node, ((op, a, b, c), q) in enumerate(
         zip(tape.operations.tolist(), tape.literals.tolist(), strict=True)
@@ -50,12 +51,16 @@ def generate(formulas: Sequence[Any], dim: int) -> tuple[int, np.ndarray, bool]:
             op, a = (_ENTRY, symbols[node] - 1) if symbols[node] else (_ROW, ARGUMENT)
         elif op == Op.VARIABLE:
             op, a = _ROW, COORDINATES + a
-        elif op == Op.NUMBER and not (abs(q) <= _MAX_INLINED and (2 * q).is_integer()):
+        elif op == Op.NUMBER and not (node in orders or _is_inlined(q)):
             numbers.append(q)
             op, a, q = _ENTRY, len(numbers) - 1, 0.0
         nodes.append((op, a, b, c, q))
     address = _engine(tuple(nodes), tuple(tape.outputs)).get_function_address("law")
     return address, np.array(numbers), Op.VARIABLE in tape.operations[:, 0]
+
+
+def _is_inlined(number: float) -> bool:
+    return abs(number) <= _MAX_INLINED and (2 * number).is_integer()
 
 
 @cache
@@ -136,9 +141,9 @@ class _Emitter:
             case Op.SELECT | Op.MAXIMUM:
                 return builder.select(builder.fcmp_ordered(">", x, zero), *operands[1:])
             case Op.BESSEL:
-                if q > 1 or self._nodes[a][0] == _ENTRY or not self._nodes[a][4].is_integer():
+                if q > 1 or self._nodes[a][0] != Op.NUMBER or not self._nodes[a][4].is_integer():
                     raise InputError(
-                        "Potential: of Bessel's functions, phi may use J and Y of order 0 to 8."
+                        "Potential: of Bessel's functions, phi may use J and Y of whole order."
                     )
                 return self._library("yn" if q else "jn", operands[1], int(self._nodes[a][4]))
             case Op.POWER:

@@ -44,7 +44,7 @@ from adaptreg.mesh.transfer import Transfer
 # A cell is subdivided if two quadratures of its gap differ by this share.
 _UNRESOLVED = 0.01
 # Among this few cells the errors do not average out, and all are subdivided.
-_FEW_CELLS = 500
+FEW_CELLS = 500
 _DIVISIONS = (1, 64, 4, 2)
 type Laws = Law | Linear | Mapping[Any, Any]
 """One law, or a dict of them by region."""
@@ -131,7 +131,7 @@ class MaterialMap:
         count = global_sum(comm, len(where))
         typical = global_sum(comm, means[:, GAP] * volumes) / max(count, 1)
         allowed = _UNRESOLVED * np.maximum(means[:, GAP], typical / volumes)
-        rows = np.flatnonzero((count <= _FEW_CELLS) | (errors > allowed))
+        rows = np.flatnonzero((count <= FEW_CELLS) | (errors > allowed))
         if global_any(comm, len(rows)):
             rule = composite_quadrature(dim, degree + 2, _DIVISIONS[dim])
             finer = self.means(gradient[rows], flux[rows], rule, where=where[rows])
@@ -176,12 +176,6 @@ class MaterialMap:
     def subdivided(self, degree: int) -> "MaterialMap":
         """The materials with their subdivisions, for a solution of this degree."""
         return MaterialMap(self.cells, [material.subdivided(degree) for material in self])
-
-    @property
-    def has_kinks(self) -> bool:
-        """Whether a law is nonsmooth, and no pure power."""
-        laws = [material.law for material in self.nonlinear]
-        return not all(law._is_smooth or law._exponent != 2 for law in laws)
 
     @property
     def caveat(self) -> str:

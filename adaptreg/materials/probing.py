@@ -86,7 +86,8 @@ def check_convex(name: str, material: NonlinearMaterial, convexity: float) -> No
         at_one = np.abs(slope[:, [len(s) // 2]])
         roundoff = 1e-9 * np.abs(slope) + 1e-13 * np.maximum(s, 0.01) * at_one
         rise, chord = np.diff(slope) + roundoff[:, 1:], np.diff(phi) / np.diff(s)
-        jumps = np.abs(2 * chord - slope[:, 1:] - slope[:, :-1]) > rise + 0.01 * slope[:, 1:]
+        blur = 0.01 * slope[:, 1:] + 1e-14 * np.abs(phi[:, 1:]) / np.diff(s)
+        jumps = np.abs(2 * chord - slope[:, 1:] - slope[:, :-1]) > rise + blur
         overflow = np.maximum.accumulate(np.abs(np.nan_to_num(phi)) > 1e100, axis=1)[:, :-1]
         finite = np.isfinite(phi + slope)[:, :-1]
         faults = {

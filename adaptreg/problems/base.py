@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from adaptreg.control.components import StepEstimate
 from adaptreg.control.criteria import Criteria, Tolerance
-from adaptreg.control.degrees import MAX_DEGREE
+from adaptreg.control.degrees import MAX_DEGREE, Smoothness
 from adaptreg.control.loop import Iterate, NonlinearSolveTarget
 from adaptreg.control.time_steps import SteppedProblem
 from adaptreg.estimators.bound import ErrorBound
@@ -140,13 +140,11 @@ class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
 
 
 class StationaryProblem[T: StationaryIterate](Problem, Protocol):
-    """A problem for `solve` and `estimate`. A `transfer` leads to a refinement of its domain.
+    """A problem for `solve` and `estimate`. A `transfer` leads to a refinement of its domain."""
 
-    Attributes:
-        _has_kinks: Whether a law has a kink, or several laws meet. High degrees then gain little.
-    """
-
-    _has_kinks: bool = False
+    def _smoothness(self) -> Smoothness:
+        """How high a degree it is likely to reward."""
+        return Smoothness.SMOOTH
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None

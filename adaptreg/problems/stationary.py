@@ -9,11 +9,13 @@ from dolfinx import fem
 
 from adaptreg.common.mpi import global_min_max, global_sum
 from adaptreg.control.components import ErrorComponents
+from adaptreg.control.degrees import Smoothness
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.scanning import describe_sampling
 from adaptreg.fem.spaces import Lagrange
+from adaptreg.fem.tape import Op
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.materials.probing import scale_from_data, scale_from_iterate
 from adaptreg.mesh.domain import cells_of
@@ -36,6 +38,21 @@ class NodalIterate:
     errors: ErrorComponents
     scales: list[float]
     epsilon: float
+
+
+def smoothness_of(
+    materials: MaterialMap, coefficients: list[DataEntry], data: ProblemData
+) -> Smoothness:
+    """That of a problem with these laws, coefficients and data. NumPy functions count as smooth."""
+    fields = [entry.field for entry in (*coefficients, *data.sources)]
+    operations = {op for field in fields if field.is_ufl for op in field.tape.operations[:, 0]}
+    if Op.STEP in operations:
+        return Smoothness.JUMPS
+    laws = [material.law for material in materials.nonlinear]
+    regions = len(laws) + sum(len(material.entries) for material in materials)
+    if Op.KINK in operations or regions > 1 or any(law._has_kinks for law in laws):
+        return Smoothness.KINKS
+    return Smoothness.SMOOTH
 
 
 class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):

@@ -67,6 +67,21 @@ def test_so_does_one_with_a_reaction():
     assert oracles.norm(result.u - exact(ufl.SpatialCoordinate(result.domain.mesh))) < 1e-5
 
 
+@pytest.mark.parametrize("kind", [ar.Diffusion, ar.ReactionDiffusion])
+@pytest.mark.parametrize(
+    ("law", "source", "degree"),
+    [
+        (ar.laws.Potential(lambda x, s, eps: s**2 + s**4), 1, 6),
+        (ar.laws.Potential(lambda x, s, eps: s**2 + ufl.sqrt(s**2 + eps**2) / 9), 1, 3),
+        (ar.laws.Kink(0.1, 9), 1, 3),
+        (ar.laws.Linear(), lambda x: ufl.conditional(x[0] < 0.3, 1, 0), 2),
+    ],
+)
+def test_the_first_degree_follows_the_smoothness(kind, law, source, degree):
+    problem = kind(meshes.box(1, 4), law=law, source=source, dirichlet=0)
+    assert degrees(ar.solve(problem, degree="auto", refine=None))[0] == degree
+
+
 def test_a_rank_without_cells_changes_nothing():
     domain = meshes.box(2, 16, owners=np.zeros(2 * 16**2))
     result = ar.solve(
@@ -100,6 +115,11 @@ def test_degree_one_suggests_it_at_max_dofs_and_after_a_long_run(warns):
         assert repr(ar.solve(problem, max_dofs=200)).count(ADVICE) == 1
     assert ADVICE not in repr(ar.solve(problem, rtol=0.1))
     assert ADVICE in repr(ar.solve(problem, rtol=0.007))
+
+
+def test_heat_gets_no_degree_that_its_steps_would_waste():
+    problem = ar.Heat(meshes.box(1, 24), initial=1, dirichlet=0)
+    assert degrees(ar.evolve(problem, 0.02, dt=0.004, degree="auto"))[0] <= 2
 
 
 def test_heat_gets_the_degree_that_its_tolerance_needs_and_keeps_it():

@@ -145,8 +145,20 @@ def test_a_table_iterates_like_the_same_kink():
         ]
         for law in (laws.Kink(1, 100), laws.Tabulated([1, 2], [1, 101]))
     )
-    # The regularized table interpolates the formula.
-    assert table == pytest.approx(kink, rel=3e-4)
+    # The regularized table interpolates the formula, so the Newton steps between differ a little.
+    assert len(table) == len(kink)
+    assert table[:2] + table[-1:] == pytest.approx(kink[:2] + kink[-1:], rel=1e-3)
+
+
+@pytest.mark.parametrize("eps", [0.1, 1e-3, 1e-7])
+def test_a_regularized_table_is_close_to_the_rounded_kink(eps):
+    s = 1 + np.concatenate([np.linspace(-0.99, 30, 999), eps * np.linspace(-9, 9, 999)])
+    pieces = laws.Tabulated([1, 2], [1, 101])._pieces(eps)
+    start, _, *cubic = pieces[np.searchsorted(pieces[:, 0], s) - 1].T
+    flux = sum(c * (s - start) ** k for k, c in enumerate(cubic))
+    rounded = s + 99 / 2 * (s + np.hypot(s - 1, eps) - np.hypot(1, eps))
+    # The regularization itself moves the flux by about 50 eps.
+    assert flux == pytest.approx(rounded, abs=0.01 * eps)
 
 
 def test_a_long_table_and_other_numbers_compile_nothing(monkeypatch):

@@ -50,7 +50,6 @@ class Cubic:
     """u + u³ = f, with u = x⁴. The slope is at least 1, so ‖u − u_h‖ ≤ ‖f − u_h − u_h³‖."""
 
     _capabilities = Capabilities(schemes=(ar.schemes.Newton,))
-    _has_kinks = False
 
     def __init__(self, domain):
         self.domain = domain

@@ -17,6 +17,7 @@ from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.error_bounds import BoundedIterate, Remainder
 from adaptreg.materials.duality_gap import ENERGY
 from adaptreg.materials.linear import inverted
+from adaptreg.materials.material_map import FEW_CELLS
 from adaptreg.materials.probing import has_yield_stress
 from adaptreg.mesh.simplex import padded
 from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
@@ -181,6 +182,8 @@ class ConformingDiffusion(DiffusionDiscretization):
         may_yield = any(map(has_yield_stress, materials.nonlinear))
         self._may_be_rigid = may_yield and not global_any(self._comm, values)
         loads, dirichlet = self._loads, self._dirichlet
+        is_large = global_sum(self._comm, self._cells.count) > FEW_CELLS
+        self._is_plain_enough = is_large or not self.is_regularized
         enough = max(loads.source.degree + 1, loads.inflow.degree)
         degree = flux_degree(self._cells, space.degree, enough)
         self._patches = PatchFluxes(self._cells, degree, dirichlet.sides)
@@ -232,7 +235,9 @@ class ConformingDiffusion(DiffusionDiscretization):
             if solve is not None:
                 parts["algebraic"], parts["algebraic_lower"] = solve.upper, solve.lower
                 parts["remainder"] = solve.remainder.norm
-        gains = self._gains if self.dofs < _STALE * self._gains_dofs else None
+        gains = (
+            self._gains if self.dofs < _STALE * self._gains_dofs and self._is_plain_enough else None
+        )
         errors = bound.components(
             roundoff=roundoff, gains=gains, **parts, **self._solver_statistics()
         )

@@ -1,6 +1,5 @@
 """The statement of a diffusion problem."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ from dolfinx.mesh import Mesh
 
 from adaptreg import schemes
 from adaptreg.control.criteria import Criteria
+from adaptreg.control.degrees import Smoothness
 from adaptreg.fem.bcs import ProblemData
 from adaptreg.materials.material_map import Laws, MaterialMap, assign_laws
 from adaptreg.mesh.domain import Domain, as_domain
@@ -17,6 +17,7 @@ from adaptreg.problems.base import Capabilities, SolveContext, StationaryProblem
 from adaptreg.problems.diffusion.conforming import ConformingDiffusion
 from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
 from adaptreg.problems.diffusion.nonconforming import NonconformingDiffusion
+from adaptreg.problems.stationary import smoothness_of
 from adaptreg.result import Estimate
 
 _ELEMENTS = {"lagrange": ConformingDiffusion, "crouzeix-raviart": NonconformingDiffusion}
@@ -59,9 +60,13 @@ class Diffusion(StationaryProblem[DiffusionIterate]):
     ) -> None:
         self.domain, self._law = as_domain(domain), law
         self._data = ProblemData.parse(self.domain, source, dirichlet, neumann)
-        # This also reports bad laws early. Each solve reads the coefficients' current values.
-        has_kinks = assign_laws(self.domain, law).has_kinks
-        self._has_kinks = has_kinks or (isinstance(law, Mapping) and len(law) > 1)
+        # Only to report bad laws early: each solve reads the coefficients' current values.
+        assign_laws(self.domain, law)
+
+    def _smoothness(self) -> Smoothness:
+        materials = assign_laws(self.domain, self._law)
+        coefficients = [entry for material in materials for entry in material.entries]
+        return smoothness_of(materials, coefficients, self._data)
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None

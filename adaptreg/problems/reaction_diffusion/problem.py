@@ -6,6 +6,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
+from adaptreg.control.degrees import Smoothness
 from adaptreg.fem.bcs import ProblemData
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.materials.material_map import Laws
@@ -17,6 +18,7 @@ from adaptreg.problems.reaction_diffusion.discretization import (
     ReactionDiffusionDiscretization,
     ReactionIterate,
 )
+from adaptreg.problems.stationary import smoothness_of
 from adaptreg.result import Estimate
 from adaptreg.schemes import JagerKacur, LScheme, MScheme, Newton, Picard
 
@@ -67,6 +69,11 @@ class ReactionDiffusion(StationaryProblem[ReactionIterate]):
         self._data = ProblemData.parse(self.domain, source, dirichlet, neumann)
         # Only to report bad coefficients early: each solve reads their current values.
         Coefficients.parse(self.domain, Lagrange(cells_of(self.domain), 1), *self._coefficients)
+
+    def _smoothness(self) -> Smoothness:
+        space = Lagrange(cells_of(self.domain), 1)
+        coefficients = Coefficients.parse(self.domain, space, *self._coefficients)
+        return smoothness_of(coefficients.materials, coefficients.entries, self._data)
 
     def _discretize(
         self, context: SolveContext, transfer: Transfer | None
