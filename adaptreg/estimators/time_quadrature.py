@@ -12,7 +12,7 @@ from scipy.interpolate import BarycentricInterpolator
 from adaptreg.common.mpi import global_max
 from adaptreg.mesh.simplex import quadrature
 
-_COUNTS = (3, 5, 9, 17)
+_COUNTS = (3, 5, 9, 17, 33)
 # The points should extrapolate the data at both ends to this share of their range.
 _RTOL = 0.005
 # So many time scales of the data may fall to each point.
