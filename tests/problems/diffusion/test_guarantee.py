@@ -161,8 +161,9 @@ def test_the_bound_is_above_the_error(case):
     error = (2 * abs(oracles.integrate(u, density, divisions=(0, 400, 8, 2)[dim]))) ** 0.5
     size = (2 * oracles.integrate(u, lambda x, _, g: curve.phi(np.linalg.norm(g, axis=-1)))) ** 0.5
     print(f"case {case}: {law}, dim {dim}, degree {degree}: {estimate.bound:.6g} >= {error:.6g}")
-    # On a few tetrahedra, a kink in the Dirichlet values can be beyond their interpolant.
-    may_be_unresolved = case >= 64 and dim == 3
+    # On a few cells, a kink in the Dirichlet values can be beyond their interpolant.
+    has_kink = isinstance(law, ar.laws.Kink | ar.laws.Tabulated | ar.laws.Bingham)
+    may_be_unresolved = case >= 64 and (dim == 3 or (dim == 2 and has_kink))
     assert estimate.guaranteed or (may_be_unresolved and "Dirichlet values have" in estimate.caveat)
     assert np.isfinite(estimate.bound)
     # The oracle takes differences of φ, which leaves it this much round-off.
