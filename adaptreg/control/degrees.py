@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from math import log
+from math import log, log10
 
 from adaptreg.control.components import ErrorComponents
 
 MAX_DEGREE = 6
 """Beyond it, the patch problems and the factors cost more than the unknowns that are saved."""
 # By dimension: up to these unknowns, a solve costs little more than setting up its mesh.
-_CHEAP_DOFS = {1: 3100, 2: 3100, 3: 5000}
+_CHEAP_DOFS = {1: 2500, 2: 2500, 3: 5000}
+# They grow by this factor for each digit of `rtol` after the second, since more solves will follow.
+_PER_DIGIT = 1.5
 # Up to these, the highest degree costs no more than the lowest. In 3D its tables take seconds.
 _FREE_DOFS = {1: 800, 2: 800, 3: 0}
 # The degree that pays where the mesh has to be graded toward corners.
@@ -30,13 +32,14 @@ class Smoothness(IntEnum):
 
 
 def first_degree(
-    dim: int, count_dofs: Callable[[int], int], max_dofs: int, smoothness: Smoothness
+    dim: int, count_dofs: Callable[[int], int], max_dofs: int, smoothness: Smoothness, rtol: float
 ) -> int:
     """The highest degree that is cheap on the first mesh and leaves it room to grow, or 1."""
     if count_dofs(smoothness) <= min(_FREE_DOFS[dim], max_dofs / 8):
         return int(smoothness)
+    cheap = min(_CHEAP_DOFS[dim] * _PER_DIGIT ** max(log10(0.01 / rtol), 0), max_dofs / 8)
     degrees = range(min(smoothness, _AT_CORNERS), 1, -1)
-    return next((p for p in degrees if count_dofs(p) <= min(_CHEAP_DOFS[dim], max_dofs / 8)), 1)
+    return next((p for p in degrees if count_dofs(p) <= cheap), 1)
 
 
 def next_degree(

@@ -18,6 +18,8 @@ _MAX_ITERATIONS = 100
 # A bound is tightened if it may then meet this multiple of the tolerance, or if the plain one
 # misleads because tightening leaves less than this share of it.
 _NEAR, _MISLEADING = 1.15, 0.6
+# A tightened iterate may exceed the regularization error by this factor, rather than be given up.
+_SLACK = 1.2
 
 
 class Iterate(Protocol):
@@ -144,7 +146,7 @@ class AdaptiveLoop[T: Iterate]:
             if self._is_admissible(iterate) and self._is_done(iterate.errors, epsilon):
                 self._is_tight = self._must_tighten(iterate.errors)
                 iterate = problem.tighten(iterate) if self._is_tight else iterate
-                if self._is_done(iterate.errors, epsilon):
+                if self._is_done(iterate.errors, epsilon, _SLACK):
                     self._record(problem, iterate, epsilon)
                     return iterate
             errors = iterate.errors
@@ -187,10 +189,10 @@ class AdaptiveLoop[T: Iterate]:
         allowed = self._allowed.linearization(errors, epsilon)
         return errors.linearization <= allowed and isfinite(errors.bound + allowed)
 
-    def _is_done(self, errors: ErrorComponents, epsilon: float) -> bool:
+    def _is_done(self, errors: ErrorComponents, epsilon: float, slack: float = 1.0) -> bool:
         if not isfinite(errors.bound + errors.size):
             return False
-        allowed = self._allowed.regularization(errors)
+        allowed = slack * self._allowed.regularization(errors)
         regularized = errors.regularization <= allowed or epsilon == 0
         balanced = regularized and self._is_linearized(errors, epsilon)
         return balanced or self._tolerance.is_met(errors)

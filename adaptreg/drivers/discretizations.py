@@ -53,7 +53,8 @@ class Discretizations[T: StationaryIterate]:
         if context.max_degree:
             cells = cells_of(transfer.domain if transfer else self._root)
             count = partial(Lagrange.count_dofs, cells)
-            cheap = first_degree(cells.dim, count, max_dofs, self._smoothness)
+            rtol = context.tolerance.rtol or 1.0
+            cheap = first_degree(cells.dim, count, max_dofs, self._smoothness, rtol)
             context = replace(context, degree=min(max(cheap, least), context.max_degree))
         self.current = problem._discretize(context, transfer)
         if self.current.dofs > max_dofs:

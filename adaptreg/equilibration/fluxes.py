@@ -296,7 +296,9 @@ class PatchFluxes:
             sent = slice(*np.searchsorted(exchange.cells, [cells.start, cells.stop]))
             current.loads[exchange.cells[sent] - cells.start] *= ~exchange.is_sent[sent, :, None]
             table = patches.table[starts[number] : starts[number + 1]]
-            for_each_chunk(partial(solve, table), len(table), max(len(table) // 4, 16))
+            # Each chunk allocates a workspace, so there are only enough to keep threads busy.
+            size = max(len(table) // (2 * thread_count() - 1), 16)
+            for_each_chunk(partial(solve, table), len(table), size)
             for ready in blocks[done : finished[number]]:
                 for_each_chunk(partial(finish, ready), ready.stop - ready.start, block)
             done = finished[number]

@@ -195,6 +195,8 @@ def expand_data(
         rows = _rows(entry, sides)
         if exact_degree is None:
             part = _expand(entry, highest, fixed_rules)
+            if len(entries) == 1 and np.array_equal(rows, np.arange(count)):
+                return part
             total.rms[rows] += part.rms
             total.peak[rows] += part.peak
         else:

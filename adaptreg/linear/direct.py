@@ -1,5 +1,7 @@
 """Sparse direct solves with PETSc."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -74,3 +76,38 @@ class DirectSolver:
             if self._by_minimum_degree:
                 preconditioner.getFactorMatrix().setMumpsIcntl(7, 0)
         return ksp
+
+
+class ReducedSolver:
+    """A `DirectSolver` for the unknowns that are not `constrained` by rows of the identity.
+
+    Their zeroed couplings stay in the matrix's pattern, and would fill the factors.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, constrained: np.ndarray, dim: int, *, symmetric: bool
+    ) -> None:
+        first, last = matrix.getOwnershipRange()
+        self._matrix, self._free = matrix, np.delete(np.arange(last - first), constrained)
+        numbers = (first + self._free).astype(PETSc.IntType)
+        self._indices = PETSc.IS().createGeneral(numbers, matrix.comm)
+        self._create = partial(DirectSolver, dim=dim, symmetric=symmetric)
+        self._reduced: PETSc.Mat | None = None
+        self._solver: DirectSolver | None = None
+        self._state = -1
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """As `DirectSolver.solve`."""
+        if self._state != self._matrix.stateGet():
+            self._state, indices = self._matrix.stateGet(), self._indices
+            self._reduced = self._matrix.createSubMatrix(indices, indices, self._reduced)
+        self._solver = self._solver or self._create(self._reduced)
+        solution = np.array(load, dtype=float)
+        solution[self._free] = self._solver.solve(solution[self._free])
+        return solution
+
+    def destroy(self) -> None:
+        """Free the factors and the copy. Collective."""
+        for part in (self._solver, self._reduced, self._indices):
+            if part is not None:
+                part.destroy()

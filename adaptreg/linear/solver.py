@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from adaptreg.common.errors import InputError, check_choice
 from adaptreg.common.mpi import global_any, global_sum, warn
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.linear.direct import DirectSolver, LinearSolveError
+from adaptreg.linear.direct import DirectSolver, LinearSolveError, ReducedSolver
 from adaptreg.linear.error_bounds import BoundedIterate, EnergyMonitor, LookAhead, Remainder
 from adaptreg.linear.krylov import ConvergenceTest, Krylov, with_multigrid
 from adaptreg.linear.multigrid.preconditioner import MixedPrecisionMonitor, Multigrid, is_factored
@@ -27,6 +27,8 @@ _CROSSOVER = {1: (np.inf, np.inf), 2: (100_000, 300_000), 3: (6_000, 15_000)}
 _HIGH_DEGREE, _HIGH_DEGREE_SHARE = 5, 0.4
 # By dimension, a factorization of 100,000 unknowns costs so many cycles, and grows by this power.
 _FACTOR_CYCLES = {1: (0, 0), 2: (12, 0.3), 3: (60, 0.7)}
+# In 3D, constrained unknowns are left out of the factors from this share of at least so many.
+_REDUCED_SHARE, _REDUCED_DOFS = 0.1, 2000
 # From so many unknowns, precision="auto" is mixed. Below, the gain is less than the compile time.
 _FLOAT32_FROM = 1_000_000
 # After so many cycles in one solve "auto" turns to the direct solver, and "multigrid" gives up.
@@ -93,7 +95,13 @@ class LinearSolver:
     ) -> None:
         self._method, self._space = method, space
         self._matrix, self._constrained_dofs = matrix, constrained_dofs
-        self._direct = DirectSolver(matrix, space.cells.dim, symmetric=method.symmetric)
+        dim, symmetric = space.cells.dim, method.symmetric
+        share = global_sum(space.cells.comm, len(constrained_dofs)) / space.num_global
+        self._direct = (
+            ReducedSolver(matrix, constrained_dofs, dim, symmetric=symmetric)
+            if dim == 3 and space.num_global > _REDUCED_DOFS and _REDUCED_SHARE < share < 0.9
+            else DirectSolver(matrix, dim, symmetric=symmetric)
+        )
         self.iterations = 0
         self._krylov: Krylov | None = None
         self._multigrid: Krylov | None = None

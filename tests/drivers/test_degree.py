@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import adaptreg as ar
 
@@ -26,12 +27,12 @@ def sine_gradient(x):
 
 @pytest.mark.parametrize("refine", ["adaptive", "uniform", None])
 def test_a_smooth_solution_gets_a_higher_degree_on_the_same_cells(refine):
-    problem = ar.gallery.sine(16).problem
+    problem = ar.gallery.sine(32).problem
     result = ar.solve(problem, degree="auto", rtol=1e-6, refine=refine)
     assert result.converged
     assert degrees(result)[0] < degrees(result)[-1]
     raised = next(row for row in result.history if row.degree > degrees(result)[0])
-    assert raised.dofs == (16 * raised.degree + 1) ** 2
+    assert raised.dofs == (32 * raised.degree + 1) ** 2
     error = oracles.energy_error(result.u, oracles.linear(), sine_gradient, degree=14)
     assert error <= result.estimate.bound <= 1.2 * error
 
@@ -80,6 +81,18 @@ def test_so_does_one_with_a_reaction():
 def test_the_first_degree_follows_the_smoothness(kind, law, source, degree):
     problem = kind(meshes.box(1, 4), law=law, source=source, dirichlet=0)
     assert degrees(ar.solve(problem, degree="auto", refine=None))[0] == degree
+
+
+def test_factors_without_the_boundary_follow_each_newton_step():
+    def exact(x):
+        return x[0] + 2 * x[1] - x[2]
+
+    problem = ar.Diffusion(meshes.box(3, 4, seed=1), ar.laws.Power(4), dirichlet=exact)
+    start = fem.Function(fem.functionspace(problem.domain.mesh, ("P", 3)))
+    start.interpolate(lambda x: exact(x) + 9 * np.prod(x * (1 - x), axis=0))
+    result = ar.solve(problem, degree="auto", start=start, tol=1e-5, max_dofs=3000)
+    assert 1 < len(result.history) < 12
+    assert oracles.norm(result.u - exact(ufl.SpatialCoordinate(result.domain.mesh))) < 1e-6
 
 
 def test_a_rank_without_cells_changes_nothing():
