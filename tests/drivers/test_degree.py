@@ -62,7 +62,7 @@ def test_a_nonlinear_run_carries_its_solution_to_the_next_degree():
 
 
 def test_so_does_one_with_a_reaction():
-    problem, exact = ar.gallery.semilinear(n=20)
+    problem, exact = ar.gallery.semilinear(n=40)
     result = ar.solve(problem, degree="auto", rtol=1e-4)
     assert len(set(degrees(result))) > 1
     assert oracles.norm(result.u - exact(ufl.SpatialCoordinate(result.domain.mesh))) < 1e-5

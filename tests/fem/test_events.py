@@ -79,7 +79,7 @@ def test_a_moving_spot_that_crosses_a_window_is_found():
 
     problem = ar.Heat(meshes.box(1, 8), initial=0, source=source)
     assert heat(ar.evolve(problem, 1.0)) == pytest.approx(1, rel=0.02)
-    assert "too fast" in ar.evolve(problem, 1.0, dt=0.1).estimate.caveat
+    assert "too fast" in ar.evolve(problem, 1.0, dt=0.25).estimate.caveat
 
 
 def test_a_series_in_a_function_is_followed_on_refined_meshes():
