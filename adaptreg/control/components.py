@@ -87,6 +87,11 @@ class ErrorComponents(BoundComponents):
     objection: str = ""
     gains: Gains | None = None
 
+    @property
+    def expected_bound(self) -> float:
+        """The bound once it is tightened."""
+        return self.bound * (self.gains or Gains()).bound
+
 
 @dataclass(frozen=True, kw_only=True)
 class _RowHeader:

@@ -6,10 +6,10 @@ loop of Ern and Vohralík (2013). It knows no equation.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from math import isfinite
+from math import inf, isfinite
 from typing import Protocol
 
-from adaptreg.control.components import ErrorComponents, Gains, Row, components_of
+from adaptreg.control.components import ErrorComponents, Row, components_of
 from adaptreg.control.continuation import Continuation
 from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 from adaptreg.control.inexact_newton import MAX_SLOW_ITERATIONS, StagnationMonitor
@@ -92,7 +92,6 @@ class AdaptiveLoop[T: Iterate]:
     Attributes:
         history: A row for each linearized solve so far.
         best: The iterate with the least bound so far, which may not have been tightened.
-        is_last_mesh: Whether no finer mesh is to follow. Only `run` expects one.
     """
 
     def __init__(
@@ -110,15 +109,17 @@ class AdaptiveLoop[T: Iterate]:
         self.continuation = Continuation[T](criteria)
         self.history: list[Row] = []
         self.best: T | None = None
-        self._level, self.is_last_mesh, self._is_tight = 0, True, True
+        # Only `run` expects a finer mesh.
+        self._level, self._is_last_mesh, self._is_tight = 0, True, True
 
     def run(self, meshes: MeshSequence[T]) -> LoopResult[T]:
         """Solve on ever finer meshes."""
         best = None
         while True:
-            problem, self.is_last_mesh = meshes.current, meshes.is_last
+            problem, self._is_last_mesh = meshes.current, meshes.is_last
             iterate = self.solve_on_mesh(problem)
-            if best is None or _expected(iterate) <= _expected(best[0]) or best[0].errors.objection:
+            least = inf if best is None else best[0].errors.expected_bound
+            if best is None or iterate.errors.expected_bound <= least or best[0].errors.objection:
                 best = iterate, problem, None if self._is_tight else len(self.history) - 1
             if self._tolerance.is_met(iterate.errors):
                 return LoopResult(iterate)
@@ -180,10 +181,10 @@ class AdaptiveLoop[T: Iterate]:
         return iterate
 
     def _must_tighten(self, errors: ErrorComponents) -> bool:
-        if self.is_last_mesh or errors.gains is None or errors.bound <= errors.roundoff:
+        if self._is_last_mesh or errors.gains is None or errors.bound <= errors.roundoff:
             return True
-        share, target = min(errors.gains.bound, 1.0), self._tolerance.target(errors)
-        return share < _MISLEADING or share * errors.bound <= _NEAR * target
+        is_near = errors.expected_bound <= _NEAR * self._tolerance.target(errors)
+        return is_near or errors.gains.bound < _MISLEADING
 
     def _is_linearized(self, errors: ErrorComponents, epsilon: float) -> bool:
         allowed = self._allowed.linearization(errors, epsilon)
@@ -216,8 +217,3 @@ class AdaptiveLoop[T: Iterate]:
         )
         self.history.append(row)
         self._report(row)
-
-
-def _expected(iterate: Iterate) -> float:
-    """Its bound once it is tightened."""
-    return iterate.errors.bound * (iterate.errors.gains or Gains()).bound

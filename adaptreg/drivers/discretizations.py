@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_sum
-from adaptreg.control.components import ErrorComponents, Gains
+from adaptreg.control.components import ErrorComponents
 from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 from adaptreg.control.degrees import Smoothness, first_degree, next_degree
 from adaptreg.drivers.adaptive_meshes import AdaptiveMeshes
@@ -124,7 +124,7 @@ class Discretizations[T: StationaryIterate]:
 
     def _reduction(self, errors: ErrorComponents) -> float:
         """The tolerance over the bound, or 1 if the indicators predict nothing."""
-        expected = errors.bound * (errors.gains or Gains()).bound
+        expected = errors.expected_bound
         # The indicators of an objection have another scale, and no goal.
         is_unresolved = bool(errors.objection) or expected > _UNRESOLVED * errors.size
         if not self.current.bounds_error:

@@ -24,7 +24,7 @@ class IndicatorPrediction:
         cells: The mesh.
         squares: (n,), the squared indicators.
         degree: That of the solution.
-        earlier: The prediction from the last solve, carried to this mesh.
+        earlier: The prediction from the last solve at this degree, carried to this mesh.
 
     Attributes:
         squares: (n,), those on the current mesh.
@@ -34,7 +34,7 @@ class IndicatorPrediction:
     def __init__(
         self, cells: Cells, squares: np.ndarray, degree: int, earlier: "IndicatorPrediction | None"
     ) -> None:
-        self._cells, self.squares, self._degree = cells, squares, degree
+        self._cells, self.squares = cells, squares
         self.order = degree / cells.dim
         vertex_map, vertices = cells.mesh.topology.index_map(0), cells.entities(0)
         sums = [
@@ -48,7 +48,6 @@ class IndicatorPrediction:
                 fall, shrinkage = (earlier._table - self._table)[:, 1:].T
                 is_measured = (shrinkage > np.log(_MIN_SHRINKAGE)) & np.isfinite(fall)
                 rates = np.maximum(fall / shrinkage, _MIN_RATE)
-                is_measured &= earlier._degree == degree
                 self._table[:, 0] = np.where(is_measured, rates, earlier._table[:, 0])
 
     @property
