@@ -113,6 +113,7 @@ class EnergyEstimator:
         states: Sequence[TermState] = (),
         *,
         is_lifted: bool = False,
+        plain: np.ndarray | None = None,
     ) -> ErrorBound:
         """Bound the error of a function u_h.
 
@@ -124,11 +125,12 @@ class EnergyEstimator:
                 spends more, on quadrature and on sharp data terms.
             states: Those of the monotone terms, at u_h and at that flux.
             is_lifted: Whether the error is that of u_h + w, at which the `states` then are.
+            plain: As for `MaterialMap.accurate_means`.
         """
         comm, volumes = self._cells.comm, self._cells.volumes
         accurate = means is None
         if means is None:
-            means = self.materials.accurate_means(gradient, flux, self._everywhere)
+            means = self.materials.accurate_means(gradient, flux, self._everywhere, plain)
         terms = self.term_gaps(states)
         gaps = 2 * volumes * means[:, GAP] + (terms.squares if terms else 0.0)
         typical = global_sum(comm, gaps) / global_sum(comm, len(volumes)) if accurate else None

@@ -29,7 +29,10 @@ def as_density(
         np.zeros(len(where)) + part for part in (datum.rms, datum.peak, datum.error)
     )
     if datum.degree == 0 and sides is None and highest == mapping.weight_degree and not peak.any():
-        return Expansion(dim, mapping.times_weight(datum.modes), rms, peak, datum.caveat)
+        # On nearly straight cells the higher modes are too small to be worth a richer flux.
+        is_bent = mapping.axis is not None or global_any(cells.comm, mapping.is_strongly_curved)
+        modes, rms, peak = mapping.times_weight(datum.modes, highest if is_bent else degree)
+        return Expansion(dim, modes, rms, peak, datum.caveat)
     modes = padded(datum.modes, table.shape[1])
     smooth = rule.projector(EXTRA_DEGREES).T @ polynomials(EXTRA_DEGREES, rule.points).T
     for some in (rows[chunk] for chunk in chunks(len(rows), 1 + 2**16 // len(hats))):

@@ -26,7 +26,7 @@ from adaptreg.materials.duality_gap import (
     MISMATCH,
     GapDerivatives,
 )
-from adaptreg.materials.linear import linear_materials
+from adaptreg.materials.linear import LinearMaterial, linear_materials
 from adaptreg.materials.nonlinear import NonlinearMaterial
 from adaptreg.materials.probing import check_convex
 from adaptreg.mesh.domain import Domain, cells_of
@@ -85,6 +85,12 @@ class MaterialMap:
         return not (self.nonlinear or self.varies)
 
     @property
+    def is_piecewise_constant(self) -> bool:
+        """Whether the gap is such a polynomial but for the smooth map of curved cells."""
+        is_constant = all(isinstance(m, LinearMaterial) and not m.is_sampled for m in self)
+        return is_constant and self.cells.mapping.axis is None
+
+    @property
     def varies(self) -> bool:
         """Whether a law, once it is pulled back, changes within cells."""
         return bool(self.cells.mapping) or any(material.varies for material in self)
@@ -124,22 +130,34 @@ class MaterialMap:
         return means
 
     def accurate_means(
-        self, gradient: np.ndarray, flux: CellModes, where: np.ndarray
+        self,
+        gradient: np.ndarray,
+        flux: CellModes,
+        where: np.ndarray,
+        plain: np.ndarray | None = None,
     ) -> np.ndarray:
         """Like `means`, with the estimated error of the quadrature added to the gap.
 
         A kink makes the gap rough inside a cell, and where the bound is sharp even a small
-        quadrature error would take it below the true error.
+        quadrature error would take it below the true error. If it `is_piecewise_constant`, the
+        `plain` means by the rule for straight cells save all but one pass over the curved ones.
         """
         comm, dim = self.cells.comm, self.cells.dim
         degree = 2 * degree_of(dim, max(gradient.shape[1], flux.shape[1]))
         if self.is_quadratic:
             return self.means(gradient, flux, degree, where=where)
-        means = self.means(gradient, flux, degree + 2, where=where)
         is_exact = np.array([not (m.varies or isinstance(m, NonlinearMaterial)) for m in self])
-        check, rule = means[:, GAP].copy(), nodal_quadrature(dim, degree + 1)
-        for rows in self.batches(np.flatnonzero(~is_exact[self.indices[where]])):
-            check[rows] = self.means(gradient[rows], flux[rows], rule, where=where[rows])[:, GAP]
+        inexact = self.batches(np.flatnonzero(~is_exact[self.indices[where]]))
+        if plain is not None:
+            means, check = plain[:, :4].copy(), plain[:, GAP]
+            for rows in inexact:
+                means[rows] = self.means(gradient[rows], flux[rows], degree + 2, where=where[rows])
+        else:
+            means = self.means(gradient, flux, degree + 2, where=where)
+            check, rule = means[:, GAP].copy(), nodal_quadrature(dim, degree + 1)
+            for rows in inexact:
+                found = self.means(gradient[rows], flux[rows], rule, where=where[rows])
+                check[rows] = found[:, GAP]
         errors, volumes = np.abs(means[:, GAP] - check), self.cells.volumes[where]
         count = global_sum(comm, len(where))
         typical = global_sum(comm, means[:, GAP] * volumes) / max(count, 1)

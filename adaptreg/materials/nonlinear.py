@@ -175,8 +175,10 @@ class NonlinearMaterial:
 
     def _points(self, rule: Rule, table: np.ndarray, cells: np.ndarray) -> CellPoints:
         mapping = self.cells.mapping
-        coordinates = self.cells.push_forward(rule.points, cells if self.varies else cells[:0])
-        points = CellPoints(table, rule.weights, coordinates.transpose(1, 2, 0).copy())
+        coordinates = np.zeros((0, len(rule.weights), 3))
+        if self.varies:
+            coordinates = self.cells.push_forward(rule.points, cells).transpose(1, 2, 0).copy()
+        points = CellPoints(table, rule.weights, coordinates)
         return points.mapped(mapping, rule, cells) if mapping.is_mapped[cells[:1]].any() else points
 
     def bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from adaptreg.common.jit import chunks, kernel, kernel_array, rows_of
 from adaptreg.mesh.axis import Axis
 from adaptreg.mesh.simplex import (
     CELL_TYPES,
+    Rule,
     barycentric,
     derivative_modes,
     hat_modes,
@@ -120,8 +121,10 @@ class GeometryMap:
         return x
 
     def modes(self, cells: np.ndarray) -> np.ndarray:
-        """(m, modes, dim² + 1): those of the entries of D, and then of 2πr or of 1."""
+        """(m, modes, dim² + 1): those of D's entries, then of 2πr or of 1. It may be a view."""
         dim, rows = self._dim, self._rows[cells]
+        if self.axis is None and len(rows) and rows[0] >= 0 and (np.diff(rows) == 1).all():
+            return self._modes[rows_of(rows)]
         modes = self._modes.take(rows, axis=0)
         if self.axis is not None:
             modes[:, : dim + 1, -1] += 2 * np.pi * self.axis.radii[cells] @ hat_modes(dim).T
@@ -141,14 +144,26 @@ class GeometryMap:
     @cached_property
     def weight_modes(self) -> np.ndarray:
         """(n, modes), those of w."""
-        return self.times_weight(np.ones((len(self._nodes), 1)))
+        return self.times_weight(np.ones((len(self._nodes), 1)), self.weight_degree)[0]
 
-    def times_weight(self, constants: np.ndarray) -> np.ndarray:
-        """(n, modes), those of w times the `constants` (n, 1)."""
-        modes = np.zeros((len(constants), self._mapped_weights.shape[1]))
+    def times_weight(
+        self, constants: np.ndarray, degree: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The modes of w times `constants` (n, 1) up to a `degree`, and the rest's rms and peak."""
+        size = mode_count(self._dim, min(degree, self.weight_degree))
+        kept, rest = np.hsplit(self._mapped_weights, [size])
+        modes, rms = np.zeros((len(constants), size)), np.zeros(len(constants))
         modes[:, :1], mapped = constants, rows_of(np.flatnonzero(self.is_mapped))
-        modes[mapped] = constants[mapped] * self._mapped_weights
-        return modes
+        modes[mapped] = constants[mapped] * kept
+        rms[mapped] = np.abs(constants[mapped, 0]) * np.sqrt(np.einsum("cm,cm->c", rest, rest))
+        # A polynomial lies between its least and its largest Bernstein coefficient.
+        table = to_bernstein(self._dim, self.weight_degree)[size:]
+        return modes, rms, rms * np.linalg.norm(table, axis=0).max()
+
+    @property
+    def is_strongly_curved(self) -> bool:
+        """Whether D is far from the identity on any cell of this rank."""
+        return len(self._strong) > 0
 
     @cached_property
     def mean_weights(self) -> np.ndarray:
@@ -201,25 +216,21 @@ class GeometryMap:
         projector = rule.projector(self.weight_degree)
         modes = np.empty((len(mapped), len(projector)))
         for chunk in chunks(len(mapped), 1 + 2**16 // len(rule.weights)):
-            # Entry by entry over all cells, this is several times faster than `at`.
-            maps = self.modes(mapped[chunk]).transpose(2, 1, 0)
-            *entries, factors = polynomials(self.degree, rule.points)[:, : maps.shape[1]] @ maps
+            *entries, factors = self._entries(mapped[chunk], rule)
             modes[chunk] = (np.abs(_determinant(entries)) * factors).T @ projector.T
         return modes
 
     @cached_property
     def _modes(self) -> np.ndarray:
         """The `modes` on the curved cells and on one straight cell, less the straight radius."""
-        dim, count = self._dim, len(self.curved)
+        dim = self._dim
         lower, size = (mode_count(dim, self.degree - k) for k in (1, self.axis is None))
-        table = derivative_modes(dim, self.degree).reshape(-1, dim, lower)
-        wide = np.einsum("mkn,ij->minjk", table, np.eye(dim)).reshape(len(table) * dim, -1)
-        slopes = (self.displacements.reshape(count, len(wide)) @ wide).reshape(
-            count, lower * dim, dim
-        )
-        gradients = transformed(slopes, self._inverses[self.curved], False)
-        modes = np.zeros((count + 1, size, dim * dim + 1))
-        modes[:-1, :lower, :-1] = gradients.reshape(count, lower, dim * dim)
+        table = derivative_modes(dim, self.degree).reshape(-1, dim * lower)
+        modes = np.zeros((len(self.curved) + 1, size, dim * dim + 1))
+        if len(self.curved):
+            _fill_gradients(
+                kernel_array(table), self.displacements, self._inverses, self.curved, modes
+            )
         modes[:, 0, : -1 : dim + 1] += 1
         if self.axis is None:
             modes[:, 0, -1] = 1
@@ -249,8 +260,13 @@ class GeometryMap:
         if not len(self.curved):
             return np.zeros((0, mode_count(dim, degree)))
         rule = quadrature(dim, 2 * degree)
-        jacobians = self.at(self.curved[self._strong], barycentric(rule.points)).jacobians
-        return np.linalg.det(jacobians) @ rule.projector(degree).T
+        *entries, _ = self._entries(self.curved[self._strong], rule)
+        return _determinant(entries).T @ rule.projector(degree).T
+
+    def _entries(self, cells: np.ndarray, rule: Rule) -> np.ndarray:
+        """(dim² + 1, q, m), the `modes` at a rule's points. This is far faster than `at`."""
+        maps = self.modes(cells).transpose(2, 1, 0)
+        return polynomials(self.degree, rule.points)[:, : maps.shape[1]] @ maps
 
 
 @cache
@@ -289,18 +305,50 @@ def _offsets(
         np.empty(len(dofmap), np.int32),
         np.empty((len(dofmap), (len(hats) - dim - 1) * dim)),
     )
+    corners = np.zeros((4, 3))
     for c in range(len(dofmap)):
         is_curved = False
+        for vertex in range(dim + 1):
+            for axis in range(3):
+                corners[vertex, axis] = x[dofmap[c, vertex], axis]
         for node in range(dim + 1, len(hats)):
+            row = dofmap[c, node]
+            first, second, third = x[row, 0], x[row, 1], x[row, 2]
+            for vertex in range(dim + 1):
+                first -= hats[node, vertex] * corners[vertex, 0]
+                second -= hats[node, vertex] * corners[vertex, 1]
+                third -= hats[node, vertex] * corners[vertex, 2]
+            is_curved |= max(abs(first), abs(second), abs(third)) > floor
             for axis in range(dim):
-                offset = x[dofmap[c, node], axis]
-                for vertex in range(dim + 1):
-                    offset -= hats[node, vertex] * x[dofmap[c, vertex], axis]
-                is_curved |= abs(offset) > floor
+                offset = first if axis == 0 else second if axis == 1 else third
                 offsets[count, (node - dim - 1) * dim + axis] = offset * (abs(offset) > floor)
         curved[count] = c
         count += is_curved
     return curved[:count].copy(), offsets[:count]
+
+
+@kernel
+def _fill_gradients(
+    table: np.ndarray,
+    displacements: np.ndarray,
+    inverses: np.ndarray,
+    curved: np.ndarray,
+    modes: np.ndarray,
+) -> None:
+    """The modes of D − I, from the `table` (modes, dim × lower modes) of reference derivatives."""
+    dim, slopes = displacements.shape[2], np.empty(table.shape[1])
+    lower = len(slopes) // dim
+    for row in range(len(curved)):
+        for i in range(dim):
+            slopes[:] = 0.0
+            for m in range(1, len(table)):
+                for k in range(len(slopes)):
+                    slopes[k] += displacements[row, m, i] * table[m, k]
+            for k in range(dim):
+                for j in range(dim):
+                    inverse = inverses[curved[row], k, j]
+                    for n in range(lower):
+                        modes[row, n, i * dim + j] += slopes[k * lower + n] * inverse
 
 
 @kernel

@@ -124,23 +124,36 @@ def _numbering(
             ghosts.append((numbers[:, None] + within).ravel())
             owners.append(np.repeat(maps[d].owners, size))
             starts = np.append(starts, later)
-        entities = topology.connectivity(dim, d).array.reshape(
-            len(dofmap), -1 if len(dofmap) else 0
-        )
-        pairs = zip(
-            entities.T, element.entity_dofs[d], basix.topology(element.cell_type)[d], strict=False
-        )
-        for entity, dofs, ends in pairs:
-            # The nodes of an edge run from its vertex with the lower global number.
-            is_reversed = (vertices[:, ends[0]] > vertices[:, ends[-1]]) * (d == 1 < dim)
-            for k, dof in enumerate(dofs):
-                dofmap[:, dof] = starts[entity] + np.where(is_reversed, size - 1 - k, k)
+        dofs = np.array(element.entity_dofs[d], dtype=np.int32)
+        ends = np.array(basix.topology(element.cell_type)[d], dtype=np.int32)
+        ends = ends[:, [0, -1 if d == 1 < dim else 0]].copy()
+        entities = np.array(topology.connectivity(dim, d).array).reshape(-1, len(dofs))
+        _number_nodes(entities, starts.astype(np.int32), vertices, ends, dofs, dofmap)
         first += size * count
     remote = (
         np.concatenate([np.zeros(0, np.int64), *ghosts]),
         np.concatenate([np.zeros(0, np.int32), *owners]),
     )
     return IndexMap(comm, owned, *remote, _TAG), dofmap
+
+
+@kernel
+def _number_nodes(
+    entities: np.ndarray,
+    starts: np.ndarray,
+    vertices: np.ndarray,
+    ends: np.ndarray,
+    dofs: np.ndarray,
+    dofmap: np.ndarray,
+) -> None:
+    """The nodes of an entity run from that of its `ends` which has the lower global number."""
+    size = dofs.shape[1]
+    for c in range(len(entities)):
+        for e in range(len(dofs)):
+            is_reversed = vertices[c, ends[e, 0]] > vertices[c, ends[e, 1]]
+            for k in range(size):
+                step = size - 1 - k if is_reversed else k
+                dofmap[c, dofs[e, k]] = starts[entities[c, e]] + step
 
 
 @kernel

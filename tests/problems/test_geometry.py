@@ -12,6 +12,7 @@ from scipy.special import j0, jn_zeros
 
 import adaptreg as ar
 from adaptreg.gallery import _meshes
+from adaptreg.mesh.domain import cells_of
 
 import meshes
 import oracles
@@ -72,6 +73,18 @@ def test_the_flow_rate_of_a_disc_of_24_quadratic_sides():
     assert result.at((0.54, 0.72), "flux") == pytest.approx([0.27, 0.36], abs=2e-3)
     with pytest.raises(ar.InputError, match="outside"):
         result.at((0.6, 0.801))
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_bound_stays_sharp_where_cells_are_nearly_straight(degree):
+    """Those keep fewer modes of their weight, and their gap is integrated once more only."""
+    problem = diffusion(quadratic_disc().curved(ROUND), source=1, dirichlet=0)
+    with pytest.warns(RuntimeWarning, match="max_dofs"):
+        result = ar.solve(problem, degree=degree, refine="uniform", rtol=1e-9, max_dofs=4000)
+    slope = ufl.grad(result.u) + ufl.SpatialCoordinate(result.domain.mesh) / 2
+    error = oracles.assembled(slope**2 * ufl.dx(degree=10)) ** 0.5
+    assert not cells_of(result.domain).mapping.is_strongly_curved
+    assert error <= result.estimate.bound < 1.2 * error
 
 
 def test_a_result_on_a_polygon_says_so():

@@ -88,14 +88,17 @@ class ConformingDiffusion(DiffusionDiscretization):
         bound = iterate.error_bound
         is_changed = flux is not iterate.flux or states is not iterate.states
         if is_changed or not self._materials.is_quadratic or errors.data:
-            bound = self._estimator.bound(gradient, self._modes(flux), self._lifting, None, states)
+            modes, plain = self._modes(flux), iterate.means if flux is iterate.flux else None
+            bound = self._estimator.bound(gradient, modes, self._lifting, None, states, plain=plain)
             bound = self._with_slip(bound, states)
         changes = {"discretization": min(errors.discretization, bound.gap), "gains": Gains()}
         tight = bound.components(**vars(errors) | changes)
         pairs = ((getattr(tight, name), getattr(errors, name)) for name in Gains._fields)
         gains = Gains(*(min(new / old, 1.0) if 0 < old < np.inf else 1.0 for new, old in pairs))
         self._gains, self._gains_dofs = gains, self.dofs
-        return replace(iterate, flux=flux, states=states, error_bound=bound, errors=tight)
+        return replace(
+            iterate, flux=flux, states=states, error_bound=bound, errors=tight, means=None
+        )
 
     def with_quantities(self, iterate: DiffusionIterate, goal: Goal) -> DiffusionIterate:
         solves, self._adjoints = self._adjoints or self._start_adjoints(goal), {}
@@ -237,7 +240,11 @@ class ConformingDiffusion(DiffusionDiscretization):
         errors = bound.components(
             roundoff=roundoff, gains=gains, **parts, **self._solver_statistics()
         )
-        return DiffusionIterate(values, bound, errors, scales, eps, self, update, flux, states)
+        is_kept = self._cells.mapping and self._materials.is_piecewise_constant
+        kept = means if is_kept else None
+        return DiffusionIterate(
+            values, bound, errors, scales, eps, self, update, flux, states, kept
+        )
 
     def _equilibrate(self, update: NewtonUpdate, weights: np.ndarray) -> FluxState:
         """Its flux, along with those of the adjoint solutions that have none yet."""

@@ -31,13 +31,15 @@ from adaptreg.result import Estimate, ExtraNorms
 class DiffusionIterate(NodalIterate):
     """An iterate, with the `update` that led to it and its equilibrated `flux`, as coefficients.
 
-    Its `states` hold what that flux carries through the Robin sides.
+    Its `states` hold what that flux carries through the Robin sides. It keeps the `means` of its
+    gap if they will serve `tighten`.
     """
 
     discretization: "StationaryDiscretization[DiffusionIterate]"
     update: NewtonUpdate
     flux: np.ndarray
     states: tuple[TermState, ...] = ()
+    means: np.ndarray | None = None
 
 
 class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
