@@ -1,10 +1,13 @@
 """The constants on components of the mesh without a Dirichlet value: the null space."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_any
 from adaptreg.fem.projection import Expansion, Loads
+from adaptreg.fem.pullback import as_density
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.mesh.components import ConnectedComponents
 from adaptreg.mesh.geometry import describe_point
@@ -35,8 +38,8 @@ class NeumannNullspace:
         self.pinned_dofs = self._by_dofs.pinned_dofs(self._is_floating)
         self.exists = bool(self._is_closed.any())
 
-    def enforce_compatibility(self, loads: Loads) -> None:
-        """Refuse data whose integral is not zero, and remove quadrature errors from the source."""
+    def enforce_compatibility(self, loads: Loads) -> Loads:
+        """Refuse data whose integral is not zero. A small one is taken evenly from the source."""
         (source, sides, inflow), cells, components = loads, self._space.cells, self._by_facets
         adjacent, areas, totals = cells.split(sides)[0], cells.areas(sides), components.totals
 
@@ -57,9 +60,10 @@ class NeumannNullspace:
                 f"({100 * abs(net[index]) / size[index]:.3g}% of their size). Balance them, or "
                 "give a dirichlet value or a robin condition."
             )
-        source.modes[:, 0] -= (net / totals(cells.measures))[components.of_cells] * (
-            cells.mapping.mean_weights
-        )
+        means = (net / totals(cells.measures))[components.of_cells, None]
+        constant = replace(Expansion.zero(cells.dim, cells.count), modes=means)
+        removed = as_density(cells, constant, self._space.degree)
+        return loads._replace(source=source.plus(-1.0, removed))
 
     def without_mean(self, weight: Expansion) -> Expansion:
         """The weight for which ∫ weight v is the same, with v less its floating means."""

@@ -368,3 +368,19 @@ def test_inflows_that_balance_on_the_circle_are_accepted_on_its_cells():
     assert result.at((0, 0)) == pytest.approx(1 / 4, rel=1e-3)
     with pytest.raises(ar.InputError, match="incompatible"):
         ar.solve(diffusion(quadratic_disc(), source=2.002, neumann=-1))
+
+
+@pytest.mark.parametrize("kind", [diffusion, ar.ReactionDiffusion])
+@pytest.mark.parametrize("height", [0.1, 0.004])
+def test_a_small_imbalance_is_taken_evenly_from_the_true_cells(kind, height):
+    def bump(x):
+        inside = np.sin(pi * x).prod(axis=1, keepdims=True)
+        return x + height * inside * np.column_stack([np.cos(5 * x[:, 1]), np.sin(4 * x[:, 0])])
+
+    square = meshes.with_faces(curved.bent(*meshes.box_arrays(2, 3), 2, bump))
+    problem = kind(square, source=1.0001, neumann={"x0": -1})
+    result = ar.solve(problem, degree=4, refine=None, quantities={"end": ar.Mean("x1")})
+    # u = x − x²/2 − 1/3
+    assert encloses(result.quantities["end"], 1 / 6, 1e-13)
+    slope = ufl.grad(result.u) - ufl.as_vector([1 - ufl.SpatialCoordinate(square.mesh)[0], 0])
+    assert oracles.assembled(slope**2 * ufl.dx(degree=14)) ** 0.5 <= result.estimate.bound + 1e-13

@@ -84,7 +84,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         may_float = coarser is None or coarser._nullspace is not None
         if may_float and (nullspace := NeumannNullspace(space, fixing_sides)).exists:
             self._nullspace = nullspace
-            nullspace.enforce_compatibility(loads)
+            self._loads = loads = nullspace.enforce_compatibility(loads)
         load = space.load_of(loads, self._drift, degree)
         if coarser is None and self._robin is not None:
             self._offset = self._robin.offset = self._first_level(self._robin, load, values)

@@ -100,7 +100,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         self._nullspace: NeumannNullspace | None = None
         if not coefficients.reactions and self._dual.is_floating.any():
             self._nullspace = NeumannNullspace(space, fixing_sides)
-            self._nullspace.enforce_compatibility(self._loads)
+            self._loads = self._nullspace.enforce_compatibility(self._loads)
         # Multigrid and the user's method are for definite matrices, which the Jacobian need not be.
         method = LinearMethod("direct", context.method.precision, symmetric=False)
         self._residual = DiscreteResidual(fields, coefficients, self._loads, fixed, method, robin)
