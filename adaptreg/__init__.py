@@ -36,6 +36,7 @@ from adaptreg.problems.diffusion.problem import Diffusion
 from adaptreg.problems.heat.problem import Heat
 from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
 from adaptreg.problems.richards.problem import Richards
+from adaptreg.problems.richards.roots import Roots
 from adaptreg.quantities.definitions import Energy, Integral, Mean, Outflow, Value
 from adaptreg.result import ConvergenceError, Estimate, Result
 
@@ -59,6 +60,7 @@ __all__ = [
     "ReactionDiffusion",
     "Result",
     "Richards",
+    "Roots",
     "TimeSeries",
     "Value",
     "box",

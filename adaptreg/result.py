@@ -12,10 +12,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from adaptreg.balance import Balance, describe_balance
 from adaptreg.common.errors import InputError
 from adaptreg.control.components import BoundComponents, QuantityEstimate, Row, components_of
 from adaptreg.control.degrees import SUGGESTION
-from adaptreg.control.time_steps import TimeRow
+from adaptreg.control.packed_records import unpacking
+from adaptreg.control.time_history import TimeRow
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.point_evaluation import evaluate_at
 from adaptreg.fem.vtk import write_pvd
@@ -26,43 +28,6 @@ _MAX_LINES = 10
 # A run is long from so many unknowns, summed over its solves.
 _LONG_RUN = 50_000
 _COLUMNS = ("bound", "discretization", "data", "regularization", "linearization", "algebraic")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Balance:
-    """Volumes of water from time 0 to `time`. In two dimensions they are areas, in one lengths.
-
-    Attributes:
-        storage_change: What the soil has gained.
-        inflow: By boundary name, what the conditions given there have let in, less what they let
-            out. No water is counted twice, and "other" stands for a boundary without a name.
-        source: What the sources have added.
-        runoff: What was refused or given up where it rains. It is not part of `inflow`.
-        moved: The water that has crossed the boundary, come from a source or changed its place.
-        history: The balance at time 0 and after each step. Only a result's balance has one.
-    """
-
-    time: float = 0.0
-    storage_change: float = 0.0
-    inflow: Mapping[str | int, float]
-    source: float = 0.0
-    runoff: float = 0.0
-    moved: float = 0.0
-    history: Sequence["Balance"] = field(default=(), repr=False)
-
-    @property
-    def error(self) -> float:
-        """The storage change, less the inflows and the source."""
-        return self.storage_change - sum(self.inflow.values()) - self.source
-
-    def _summary(self) -> str:
-        terms = [f"{amount:+.6g} through {name}" for name, amount in self.inflow.items() if amount]
-        terms += [f"{self.source:+.6g} from sources"] * bool(self.source)
-        runoff = f" Runoff: {self.runoff:.6g}." * bool(self.runoff)
-        return (
-            f"The soil has gained {self.storage_change:.6g} of water"
-            f"{': ' * bool(terms)}{', '.join(terms)}.{runoff} Unaccounted for: {self.error:.0e}."
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -245,7 +210,8 @@ def _rounded_up(bound: float) -> str:
 class Snapshot:
     """The solution `u` at one `time`, and from `Richards` the water content and the balance.
 
-    `indicators` has each cell's share of the estimate of the step that ends there.
+    `flux` is the conservative flux of the step that ends there, and so None at time 0. `indicators`
+    has each cell's share of that step's estimate.
     """
 
     time: float
@@ -253,6 +219,7 @@ class Snapshot:
     water_content: fem.Function | None = None
     balance: Balance | None = None
     indicators: fem.Function | None = None
+    flux: fem.Function | None = None
 
     def at(self, points: Any, field: str = "u") -> Any:
         """The solution at some points. See `Result.at`.
@@ -260,10 +227,31 @@ class Snapshot:
         Note:
             Collective.
         """
-        functions = {"u": self.u, "water_content": self.water_content}
+        functions = {"u": self.u, "flux": self.flux, "water_content": self.water_content}
         return evaluate_at(Cells(self.u.function_space.mesh), functions, points, field)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Probe:
+    """The solution at one `point`, as arrays with an entry for each step. All ranks have them.
+
+    Attributes:
+        time: The end of each step.
+        u: The solution then.
+        flux: (steps, dim), as in a `Snapshot`.
+        water_content: From `Richards`, θ.
+        date: The dates of the times, if the problem has a `TimeSeries` with dates.
+    """
+
+    point: tuple[float, ...]
+    time: np.ndarray
+    u: np.ndarray
+    flux: np.ndarray
+    water_content: np.ndarray | None = None
+    date: np.ndarray | None = None
+
+
+@unpacking("history")
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
     """A solution with its error bound. It prints as a table, on rank 0.
@@ -282,6 +270,7 @@ class Result:
         balance: From `Richards`, where the water has come from.
         continuation: From `evolve`, what it needs to go on from here. Its content is private.
         reason: Why the run has not converged, or "".
+        probes: From `evolve`, a `Probe` for each of its `probes`, by name.
     """
 
     u: fem.Function
@@ -296,6 +285,7 @@ class Result:
     balance: Balance | None = None
     continuation: dict[str, Any] | None = None
     reason: str = ""
+    probes: Mapping[str, Probe] = field(default_factory=dict, hash=False)
 
     @property
     def quantities(self) -> Mapping[str, QuantityEstimate]:
@@ -345,13 +335,13 @@ class Result:
     def write(self, path: str | PathLike[str]) -> None:
         """Write the solution, the flux and the indicators for ParaView, to a ".pvd" file.
 
-        The water content goes with them, and the snapshots become a time series.
+        The water content goes with them, and the snapshots become a time series with their fluxes.
 
         Note:
             Collective.
         """
-        series = {s.time: (s.u, [s.water_content]) for s in snapshots_of(self)}
-        series[max(series)][1].extend([self.flux, self.estimate.indicators])
+        series = {s.time: (s.u, [s.water_content, s.flux]) for s in snapshots_of(self)}
+        series[max(series)][1].append(self.estimate.indicators)
         write_pvd(path, series)
 
     def _table(self) -> list[tuple[str, ...]]:
@@ -367,7 +357,7 @@ class Result:
             ended = self.converged or self.time == (self.continuation or {}).get("t_end")
             verdict = f"{'Reached' if ended else 'STOPPED at'} t = {self.time:g}"
             verdict += ", but NOT the tolerance," * (ended and not self.converged)
-        balance = [] if self.balance is None else [self.balance._summary()]
+        balance = [] if self.balance is None else [describe_balance(self.balance)]
         verdict = f"{verdict} after {len(self.history)} solves. {self.reason}".rstrip()
         advice = [SUGGESTION] * (self._is_long_at_degree_one() and SUGGESTION not in self.reason)
         claim, *quantities = self.estimate._lines()
@@ -402,7 +392,9 @@ class UnsolvableError(InputError, ConvergenceError):
 
 def snapshots_of(result: Result) -> list[Snapshot]:
     """The snapshots and the end of a run, once for each time and in order."""
-    last = Snapshot(result.time or 0.0, result.u, result.water_content, result.balance)
+    last = Snapshot(
+        result.time or 0.0, result.u, result.water_content, result.balance, flux=result.flux
+    )
     earlier = {s.time: s for s in result.snapshots if s.time < last.time}
     return [*(earlier[time] for time in sorted(earlier)), last]
 

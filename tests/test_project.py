@@ -15,6 +15,7 @@ LAYERS = [
         "materials",
         "estimators",
         "quantities",
+        "balance",
         "result",
         "io",
         "problems",

@@ -7,7 +7,7 @@ from typing import Self
 
 from mpi4py import MPI
 
-from adaptreg.common.mpi import global_any
+from adaptreg.common.mpi import global_sums
 
 
 class Interrupted(Exception):
@@ -33,7 +33,7 @@ class Interrupts:
 
     def is_requested(self) -> bool:
         """Whether any rank has been interrupted. Collective."""
-        return global_any(self._comm, self._requested)
+        return global_sums(self._comm, [self._requested])[0] > 0
 
     def catching[R](self, report: Callable[[R], object]) -> Callable[[R], None]:
         """The same function, with a `KeyboardInterrupt` from it counted as Ctrl-C."""
@@ -46,11 +46,12 @@ class Interrupts:
 
         return caught
 
-    def polling[R](self, report: Callable[[R], object]) -> Callable[[R], None]:
+    def polling[R](self, report: Callable[[R], object] | None) -> Callable[[R], None]:
         """Like `catching`, but the function is collective and raises `Interrupted` after Ctrl-C."""
 
         def poll(row: R) -> None:
-            self.catching(report)(row)
+            if report is not None:
+                self.catching(report)(row)
             if self.is_requested():
                 raise Interrupted
 

@@ -32,6 +32,28 @@ kernel: Callable[[Any], Any] = numba.njit(
 subkernel: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, _nrt=False)
 """Compile a function that only kernels call. It cannot allocate, and so counts no references."""
 
+inlined: Callable[[Any], Any] = numba.njit(
+    error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=True
+)
+"""A `subkernel` that takes tuples of many arrays, which a call would have to copy."""
+
+
+def fixed_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` whose arguments must always have the types of its first call.
+
+    They are not checked again, since for tuples of arrays that takes longer than a small problem.
+    """
+    dispatcher, compiled = kernel(function), None
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            compiled = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return compiled(*arguments)
+
+    return call
+
 
 def jit_with_retry[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
     """Run FFCx through `build`, past another job that compiles the same or was killed at it.

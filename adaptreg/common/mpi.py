@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from math import isnan, nan
 from typing import Any
@@ -43,7 +43,12 @@ def warn(comm: MPI.Comm, message: str) -> None:
 
 def global_sum(comm: MPI.Comm, values: Any) -> float:
     """The sum of all entries on all ranks."""
-    return _allreduce(comm, MPI.SUM, float(np.sum(values)))[0]
+    return _allreduce(comm, MPI.SUM, float(np.add.reduce(values, axis=None)))[0]
+
+
+def global_sums(comm: MPI.Comm, numbers: Sequence[float]) -> Sequence[float]:
+    """The sum over all ranks of each of some `numbers`, by one reduction."""
+    return numbers if comm.size == 1 else _allreduce(comm, MPI.SUM, *numbers)
 
 
 def global_max(comm: MPI.Comm, values: Any, default: float = 0.0) -> float:
@@ -98,10 +103,11 @@ def global_indices(index_map: IndexMap) -> np.ndarray:
 
 
 def _allreduce(comm: MPI.Comm, operation: MPI.Op, *numbers: float) -> list[float]:
+    if comm.size == 1:
+        return list(map(float, numbers))
     # Through a buffer this is one collective. mpi4py's allreduce pickles, and takes two.
     buffer = np.array(numbers, dtype=float)
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, buffer, operation)
+    comm.Allreduce(MPI.IN_PLACE, buffer, operation)
     return buffer.tolist()
 
 

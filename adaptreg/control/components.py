@@ -177,7 +177,24 @@ def components_of(errors: BoundComponents) -> dict[str, Any]:
     return {part.name: float(getattr(errors, part.name)) for part in fields(BoundComponents)}
 
 
-@dataclass(frozen=True, kw_only=True)
+class StepComponents(NamedTuple):
+    """The estimate of one or more steps in time, and its parts in space and time."""
+
+    bound: float
+    gap: float
+    data: float
+    discretization: float
+    spatial: float
+    temporal: float
+
+    @classmethod
+    def of(cls, residual: float, rest: float, spatial: float, temporal: float) -> "StepComponents":
+        """From the squares of a `StepEstimate`, and the `rest` that its other terms add."""
+        gap, parts = residual**0.5, (spatial**0.5, temporal**0.5)
+        return cls(gap + rest, gap, (rest * (rest + 2 * gap)) ** 0.5, hypot(*parts), *parts)
+
+
+@dataclass(kw_only=True)
 class StepEstimate:
     """What one time step adds to the estimate. All terms but `jump` are squares.
 
@@ -228,8 +245,12 @@ class AccumulatedEstimate:
 
     def add(self, estimate: StepEstimate, spatial: float) -> None:
         """Add a step, whose `spatial` part adds up to this on all ranks."""
-        for name in ("temporal", "residual", "lifting", "jump", "size", "roundoff"):
-            setattr(self, name, getattr(self, name) + getattr(estimate, name))
+        self.temporal += estimate.temporal
+        self.residual += estimate.residual
+        self.lifting += estimate.lifting
+        self.jump += estimate.jump
+        self.size += estimate.size
+        self.roundoff += estimate.roundoff
         self.inner = {name: self.inner[name] + estimate.inner.get(name, 0.0) for name in self.inner}
         self.spatial, self.caveat = self.spatial + spatial, self.caveat or estimate.caveat
         self.final, self.final_size = estimate.final, estimate.final_size
@@ -237,7 +258,7 @@ class AccumulatedEstimate:
     @property
     def bound(self) -> float:
         """The estimate."""
-        return self.residual**0.5 + self.jump + (self.lifting + self.final) ** 0.5
+        return self.components()["bound"]
 
     @property
     def norm(self) -> float:
@@ -246,12 +267,6 @@ class AccumulatedEstimate:
 
     def components(self) -> dict[str, Any]:
         """The estimate and its parts by name."""
-        spatial, temporal, gap = self.spatial**0.5, self.temporal**0.5, self.residual**0.5
-        return {
-            "bound": self.bound,
-            "gap": gap,
-            "data": max(self.bound**2 - gap**2, 0.0) ** 0.5,
-            "discretization": hypot(spatial, temporal),
-            "spatial": spatial,
-            "temporal": temporal,
-        } | {name: square**0.5 for name, square in self.inner.items()}
+        rest = self.jump + (self.lifting + self.final) ** 0.5
+        outer = StepComponents.of(self.residual, rest, self.spatial, self.temporal)._asdict()
+        return outer | {name: square**0.5 for name, square in self.inner.items()}

@@ -7,7 +7,7 @@ loop of Ern and Vohralík (2013). It knows no equation.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from math import isfinite
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from adaptreg.control.components import ErrorComponents, QuantityRow, Row, components_of
 from adaptreg.control.continuation import Continuation
@@ -84,6 +84,17 @@ class LoopResult[T]:
     failure: str = ""
 
 
+class LinearizedSolve(NamedTuple):
+    """One solve on the mesh of a `level`, and the `errors` of its iterate."""
+
+    level: int
+    dofs: int
+    degree: int
+    epsilon: float
+    accepted: bool
+    errors: ErrorComponents
+
+
 class AdaptiveLoop[T: Iterate]:
     """One run of the nested loop.
 
@@ -93,7 +104,7 @@ class AdaptiveLoop[T: Iterate]:
     to the last iterate on each mesh.
 
     Attributes:
-        history: A row for each linearized solve so far.
+        solves: The linearized solves so far.
         best: The iterate with the least bound so far, which may not have been tightened.
     """
 
@@ -101,7 +112,7 @@ class AdaptiveLoop[T: Iterate]:
         self,
         criteria: Criteria,
         tolerance: Tolerance,
-        report: Callable[[Row], object] = lambda row: None,
+        report: Callable[[Row], object] | None = None,
         *,
         is_admissible: Callable[[T], bool] = lambda iterate: True,
         min_iterations: int | None = None,
@@ -112,10 +123,15 @@ class AdaptiveLoop[T: Iterate]:
         self._tolerance, self._report = tolerance, report
         self._allowed = Thresholds(criteria, tolerance)
         self.continuation = Continuation[T](criteria)
-        self.history: list[Row] = []
+        self.solves: list[LinearizedSolve] = []
         self.best: T | None = None
         # Only `run` expects a finer mesh.
         self._level, self._is_last_mesh, self._is_tight = 0, True, True
+
+    @property
+    def history(self) -> list[Row]:
+        """A row for each of the `solves`."""
+        return list(map(self._row, self.solves))
 
     def run(self, meshes: MeshSequence[T]) -> LoopResult[T]:
         """Solve on ever finer meshes."""
@@ -124,7 +140,7 @@ class AdaptiveLoop[T: Iterate]:
             problem, self._is_last_mesh = meshes.current, meshes.is_last
             before, iterate = self.best, self.solve_on_mesh(problem)
             if best is None or _rank(iterate) <= _rank(best[0]) or best[0].errors.objection:
-                best = iterate, problem, None if self._is_tight else len(self.history) - 1
+                best = iterate, problem, None if self._is_tight else len(self.solves) - 1
             if self._tolerance.is_met(iterate.errors):
                 return LoopResult(iterate)
             # Even then a finer mesh may integrate a quantity's weight better.
@@ -137,8 +153,9 @@ class AdaptiveLoop[T: Iterate]:
             if reason := meshes.refine(iterate):
                 iterate, problem, row = best
                 if row is not None:
-                    iterate = problem.tighten(iterate)
-                    self.history[row] = replace(self.history[row], **components_of(iterate.errors))
+                    iterate, solve = problem.tighten(iterate), self.solves[row]
+                    errors = replace(solve.errors, **components_of(iterate.errors))
+                    self.solves[row] = solve._replace(errors=errors)
                 return LoopResult(iterate, "" if self._tolerance.is_met(iterate.errors) else reason)
             self._level += 1
 
@@ -155,8 +172,8 @@ class AdaptiveLoop[T: Iterate]:
             iterate = self._iterate_linear_solver(problem, iterate, epsilon)
             if self._is_admissible(iterate) and self._is_done(iterate.errors, epsilon):
                 self._is_tight = self._must_tighten(iterate.errors)
-                iterate = problem.tighten(iterate) if self._is_tight else iterate
-                if self._is_done(iterate.errors, epsilon, _SLACK):
+                plain, iterate = iterate, problem.tighten(iterate) if self._is_tight else iterate
+                if iterate is plain or self._is_done(iterate.errors, epsilon, _SLACK):
                     iterate = self._enclose(iterate) if self._enclose else iterate
                     self._record(problem, iterate, epsilon)
                     return iterate
@@ -184,7 +201,9 @@ class AdaptiveLoop[T: Iterate]:
         try:
             for iterate in problem.solve_linearized(start, epsilon):
                 errors = iterate.errors
-                if errors.algebraic <= self._allowed.algebraic(errors, epsilon):
+                if errors.algebraic == 0 or errors.algebraic <= self._allowed.algebraic(
+                    errors, epsilon
+                ):
                     break
         except ArithmeticError as error:
             raise Breakdown(str(error)) from error
@@ -219,21 +238,27 @@ class AdaptiveLoop[T: Iterate]:
         )
         if isfinite(errors.bound) and is_best:
             self.best = iterate
+        solve = LinearizedSolve(
+            self._level, problem.dofs, problem.degree, epsilon, accepted, errors
+        )
+        self.solves.append(solve)
+        if self._report is not None:
+            self._report(self._row(solve))
+
+    def _row(self, solve: LinearizedSolve) -> Row:
+        errors = solve.errors
         row = Row(
-            level=self._level,
-            dofs=problem.dofs,
-            degree=problem.degree,
-            epsilon=epsilon,
+            level=solve.level,
+            dofs=solve.dofs,
+            degree=solve.degree,
+            epsilon=solve.epsilon,
             linear_iterations=errors.linear_iterations,
-            accepted=accepted,
+            accepted=solve.accepted,
             float32_iterations=errors.float32_iterations,
             float32_failed=errors.float32_failed,
             **components_of(errors),
         )
-        if self._enclose:
-            row = QuantityRow(**vars(row), quantities=errors.quantities)
-        self.history.append(row)
-        self._report(row)
+        return QuantityRow(**vars(row), quantities=errors.quantities) if self._enclose else row
 
 
 def _rank(iterate: Iterate) -> tuple[float, float]:

@@ -1,15 +1,21 @@
 """The loop over time steps. It knows no equation."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from math import ceil, floor, inf
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from adaptreg.control.components import Row
+from adaptreg.control.components import StepComponents
 from adaptreg.control.criteria import Criteria, Tolerance
-from adaptreg.control.loop import AdaptiveLoop, Breakdown, Iterate, NonlinearSolveTarget
+from adaptreg.control.loop import (
+    AdaptiveLoop,
+    Breakdown,
+    Iterate,
+    LinearizedSolve,
+    NonlinearSolveTarget,
+)
+from adaptreg.control.time_history import TimeRow, packed_row, time_history
 
 # Times that differ by this share of the run are the same.
 _TIME_TOLERANCE = 1e-12
@@ -26,20 +32,6 @@ _SOLVES_IF_ADAPTIVE, _SOLVES_IF_FIXED = 15, 60
 _AT_ONCE, _EARLY = 0.2, 0.4
 # A step may also use this share of what earlier ones have left.
 _CARRY_OVER = 0.1
-
-
-@dataclass(frozen=True, kw_only=True)
-class TimeRow(Row):
-    """One linearized solve in the step of length `dt` that ends at `time`.
-
-    The last row of a step has that step's share of the estimate, with its `spatial` and `temporal`
-    parts.
-    """
-
-    time: float
-    dt: float
-    spatial: float = 0.0
-    temporal: float = 0.0
 
 
 class NoSolution(Breakdown):
@@ -65,10 +57,16 @@ class SteppedProblem[T: Iterate](Protocol):
 
 
 class TimeStepTarget[T: Iterate](SteppedProblem[T], Protocol):
-    """What the `TimeStepper` asks, beyond that, about the solution of a step."""
+    """What the `TimeStepper` asks, beyond that, about the solution of a step.
 
-    def row_fields(self, iterate: T | None) -> dict[str, Any]:
-        """The fields of the row of a step's last iterate, or of any other row for None."""
+    Attributes:
+        mesh_changes: How many times the mesh has changed.
+    """
+
+    mesh_changes: int
+
+    def step_components(self, iterate: T) -> StepComponents:
+        """The step's share of the estimate, if it ends at this iterate."""
 
     def keeps_mesh(self, iterate: T) -> bool:
         """Whether the mesh suits the step. If not, the step is repeated on a new one."""
@@ -97,7 +95,7 @@ class TimeStepper[T: Iterate]:
         self,
         target: TimeStepTarget[T],
         criteria: Criteria,
-        report: Callable[[TimeRow], object],
+        report: Callable[[TimeRow], object] | None,
         dt: float | None,
         iteration_factor: int,
         order: int = 1,
@@ -107,7 +105,7 @@ class TimeStepper[T: Iterate]:
         self._fixed_dt, self._epsilon = dt, criteria.epsilon
         self.time, self._next_dt, self._t_end = 0.0, dt or 0.0, inf
         self._iteration_factor, self._failures, self._failure_time = iteration_factor, 0, 0.0
-        self.history: list[TimeRow] = []
+        self.history, self._tolerance = time_history(), Tolerance()
 
     def run(
         self, times: Sequence[float], breakpoints: Sequence[float], max_dt: Callable[[float], float]
@@ -141,7 +139,7 @@ class TimeStepper[T: Iterate]:
         self, time: float, history: Sequence[TimeRow], state: dict[str, float]
     ) -> None:
         """Go on from an earlier run."""
-        self.time, self.history = time, list(history)
+        self.time, self.history = time, time_history(history)
         self._next_dt, self._epsilon = state["next_dt"], state["epsilon"]
         self._failures, self._failure_time = int(state["failures"]), state["failure_time"]
 
@@ -155,17 +153,17 @@ class TimeStepper[T: Iterate]:
 
     def _advance(self, end: float, output_time: float) -> None:
         """Try one step, and choose the length of the next."""
-        dt, rows = end - self.time, list[Row]()
+        dt, solves, level = end - self.time, list[LinearizedSolve](), self._target.mesh_changes
         try:
-            iterate = self._solve(self._target.begin_step(self.time, end), rows)
+            iterate = self._solve(self._target.begin_step(self.time, end), solves)
         except NoSolution:
             raise
         except Breakdown as error:
-            self._record(rows, end, self._target.row_fields(None), {}, accepted=False)
+            self._record(solves, end, level, None, accepted=False)
             self._note_failure(dt, error)
             self._next_dt = dt / (2 if self._fixed_dt else 4)
             return
-        fields = self._target.row_fields(None), self._target.row_fields(iterate)
+        components = self._target.step_components(iterate)
         if not self._target.keeps_mesh(iterate):
             accepted = False
         elif self._fixed_dt:
@@ -178,23 +176,25 @@ class TimeStepper[T: Iterate]:
             self._next_dt = max(self._next_dt, _SHORTEST * self._t_end / 2)
         if accepted:
             self._target.accept(iterate)
-        self._record(rows, end, *fields, accepted=accepted)
+        self._record(solves, end, level, components, accepted=accepted)
         self.time = end if accepted else self.time
 
-    def _solve(self, problem: NonlinearSolveTarget[T], rows: list[Row]) -> T:
+    def _solve(self, problem: NonlinearSolveTarget[T], solves: list[LinearizedSolve]) -> T:
         """Start just below the last step's ε, and if that fails, from the first ε."""
-        criteria, failure = self._criteria, Breakdown()
+        criteria, is_admissible = self._criteria, self._target.is_admissible
         for epsilon in dict.fromkeys([self._epsilon, criteria.epsilon]):
-            loop = AdaptiveLoop[T](criteria, Tolerance(), is_admissible=self._target.is_admissible)
+            loop: AdaptiveLoop[T] = AdaptiveLoop(
+                criteria, self._tolerance, is_admissible=is_admissible
+            )
             loop.continuation.epsilon, loop.continuation.minimum = epsilon, _MIN_EPSILON
-            solves = _SOLVES_IF_FIXED if self._fixed_dt or epsilon else _SOLVES_IF_ADAPTIVE
+            most = _SOLVES_IF_FIXED if self._fixed_dt or epsilon else _SOLVES_IF_ADAPTIVE
             try:
-                iterate = loop.solve_on_mesh(problem, solves * self._iteration_factor)
+                iterate = loop.solve_on_mesh(problem, most * self._iteration_factor)
             except Breakdown as error:
-                rows += [replace(row, accepted=False) for row in loop.history]
+                solves += [solve._replace(accepted=False) for solve in loop.solves]
                 failure = error
                 continue
-            rows += loop.history
+            solves += loop.solves
             lower = loop.continuation.epsilon * criteria.epsilon_factor
             self._epsilon = lower * (lower >= _MIN_EPSILON)
             return iterate
@@ -202,18 +202,20 @@ class TimeStepper[T: Iterate]:
 
     def _record(
         self,
-        rows: list[Row],
+        solves: list[LinearizedSolve],
         end: float,
-        each: dict[str, Any],
-        last: dict[str, Any],
+        level: int,
+        components: StepComponents | None,
         *,
         accepted: bool,
     ) -> None:
-        for row in rows:
-            fields = vars(row) | each | (last if row is rows[-1] else {})
-            fields["accepted"] = accepted and row.accepted
-            self.history.append(TimeRow(**fields, time=end, dt=end - self.time))
-            self._report(self.history[-1])
+        for solve in solves:
+            of_step, is_kept = components if solve is solves[-1] else None, solve.accepted
+            row = packed_row(solve, (self.time, end), level, accepted and is_kept, of_step)
+            self.history.append(row)
+        if self._report is not None:
+            for reported in self.history[len(self.history) - len(solves) :]:
+                self._report(reported)
 
     def _note_failure(self, dt: float, error: Breakdown) -> None:
         if self.time > self._failure_time + _PROGRESS * self._t_end:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from adaptreg.common.errors import InputError
 from adaptreg.control.components import Row
-from adaptreg.control.time_steps import TimeRow
+from adaptreg.control.time_history import TimeRow
 
 _LOGGER = logging.getLogger("adaptreg")
 # Unless it is asked to, a run shows nothing for this many seconds, and then a line now and then.
@@ -22,20 +22,24 @@ def reporter[R: Row](
     progress: bool | None,
     callback: Callable[[R], object] | None,
     t_end: float | None = None,
-) -> Callable[[R], None]:
-    """What to do with each row: pass it to the `callback`, log it, and perhaps print it."""
+) -> Callable[[R], None] | None:
+    """What to do with each row: pass it to the `callback`, log it or print it. None for nothing."""
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one history row, not {callback!r}.")
-    started, due = monotonic(), _QUIET_SECONDS
+    started, due = monotonic(), 0.0 if progress else _QUIET_SECONDS
+    logs = comm.rank == 0 and _LOGGER.isEnabledFor(logging.INFO)
+    prints = comm.rank == 0 and (_is_interactive() if progress is None else progress)
+    if callback is None and not (logs or prints):
+        return None
 
     def report(row: R) -> None:
         nonlocal due
-        if comm.rank == 0:
-            line, elapsed = _describe(row, t_end), monotonic() - started
-            _LOGGER.info(line)
-            if progress or (progress is None and elapsed >= due and _is_interactive()):
-                due = elapsed + max(_PAUSE, _PAUSE_SHARE * elapsed)
-                print(f"{timedelta(seconds=int(elapsed))}  {line}", file=sys.stderr, flush=True)
+        if logs:
+            _LOGGER.info(_describe(row, t_end))
+        if prints and (elapsed := monotonic() - started) >= due:
+            due = 0.0 if progress else elapsed + max(_PAUSE, _PAUSE_SHARE * elapsed)
+            line = f"{timedelta(seconds=int(elapsed))}  {_describe(row, t_end)}"
+            print(line, file=sys.stderr, flush=True)
         if callback is not None:
             callback(row)
 

@@ -2,13 +2,12 @@
 
 import gc
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.mpi import global_sum
-from adaptreg.control.components import AccumulatedEstimate, StepEstimate
+from adaptreg.control.components import AccumulatedEstimate, StepComponents, StepEstimate
 from adaptreg.control.loop import Iterate, NonlinearSolveTarget
 from adaptreg.control.time_steps import TimeAllocation, TimeStepTarget
 from adaptreg.mesh.domain import cells_of
@@ -61,7 +60,6 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
         current: The discretization with the state after the last accepted step.
         accumulated: The estimates up to there.
         squares: Their share on each of its cells.
-        mesh_changes: How many times the mesh has changed.
         cells_needed: About how many cells the mesh needed when it was made.
         is_capped: Whether a step has had to do with too coarse a mesh.
         pause: For how many more steps no finer mesh is tried, after that.
@@ -95,13 +93,11 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
     def diagnose_failure(self) -> str:
         return self._trial.diagnose_failure()
 
-    def row_fields(self, iterate: T | None) -> dict[str, Any]:
-        if iterate is None:
-            return {"level": self.mesh_changes}
-        step = AccumulatedEstimate()
-        step.add(*self._estimate(iterate))
-        step.final = 0.0
-        return {name: value for name, value in step.components().items() if name not in step.inner}
+    def step_components(self, iterate: T) -> StepComponents:
+        step, spatial = self._estimate(iterate)
+        return StepComponents.of(
+            step.residual, step.jump + step.lifting**0.5, spatial, step.temporal
+        )
 
     def error_ratio(self, iterate: T, fraction: float) -> float:
         if self.budget is None:

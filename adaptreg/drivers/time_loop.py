@@ -5,10 +5,13 @@ from dataclasses import asdict, dataclass, replace
 from typing import cast
 
 import numpy as np
+from dolfinx import fem
 
 from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.loop import Iterate
-from adaptreg.control.time_steps import TimeRow, TimeStepper
+from adaptreg.control.time_history import TimeRow
+from adaptreg.control.time_steps import TimeStepper
+from adaptreg.drivers.probes import Points, ProbeRecorder
 from adaptreg.drivers.spacetime_adaptivity import SpaceTimeAdaptivity, ToleranceBudget
 from adaptreg.fem.scanning import describe_sampling
 from adaptreg.io.schema import (
@@ -41,6 +44,7 @@ class TransientOptions[T: Iterate]:
     dt: float | None
     refine: str | None
     max_dofs: int
+    probes: Points
 
     def discretize(self, start: Result | None = None) -> TransientDiscretization[T]:
         """The problem in its initial state, on its own mesh or on that of a `start`. Collective."""
@@ -56,7 +60,7 @@ class TimeLoop[T: Iterate]:
         options: TransientOptions[T],
         first: TransientDiscretization[T],
         budget: ToleranceBudget | None,
-        report: Callable[[TimeRow], object] = lambda row: None,
+        report: Callable[[TimeRow], object] | None = None,
     ) -> None:
         self._options, context, self._t_end = options, options.context, options.context.t_end
         self.adaptivity = SpaceTimeAdaptivity(options.problem, context, first, budget)
@@ -66,10 +70,12 @@ class TimeLoop[T: Iterate]:
         )
         self._start: Result | None = None
         self._snapshots: dict[float, Snapshot] = {}
+        self._probes = ProbeRecorder(options.probes, {})
 
     def resume(self, start: Result, *, same_data: bool) -> None:
         """Take the state of an earlier run, which has had the `same_data` or not."""
         self._start, self._snapshots = start, {s.time: s for s in start.snapshots}
+        self._probes = ProbeRecorder(self._options.probes, start.probes)
         if not start.time:
             return
         saved, run = cast(RunState, start.continuation), self.adaptivity
@@ -90,12 +96,18 @@ class TimeLoop[T: Iterate]:
         def max_dt(time: float) -> float:
             return min(longest, clock.events.max_step(time))
 
+        recorded = self.stepper.time
         for time in self.stepper.run(sorted({*times, self._t_end}), options.breakpoints, max_dt):
+            if self.stepper.time > recorded:
+                self._probes.record(recorded := self.stepper.time, run.current)
             if time is None:
                 yield
             elif time in times:
-                snapshot = run.current.snapshot(time)
-                self._snapshots[time] = replace(snapshot, indicators=run.indicators(latest=True))
+                self._snapshots[time] = replace(
+                    run.current.snapshot(time),
+                    flux=self._flux(self.stepper.time) if time else None,
+                    indicators=run.indicators(latest=True),
+                )
 
     @property
     def has_ended(self) -> bool:
@@ -111,10 +123,10 @@ class TimeLoop[T: Iterate]:
         last = current.snapshot(time)
         return Result(
             u=last.u,
-            flux=start.flux if start and start.time == time else current.flux(),
+            flux=self._flux(time),
             domain=current.domain,
             estimate=self._estimate(time),
-            history=tuple(self.stepper.history),
+            history=self.stepper.history.copy(),
             converged=not reason,
             reason=reason,
             time=time,
@@ -122,7 +134,17 @@ class TimeLoop[T: Iterate]:
             water_content=last.water_content,
             balance=current.balance(),
             continuation={**header, **self._state()},
+            probes=self._probes.probes(
+                current.domain,
+                self._options.problem._clock.calendar,
+                has_content=last.water_content is not None,
+            ),
         )
+
+    def _flux(self, time: float) -> fem.Function:
+        """That of the step that has ended at this time, which may have been an earlier run's."""
+        start = self._start
+        return start.flux if start and start.time == time else self.adaptivity.current.flux()
 
     def _estimate(self, time: float) -> Estimate:
         current, accumulated = self.adaptivity.current, self.adaptivity.accumulated

@@ -17,9 +17,11 @@ from adaptreg.common.mpi import warn
 from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.criteria import Criteria, Tolerance
 from adaptreg.control.loop import Breakdown, Iterate
-from adaptreg.control.time_steps import NoSolution, TimeAllocation, TimeRow
+from adaptreg.control.time_history import TimeRow
+from adaptreg.control.time_steps import NoSolution, TimeAllocation
 from adaptreg.drivers.checkpoint import MAX_RUNS, Checkpoint, find_restart
 from adaptreg.drivers.options import check_problem, choose_tolerance, make_context, suggestion
+from adaptreg.drivers.probes import check_probes
 from adaptreg.drivers.progress import reporter
 from adaptreg.drivers.spacetime_adaptivity import ToleranceBudget
 from adaptreg.drivers.time_loop import TimeLoop, TransientOptions
@@ -50,6 +52,7 @@ def evolve[T: Iterate](
     *,
     dt: float | None = None,
     times: Iterable[float] = (),
+    probes: Mapping[str, Any] | None = None,
     certify: bool | None = None,
     degree: int | str = 1,
     time_degree: int = 0,
@@ -76,6 +79,7 @@ def evolve[T: Iterate](
         t_end: When to stop.
         dt: The length of the steps. Without it they follow an estimate of their error.
         times: When to keep a snapshot.
+        probes: By name, points at which to record the solution and its flux after each step.
         certify: Whether the estimate is a guaranteed bound. By default it is for `Heat` only.
         degree: The polynomial degree, which is 1 for `Richards`. With "auto", short pilot runs
             choose it.
@@ -116,7 +120,8 @@ def evolve[T: Iterate](
     times, entries = _check_times(times, t_end), [*problem._entries, *problem._fixed_entries]
     problem._clock.prepare(entries, t_end)
     breakpoints = problem._clock.breakpoints.tolist()
-    options = TransientOptions(problem, context, times, breakpoints, dt, refine, max_dofs)
+    points = check_probes(probes, problem.domain)
+    options = TransientOptions(problem, context, times, breakpoints, dt, refine, max_dofs, points)
     is_refined = refine or getattr(start, "domain", problem.domain).mesh is not problem.domain.mesh
     callback = watching(callback, entries, partial(_on_change, problem, bool(is_refined)))
     report = reporter(problem.domain.mesh.comm, progress, callback, t_end)
@@ -151,7 +156,7 @@ def _run[T: Iterate](
     options: TransientOptions[T],
     start: Result | None,
     file: Checkpoint | None,
-    report: Callable[[TimeRow], object],
+    report: Callable[[TimeRow], object] | None,
 ) -> Result:
     """Run to the end, and again with a smaller budget if need be."""
     first, tolerance = options.discretize(), options.context.tolerance
@@ -164,7 +169,7 @@ def _run[T: Iterate](
             first = options.discretize(start)
         interrupts = stack.enter_context(Interrupts(first.domain.mesh.comm))
         while True:
-            loop = TimeLoop(options, first, budget, interrupts.catching(report))
+            loop = TimeLoop(options, first, budget, report and interrupts.catching(report))
             try:
                 if start is not None:
                     loop.resume(start, same_data=same_data)
@@ -247,7 +252,9 @@ def _pilot[T: Iterate](options: TransientOptions[T]) -> AccumulatedEstimate:
     breakpoints = [*options.breakpoints, *(t_end * 10.0**-power for power in range(2, 6))]
     fast = options.problem._clock.events.times
     breakpoints += fast[:: 1 + len(fast) // _PILOT_EVENTS].tolist()
-    options = replace(options, times=[], breakpoints=breakpoints, dt=t_end / _PILOT_STEPS)
+    options = replace(
+        options, times=[], probes={}, breakpoints=breakpoints, dt=t_end / _PILOT_STEPS
+    )
     pilot = TimeLoop(options, options.discretize(), None)
     try:
         # The run itself will meet the same trouble, and report it.

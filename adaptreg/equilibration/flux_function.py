@@ -14,8 +14,13 @@ from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.mesh.simplex import CELL_TYPES, polynomials
 
 
-def flux_function(patches: PatchFluxes, coefficients: np.ndarray) -> fem.Function:
-    """That with these `coefficients`, discontinuous if flux ends on inner facets. Collective."""
+def flux_function(
+    patches: PatchFluxes, coefficients: np.ndarray, like: fem.Function | None = None
+) -> fem.Function:
+    """That with these `coefficients`, discontinuous if flux ends on inner facets. Collective.
+
+    It shares the space and the communicator of an earlier one that it is `like`.
+    """
     cells, oriented = patches.cells, patches.orientations
     if cells.mapping.axis is not None:
         weighted, coefficients = coefficients, np.empty_like(coefficients)
@@ -25,8 +30,8 @@ def flux_function(patches: PatchFluxes, coefficients: np.ndarray) -> fem.Functio
                 cells, patches.degree, oriented.kinds[rows], rows, modes
             )
     if global_any(cells.comm, ~np.isin(patches.dirichlet_sides, cells.exterior)):
-        return _broken(patches, coefficients)
-    flux = fem.Function(patches.function_space, name="flux")
+        return _broken(patches, coefficients, like)
+    flux = fem.Function(patches.function_space, name="flux") if like is None else like.copy()
     matrices = orientation.to_dofs(cells.dim, patches.degree)
     values, cell_dofs = flux.x.array, flux.function_space.dofmap.list
 
@@ -39,7 +44,9 @@ def flux_function(patches: PatchFluxes, coefficients: np.ndarray) -> fem.Functio
     return flux
 
 
-def _broken(patches: PatchFluxes, coefficients: np.ndarray) -> fem.Function:
+def _broken(
+    patches: PatchFluxes, coefficients: np.ndarray, like: fem.Function | None
+) -> fem.Function:
     cells, dim, degree = patches.cells, patches.cells.dim, patches.degree + 1
     family, shape = ("Lagrange", (1,)) if dim == 1 else ("RT", None)
     element = basix.ufl.element(family, CELL_TYPES[dim], degree, discontinuous=True, shape=shape)
@@ -51,7 +58,11 @@ def _broken(patches: PatchFluxes, coefficients: np.ndarray) -> fem.Function:
         * scalar.interpolation_matrix
         @ values.reshape(len(modes), -1, modes.shape[3])
     )
-    flux = fem.Function(fem.functionspace(cells.mesh, element), name="flux")
+    flux = (
+        fem.Function(fem.functionspace(cells.mesh, element), name="flux")
+        if like is None
+        else like.copy()
+    )
     dofs = multiply_by_kind(matrices, patches.orientations.kinds, coefficients)
     flux.x.array[flux.function_space.dofmap.list[: cells.count]] = cells.handedness[:, None] * dofs
     flux.x.scatter_forward()

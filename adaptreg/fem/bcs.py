@@ -31,6 +31,8 @@ class BoundaryCondition:
         is_essential: Whether the datum prescribes u, which it may do inside the domain too.
             Otherwise it is an inflow.
         covers_all: Whether a datum that is no dict takes all free sides.
+        is_weather: Whether it leaves its sides free for other conditions of which that is true.
+        sign: −1 if the datum is an outflow.
         label: The name or tag of the part.
         entries: Its data, each with the sides or cells on which it holds.
     """
@@ -38,6 +40,8 @@ class BoundaryCondition:
     argument: ClassVar[str]
     is_essential: ClassVar[bool] = False
     covers_all: ClassVar[bool] = True
+    is_weather: ClassVar[bool] = False
+    sign: ClassVar[float] = 1.0
 
     def __init__(self, fields: list[Field]) -> None:
         self.label: Part = UNNAMED
@@ -108,17 +112,19 @@ def parse_bcs(
             f"{covering[0]} and {covering[1]} both cover the whole boundary. Give one of them as a "
             "dict by boundary name."
         )
-    taken = [cells.sides_at(*place) for parts in named.values() for place in parts.values()]
-    free, bcs = without(cells.surface, taken), []
+    taken = [(k, cells.sides_at(*place)) for k, parts in named.items() for place in parts.values()]
+    bcs = []
     for kind, datum in given.items():
         if kind in named:
             for part, place in named[kind].items():
                 conditions = kind.parse(datum[part], f"{kind.argument}[{part!r}]", cells, read)
                 bcs += [bc.on(part, *place) for bc in conditions]
         else:
-            parts, conditions = select(kind, free), kind.parse(datum, kind.argument, cells, read)
+            others = [sides for k, sides in taken if not (k.is_weather and kind.is_weather)]
+            parts = select(kind, without(cells.surface, others))
+            conditions = kind.parse(datum, kind.argument, cells, read)
             bcs += [bc.on(label, sides) for label, sides in parts for bc in conditions]
-            free = without(free, [sides for _, sides in parts])
+            taken += [(kind, sides) for _, sides in parts]
     fixed = [bc.datum.sides() if bc.is_essential else cells.exterior[:0] for bc in bcs]
     for index, bc in enumerate(bcs):
         if bc.datum.on_sides:

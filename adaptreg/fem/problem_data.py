@@ -94,12 +94,16 @@ class ProblemData:
         They are pulled back to the straight cells. A region with a Dirichlet value has no source.
         """
         cells = cells_of(self.domain)
-        inflows = [bc.datum for bc in self.bcs if not (bc.is_essential or isinstance(bc, Robin))]
-        sides = np.unique(np.concatenate([cells.exterior[:0], *(e.where for e in inflows)]))
+        given = [bc for bc in self.bcs if not (bc.is_essential or isinstance(bc, Robin))]
+        inflows, outflows = ([bc.datum for bc in given if bc.sign == sign] for sign in (1, -1))
+        sides = np.unique(np.concatenate([cells.exterior[:0], *(bc.datum.where for bc in given)]))
         source = expand_data(cells, self.sources, degree, fixed_rules=fixed_rules)
         for rows in (bc.datum.where for bc in self.bcs if not bc.datum.on_sides):
             source = source.times(np.bincount(rows, minlength=cells.count) == 0)
         inflow = expand_data(cells, inflows, degree, sides, fixed_rules=fixed_rules)
+        if outflows:
+            outflow = expand_data(cells, outflows, degree, sides, fixed_rules=fixed_rules)
+            inflow = inflow.plus(-1.0, outflow)
         return Loads(
             as_density(cells, source, degree), sides, as_density(cells, inflow, degree, sides)
         )

@@ -11,6 +11,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import warn
 from adaptreg.fem.coefficients import Field, as_field
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.dates import Calendar, common_calendar, describe_date
 from adaptreg.fem.scanning import scan
 from adaptreg.fem.time_events import TimeEvents, enclosed_events
 from adaptreg.fem.time_scanning import sampled_events
@@ -52,12 +53,19 @@ class Clock:
         series = (series._breaks for series, _ in self._all_series)
         return np.unique(np.concatenate([self.events.breaks, *series]))
 
+    @property
+    def calendar(self) -> Calendar | None:
+        """That of the series with dates."""
+        return common_calendar([series._calendar for series, _ in self._all_series])
+
     def field(self, datum: Any, name: str, cells: Cells) -> Field:
         """Like `as_field`, also for a `TimeSeries` and for a function of (x, t)."""
         if isinstance(datum, TimeSeries):
             field = as_field(datum(0.0), name, cells)
             self._series.append((datum, field.value))
             return field
+        if hasattr(datum, "index") and hasattr(datum, "to_numpy"):
+            raise InputError(f"{name} is a pandas table. Pass ar.TimeSeries(series, unit=...).")
         if (argument := second_argument(datum, TIME_NAMES)) is None:
             return as_field(datum, name, cells)
         message = (
@@ -76,7 +84,16 @@ class Clock:
 
     def prepare(self, entries: list[DataEntry], t_end: float) -> None:
         """Search the problem's `entries` for events up to `t_end`, before a run. Collective."""
-        found = [TimeEvents(t_end)]
+        found, calendar = [TimeEvents(t_end)], self.calendar
+        if (end := min((series._end for series, _ in self._all_series), default=np.inf)) < t_end * (
+            1 - 1e-9
+        ):
+            date = f" ({describe_date(calendar.dates(end))})" if calendar else ""
+            warn(
+                self.symbol.mesh.comm,
+                f"A TimeSeries ends at t = {end:g}{date}, before t_end = {t_end:g}. Its last value "
+                "holds from then on.",
+            )
         for entry in entries:
             entry.features.forget()
         for entry in (varying := [e for e in entries if e.field in self._functions]):
@@ -98,19 +115,35 @@ class Clock:
             Numbers that are equal whenever all data are. All but the first change only at jumps.
         """
         within = time if within is None else within
-        self.symbol.value, interval = self.events.beside_break(time, within)
+        values, interval = [], 0
+        if self.is_time_dependent:
+            self.symbol.value, interval = self.events.beside_break(time, within)
         for series, value in self._all_series:
-            value[...] = series(within)
+            values.append(series(within))
+            value[()] = values[-1]
         for constant, finer in self._copies:
             finer.value = constant.value
-        values = (float(value) for _, value in self._all_series)
         return time * self.is_time_dependent, interval, self._root._revision, *values
+
+    def state_of(self, field: Field, key: tuple[float, ...]) -> tuple[float, ...]:
+        """That part of a `key` from `set` without which this field does not change."""
+        if isinstance(field.value, np.ndarray):
+            return (float(field.value),)
+        return key if self.is_function_of_time(field) else key[2:3]
+
+    def is_function_of_time(self, field: Field) -> bool:
+        """Whether a field, or that from which it was refined, is one."""
+        return any(field.name == known.name for known in self._functions)
+
+    def series_of(self, field: Field) -> TimeSeries | None:
+        """The series that a field follows, if it does."""
+        return next((series for series, value in self._series if value is field.value), None)
 
     def peak(self, field: Field) -> float:
         """The largest value of a time series, ∞ for a function of t, and 0 for other fields."""
-        peaks = [series.values.max() for series, value in self._series if value is field.value]
-        is_function = any(field.name == known.name for known in self._functions)
-        return np.inf if is_function else float(max(peaks, default=0.0))
+        if (series := self.series_of(field)) is not None:
+            return float(series.values.max())
+        return np.inf if self.is_function_of_time(field) else 0.0
 
     def note_change(self, entry: DataEntry) -> None:
         """Record that the user has changed a datum, which jumps and may have new features."""
@@ -131,7 +164,8 @@ class Clock:
 
     @property
     def _all_series(self) -> list[tuple[TimeSeries, np.ndarray]]:
-        return self._series + [(series, c.value) for series, c in self.symbol.series.items()]
+        called = self.symbol.series
+        return self._series + [(s, c.value) for s, c in called.items()] if called else self._series
 
     def _at_current_time(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
         def of_x(x: Any) -> Any:

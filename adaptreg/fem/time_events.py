@@ -73,6 +73,8 @@ class TimeEvents:
 
     def max_step(self, time: float) -> float:
         """The longest step from this time that sees each fast change coming."""
+        if len(self.times) == 0:
+            return np.inf
         count, (earlier, later) = np.searchsorted(self.times, time), self._envelopes
         return float(min(earlier[count] + _GRADING * time, later[count] - _GRADING * time))
 

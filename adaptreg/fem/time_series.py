@@ -1,7 +1,9 @@
 """Data that are constant between given times, and arithmetic that keeps those times."""
 
 import operator
+import re
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -10,10 +12,20 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from adaptreg.common.errors import InputError
+from adaptreg.common.errors import InputError, check_choice
+from adaptreg.fem.dates import (
+    SECONDS,
+    as_dates,
+    calendar_of,
+    check_dates,
+    common_calendar,
+    describe_date,
+    shifted,
+)
 from adaptreg.fem.user_functions import second_argument
 
 TIME_NAMES = ("t", "time")
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _Operator = Callable[[Any, Any], Any]
 
 
@@ -48,33 +60,69 @@ class _Arithmetic(ABC):
 
 
 class TimeSeries(_Arithmetic):
-    """A datum that holds `values[i]` from `times[i]` on. Time steps land on the `times`.
+    """A datum that holds `values[i]` from `times[i]` on, or `until` then. Steps land on the times.
 
     They also do if a function of (x, t) calls the series, or if it is added to another datum or
     multiplied by one.
 
     Args:
-        times: Increasing, and starting at 0 or earlier.
-        values: One number for each time.
+        times: Increasing numbers or dates, or a pandas `Series`, whose index has them.
+        values: One number for each time, unless a `Series` has them. They are never converted: a
+            rate is for each `unit` of time, whatever the distance between the dates is.
+        unit: The problem's unit of time, for dates: "s", "min", "h", "day" or "year".
+        origin: The date of time 0. By default that from which the first value holds.
+        holds: "from" if each value holds from its time up to the next. "until" if it holds from the
+            time before up to its own, as in most weather tables.
+        allow_gaps: Whether dates may be unevenly spaced.
+
+    Attributes:
+        times: The times from which the `values` hold, as numbers.
+
+    Raises:
+        InputError: For a missing value, a gap, or a date out of order. It names the row, from 0.
     """
 
-    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        self.times, self.values = _numbers("times", times), _numbers("values", values)
+    def __init__(
+        self,
+        times: Any,
+        values: ArrayLike | None = None,
+        *,
+        unit: str = "day",
+        origin: Any = None,
+        holds: str = "from",
+        allow_gaps: bool = False,
+    ) -> None:
+        check_choice("TimeSeries: holds", holds, ("from", "until"))
+        check_choice("TimeSeries: unit", unit, SECONDS)
+        times, values = _columns(times) if values is None else (times, values)
+        dates, origin = as_dates(times, origin)
+        if dates is None:
+            self.times, self._end = _intervals(_numbers("times", times), holds)
+        elif len(dates) < 1 + (holds == "until"):
+            raise InputError(f"TimeSeries: {len(dates)} dates are too few for one interval.")
+        else:
+            check_dates(dates, allow_gaps=allow_gaps)
+            starts, last = dates, None
+            if holds == "until":
+                starts, last = np.append(shifted(dates, forward=False), dates[:-1]), dates[-1]
+            elif len(dates) > 1 and not allow_gaps:
+                last = shifted(dates, forward=True)
+            calendar = calendar_of(origin := starts[0] if origin is None else origin, unit)
+            if origin < starts[0]:
+                raise InputError(
+                    f"TimeSeries: the first value holds from {describe_date(starts[0])}, but a run "
+                    f"starts at the origin, {calendar.origin}. Choose a later one."
+                )
+            self.times = calendar.times(starts)
+            self._end = np.inf if last is None else float(calendar.times(last))
+        self._calendar = None if origin is None else calendar_of(origin, unit)
+        self.values = _numbers("values", values, dates)
         if len(self.times) != len(self.values):
             raise InputError(
                 f"TimeSeries: there are {len(self.times)} times and {len(self.values)} values. "
                 "Give one value for each time."
             )
-        for index in np.flatnonzero(np.diff(self.times) <= 0)[:1]:
-            raise InputError(
-                f"TimeSeries: times must increase, but {self.times[index + 1]:g} follows "
-                f"{self.times[index]:g}."
-            )
-        if self.times[0] > 0:
-            raise InputError(
-                f"TimeSeries: times start at {self.times[0]:g}, but a run starts at 0. Add a "
-                "value for the time 0."
-            )
+        self.times.flags.writeable = False
 
     def __call__(self, time: Any) -> Any:
         """The value that holds at this time, which may be the t of a function of (x, t)."""
@@ -83,6 +131,8 @@ class TimeSeries(_Arithmetic):
             return time.value_of(self)
         if isinstance(time, ufl.core.expr.Expr):
             return _conditional(time, self.times.tolist(), self.values.tolist())
+        if isinstance(time, float):
+            return self.values.item(max(bisect_right(self.times.data, time) - 1, 0))
         values = self.values[self._index(time)]
         return values if np.ndim(values) else float(values)
 
@@ -98,10 +148,13 @@ class TimeSeries(_Arithmetic):
 
     def _combined(self, operation: _Operator, other: Any) -> Any:
         if isinstance(other, Real):
-            return TimeSeries(self.times, operation(self.values, other))
+            other = TimeSeries(self.times[:1], [float(other)])
         if isinstance(other, TimeSeries):
             times = np.union1d(self.times, other.times)
-            return TimeSeries(times, operation(self(times), other(times)))
+            series = TimeSeries(times, operation(self(times), other(times)))
+            series._calendar = common_calendar([self._calendar, other._calendar])
+            series._end = min(self._end, other._end)
+            return series
         return _Combination(operation, self, other)
 
 
@@ -136,15 +189,57 @@ def _conditional(time: Any, times: list[float], values: list[float]) -> Any:
     )
 
 
-def _numbers(name: str, given: ArrayLike) -> np.ndarray:
+def _columns(series: Any) -> tuple[Any, Any]:
+    """The index and the values of a pandas `Series`."""
+    if getattr(series, "ndim", 0) != 1 or not hasattr(series, "index"):
+        raise InputError(
+            "TimeSeries needs times and values, or a pandas Series, not only a "
+            f"{type(series).__name__}.{' Choose one of its columns.' * hasattr(series, 'columns')}"
+        )
+    return series.index, series
+
+
+def _intervals(times: np.ndarray, holds: str) -> tuple[np.ndarray, float]:
+    """The times from which the values hold, and that up to which the last is known to."""
+    for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise InputError(
+            f"TimeSeries: times must increase, but {times[index + 1]:g} follows {times[index]:g}, "
+            f"in row {index + 1}."
+        )
+    if holds == "until":
+        return np.append(0.0 if times[0] > 0 else times[0] - 1, times[:-1]), float(times[-1])
+    if times[0] > 0:
+        raise InputError(
+            f"TimeSeries: times start at {times[0]:g}, but a run starts at 0. Add a value for the "
+            "time 0, or pass holds='until' if each value holds up to its time."
+        )
+    return times, np.inf
+
+
+def _numbers(name: str, given: Any, dates: np.ndarray | None = None) -> np.ndarray:
+    def place(index: int) -> str:
+        if dates is None or index >= len(dates):
+            return f"{name}[{index}]"
+        return f"the value in row {index} ({describe_date(dates[index])})"
+
     try:
         numbers = np.array(given)
     except ValueError:
         numbers = np.array(None)
+    if numbers.ndim == 1 and numbers.dtype.kind in "OU":
+        others = [index for index, item in enumerate(numbers) if not isinstance(item, Real)]
+        # One stray word makes text of a table's whole column, so that word is the row to name.
+        words = [index for index in others if not _NUMBER.fullmatch(str(numbers[index]))]
+        for index in (words or others)[:1]:
+            raise InputError(
+                f"TimeSeries: {name} must be a list of one or more numbers, but {place(index)} is "
+                f"{'text: ' * isinstance(numbers[index], str)}{numbers[index]}."
+            )
+        numbers = numbers.astype(float)
     if numbers.dtype.kind not in "iuf" or numbers.ndim != 1 or len(numbers) == 0:
         raise InputError(f"TimeSeries: {name} must be a list of one or more numbers.")
     for index in np.flatnonzero(~np.isfinite(numbers))[:1]:
-        raise InputError(f"TimeSeries: {name}[{index}] is {numbers[index]}. Fill the gap.")
+        raise InputError(f"TimeSeries: {place(index)} is {numbers[index]}. Fill the gap.")
     numbers = numbers.astype(float)
     numbers.flags.writeable = False
     return numbers

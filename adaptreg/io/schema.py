@@ -10,13 +10,14 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
+from adaptreg.balance import Balance
 from adaptreg.control.components import QuantityEstimate, QuantityRow, Row
-from adaptreg.control.time_steps import TimeRow
+from adaptreg.control.time_history import TimeRow
 from adaptreg.mesh.geometry import Cellwise
-from adaptreg.result import Balance, Estimate, Result, Snapshot
+from adaptreg.result import Estimate, Probe, Result, Snapshot
 
 FORMAT, VERSION = "adaptreg", 2
-"""Version 2 adds curved cells and bodies of revolution. A file without them is of version 1."""
+"""Version 2 adds curved cells, bodies of revolution and probes. Without them a file has version 1."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,12 @@ _ESTIMATE = (
 )
 _RESULT = (
     "u flux domain estimate history converged time snapshots water_content balance continuation "
-    "reason"
+    "reason probes"
 )
-_BALANCE = "time storage_change inflow source runoff moved history"
+_BALANCE = (
+    "time storage_change inflow source runoff moved history infiltration exfiltration evaporation "
+    "transpiration ponded date"
+)
 
 RECORDS = {
     name: Record(kind, fields.split())
@@ -61,7 +65,8 @@ RECORDS = {
         ("QuantityRow", QuantityRow, f"{_ROW} quantities"),
         ("QuantityEstimate", QuantityEstimate, "value lower upper guaranteed caveat"),
         ("TimeRow", TimeRow, f"{_ROW} time dt spatial temporal"),
-        ("Snapshot", Snapshot, "time u water_content balance indicators"),
+        ("Snapshot", Snapshot, "time u water_content balance indicators flux"),
+        ("Probe", Probe, "point time u flux water_content date"),
         ("Balance", Balance, _BALANCE),
     )
 }
@@ -130,12 +135,16 @@ class SavedRichards(TypedDict):
     flux: Cellwise
     numbers: list[float]  # the last dt, its ε, and the most water that has moved
     storm: NotRequired[float]  # the rain that has soaked in during the current storm
+    pond: NotRequired[Cellwise | None]  # the water on the surface, if it may pond
     horizon: float | None  # the T of a certified run
     patched: bool | None  # whether its data have changed on the way
 
 
 RICHARDS_COLUMNS = ("head", "excess", "active", "water", "initial_water", "gain")
-BC_CODES = {"dirichlet": 9, "neumann": 7, "rain": 4, "free_drainage": 13, "seepage": 7, "robin": 5}
+BC_CODES = {
+    **{"dirichlet": 9, "neumann": 7, "rain": 4, "free_drainage": 13, "seepage": 7, "robin": 5},
+    "evaporation": 11,
+}
 """What stands for each kind of boundary condition in the fingerprint of `Richards`."""
 
 # From each name in the code to its saved key.

@@ -60,6 +60,7 @@ class _Serializer:
             return value
         for saved_name, record in RECORDS.items():
             if type(value) is record.kind:
+                self.version = 2 if saved_name == "Probe" else self.version
                 stored = {name: self.encode(getattr(value, name)) for name in record.fields}
                 return {"type": "record", "class": saved_name, "fields": stored}
         if isinstance(value, list):

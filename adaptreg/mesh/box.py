@@ -13,7 +13,7 @@ from adaptreg.mesh.domain import Domain, Selector, cells_of, new_domain, parts_o
 
 # The names at both ends of each axis, by dimension.
 _NAMES = {
-    1: [(0, "left", "right"), (0, "bottom", "top")],
+    1: [(0, "bottom", "top"), (0, "left", "right")],
     2: [(0, "left", "right"), (1, "bottom", "top")],
     3: [(0, "left", "right"), (1, "front", "back"), (2, "bottom", "top")],
 }

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from adaptreg.control.components import QuantityRow
-from adaptreg.control.time_steps import TimeRow
+from adaptreg.control.time_history import TimeRow
 from adaptreg.plot._figures import Figure, Target, comm_of, draw_on_root
 from adaptreg.result import Result, time_rows
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.balance import Balance
 from adaptreg.common.errors import InputError
 from adaptreg.control.components import StepEstimate
 from adaptreg.control.criteria import Criteria, Tolerance
@@ -19,13 +20,14 @@ from adaptreg.control.loop import Iterate, NonlinearSolveTarget
 from adaptreg.control.time_steps import SteppedProblem
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.point_evaluation import PointSampler
 from adaptreg.fem.time_data import Clock
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.supermesh import Supermesh
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.quantities.goal import Goal
-from adaptreg.result import Balance, Estimate, Result, Snapshot
+from adaptreg.result import Estimate, Result, Snapshot
 from adaptreg.schemes import Linearization, Newton
 
 
@@ -209,10 +211,16 @@ class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
         """By argument, numbers that tell the problem from others. It precedes the first step."""
 
     def snapshot(self, time: float) -> Snapshot:
-        """The current state, without indicators."""
+        """The current state, without flux and indicators."""
 
     def flux(self) -> fem.Function:
         """The conservative flux of the last step, or zero before the first."""
+
+    def probe(self, points: PointSampler) -> np.ndarray:
+        """This rank's part of u, of the flux and of any water content, as the columns of an array."""
+        state = self.snapshot(0.0)
+        functions = state.u, self.flux(), state.water_content
+        return np.column_stack([points.values(f) for f in functions if f is not None])
 
     def balance(self) -> Balance | None:
         """The water balance with its history, if it keeps one."""

@@ -64,7 +64,9 @@ class Curves(Soil):
     @cached_property
     def _length(self) -> float:
         suctions = np.geomspace(1e-12, 1e12, 4801)
-        drained = _evaluate(self.saturation, "saturation", self.entry_head - suctions) < 0.9
+        drained = (
+            evaluate_curve(self.saturation, "Curves: saturation", self.entry_head - suctions) < 0.9
+        )
         if not drained.any():
             raise InputError("Curves: saturation must fall as the head falls below entry_head.")
         return float(suctions[np.argmax(drained)])
@@ -72,12 +74,13 @@ class Curves(Soil):
     def _unsaturated(self, suction: np.ndarray) -> Pair:
         heads = self.entry_head - suction
         return (
-            _evaluate(self.saturation, "saturation", heads),
-            _evaluate(self.conductivity, "conductivity", heads),
+            evaluate_curve(self.saturation, "Curves: saturation", heads),
+            evaluate_curve(self.conductivity, "Curves: conductivity", heads),
         )
 
 
-def _evaluate(curve: Callable[[Any], Any], name: str, heads: np.ndarray) -> np.ndarray:
+def evaluate_curve(curve: Callable[[Any], Any], name: str, heads: np.ndarray) -> np.ndarray:
+    """A user's function of the head, for NumPy or for UFL."""
     try:
         with np.errstate(all="ignore"):
             return np.broadcast_to(np.asarray(curve(heads), dtype=float), heads.shape)
@@ -91,11 +94,11 @@ def _evaluate(curve: Callable[[Any], Any], name: str, heads: np.ndarray) -> np.n
         formula = ufl.as_ufl(curve(head))
     except Exception as error:
         raise InputError(
-            f"Curves: {name} must be a function of the head alone. It fails for an array "
+            f"{name} must be a function of the head alone. It fails for an array "
             f"({reason}) and for UFL ({type(error).__name__}: {error})."
         ) from error
     if formula.ufl_shape or ufl.domain.extract_domains(formula) != (line.ufl_domain(),):
-        raise InputError(f"Curves: {name} must be a scalar that depends on the head alone.")
+        raise InputError(f"{name} must be a scalar that depends on the head alone.")
     compiled = jit_with_retry(
         line.comm, lambda: fem.Expression(formula, np.zeros((1, 1)), line.comm)
     )

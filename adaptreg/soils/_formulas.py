@@ -44,6 +44,9 @@ class VanGenuchten(Soil):
         mualem = np.log(-np.expm1(-m * np.logaddexp(0, -power)))
         return np.exp(-dryness), np.exp(2 * mualem - self.pore_connectivity * dryness)
 
+    def _suction(self, saturation: np.ndarray) -> np.ndarray:
+        return np.expm1(-np.log(saturation) / (1 - 1 / self.n)) ** (1 / self.n) / self.alpha
+
     def _rounded(self, suction: np.ndarray, epsilon: float) -> tuple[float, Pair]:
         """κ becomes a parabola in S above 1 − ε (Rappaport 2024, equation 3.12).
 

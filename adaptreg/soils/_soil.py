@@ -38,6 +38,35 @@ class Soil(ABC):
         """K/k_s at these pressure heads."""
         return self._at(head)[1]
 
+    def head(self, water_content: ArrayLike) -> np.ndarray:
+        """The pressure heads at these water contents. At θ_s it is that at which air enters.
+
+        Raises:
+            InputError: Unless θ_r < θ ≤ θ_s.
+        """
+        theta = np.asarray(water_content, dtype=float)
+        for wrong in theta[~((self.theta_r < theta) & (theta <= self.theta_s * (1 + 1e-12)))][:1]:
+            raise InputError(
+                f"The water content must lie above theta_r = {self.theta_r:g} and at most at "
+                f"theta_s = {self.theta_s:g}, not at {wrong:g}."
+                + " Give it as a fraction, not in percent."
+                * bool(wrong > 1)
+            )
+        saturation = ((theta - self.theta_r) / (self.theta_s - self.theta_r)).ravel()
+        wanted, rows = np.unique(saturation, return_inverse=True)
+        with np.errstate(all="ignore"):
+            suctions = np.where(wanted < 1, self._suction(wanted.clip(max=1)), 0.0)
+        return (self._entry_head - suctions[rows]).reshape(theta.shape)[()]
+
+    def _suction(self, saturation: np.ndarray) -> np.ndarray:
+        """The inverse of S, by bisection in the logarithm."""
+        wet, dry = np.full((2, len(saturation)), [[-100.0], [600.0]])
+        for _ in range(62):
+            middle = (wet + dry) / 2
+            is_wet = self._unsaturated(self._length * np.exp(middle))[0] > saturation
+            wet, dry = np.where(is_wet, middle, wet), np.where(is_wet, dry, middle)
+        return self._length * np.exp(wet)
+
     @property
     def _entry_head(self) -> float:
         """The head from which on the soil is saturated."""

@@ -1,6 +1,7 @@
 """The twelve USDA texture classes."""
 
 from adaptreg.common.errors import check_choice
+from adaptreg.fem.dates import SECONDS
 from adaptreg.soils._formulas import VanGenuchten
 
 # θ_r, θ_s, α in 1/cm, n, and k_s in cm/day: the means of Carsel and Parrish (1988).
@@ -19,17 +20,6 @@ _CLASSES = {
     "clay": (0.068, 0.38, 0.008, 1.09, 4.8),
 }
 _CENTIMETRES = {"mm": 0.1, "cm": 1.0, "m": 100.0}
-_DAYS = {
-    "s": 1 / 86400,
-    "second": 1 / 86400,
-    "min": 1 / 1440,
-    "minute": 1 / 1440,
-    "h": 1 / 24,
-    "hour": 1 / 24,
-    "d": 1.0,
-    "day": 1.0,
-    "year": 365.25,
-}
 
 
 def usda(name: str, length: str = "cm", time: str = "day") -> VanGenuchten:
@@ -44,6 +34,8 @@ def usda(name: str, length: str = "cm", time: str = "day") -> VanGenuchten:
         name = plain
     check_choice("usda: name", name, _CLASSES)
     check_choice("usda: length", length, _CENTIMETRES)
-    check_choice("usda: time", time, _DAYS)
+    check_choice("usda: time", time, SECONDS)
     (theta_r, theta_s, alpha, n, k_s), size = _CLASSES[name], _CENTIMETRES[length]
-    return VanGenuchten(theta_r, theta_s, alpha * size, n, k_s * _DAYS[time] / size)
+    return VanGenuchten(
+        theta_r, theta_s, alpha * size, n, k_s * (SECONDS[time] / SECONDS["day"]) / size
+    )

@@ -89,6 +89,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         self._is_initial, self._old_mean_defect, self._interval = True, 0.0, (0.0, 0.0)
         self._mean_defect: np.ndarray | float = 0.0
         self._last: tuple[BrokenPolynomial, HeatData] | None = None
+        self._flux: fem.Function | None = None
         self._fault, self._checked = "", (np.inf, -np.inf)
         self._check_start(u.modes[:, 0])
         robin, self.bounds_error = equations.data(0.0, 0.0).robin, not equations.is_quasilinear
@@ -211,9 +212,9 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
             residual = equations.capacity.subtracted(
                 equations.operator_at(data, u, values)[0], rate
             )
-        return flux_function(
-            self._patches, conservative_flux(self._patches, equations.energy, residual)
-        )
+        coefficients = conservative_flux(self._patches, equations.energy, residual)
+        self._flux = flux_function(self._patches, coefficients, self._flux)
+        return self._flux
 
     def destroy(self) -> None:
         self._solver.operator.destroy()

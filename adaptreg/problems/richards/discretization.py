@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.balance import Balance
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import global_any, global_min_max, global_sum
+from adaptreg.common.mpi import global_min_max, global_sum
 from adaptreg.control.components import StepEstimate
 from adaptreg.control.time_steps import NoSolution
-from adaptreg.equilibration.orientation import flux_element
-from adaptreg.fem.data import DataEntry
+from adaptreg.fem.point_evaluation import PointSampler
 from adaptreg.fem.projection import Expansion
 from adaptreg.fem.pullback import as_density
 from adaptreg.io.schema import BC_CODES, RICHARDS_COLUMNS, SavedRichards
@@ -22,37 +22,27 @@ from adaptreg.mesh.geometry import Cellwise
 from adaptreg.mesh.simplex import hat_modes
 from adaptreg.mesh.supermesh import Supermesh
 from adaptreg.problems.base import SolveContext, TransientDiscretization
-from adaptreg.problems.richards.bcs import NodalConditions
-from adaptreg.problems.richards.edge_mesh import EdgeMesh
-from adaptreg.problems.richards.equations import (
-    NodalUnknowns,
-    StepEquations,
-    check_storage_capacity,
-    describe_dry_soil,
-)
+from adaptreg.problems.richards.darcy_flux import DarcyFlux, SolvedStep
 from adaptreg.problems.richards.estimator import RichardsEstimator
-from adaptreg.problems.richards.linearization import (
-    LinearizedFluxes,
-    RichardsIterate,
-    RichardsStep,
-    StepSolver,
-)
-from adaptreg.problems.richards.state import RichardsState, StateFunctions, darcy_flux
-from adaptreg.result import Balance, Result, Snapshot
+from adaptreg.problems.richards.linearization import RichardsIterate, RichardsStep, StepSolver
+from adaptreg.problems.richards.nodal_conditions import NodalConditions
+from adaptreg.problems.richards.solvability import StorageCapacity, describe_dry_soil
+from adaptreg.problems.richards.state import InitialData, RichardsState, StateFunctions, terms_at
+from adaptreg.problems.richards.step_error import MisplacedWater, StepError, StepHistory
+from adaptreg.problems.richards.water_balance import WaterBalance
+from adaptreg.result import Result, Snapshot
 
 _AVERAGED = "it comes from an averaged flux, which bounds nothing"
-# A step's error is measured against these multiples of a storm's water and of the surface's pores.
-_STORM_SHARE, _SURFACE_SHARE = 2.0, 0.5
 # A user's inflow is checked again once the range of the heads has grown by this share.
 _GROWTH = 0.05
 
 
-class _PreviousStep(NamedTuple):
-    """The last step's length, its flux, and the water that each node has gained in it."""
+class _Outcome(NamedTuple):
+    """A `solved` step, what the soil has `refused` at each corner, and the `misplaced` water."""
 
-    dt: float
-    flux: np.ndarray
-    gain: np.ndarray
+    solved: SolvedStep
+    refused: np.ndarray
+    misplaced: MisplacedWater
 
 
 class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
@@ -61,26 +51,30 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
     bounds_error = False
 
     def __init__(
-        self,
-        graph: EdgeMesh,
-        conditions: NodalConditions,
-        initial: list[DataEntry],
-        context: SolveContext,
+        self, conditions: NodalConditions, initial: InitialData, context: SolveContext
     ) -> None:
-        self._graph, self._conditions, self._initial = graph, conditions, initial
+        self._graph = graph = conditions.graph
+        self._conditions, self._initial = conditions, initial
         space, self._cells, self._comm = graph.space, graph.space.cells, graph.space.cells.comm
         self.domain, self.dofs = conditions.data.domain, space.num_global
-        self._components = ConnectedComponents(self._comm, space.index_map, space.cell_dofs)
-        self._functions, self._state = StateFunctions(graph), RichardsState.initial(graph, initial)
-        self._solver = StepSolver(graph, context, conditions.dirichlet.sides)
-        self._last: tuple[StepEquations, LinearizedFluxes, RichardsState] | None = None
-        self._previous: _PreviousStep | None = None
-        self._initial_water, self._max_moved, self._interval = self._state.water, 0.0, (0.0, 0.0)
-        self._storm = 0.0
+        components = ConnectedComponents(self._comm, space.index_map, space.cell_dofs)
+        self._capacity, self._functions = (
+            StorageCapacity(conditions, components),
+            StateFunctions(graph),
+        )
+        ponds = conditions.pond_areas, conditions.limits.ponding
+        self._state = state = RichardsState.initial(graph, initial, ponds)
+        self._solver, self._darcy = StepSolver(conditions, context), DarcyFlux(conditions)
+        self._error = StepError(conditions, self._solver.system, state.water + state.pond)
+        self._history = StepHistory(0.0, np.zeros(graph.size), 0.0, 0.0)
+        self._balance = WaterBalance(conditions, state.pond)
+        self._corner_sides = np.repeat(conditions.sides, self._cells.dim).astype(int)
+        self._last: SolvedStep | None = None
+        self._last_flux: np.ndarray | None = None
+        self._outcome: _Outcome | None = None
+        self._interval, self._has_user_robin = (0.0, 0.0), conditions.data.has_user_robin
         if fault := self._check_robin():
             raise InputError(fault)
-        labels = [*self.domain.boundaries, *(bc.label for bc in conditions.data.bcs)]
-        self._balances = [Balance(inflow=dict.fromkeys(labels, 0.0))]
         self.norm, self._estimator = "the error of the flux in space and time", None
         self._jump: np.ndarray | float = 0.0
         if context.certify:
@@ -92,50 +86,46 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
 
     def begin_step(self, time: float, end: float) -> RichardsStep:
         """Sources and inflows are means over the step, and heads are taken at its end."""
-        conditions, state, middle = self._conditions, self._state, (time + end) / 2
         if fault := self._check_robin():
             raise NoSolution(fault.rstrip("."))
-        load, leakage = conditions.mean_load(time, end), conditions.leakage(middle, middle)
-        constraints, frozen = conditions.constraints(load, end, middle), not self._solver.is_newton
-        self._interval = (time, end)
-        self._equations = StepEquations(
-            self._graph,
-            conditions.drainage,
-            load,
-            constraints,
-            state.water,
-            end - time,
-            frozen,
-            leakage,
-        )
-        check_storage_capacity(self._equations, self._components, time)
-        return RichardsStep(self._equations, self._solver, state.unknowns, state.tables)
+        conditions, middle, self._interval = self._conditions, (time + end) / 2, (time, end)
+        leakage, load = conditions.leakage(middle, middle), conditions.load(time, end)
+        self._step = RichardsStep(self._solver, self._state, load, leakage, end - time)
+        self._capacity.check(self._step.data, leakage, time)
+        return self._step
 
     def is_admissible(self, iterate: RichardsIterate) -> bool:
         return iterate.is_admissible
 
     @property
     def step_error(self) -> Callable[[RichardsIterate, float], float]:
-        return self._misplaced_water
+        return self._relative_error
 
     def estimate_step(self, iterate: RichardsIterate) -> StepEstimate:
-        errors, fluxes, dt = iterate.errors, iterate.fluxes, self._equations.dt
-        inner = {name: getattr(errors, name) ** 2 for name in ("regularization", "linearization")}
+        errors, outcome, is_first = (
+            iterate.errors,
+            self._outcome_of(iterate),
+            self._last_flux is None,
+        )
+        inner = {
+            "regularization": errors.regularization**2,
+            "linearization": errors.linearization**2,
+        }
         if (estimator := self._estimator) is not None:
-            states = self._state, self._after(iterate)
-            found = estimator.estimate_step(states, fluxes.excess, *self._interval)
-            jump = self._jump if self._previous else estimator.first_jump(states[0], self._initial)
+            states = self._state, iterate.state
+            found = estimator.estimate_step(states, outcome.refused, *self._interval)
+            jump = estimator.first_jump(states[0], self._initial) if is_first else self._jump
             found = replace(found, squares=found.squares + jump, spatial=found.spatial + jump)
             return replace(found, inner=inner, jump=global_sum(self._comm, jump) ** 0.5)
-        change = fluxes.flux - (self._previous or fluxes).flux
-        temporal = self._solver.averaging.squares(change) * (dt / 3)
-        # Without the boundary, it would not see a front that is still within the first cell.
-        spatial = dt * self._solver.averaging.cell_squares(fluxes.flux, self._inflows(fluxes))
+        before = iterate.flux.vectors if self._last_flux is None else self._last_flux
+        squares, by_cell, spatial, temporal = self._solver.averaging.step_squares(
+            iterate.flux, before, self._corner_sides, outcome.solved.inflows, self._step.data.dt
+        )
         return StepEstimate(
-            squares=spatial + temporal,
-            spatial=spatial,
-            temporal=(total := global_sum(self._comm, temporal)),
-            residual=global_sum(self._comm, spatial) + total + sum(inner.values()),
+            squares=squares,
+            spatial=by_cell,
+            temporal=temporal,
+            residual=spatial + temporal + sum(inner.values()),
             size=errors.size**2,
             roundoff=errors.roundoff**2,
             inner=inner,
@@ -143,21 +133,29 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         )
 
     def accept(self, iterate: RichardsIterate) -> None:
-        equations, fluxes = self._equations, iterate.fluxes
-        self._last, self._state = (equations, fluxes, self._state), self._after(iterate)
-        self._previous, self._jump = _PreviousStep(equations.dt, fluxes.flux, fluxes.gain), 0.0
-        self._max_moved, self._storm = self._moved(self._state.water), self._storm_water(fluxes)
-        self._balances.append(self._balance_after(fluxes))
+        (self._last, _, misplaced), step = self._outcome_of(iterate), self._step
+        self._state, self._history = iterate.state, misplaced.after
+        self._last_flux, self._jump = iterate.flux.vectors, 0.0
+        rates, boundary = iterate.flows.rates, (self._conditions.corners, self._last.inflows)
+        self._balance.add(
+            self._interval[1],
+            self._solver.system,
+            step.data,
+            rates,
+            self._state.pond,
+            boundary,
+            step.load,
+        )
 
     def transfer_from(self, old: Self, supermesh: Supermesh) -> None:
         """No water is lost on the way."""
-        if old._previous is None:
+        if old._last_flux is None:
             return
-        self._state = old._state.transferred(self._graph, supermesh)
-        self._balances, flux = list(old._balances), old._previous.flux
-        weights = (cells.mapping.mean_weights[:, None] for cells in (old._cells, self._cells))
-        flux = supermesh.means(flux / next(weights)) * next(weights)
-        self._previous = _PreviousStep(old._previous.dt, flux, 0 * self._initial_water)
+        self._state = old._state.transferred(self._graph, supermesh, self._conditions.pond_areas)
+        self._balance.continue_from(old._balance)
+        before, after = (cells.mapping.mean_weights[:, None] for cells in (old._cells, self._cells))
+        self._last_flux = np.ascontiguousarray(supermesh.means(old._last_flux / before) * after)
+        self._history = self._history._replace(dt=old._history.dt)
         if self._estimator is not None and old._estimator is not None:
             dim, self._estimator.horizon = self._cells.dim, old._estimator.horizon
             self._estimator.data_changed = old._estimator.data_changed
@@ -168,92 +166,127 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             )
 
     def state_dict(self) -> SavedRichards:
-        assert self._previous is not None
-        state, mesh, estimator = self._state, self.domain.mesh, self._estimator
-        columns = vars(state.unknowns) | {"water": state.water, "gain": self._previous.gain}
-        columns["initial_water"] = self._initial_water
+        assert self._last_flux is not None
+        state, mesh, estimator, history = (
+            self._state,
+            self.domain.mesh,
+            self._estimator,
+            self._history,
+        )
+        values, cell_dofs = state.terms.values, self._graph.space.cell_dofs
+        columns = {"head": state.head, "excess": values["excess"], "active": values["is_active"]}
+        columns |= {
+            "water": state.water,
+            "gain": history.gain,
+            "initial_water": self._error.initial,
+        }
         nodal = np.column_stack([columns[name] for name in RICHARDS_COLUMNS])
         return SavedRichards(
-            nodal=Cellwise(mesh, nodal[self._graph.space.cell_dofs]),
-            flux=Cellwise(mesh, self._previous.flux),
-            numbers=[self._previous.dt, state.tables.floor, self._max_moved],
-            storm=self._storm,
+            nodal=Cellwise(mesh, nodal[cell_dofs]),
+            flux=Cellwise(mesh, self._last_flux[:, : self._cells.dim].copy()),
+            numbers=[history.dt, state.tables.floor, history.moved],
+            storm=history.storm,
+            pond=Cellwise(mesh, state.pond[cell_dofs]) if self._conditions.limits.ponding else None,
             horizon=estimator.horizon if estimator else None,
             patched=estimator.data_changed if estimator else None,
         )
 
     def load_state_dict(self, saved: Mapping[str, Any], result: Result, *, same_data: bool) -> None:
         assert result.balance is not None
-        graph, (dt, epsilon, self._max_moved) = self._graph, saved["numbers"]
-        self._storm = saved.get("storm", 0.0)
+        graph, conditions, (dt, epsilon, moved) = self._graph, self._conditions, saved["numbers"]
         nodal = map(graph.space.from_cells, saved["nodal"].values.transpose(2, 0, 1))
-        columns = dict(zip(RICHARDS_COLUMNS, nodal, strict=True))
-        excess, active = columns["excess"] * same_data, (columns["active"] > 0.5) & same_data
-        unknowns, tables = NodalUnknowns(columns["head"], excess, active), graph.soil.tables
-        self._state = RichardsState(graph, unknowns, tables.at(epsilon), columns["water"])
-        self._previous = _PreviousStep(dt, saved["flux"].values, columns["gain"])
-        self._initial_water, zeros = columns["initial_water"], self._balances[0].inflow
-        self._balances = [replace(b, inflow={**zeros, **b.inflow}) for b in result.balance.history]
+        columns, tables = (
+            dict(zip(RICHARDS_COLUMNS, nodal, strict=True)),
+            graph.soil.tables.at(epsilon),
+        )
+        terms, pond = terms_at(graph, tables, columns["head"]), np.zeros(graph.size)
+        terms.values["excess"] = columns["excess"] * same_data
+        if saved.get("pond") is not None:
+            pond = graph.space.from_cells(saved["pond"].values) * (conditions.runoff_shares > 0)
+        self._state = RichardsState(graph, terms, tables, columns["water"], pond)
+        self._history = StepHistory(
+            float(dt), columns["gain"], float(moved), float(saved.get("storm", 0))
+        )
+        self._last_flux = np.zeros((self._cells.count, 3))
+        self._last_flux[:, : self._cells.dim] = saved["flux"].values
+        self._error.initial = columns["initial_water"]
+        self._balance = WaterBalance(conditions, pond, result.balance.history)
         if self._estimator is not None:
             self._estimator.horizon = saved["horizon"]
             self._estimator.data_changed = saved["patched"] or not same_data
 
     def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
-        graph, conditions, soil, data = self._graph, self._conditions, self._graph.soil, []
+        graph, conditions, soil = self._graph, self._conditions, self._graph.soil
         checksums, cell_dofs = self._cells.checksums, graph.space.cell_dofs
+        data: list[float] = []
+        roots: list[float] = []
         for time in times:
-            conditions.clock.set(time)
-            constraints = conditions.constraints(
-                load := conditions.sample(search=False), time, time
-            )
-            heads = np.zeros((2, graph.size))
-            heads[:, constraints.nodes] = constraints.upper, constraints.lower
-            for values in (load.total, load.rain, graph.by_node(conditions.drainage), *heads):
+            load = conditions.plain_load(time).nodes
+            heads = (np.where(conditions.is_bounded, load[end], 0) for end in ("upper", "lower"))
+            for values in (load["total"], load["rain"], graph.by_node(conditions.drainage), *heads):
                 data += checksums(values[cell_dofs])
             data += conditions.data.robin_checksums()
+            roots += checksums(load["uptake"][cell_dofs]) if conditions.roots else []
         for bc in conditions.data.bcs:
             data += [BC_CODES[bc.argument], *self._cells.side_checksums(bc.datum.sides())]
-        curves = np.abs(soil.tables.at(0.0).cubics[..., 3]).sum(axis=(1, 2))
+        tables = soil.tables.at(0.0)
+        curves = np.abs(tables.cubics[..., 3]).sum(axis=(1, 2))
         numbers = [[s.theta_r, s.theta_s, s._length, s._entry_head] for s in soil.tables.soils]
         by_cell = [by_soil[soil.indices] for by_soil in (curves, *np.transpose(numbers))]
         by_cell += [soil.conductivities, soil.storages]
-        return {
+        found = {
             "soil": [number for values in by_cell for number in checksums(values)],
-            "initial": checksums(self._state.unknowns.head[cell_dofs]),
+            "initial": checksums(self._state.head[cell_dofs]),
             "up, source or boundary": [*soil.up.tolist(), *data],
         }
+        if conditions.roots:
+            heads, factors, _ = tables.stress.T
+            scaled = np.arcsinh(heads / tables.lengths.max())
+            found["roots"] = roots
+            found["the roots' stress"] = [
+                float(np.diff(factors).clip(*ends) @ (scaled[1:] ** k + scaled[:-1] ** k))
+                for k in (1, 2)
+                for ends in ((0, 1), (-1, 0))
+            ]
+        return found
 
     def snapshot(self, time: float) -> Snapshot:
         content = self._functions.water_content(self._state)
-        return Snapshot(time, self._functions.head(self._state), content, self._balances[-1])
+        return Snapshot(time, self._functions.head(self._state), content, self._balance.latest())
 
     def flux(self) -> fem.Function:
-        if self._last is None:
-            space = fem.functionspace(self.domain.mesh, flux_element(self._cells.dim, 1))
-            return fem.Function(space, name="flux")
-        return darcy_flux(self._conditions, *self._last, self._state)
+        return self._darcy.function(self._last)
+
+    def probe(self, points: PointSampler) -> np.ndarray:
+        if not self._darcy.is_column or self._last is None:
+            return super().probe(points)
+        state, corners = self._state, self._graph.corners[points.cells]
+        head, flux = (
+            state.head[self._graph.nodes[corners]],
+            self._darcy.in_column(self._last, points.cells),
+        )
+        return points.interpolated(head, flux, state.contents()[corners])
 
     def balance(self) -> Balance:
-        return replace(self._balances[-1], history=tuple(self._balances))
+        return self._balance.with_history()
 
     def solution_bound(self, time: float, bound: float) -> float | None:
         factor = self._estimator.amplification(time) if self._estimator else None
         return factor and factor * bound
 
     def diagnose_failure(self) -> str:
-        head, driest = self._state.unknowns.head, self._conditions.driest
-        return describe_dry_soil(self._equations, head, driest)
+        return describe_dry_soil(self._conditions, self._step.load.nodes, self._state.head)
 
     def destroy(self) -> None:
-        self._solver.destroy()
+        self._solver.linear.destroy()
         if self._estimator is not None:
             self._estimator.dual.operator.destroy()
 
     def _check_robin(self) -> str:
         """Why a user's inflow does not suit the heads, or "". It checks heads that are new."""
-        conditions, head = self._conditions, self._state.unknowns.head
-        if not conditions.data.has_user_robin:
+        if not self._has_user_robin:
             return ""
+        conditions, head = self._conditions, self._state.head
         low, high = global_min_max(self._comm, traces := head[conditions.robin_nodes])
         bottom, top = conditions.trials or (np.inf, -np.inf)
         margin = _GROWTH * (max(high, top) - min(low, bottom))
@@ -262,75 +295,16 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         conditions.trials = min(low, bottom), max(high, top)
         return conditions.data.fault_of_solution(np.append(traces, conditions.trials), head)
 
-    def _misplaced_water(self, iterate: RichardsIterate, fraction: float) -> float:
-        """The water that backward Euler misplaces, over what will have moved by the next output.
+    def _relative_error(self, iterate: RichardsIterate, fraction: float) -> float:
+        return self._error.relative(self._outcome_of(iterate).misplaced, fraction)
 
-        The first comes from the change of each node's rate. The second grows at least like √t.
-        Runoff is a small difference that depends on one storm, and on how wet the surface was. So
-        where storms may come, a step is also measured against that storm and against the surface.
-        """
-        gain, dt, graph = iterate.fluxes.gain, self._equations.dt, self._graph
-        change, span, pores = gain, 2 * dt, graph.by_node(graph.pores)
-        if (earlier := self._previous) is not None:
-            # After a jump in the data, the rate has changed at once and not over the last step.
-            change, span = gain - earlier.gain * dt / earlier.dt, dt + min(earlier.dt, 3 * dt)
-        soaked, surface = self._storm_water(iterate.fluxes), self._conditions.intake > 0
-        errors = (
-            np.abs(change) * (~iterate.terms.unknowns.active | (surface & (soaked > 0))) * dt / span
-        )
-        moved, ratio = self._moved(self._state.water + gain) / fraction**0.5, 0.0
-        if soaked:
-            moved = min(moved, _STORM_SHARE * soaked + self._sum(pores * surface))
-        elif self._conditions.has_storms:
-            ratio = self._sum(errors * surface) / (_SURFACE_SHARE * self._sum(pores * surface))
-        return max(self._sum(errors) / (moved + 1e-9 * self._sum(pores)), ratio)
-
-    def _storm_water(self, fluxes: LinearizedFluxes) -> float:
-        """The rain that has soaked in since it could first run off, or 0 if none can now."""
-        rain, excess = np.maximum(self._equations.load.rain, 0), np.maximum(fluxes.excess, 0)
-        intake = self._conditions.intake
-        if not global_any(self._comm, (intake > 0) & (rain > 0) & ((excess > 0) | (rain > intake))):
-            return 0.0
-        return self._storm + self._equations.dt * self._sum(np.maximum(rain - excess, 0)) + 1e-300
-
-    def _moved(self, water: np.ndarray) -> float:
-        """The largest L¹ distance from the initial water so far, with this `water`."""
-        return max(self._max_moved, self._sum(np.abs(water - self._initial_water)))
-
-    def _inflows(self, fluxes: LinearizedFluxes) -> tuple[np.ndarray, np.ndarray]:
-        """The sides without a Dirichlet value, and what enters through each."""
-        conditions = self._conditions
-        inflows = conditions.inflows(
-            self._equations.load, fluxes.excess, fluxes.kappa, fluxes.leaks
-        )
-        sides, rates = conditions.by_neumann_side(inflows.sum(axis=1))
-        entering = np.zeros(len(conditions.neumann_sides))
-        entering[np.searchsorted(conditions.neumann_sides, sides)] = rates
-        return conditions.neumann_sides, entering
-
-    def _after(self, iterate: RichardsIterate) -> RichardsState:
-        water = self._state.water + iterate.fluxes.gain
-        return RichardsState(self._graph, iterate.terms.unknowns, iterate.terms.tables, water)
-
-    def _balance_after(self, fluxes: LinearizedFluxes) -> Balance:
-        conditions, last = self._conditions, self._balances[-1]
-        load, dt = self._equations.load, self._equations.dt
-        inflows, inflow = (
-            conditions.inflows(load, fluxes.excess, fluxes.kappa, fluxes.leaks),
-            dict(last.inflow),
-        )
-        for bc, rate in zip(conditions.data.bcs, conditions.totals(inflows), strict=True):
-            inflow[bc.label] += dt * float(rate)
-        sources = load.source[:, 0] * self._cells.volumes
-        crossing = global_sum(self._comm, np.abs(inflows).sum() + np.abs(sources).sum())
-        return Balance(
-            time=self._interval[1],
-            storage_change=last.storage_change + self._sum(fluxes.gain),
-            inflow=inflow,
-            source=last.source + dt * global_sum(self._comm, sources),
-            runoff=last.runoff + dt * conditions.runoff(fluxes.excess),
-            moved=last.moved + (dt * crossing + self._sum(np.abs(fluxes.gain))) / 2,
-        )
-
-    def _sum(self, values: np.ndarray) -> float:
-        return global_sum(self._comm, values[: self._graph.space.num_owned])
+    def _outcome_of(self, iterate: RichardsIterate) -> _Outcome:
+        if self._outcome is None or self._outcome.solved.iterate is not iterate:
+            step, rates = (
+                self._step,
+                self._conditions.boundary_rates(self._step.load, iterate.flows),
+            )
+            inflows = rates[0] if iterate.leaks is None else rates[0] - iterate.leaks.ravel()
+            misplaced = self._error.misplaced(step.data, iterate, self._history)
+            self._outcome = _Outcome(SolvedStep(step, iterate, inflows), rates[1], misplaced)
+        return self._outcome

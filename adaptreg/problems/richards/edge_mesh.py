@@ -4,7 +4,6 @@ from itertools import combinations
 
 import numpy as np
 from dolfinx import la
-from scipy.sparse import csr_array
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import accumulate, global_any
@@ -12,7 +11,8 @@ from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import mean_tensors, project_sum
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.mesh.simplex import barycentric, barycentric_gradients, quadrature
-from adaptreg.problems.richards.kernels import Edges, Slots
+from adaptreg.problems.richards.curves import Slots
+from adaptreg.problems.richards.nodal_system import CELL_EDGE, EDGE, records
 from adaptreg.problems.richards.soil_tables import SoilTables
 
 
@@ -61,15 +61,17 @@ class EdgeMesh:
         shares: (n, dim + 1), the true volume that each cell gives to these.
         volumes: (slots,), the lumped volume.
         pores: (slots,), the part of it between θ_r and θ_s.
+        residual_contents: (slots,), θ_r.
         elastic: (slots,), the volume times the specific storage.
-        transmissibilities: (edges,), −∫ k_s ∇φ_i·∇φ_j.
-        conductances: (slots,), the sum of the positive ones.
+        edges: The `EDGE` records.
+        cell_edges: The `CELL_EDGE` records.
+        conductances: (slots,), the sum of the positive transmissibilities.
         descents: (slots,), the same, each times the drop along its edge if that leads down.
     """
 
     def __init__(self, space: Lagrange, soil: SoilParameters) -> None:
         self.space, self.soil, cells = space, soil, space.cells
-        self._sum = la.vector(space.index_map)
+        self._sum, self._is_shared = la.vector(space.index_map), cells.comm.size > 1
         self.size, width = len(self._sum.array), cells.dim + 1
         soils, cell_dofs = soil.tables.soils, space.cell_dofs.astype(np.int64)
         present = [
@@ -84,6 +86,8 @@ class EdgeMesh:
         self.volumes = self.lump(np.ones(self.corners.shape))
         self.pores = self.volumes * np.array([s.theta_s - s.theta_r for s in soils])[numbers]
         self.elastic = self.lump(np.repeat(soil.storages[:, None], width, axis=1))
+        self.residual_contents = np.array([s.theta_r for s in soils], dtype=float)[numbers]
+        self.is_elastic = bool(self.elastic.any())
         self._connect()
 
     def lump(self, values: np.ndarray) -> np.ndarray:
@@ -106,26 +110,13 @@ class EdgeMesh:
         """The sum of `values` (slots,) at each node."""
         return values if len(values) == self.size else np.bincount(self.nodes, values)
 
-    def outflows(self, flows: np.ndarray) -> np.ndarray:
-        """What leaves each node, for `flows` (edges,) at a transmissibility of 1."""
-        return self._summed(self._divergence @ flows)
-
-    def diagonal(self, slopes: np.ndarray) -> np.ndarray:
-        """The derivative of each node's outflow in its own head, from `slopes` (2, edges)."""
-        return self.into_nodes(self.edges.nodes.T, slopes * self._signed)
-
-    def fluxes(self, flows: np.ndarray) -> np.ndarray:
-        """The constant flux (n, dim) on each cell that moves the same water between its corners."""
-        return (self._to_cell_fluxes @ flows).reshape(-1, self.space.cells.dim)
-
-    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """The `owned` values followed by those that the ghosts have on their owners."""
-        self._sum.array[: self.space.num_owned] = owned
-        self._sum.scatter_forward()
-        return self._sum.array.copy()
+    def sum_over_ranks(self, nodal: np.ndarray, *names: str) -> None:
+        """Complete those fields of the `nodal` records which hold this rank's part of a sum."""
+        for name in names if self._is_shared else ():
+            nodal[name] = self._summed(nodal[name])
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        if self.space.cells.comm.size == 1:
+        if not self._is_shared:
             return values.astype(float, copy=False)
         self._sum.array[:] = values
         self._sum.scatter_reverse(la.InsertMode.add)
@@ -152,20 +143,17 @@ class EdgeMesh:
             ends[:, 0] * len(self.nodes) + ends[:, 1], return_index=True, return_inverse=True
         )
         count, ends = len(first), ends[first]
-        self.transmissibilities = local = np.bincount(edge_of, contributions, count).astype(float)
-        self._signed = np.array([local, -local])
+        local = np.bincount(edge_of, contributions, count).astype(float)
         whole = self._across_ranks(adjacent[first], local_edges[first], local)
         drops = -spans[first] @ soil.up
         drops[np.abs(drops) < 1e-9 * np.linalg.norm(spans[first], axis=1)] = 0.0
-        self.edges = Edges(ends, self.nodes[ends], drops, whole < 0)
+        self.edges = records(EDGE, count, *self.nodes[ends].T, *ends.T, drops, local, whole < 0)
         positive = np.where(whole < 0, 0.0, local)[:, None]
         self.conductances = self.into_slots(ends, positive * [1.0, 1.0])
         self.descents = self.into_slots(ends, positive * np.maximum(drops[:, None] * [1, -1], 0))
-        indices = self.edges.nodes.ravel(), np.repeat(np.arange(count), 2)
-        self._divergence = csr_array((self._signed.T.ravel(), indices), (self.size, count))
-        indices = (adjacent[:, None] * dim + np.arange(dim)).ravel(), np.repeat(edge_of, dim)
-        entries = (contributions / cells.volumes[adjacent])[:, None] * spans
-        self._to_cell_fluxes = csr_array((entries.ravel(), indices), (cells.count * dim, count))
+        vectors = np.zeros((3, len(spans)))
+        vectors[:dim] = contributions / cells.volumes[adjacent] * spans.T
+        self.cell_edges = records(CELL_EDGE, len(spans), adjacent, edge_of, *vectors)
 
     def _across_ranks(
         self, adjacent: np.ndarray, local_edges: np.ndarray, local: np.ndarray

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,26 +15,32 @@ from adaptreg.estimators.dual_norm import DualNorm
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.time_quadrature import UNRESOLVED, TimeQuadrature
 from adaptreg.fem.bcs import Dirichlet, Neumann
-from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import Expansion, expand_values
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields, apply_tensors
 from adaptreg.fem.spaces import gradients
 from adaptreg.fem.subdivision import subdivide
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.simplex import barycentric, degree_of, polynomials, quadrature
-from adaptreg.problems.richards import kernels
-from adaptreg.problems.richards.bcs import NodalConditions
+from adaptreg.problems.richards.curves import KAPPA, POTENTIAL, SATURATION, curve_by_cell, curves_at
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
-from adaptreg.problems.richards.kernels import KAPPA, POTENTIAL, SATURATION
 from adaptreg.problems.richards.leakage import Leakage
+from adaptreg.problems.richards.nodal_conditions import NodalConditions
 from adaptreg.problems.richards.soil_tables import Kirchhoff
-from adaptreg.problems.richards.state import RichardsState, curve_by_cell
+from adaptreg.problems.richards.state import InitialData, RichardsState
 
 # Past this exponent the bound on the solution is of no use.
 _MAX_GROWTH = 30.0
 # The size of a solution counts this share of the flux that gravity alone would drive.
 _GRAVITY_SHARE = 0.1
 type _Curve = Callable[[Kirchhoff, np.ndarray], np.ndarray]
+
+
+class _Data(NamedTuple):
+    """The sources and inflows, the potential `uptake`, and the nodes' Dirichlet `heads` or NaN."""
+
+    load: Functional
+    uptake: Functional | None
+    heads: np.ndarray
 
 
 class RichardsEstimator:
@@ -70,45 +77,43 @@ class RichardsEstimator:
         self._gravity = np.einsum("...ij,...i,...j", self._energy.diffusion, self._up, self._up)
         self._side_rule = quadrature(self._cells.dim - 1, 10)
         self._drainage = conditions.drainage_at(barycentric(self._side_rule.points))
-        self._data: dict[tuple[float, ...], tuple[Functional, np.ndarray]] = {}
+        self._data: dict[tuple[float, ...], _Data] = {}
 
     def estimate_step(
-        self, states: Sequence[RichardsState], excess: np.ndarray, time: float, end: float
+        self, states: Sequence[RichardsState], refused: np.ndarray, time: float, end: float
     ) -> StepEstimate:
-        """The bound of the step between two `states`, in which the nodes had this `excess`."""
+        """The bound of the step between two `states`, with this water `refused` at each corner."""
         energy, cells, graph, clock = self._energy, self._cells, self._graph, self._conditions.clock
         dt, middle, total = end - time, (time + end) / 2, partial(global_sum, self._comm)
         contents = [self.contents(state) for state in states]
-        potentials = [self._potentials(state.unknowns.head) for state in states]
+        potentials = [self._potentials(state.head) for state in states]
         self._data = {} if clock.is_time_dependent or len(self._data) > 1 else self._data
         rate, rule = self._density(contents[1] - contents[0]) / dt, TimeQuadrature.gauss(3)
         if clock.is_time_dependent:
             parts = clock.events.parts(time, end)
             rule = TimeQuadrature.resolving(
                 self._comm,
-                lambda s: self._as_arrays(time + s * dt, middle, states[1].unknowns.head),
-                [0.0] * 3,
-                [0.5] * 3,
+                lambda s: self._as_arrays(time + s * dt, middle, states[1].head),
+                [0.0] * 4,
+                [0.5] * 4,
                 parts,
             )
 
-        def at(s: float, load: Functional | None = None) -> tuple[Functional, np.ndarray]:
-            data, heads = self._data_at(time + s * dt, middle)
+        def at(s: float, load: _Data | None = None) -> tuple[Functional, np.ndarray]:
+            heads = (data := self._data_at(time + s * dt, middle)).heads
             free = (1 - s) * potentials[0] + s * potentials[1]
             fixed = self._potentials(np.nan_to_num(heads))
             potential = np.where(np.isnan(heads)[graph.nodes], free, fixed)
             water = (1 - s) * contents[0] + s * contents[1]
-            residual, gap = self._residual(load or data, potential, water, excess)
+            residual, gap = self._residual(load or data, potential, water, refused)
             leakage = self._conditions.leakage(middle if load else time + s * dt, middle)
             if leakage is not None:
-                outflow = leakage.expansion(
-                    self._heads(leakage, potential, states[1].unknowns.head)
-                )
+                outflow = leakage.expansion(self._heads(leakage, potential, states[1].head))
                 residual = residual.minus_outflow(leakage.terms.where, outflow)
             return residual.minus(rate, 0.0), 2 * gap / self.horizon
 
         # The scheme has solved this. What is left of it is the error in space.
-        solved, gap = at(1.0, self._data_at(middle, middle)[0])
+        solved, gap = at(1.0, self._data_at(middle, middle))
         in_space, end_gaps = self.dual.riesz(solved), dt * (at(0.0)[1] + gap) / 2
         (galerkin, orthogonal, gaps, sizes), temporal = np.zeros((4, cells.count)), 0.0
         for s, weight in zip(rule.points, dt * rule.weights, strict=True):
@@ -132,7 +137,7 @@ class RichardsEstimator:
             caveat = "k_s varies within cells, and free drainage takes its mean"
         rounded = energy.max_diffusion * (potentials[1][graph.corners[:, 0]] / cells.diameters) ** 2
         # Soil at rest has no flux, but an error.
-        kappa = states[1].curves[graph.corners, KAPPA].mean(axis=1)
+        kappa = states[1].terms.curves[graph.corners, KAPPA].mean(axis=1)
         size += (
             _GRAVITY_SHARE**2 * dt * total(self._gravity.mean(axis=1) * kappa**2 * cells.volumes)
         )
@@ -148,20 +153,21 @@ class RichardsEstimator:
 
     def contents(self, state: RichardsState) -> np.ndarray:
         """(n, dim + 1), the water above θ_r at the corners, within what the soil can hold."""
-        values = (state.by_slot() / self._graph.volumes)[self._graph.corners]
+        values = (state.by_slot / self._graph.volumes)[self._graph.corners]
         return values.clip(0, np.where(self._soil.storages[:, None] > 0, np.inf, self._ranges))
 
-    def first_jump(self, state: RichardsState, initial: list[DataEntry]) -> np.ndarray:
+    def first_jump(self, state: RichardsState, initial: InitialData) -> np.ndarray:
         """By cell, the squared term for the first state's distance from the initial water."""
         fields, exact = self._fields, self._fields.source_functional()
-        for entry in initial:
-            heads = entry.field.sampler(fields.rule.points)(entry.where)
-            exact.source[entry.where] = self._water(heads, entry.where)
+        for entry in initial.entries:
+            values = entry.field.sampler(fields.rule.points)(entry.where)
+            exact.source[entry.where] = self._water(initial, values, entry.where)
             if found := subdivide(entry, fields.degree):
                 rows = entry.where[found.quadrature.rows]
-                water = self._water(found.sample(entry), rows[found.quadrature.owners])
+                water = self._water(initial, found.sample(entry), rows[found.quadrature.owners])
                 # What a subdivision hides of the head is at most the pore space in water.
-                hidden = np.minimum(found.hidden * self._soil.tables.max_capacities().max(), 1.0)
+                slope = 1.0 if initial.is_content else self._soil.tables.max_capacities().max()
+                hidden = np.minimum(found.hidden * slope, 1.0)
                 part = expand_values(replace(found, hidden=hidden), water, fields.degree)
                 exact.source[rows], exact.source_tail[rows] = fields.evaluate(part.modes), part.rms
                 exact = replace(exact, caveat=exact.caveat or found.caveat)
@@ -180,6 +186,7 @@ class RichardsEstimator:
         tables = self._tables
         is_uniform = all(np.all(a == a[:1]) for a in (tables.cubics, tables.entries, tables.scales))
         is_plain = all(isinstance(bc, Dirichlet | Neumann) for bc in self._conditions.data.bcs)
+        is_plain &= self._conditions.roots is None
         if self.data_changed or self.dual.is_floating.any() or not (is_uniform and is_plain):
             return None
         gravity = global_max(self._comm, self._gravity / self._fields.weights / self._ranges)
@@ -192,9 +199,11 @@ class RichardsEstimator:
         """The samples of a linear function with these values at the corners, pulled back."""
         return corners @ self._hats * self._fields.weights
 
-    def _water(self, heads: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The water above θ_r that goes with `heads` (cells, q)."""
-        soils = self._soil.indices[cells]
+    def _water(self, initial: InitialData, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The water above θ_r that goes with `values` (cells, q) of the `initial` data."""
+        if initial.is_content:
+            return values - self._graph.residual_contents[self._graph.corners[cells, :1]]
+        soils, heads = self._soil.indices[cells], values
         above = np.maximum(heads - self._tables.entries[soils, None], 0)
         water = self._ranges[cells] * curve_by_cell(self._tables, soils, heads, SATURATION)
         return water + self._soil.storages[cells, None] * above
@@ -217,7 +226,7 @@ class RichardsEstimator:
         return densities[components.of_cells] * cells.measures
 
     def _residual(
-        self, load: Functional, potential: np.ndarray, contents: np.ndarray, excess: np.ndarray
+        self, data: _Data, potential: np.ndarray, contents: np.ndarray, refused: np.ndarray
     ) -> tuple[Functional, np.ndarray]:
         """The residual without its storage term, and each cell's gap between the two fields."""
         fields, cells, soil = self._fields, self._cells, self._soil
@@ -238,9 +247,16 @@ class RichardsEstimator:
         implied += np.maximum(water - self._ranges, 0) / np.where(storages > 0, storages, np.inf)
         tail = np.sqrt(self._energy.lifting_squares(lifting, fields.num_modes))
         tail += self._energy.flux_tail(drive)
-        residual = replace(load, flux=flux, flux_tail=tail).minus_outflow(
-            *self._lost(potential, excess)
-        )
+        residual = replace(data.load, flux=flux, flux_tail=tail)
+        residual = residual.minus_outflow(*self._lost(potential, refused))
+        if data.uptake is not None:
+            heads = self._by_soil(Kirchhoff.head, values, soil.indices)
+            stress = np.interp(heads, *self._tables.stress.T[:2])
+            residual = replace(
+                residual.minus(stress * data.uptake.source, 0.0),
+                source_tail=residual.source_tail + stress.max(axis=1) * data.uptake.source_tail,
+                caveat=residual.caveat or data.uptake.caveat,
+            )
         return residual, fields.integrals(
             np.abs((stored - water) * (values - implied)) * fields.weights
         )
@@ -277,35 +293,41 @@ class RichardsEstimator:
 
         return guess + increasing_roots(excess, 1e-4 * np.abs(guess) + 1e-10)[0]
 
-    def _lost(self, potential: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, Expansion]:
-        """The sides without a Dirichlet value, and there the excess and the free drainage."""
+    def _lost(self, potential: np.ndarray, refused: np.ndarray) -> tuple[np.ndarray, Expansion]:
+        """The sides without a Dirichlet value, and there the refused water and the free drainage."""
         conditions, dim, rule = self._conditions, self._cells.dim, self._side_rule
         hats, soils = barycentric(rule.points), self._graph.slots.soils[conditions.slots[:, 0]]
         kappa = self._by_soil(Kirchhoff.kappa, potential[conditions.slots] @ hats.T, soils)
         drained = kappa * self._drainage
         moments = drained * rule.weights @ hats * self._cells.areas(conditions.sides)[:, None]
-        sides, lost = conditions.as_modes(moments + conditions.excess_by_corner(excess))
+        sides, lost = conditions.as_modes(moments + refused.reshape(moments.shape))
         missed = drained - drained @ rule.projector(1).T @ polynomials(1, rule.points).T
         rms = conditions.by_neumann_side(np.sqrt(missed**2 @ rule.weights))[1]
         return sides, Expansion(dim - 1, lost, rms, rms)
 
-    def _data_at(self, time: float, within: float) -> tuple[Functional, np.ndarray]:
-        """Set the clock. Returns the sources and inflows, and the nodes' Dirichlet heads or NaN."""
-        key, conditions = self._conditions.clock.set(time, within), self._conditions
+    def _data_at(self, time: float, within: float) -> _Data:
+        """Set the clock, and return the data at that time."""
+        key, conditions, fields = (
+            self._conditions.clock.set(time, within),
+            self._conditions,
+            self._fields,
+        )
         if key not in self._data:
-            heads = np.full(self._graph.size, np.nan)
+            heads, roots = np.full(self._graph.size, np.nan), conditions.roots
             heads[self._fixed] = conditions.dirichlet.at_nodes(self._graph.space)[1]
-            self._data[key] = self._fields.functional(conditions.data.expand(1)), heads
+            uptake = None if roots is None else fields.source_functional(roots.expansion(key))
+            self._data[key] = _Data(fields.functional(conditions.data.expand(1)), uptake, heads)
         return self._data[key]
 
     def _as_arrays(self, time: float, within: float, head: np.ndarray) -> list[np.ndarray]:
-        load, heads = self._data_at(time, within)
+        load, uptake, heads = self._data_at(time, within)
         leakage = self._conditions.leakage(time, within)
         leaks = np.zeros(1) if leakage is None else leakage(head)[0].ravel()
-        return [self._fields.load(load), np.nan_to_num(heads), leaks]
+        taken = np.zeros(1) if uptake is None else self._fields.load(uptake)
+        return [self._fields.load(load), np.nan_to_num(heads), leaks, taken]
 
     def _potentials(self, heads: np.ndarray) -> np.ndarray:
-        return kernels.curves_at(self._tables, self._graph.slots, heads)[:, POTENTIAL]
+        return curves_at(self._tables, self._graph.slots, np.array(heads))[:, POTENTIAL]
 
     def _by_soil(self, curve: _Curve, values: np.ndarray, soils: np.ndarray) -> np.ndarray:
         found = np.empty_like(values)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError, check_number
-from adaptreg.common.mpi import collective_errors, warn
+from adaptreg.common.mpi import collective_errors, global_any, warn
 from adaptreg.fem.bcs import Dirichlet, Neumann
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, assign_to_regions, covering_entries, region_entries
@@ -22,19 +22,18 @@ from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.subcells import Subcells
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import Capabilities, SolveContext, TransientProblem
-from adaptreg.problems.richards.bcs import (
-    FreeDrainage,
-    NodalConditions,
-    Rain,
-    Seepage,
-    parse_soil_bcs,
-)
+from adaptreg.problems.richards.bcs import Evaporation, FreeDrainage, Rain, Seepage, parse_soil_bcs
+from adaptreg.problems.richards.corner_moments import check_rate
 from adaptreg.problems.richards.discretization import RichardsDiscretization
 from adaptreg.problems.richards.edge_mesh import EdgeMesh, SoilParameters
 from adaptreg.problems.richards.linearization import RichardsIterate
+from adaptreg.problems.richards.nodal_conditions import NodalConditions, SurfaceLimits
+from adaptreg.problems.richards.roots import RootData, Roots
 from adaptreg.problems.richards.soil_tables import SoilTables
+from adaptreg.problems.richards.state import InitialData
 from adaptreg.schemes import LScheme, MScheme, Newton, Picard
 from adaptreg.soils._soil import Soil
+from adaptreg.soils._stress import Feddes
 
 # The default driest head, in lengths of the soil: about −3·10⁵ cm for a loam.
 _AIR_DRY = -1e4
@@ -43,21 +42,26 @@ _MISSED_SHARE = 0.3
 
 
 class Richards(TransientProblem[RichardsIterate]):
-    """∂ₜθ(h) − div(K(h)(∇h + up)) = f, for the pressure head h. Any consistent units will do.
+    """∂ₜθ(h) − div(K(h)(∇h + up)) = f − uptake, for the pressure head h, in any consistent units.
 
-    A datum is as for `Diffusion`. All but `initial` and `specific_storage` may also be a
+    A datum is as for `Diffusion`. All but the initial ones and `specific_storage` may also be a
     `TimeSeries`, and their functions take (x, t). No water crosses a boundary that nothing names.
 
     Args:
         domain: A `Domain` or a DOLFINx mesh.
         soil: One of `soils`, or a dict of them by region that covers each cell once.
         initial: The head at time 0.
+        initial_water_content: θ at time 0, in place of that.
         source: f, as a volume of water for each volume of soil and unit of time.
         dirichlet: The head. Unless it is a dict, on all the boundary that nothing else names.
         neumann: An inflow that always enters. Unless it is a dict, likewise.
         rain: An inflow that enters until the surface saturates, and then runs off. A negative one
             evaporates, until the surface is at `driest_head`. Unless it is a dict, on the boundary
             that faces up and that nothing else names.
+        evaporation: The potential rate, which is positive. It is met until the surface is at
+            `driest_head`. Unless it is a dict, where rain would fall, and wherever `rain` does.
+        ponding: The depth up to which water stands on that surface before it runs off.
+        roots: A `Roots`.
         robin: An inflow that depends on the head, as through a leaky bed or to a drain: a
             `Convection`, a function of (x, h) that does not rise with h, or a list of these.
         free_drainage: The boundaries through which gravity alone drains the soil.
@@ -80,11 +84,15 @@ class Richards(TransientProblem[RichardsIterate]):
         domain: Domain | Mesh,
         soil: Soil | Mapping[Any, Any],
         *,
-        initial: Any,
+        initial: Any = None,
+        initial_water_content: Any = None,
         source: Any = 0,
         dirichlet: Any = None,
         neumann: Any = None,
         rain: Any = None,
+        evaporation: Any = None,
+        ponding: float = 0,
+        roots: Roots | None = None,
         robin: Any = None,
         free_drainage: Any = (),
         seepage: Any = (),
@@ -102,30 +110,47 @@ class Richards(TransientProblem[RichardsIterate]):
                 )
             soils.append(given)
             self._k_s.append(DataEntry(as_field(given.k_s, f"{name}: k_s", cells, shapes), where))
-        self._tables, self._up = (
-            SoilTables(soils),
-            _direction(up, cells.dim, cells.mapping.axis is not None),
-        )
-        self._initial, self._clock = covering_entries(domain, initial, "initial"), Clock(cells)
+        self._up, self._clock = _direction(up, cells.dim, domain.axisymmetric), Clock(cells)
+        self._initial = _initial_data(domain, initial, initial_water_content)
         self._storage = region_entries(domain, specific_storage, "specific_storage")
         sources = region_entries(domain, source, "source", read=self._clock.field)
-        bcs = {Dirichlet: dirichlet, Neumann: neumann, Rain: rain}
+        bcs = {Dirichlet: dirichlet, Neumann: neumann, Rain: rain, Evaporation: evaporation}
         bcs |= {FreeDrainage: free_drainage, Seepage: seepage, Robin: robin}
         self._data = ProblemData(
             domain, sources, parse_soil_bcs(domain, self._clock, self._up, bcs)
         )
-        if any(isinstance(bc, Robin) and bc.is_absolute for bc in self._data.bcs):
-            raise InputError("robin: Richards takes no Radiation, since its unknown is a head.")
-        self._driest = min(given._entry_head + _AIR_DRY * given._length for given in soils)
+        for bc in self._data.bcs:
+            if isinstance(bc, Robin) and bc.is_absolute:
+                raise InputError("robin: Richards takes no Radiation, since its unknown is a head.")
+            if isinstance(bc, Evaporation):
+                check_rate(bc.datum, self._clock)
+        driest = min(given._entry_head + _AIR_DRY * given._length for given in soils)
         if driest_head is not None:
-            self._driest = check_number("driest_head", driest_head, below=0)
-        # Only to report bad soils early: each run reads the coefficients' current values.
-        SoilParameters(self._tables, self._k_s, self._storage, self._up)
-        for entry in (*self._k_s, *self._storage, *self._initial):
+            driest = check_number("driest_head", driest_head, below=0)
+        self._limits = SurfaceLimits(driest, check_number("ponding", ponding, at_least=0))
+        if ponding and not any(bc.is_weather for bc in self._data.bcs):
+            raise InputError(
+                "ponding needs a surface with rain or evaporation. Give rain=0 for none."
+            )
+        self._roots, stress = None, None
+        if roots is not None:
+            self._roots = RootData.parse(roots, domain, self._clock, self._up)
+            stress = roots.stress or Feddes(2e300, 1e300, driest / 2, driest)
+        self._tables = SoilTables(soils, stress)
+        # Only to report bad data early: each run reads the coefficients' current values.
+        parameters = SoilParameters(self._tables, self._k_s, self._storage, self._up)
+        self._tables.at(0.0)
+        if self._initial.is_content:
+            self._initial.at_corners(parameters)
+        else:
+            _warn_if_water_content(self._initial, parameters)
+        for entry in (*self._k_s, *self._storage, *self._initial.entries):
             _warn_if_between_nodes(entry)
-        self._fixed_entries, self._entries = (
-            self._k_s + self._storage,
-            self._data.entries + self._initial,
+        self._fixed_entries = self._k_s + self._storage
+        self._entries = (
+            self._data.entries
+            + self._initial.entries
+            + (self._roots.entries if self._roots else [])
         )
 
     def _discretize(
@@ -133,15 +158,37 @@ class Richards(TransientProblem[RichardsIterate]):
     ) -> RichardsDiscretization:
         if context.degree != 1:
             raise InputError("degree must be 1 for Richards: at higher degrees fronts oscillate.")
-        data, clock, fields = self._data, self._clock, [self._initial, self._k_s, self._storage]
+        data, clock, initial, roots = self._data, self._clock, self._initial, self._roots
+        fields = [self._k_s, self._storage]
         if transfer is not None:
-            data, clock = data.refined(transfer), clock.refined(transfer)
+            data, clock, initial = (part.refined(transfer) for part in (data, clock, initial))
+            roots = roots and roots.refined(transfer)
             fields = [[entry.refined(transfer) for entry in entries] for entries in fields]
-        initial, k_s, storage = fields
+        k_s, storage = fields
         soil = SoilParameters(self._tables, k_s, storage, self._up)
         graph = EdgeMesh(Lagrange(cells_of(data.domain), 1), soil)
-        conditions = NodalConditions(graph, data, clock, self._driest)
-        return RichardsDiscretization(graph, conditions, initial, context)
+        conditions = NodalConditions(graph, data, roots, clock, self._limits)
+        return RichardsDiscretization(conditions, initial, context)
+
+
+def _initial_data(domain: Domain, head: Any, content: Any) -> InitialData:
+    if (head is None) == (content is None):
+        raise InputError("Give either initial, which is the head, or initial_water_content.")
+    name, datum = ("initial", head) if content is None else ("initial_water_content", content)
+    return InitialData(covering_entries(domain, datum, name), content is not None)
+
+
+def _warn_if_water_content(initial: InitialData, soil: SoilParameters) -> None:
+    """A constant head between θ_r and θ_s is rare, and mostly a slip. Collective."""
+    for entry in (e for e in initial.entries if isinstance(e.field.value, np.ndarray)):
+        value, comm = float(entry.field.value), entry.field.cells.comm
+        fits = np.array([s.theta_r < value <= s.theta_s and value < 1 for s in soil.tables.soils])
+        if global_any(comm, fits[soil.indices[entry.where]]):
+            warn(
+                comm,
+                f"{entry.field.name} is {value:g}, which looks like a water content. It is taken as "
+                "the pressure head, so the soil starts saturated. For θ, use initial_water_content.",
+            )
 
 
 def _warn_if_between_nodes(entry: DataEntry) -> None:

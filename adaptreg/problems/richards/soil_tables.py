@@ -5,15 +5,16 @@ The tables are monotone cubics for the logarithms of S, κ and |Φ|. Their argum
 clay, whose κ is still 0.98 at a relative suction of 10⁻²², and keeps the digits of a dry sand.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from adaptreg.common.jit import subkernel
+from adaptreg.common.jit import inlined, subkernel
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.soils._soil import Soil
+from adaptreg.soils._stress import stress_knots
 
 WETTEST, DRIEST = -460.0, 30.0
 """The range of x."""
@@ -23,6 +24,7 @@ _FIRST, _LAST = (x / np.sqrt(1 + (x / _KNEE) ** 2) for x in (WETTEST, DRIEST))
 _DENSITY = _INTERVALS / (_LAST - _FIRST)
 # Differences between knots that are smaller than this share of the values are round-off.
 _RESOLVED = 1e-9
+_MAX_TABLES = 8
 
 
 class CurveTables(NamedTuple):
@@ -35,6 +37,7 @@ class CurveTables(NamedTuple):
         scales: (soils,), Φ over the exponential of its cubic.
         tops: (soils,), Φ at the entry head.
         floor: What is added to κ.
+        stress: (knots, 3): heads, the roots' stress factor α there, and the rising part of α.
     """
 
     cubics: np.ndarray
@@ -43,14 +46,23 @@ class CurveTables(NamedTuple):
     scales: np.ndarray
     tops: np.ndarray
     floor: float
+    stress: np.ndarray
 
 
 class SoilTables:
-    """The tables of some soils, for each ε that is asked for."""
+    """The tables of some soils and of the roots' `stress`, for each ε that is asked for."""
 
-    def __init__(self, soils: list[Soil]) -> None:
-        self.soils = soils
-        self.at = lru_cache(maxsize=8)(self._tabulate)
+    def __init__(self, soils: list[Soil], stress: Callable[[Any], Any] | None = None) -> None:
+        self.soils, self._stress = soils, stress
+        self._known: dict[float, CurveTables] = {}
+
+    def at(self, epsilon: float) -> CurveTables:
+        """Those for one ε."""
+        if epsilon not in self._known:
+            if len(self._known) == _MAX_TABLES:
+                del self._known[next(filter(None, self._known))]
+            self._known[epsilon] = self._tabulate(epsilon)
+        return self._known[epsilon]
 
     def max_capacities(self) -> np.ndarray:
         """The largest dθ/dh of each soil."""
@@ -63,10 +75,15 @@ class SoilTables:
     def _tabulate(self, epsilon: float) -> CurveTables:
         columns = zip(*(_tabulate(soil, epsilon) for soil in self.soils), strict=True)
         cubics, entries, lengths, scales, tops = (np.array(c, float, order="C") for c in columns)
-        return CurveTables(cubics, entries, lengths, scales, tops, float(epsilon))
+        heads, factors = np.zeros((2, 1))
+        if self._stress is not None:
+            heads, factors = stress_knots(self._stress, lengths.max(), epsilon)
+        rising = np.cumsum(np.diff(factors, prepend=factors[0]).clip(0))
+        stress = np.column_stack([heads, factors, rising])
+        return CurveTables(cubics, entries, lengths, scales, tops, float(epsilon), stress)
 
 
-@subkernel
+@inlined
 def look_up(
     tables: CurveTables, soil: int, head: float
 ) -> tuple[float, float, float, float, float]:
@@ -84,6 +101,21 @@ def look_up(
     kappa, dkappa = _exponential(tables.cubics, soil, interval, 1, t)
     potential = tables.scales[soil] * _exponential(tables.cubics, soil, interval, 2, t)[0]
     return saturation, capacity * chain, kappa + floor, dkappa * chain, potential + floor * head
+
+
+@subkernel
+def stress_at(stress: np.ndarray, head: float) -> tuple[float, float, float]:
+    """From that table of a `CurveTables`: α, its rising part, and the slope of that part."""
+    low, high = 0, len(stress) - 1
+    if not stress[low, 0] <= head < stress[high, 0]:
+        end = low if head < stress[low, 0] else high
+        return stress[end, 1], stress[end, 2], 0.0
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if stress[middle, 0] <= head else (low, middle)
+    slope = (stress[high, 1] - stress[low, 1]) / (stress[high, 0] - stress[low, 0])
+    rising, distance = max(slope, 0.0), head - stress[low, 0]
+    return stress[low, 1] + slope * distance, stress[low, 2] + rising * distance, rising
 
 
 @subkernel
@@ -129,7 +161,7 @@ def _last_above(
     return low
 
 
-@subkernel
+@inlined
 def _exponential(
     cubics: np.ndarray, soil: int, interval: int, curve: int, t: float
 ) -> tuple[float, float]:
@@ -192,6 +224,7 @@ class Kirchhoff:
 
     def __init__(self, tables: CurveTables, soil: int) -> None:
         self.top, self._scale = float(tables.tops[soil]), float(tables.scales[soil])
+        self._entry, self._length = float(tables.entries[soil]), float(tables.lengths[soil])
         self._saturation, self._kappa, logs = tables.cubics[soil, ::-1, :, 3].T
         self._keys = np.sign(self._scale) * logs
 
@@ -202,6 +235,12 @@ class Kirchhoff:
     def kappa(self, potential: np.ndarray) -> np.ndarray:
         """κ(Φ)."""
         return np.exp(np.interp(self._key(potential), self._keys, self._kappa))
+
+    def head(self, potential: np.ndarray) -> np.ndarray:
+        """h(Φ)."""
+        x = np.interp(self._key(potential), self._keys, _logarithms(np.arange(_INTERVALS))[::-1])
+        above = potential - self.top
+        return self._entry + np.where(above >= 0, above, -self._length * np.exp(x))
 
     def potential(self, saturation: np.ndarray) -> np.ndarray:
         """A Φ at which the soil has this S."""

@@ -1,76 +1,119 @@
-"""The water in the soil at one time, and its head, content and flux as DOLFINx functions."""
+"""The water in the soil at one time, and its head and content as DOLFINx functions."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.mpi import collective_errors, global_max
-from adaptreg.equilibration.flux_function import flux_function
-from adaptreg.equilibration.fluxes import PatchFluxes, flux_degree
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import collective_errors, global_sum
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.projection import Expansion
-from adaptreg.fem.pullback import as_density
 from adaptreg.mesh.simplex import hat_modes
 from adaptreg.mesh.supermesh import Supermesh
-from adaptreg.problems.richards import kernels
-from adaptreg.problems.richards.bcs import NodalConditions
-from adaptreg.problems.richards.edge_mesh import EdgeMesh
-from adaptreg.problems.richards.equations import NodalUnknowns, StepEquations, storage
-from adaptreg.problems.richards.kernels import KAPPA, SATURATION
-from adaptreg.problems.richards.linearization import LinearizedFluxes
+from adaptreg.mesh.transfer import Transfer
+from adaptreg.problems.richards.curves import SATURATION, curve_by_cell, curves_at, heads_with
+from adaptreg.problems.richards.edge_mesh import EdgeMesh, SoilParameters
+from adaptreg.problems.richards.nodal_system import VALUE, EquationTerms, records
 from adaptreg.problems.richards.soil_tables import CurveTables
 
 
-def curve_by_cell(
-    tables: CurveTables, soils: np.ndarray, heads: np.ndarray, column: int
-) -> np.ndarray:
-    """One column of the curves at some `heads` (cells, points), for each cell's own soil."""
-    each = kernels.Slots(np.arange(heads.size + 1), np.repeat(soils, heads.shape[1]))
-    return kernels.curves_at(tables, each, heads.ravel())[:, column].reshape(heads.shape)
+class InitialData(NamedTuple):
+    """The `entries` of the head at time 0, or of the water content if it `is_content`."""
+
+    entries: list[DataEntry]
+    is_content: bool
+
+    def heads(self, soil: SoilParameters, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Those that go with its `values` (cells, q)."""
+        if not self.is_content:
+            return values
+        heads = np.empty(values.shape)
+        for number, curves in enumerate(soil.tables.soils):
+            try:
+                heads[soil.indices[cells] == number] = curves.head(
+                    values[soil.indices[cells] == number]
+                )
+            except InputError as error:
+                raise InputError(f"initial_water_content: {error}") from None
+        return heads
+
+    def at_corners(self, soil: SoilParameters) -> np.ndarray:
+        """(n, dim + 1), the heads at each cell's vertices. Collective."""
+        cells = self.entries[0].field.cells
+        heads = np.empty((cells.count, cells.dim + 1))
+        for entry in self.entries:
+            sample = entry.field.sampler(np.eye(cells.dim + 1)[:, 1:].copy())
+            with collective_errors(cells.comm):
+                entry.field.check_finite(values := sample(entry.where), entry.where)
+                heads[entry.where] = self.heads(soil, values, entry.where)
+        return heads
+
+    def refined(self, transfer: Transfer) -> "InitialData":
+        """The same on the finer mesh."""
+        return self._replace(entries=[entry.refined(transfer) for entry in self.entries])
 
 
-@dataclass(frozen=True)
+def stored_water(graph: EdgeMesh, tables: CurveTables, terms: EquationTerms) -> np.ndarray:
+    """The water above θ_r in each slot."""
+    water = graph.pores * terms.curves[:, SATURATION]
+    if graph.is_elastic:
+        above = terms.values["head"][graph.nodes] - tables.entries[graph.slots.soils]
+        water += graph.elastic * np.maximum(above, 0)
+    return water
+
+
+def terms_at(graph: EdgeMesh, tables: CurveTables, head: np.ndarray) -> EquationTerms:
+    """Those at this head, without any excess. Their flows have yet to be renewed."""
+    values = records(VALUE, graph.size, head)
+    values["has_moved"] = True
+    curves = curves_at(tables, graph.slots, np.array(head))
+    return EquationTerms(values, curves, np.zeros((len(graph.edges), 3)))
+
+
+@dataclass(eq=False)
 class RichardsState:
-    """The water in the soil at one time.
+    """The water in the soil at one time. It never changes.
 
     The flows that each step really used advance the `water`. So water is conserved whatever ε is
     and however early the iteration stops, and θ(h) only follows it closely.
 
     Attributes:
         graph: The mesh.
-        unknowns: The head.
-        tables: The curves that it belongs to.
+        terms: The head, and the terms of the equations there.
+        tables: The curves that they belong to.
         water: (nodes,), the volume above θ_r.
+        pond: (nodes,), the volume on the surface.
     """
 
     graph: EdgeMesh
-    unknowns: NodalUnknowns
+    terms: EquationTerms
     tables: CurveTables
     water: np.ndarray
+    pond: np.ndarray
 
     @classmethod
-    def initial(cls, graph: EdgeMesh, entries: list[DataEntry]) -> "RichardsState":
-        """The state with this head. Where it jumps, each cell keeps its own water. Collective."""
-        cells, soil = graph.space.cells, graph.soil
-        heads, tables = np.empty(graph.corners.shape), soil.tables.at(0.0)
-        for entry in entries:
-            sample = entry.field.sampler(np.eye(cells.dim + 1)[:, 1:].copy())
-            with collective_errors(cells.comm):
-                heads[entry.where] = sample(entry.where)
-                entry.field.check_finite(heads[entry.where], entry.where)
-        head = graph.space.from_cells(heads)
-        saturation = kernels.curves_at(tables, graph.slots, head)[:, SATURATION]
-        corner_saturation = curve_by_cell(tables, soil.indices, heads, SATURATION)
-        saturation += graph.lump(corner_saturation - saturation[graph.corners]) / graph.volumes
-        unknowns = NodalUnknowns(head, np.zeros_like(head), np.zeros(len(head), dtype=bool))
-        return cls(graph, unknowns, tables, graph.by_node(storage(graph, tables, head, saturation)))
+    def initial(
+        cls, graph: EdgeMesh, data: InitialData, max_ponds: tuple[np.ndarray, float]
+    ) -> "RichardsState":
+        """The state at time 0. Where the data jump, each cell keeps its own water. Collective.
 
-    def transferred(self, graph: EdgeMesh, supermesh: Supermesh) -> "RichardsState":
+        A positive head is a pond, on the areas (nodes,) and up to the depth of `max_ponds`.
+        """
+        heads, tables = data.at_corners(graph.soil), graph.soil.tables.at(0.0)
+        terms = terms_at(graph, tables, head := graph.space.from_cells(heads))
+        saturation = curve_by_cell(tables, graph.soil.indices, heads, SATURATION)
+        surplus = graph.lump(saturation - terms.curves[graph.corners, SATURATION]) / graph.volumes
+        water = graph.by_node(stored_water(graph, tables, terms) + graph.pores * surplus)
+        return cls(graph, terms, tables, water, max_ponds[0] * head.clip(0, max_ponds[1]))
+
+    def transferred(
+        self, graph: EdgeMesh, supermesh: Supermesh, pond_areas: np.ndarray
+    ) -> "RichardsState":
         """The state on another mesh. Each of its cells keeps its water, within the old extremes."""
         old = self.graph
-        contents = (self.by_slot() / old.volumes)[old.corners]
+        contents = (self.by_slot / old.volumes)[old.corners]
         corners, (low, high), means = supermesh.interpolate(contents)
         cells = graph.space.cells
         if cells.mapping:
@@ -83,26 +126,41 @@ class RichardsState:
         room = np.where(lacking[:, None] > 0, high[:, None] - corners, corners - low[:, None])
         room += 1e-14
         corners += lacking[:, None] * room / (shares * room).sum(axis=1, keepdims=True)
-        heads = supermesh.interpolate(self.unknowns.head[old.space.cell_dofs])[0]
-        head = graph.space.from_cells(heads)
+        head = graph.space.from_cells(supermesh.interpolate(self.head[old.space.cell_dofs])[0])
+        # The ponds keep their total, in the shape of the new heads.
+        pond = pond_areas * (head.clip(0) + 1e-100)
+        before, after = (
+            global_sum(cells.comm, p[: g.space.num_owned])
+            for p, g in ((self.pond, old), (pond, graph))
+        )
         # Across a front the head falls by orders of magnitude, and the water is the better guide.
         saturation = graph.lump(corners) / graph.pores
-        head = kernels.heads_with(self.tables, graph.slots, saturation, head)
-        unknowns = NodalUnknowns(head, np.zeros_like(head), np.zeros(len(head), dtype=bool))
-        return RichardsState(graph, unknowns, self.tables, graph.by_node(saturation * graph.pores))
+        terms = terms_at(graph, self.tables, heads_with(self.tables, graph.slots, saturation, head))
+        water = graph.by_node(saturation * graph.pores)
+        return RichardsState(graph, terms, self.tables, water, pond * (before and before / after))
+
+    @property
+    def head(self) -> np.ndarray:
+        """(nodes,)."""
+        return self.terms.values["head"]
 
     @cached_property
-    def curves(self) -> np.ndarray:
-        """(slots, 5), see `kernels`."""
-        return kernels.curves_at(self.tables, self.graph.slots, self.unknowns.head)
-
     def by_slot(self) -> np.ndarray:
         """The water, shared among the soils at each node without overfilling or emptying one."""
-        graph, saturation = self.graph, self.curves[:, SATURATION]
-        stored = storage(graph, self.tables, self.unknowns.head, saturation)
+        graph, saturation = self.graph, self.terms.curves[:, SATURATION]
+        if len(graph.nodes) == graph.size:
+            return self.water
+        stored = stored_water(graph, self.tables, self.terms)
         surplus = (self.water - graph.by_node(stored))[graph.nodes]
         room = graph.pores * (np.where(surplus > 0, 1 - saturation, saturation) + 1e-12)
         return stored + surplus * room / graph.by_node(room)[graph.nodes]
+
+    def contents(self) -> np.ndarray:
+        """(slots,), θ, whose integral is the water in the pores."""
+        graph, water = self.graph, self.by_slot
+        if graph.is_elastic:
+            water = np.where(graph.elastic > 0, np.minimum(water, graph.pores), water)
+        return graph.residual_contents + water / graph.volumes
 
 
 class StateFunctions:
@@ -121,16 +179,12 @@ class StateFunctions:
     def head(self, state: RichardsState) -> fem.Function:
         """The pressure head."""
         head = self._head.copy()
-        head.x.array[:] = state.unknowns.head
+        head.x.array[:] = state.head
         return head
 
     def water_content(self, state: RichardsState) -> fem.Function:
-        """θ, whose integral is the water in the pores. Collective."""
-        graph, content = self._graph, self._content.copy()
-        residual = np.array([soil.theta_r for soil in graph.soil.tables.soils])
-        water = state.by_slot()
-        above = np.where(graph.elastic > 0, np.minimum(water, graph.pores), water)
-        values = residual[graph.slots.soils] + above / graph.volumes
+        """θ. Collective."""
+        graph, content, values = self._graph, self._content.copy(), state.contents()
         cell_dofs = content.function_space.dofmap.list[: len(graph.corners)]
         if self._broken:
             content.x.array[cell_dofs] = values[graph.corners]
@@ -138,38 +192,3 @@ class StateFunctions:
         else:
             content.x.array[:] = values
         return content
-
-
-def darcy_flux(
-    conditions: NodalConditions,
-    equations: StepEquations,
-    fluxes: LinearizedFluxes,
-    before: RichardsState,
-    after: RichardsState,
-) -> fem.Function:
-    """A flux whose divergence is the projected source less (θ_after − θ_before)/dt. Collective."""
-    graph, cells = after.graph, after.graph.space.cells
-    dim, hats = cells.dim, hat_modes(cells.dim)
-    gains = after.by_slot() - before.by_slot()
-    # The difference of two states has lost the digits that the step's own gain still has.
-    lost = (fluxes.gain - graph.by_node(gains)) / graph.by_node(graph.volumes)
-    rates = ((gains / graph.volumes + lost[graph.nodes]) / equations.dt)[graph.corners]
-    # This flux makes up the difference between the lumped and the exact mass matrix.
-    x = cells.mesh.geometry.x[cells.nodes][:, :, :dim]
-    zeros = np.zeros(cells.count)
-    stored = as_density(cells, Expansion(dim, rates @ hats.T, zeros, zeros), 1).up_to(1)
-    differences = stored @ hats - rates * graph.shares / cells.volumes[:, None]
-    lumping = np.einsum("cv,cvi->ci", differences, x - x.mean(axis=1, keepdims=True))
-
-    inflow = conditions.as_modes(
-        conditions.inflows(equations.load, fluxes.excess, fluxes.kappa, fluxes.leaks)
-    )
-    kappa = after.curves[graph.corners, KAPPA].mean(axis=1)
-    weights = np.maximum(kappa / global_max(cells.comm, kappa), 1e-6)[:, None, None]
-    weights = weights * graph.soil.pulled_conductivities
-    patches = PatchFluxes(cells, flux_degree(cells, 1, 1), conditions.dirichlet.sides)
-    target, source = (fluxes.flux + lumping)[:, None], equations.load.source - stored
-    target = target if cells.mapping.axis is None else cells.mapping.axis.divisible(target)
-    return flux_function(
-        patches, patches.equilibrate_and_repair(target, (source, *inflow), weights)
-    )

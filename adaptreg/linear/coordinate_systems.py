@@ -1,0 +1,106 @@
+"""Unsymmetric linear systems that a kernel fills entry by entry."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg.lapack import dgtsv
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from adaptreg.common.mpi import global_indices, with_ghosts
+from adaptreg.fem.spaces import Lagrange
+from adaptreg.linear.direct import LinearSolveError
+from adaptreg.linear.solver import LinearMethod, LinearSolver
+
+_RTOL = 1e-9
+
+
+class Coordinates(NamedTuple):
+    """Entry k of the matrix is added to `entries[positions[k]]`. Dof i has `vector[order[i]]`."""
+
+    entries: np.ndarray
+    positions: np.ndarray
+    vector: np.ndarray
+    order: np.ndarray
+
+
+class CoordinateSystem(Protocol):
+    """A matrix with a fixed list of entries, and a vector. All methods are collective."""
+
+    arrays: Coordinates
+
+    def solve(self) -> int:
+        """Replace the owned load by the solution at all local dofs. Returns the iterations.
+
+        The entries must be filled again afterwards.
+        """
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors."""
+
+
+def coordinate_system(
+    space: Lagrange, rows: np.ndarray, columns: np.ndarray, method: LinearMethod
+) -> CoordinateSystem:
+    """That with entries in these local `rows` and `columns`, which may repeat. Collective."""
+    is_column = space.cells.dim == space.degree == space.cells.comm.size == 1
+    if is_column and method.solver == "direct":
+        graph = csr_array((np.ones(len(rows)), (rows, columns)))
+        order = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        if np.abs(order[rows] - order[columns]).max() <= 1:
+            return _Tridiagonal(order, order[rows], order[columns])
+    return _Sparse(space, rows, columns, method)
+
+
+class _Tridiagonal(CoordinateSystem):
+    """LAPACK solves a column in a tenth of the time that a call of PETSc takes."""
+
+    def __init__(self, order: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+        bands, vector = np.zeros((3, len(order))), np.zeros(len(order))
+        positions = (1 + columns - rows) * len(order) + np.minimum(rows, columns)
+        self.arrays = _coordinates(bands.ravel(), positions, vector, order)
+        self._arguments = bands[0, :-1], bands[1], bands[2, :-1], vector, *[True] * 4
+
+    def solve(self) -> int:
+        if dgtsv(*self._arguments)[-1]:
+            raise LinearSolveError("the matrix is singular")
+        return 1
+
+    def destroy(self) -> None:
+        pass
+
+
+class _Sparse(CoordinateSystem):
+    def __init__(
+        self, space: Lagrange, rows: np.ndarray, columns: np.ndarray, method: LinearMethod
+    ) -> None:
+        self._space, sizes = space, (space.num_owned, space.num_global)
+        numbers = global_indices(space.index_map).astype(PETSc.IntType)
+        self._matrix = PETSc.Mat().create(space.cells.comm)
+        self._matrix.setSizes((sizes, sizes))
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(numbers[rows], numbers[columns])
+        self._solver = LinearSolver(method, space, self._matrix, np.zeros(0, dtype=np.int32))
+        count, size = len(rows), space.num_local
+        self.arrays = _coordinates(
+            np.zeros(count), np.arange(count), np.zeros(size), np.arange(size)
+        )
+
+    def solve(self) -> int:
+        solver, vector, before = self._solver, self.arrays.vector, self._solver.iterations
+        self._matrix.setValuesCOO(self.arrays.entries)
+        solution = solver.solve_to_rtol(vector[: self._space.num_owned], _RTOL)
+        vector[:] = with_ghosts(self._space.index_map, solution)
+        return solver.iterations - before + solver.is_direct
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+        self._matrix.destroy()
+
+
+def _coordinates(
+    entries: np.ndarray, positions: np.ndarray, vector: np.ndarray, order: np.ndarray
+) -> Coordinates:
+    # Kernels test signed indices for being negative.
+    return Coordinates(entries, positions.astype(np.uint32), vector, order.astype(np.uint32))

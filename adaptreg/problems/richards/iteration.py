@@ -1,0 +1,154 @@
+"""The kernels of one linearized solve. They change their `EquationTerms` in place."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptreg.common.jit import fixed_kernel
+from adaptreg.linear.coordinate_systems import Coordinates
+from adaptreg.problems.richards.curves import DKAPPA, KAPPA, SATURATION
+from adaptreg.problems.richards.edge_flows import update_flows
+from adaptreg.problems.richards.nodal_system import (
+    EquationTerms,
+    NodalSystem,
+    StepData,
+    node_equation,
+)
+from adaptreg.problems.richards.primary_variable import move, set_head
+from adaptreg.problems.richards.soil_tables import CurveTables
+
+# Keeps the matrix regular where saturated soil is enclosed, and its pressure has no fixed level.
+_SHIFT = 1e-12
+# A sweep leaves alone a node whose suction it would change by less than this share.
+_MIN_CHANGE = 0.02
+
+
+class Capacities(NamedTuple):
+    """A scheme takes the storage's derivative as this `share` of the true one, plus `added`."""
+
+    share: float
+    added: np.ndarray
+
+
+class LinearizedFlows(NamedTuple):
+    """The flows of a linear solve: `RATE` records, the slots' `kappa`, and those along the `edges`."""
+
+    rates: np.ndarray
+    kappa: np.ndarray
+    edges: np.ndarray
+
+
+@fixed_kernel
+def constrain(step: StepData, terms: EquationTerms) -> None:
+    """Go to the nearest unknowns within the step's bounds. The terms must then be renewed."""
+    for index in range(len(terms.values)):
+        value, load = terms.values[index], step.load[index]
+        is_fixed = load.lower == load.upper
+        head = load.upper if is_fixed else min(value.head, load.upper)
+        lowest = -np.inf if is_fixed else -load.evaporation * (head <= load.lower)
+        highest = np.inf if head == load.upper else lowest * (head < load.lower)
+        value.excess = min(max(value.excess, lowest), highest)
+        value.is_active = lowest < highest
+        value.has_moved |= head != value.head
+        value.head = head
+
+
+@fixed_kernel
+def renew(system: NodalSystem, tables: CurveTables, terms: EquationTerms) -> None:
+    """Evaluate the terms at the nodes that have moved."""
+    for index in range(len(terms.values)):
+        if terms.values[index].has_moved:
+            set_head(system, tables, terms, index, terms.values[index].head)
+    update_flows(system, tables, terms)
+
+
+@fixed_kernel
+def sweep(system: NodalSystem, tables: CurveTables, step: StepData, terms: EquationTerms) -> float:
+    """One nonlinear Jacobi sweep. Returns the largest rise of a saturation."""
+    advance = 0.0
+    for index in range(len(terms.values)):
+        equation, slot = (
+            node_equation(system, tables, step, terms, index),
+            system.nodes[index].start,
+        )
+        distance = abs(terms.values[index].head - tables.entries[system.slots[slot].soil])
+        is_far = abs(equation.residual) > _MIN_CHANGE * distance * equation.slope
+        if is_far or step.load[index].upper < np.inf:
+            before = terms.curves[slot, SATURATION]
+            move(system, tables, step, terms, index, equation, -equation.residual, True)
+            advance = max(advance, terms.curves[slot, SATURATION] - before)
+    update_flows(system, tables, terms)
+    return advance
+
+
+@fixed_kernel
+def assemble(
+    system: NodalSystem,
+    tables: CurveTables,
+    step: StepData,
+    terms: EquationTerms,
+    capacities: Capacities,
+    linear: Coordinates,
+    rates: np.ndarray,
+) -> None:
+    """Fill the `linear` system for the change of w + excess. Each rate's `change` gets dh/dw.
+
+    Its entries are four for each edge, by rows, and then one for each owned node.
+    """
+    edges, entries, positions = system.edges, linear.entries, linear.positions
+    entries[:] = 0.0
+    for index in range(len(rates)):
+        node, value = system.nodes[index], terms.values[index]
+        equation = node_equation(system, tables, step, terms, index)
+        rates[index].change = dh_dw = 0.0 if value.is_active else 1 / equation.slope
+        storage = capacities.share * equation.capacity + capacities.added[index]
+        slope = (storage + node.pond_area * (value.head >= 0)) / step.dt
+        slope += value.leak_slope + equation.uptake_slope
+        for slot in range(node.start, node.start if system.is_frozen else node.stop):
+            slope += system.slots[slot].drainage * terms.curves[slot, DKAPPA]
+        if node.is_owned:
+            entries[positions[4 * len(edges) + index]] = slope * dh_dw + value.is_active + _SHIFT
+            linear.vector[linear.order[index]] = -equation.residual
+    for index in range(len(edges)):
+        edge, flows = edges[index], terms.flows
+        first = edge.transmissibility * flows[index, 1] * rates[edge.first].change
+        second = edge.transmissibility * flows[index, 2] * rates[edge.second].change
+        for entry, slope in enumerate((first, second, -first, -second)):
+            entries[positions[4 * index + entry]] += slope
+
+
+@fixed_kernel
+def advance(
+    system: NodalSystem,
+    tables: CurveTables,
+    step: StepData,
+    terms: EquationTerms,
+    linear: Coordinates,
+    is_nonlinear: bool,
+    linearized: LinearizedFlows,
+) -> None:
+    """Note the `linearized` flows of the `linear` system's solution, and then move there."""
+    rates = linearized.rates
+    for index in range(len(rates)):
+        node, value, rate = system.nodes[index], terms.values[index], rates[index]
+        equation = node_equation(system, tables, step, terms, index)
+        change = linear.vector[linear.order[index]]
+        rate.change *= change
+        rate.excess = value.excess + value.is_active * change
+        rate.leak = value.leak + value.leak_slope * rate.change
+        uptake = equation.uptake + equation.uptake_slope * rate.change
+        rate.uptake = min(max(uptake, 0.0), step.load[index].uptake)
+        rate.outflow = rate.drained = 0.0
+        for slot in range(node.start, node.stop):
+            rise = 0.0 if system.is_frozen else terms.curves[slot, DKAPPA] * rate.change
+            linearized.kappa[slot] = terms.curves[slot, KAPPA] + rise
+            rate.drained += system.slots[slot].drainage * linearized.kappa[slot]
+        move(system, tables, step, terms, index, equation, change, is_nonlinear)
+    for index in range(len(system.edges)):
+        edge, flows = system.edges[index], terms.flows
+        first, second = rates[edge.first], rates[edge.second]
+        flow = flows[index, 0] + flows[index, 1] * first.change + flows[index, 2] * second.change
+        linearized.edges[index] = flow
+        first.outflow += edge.transmissibility * flow
+        second.outflow -= edge.transmissibility * flow
+    update_flows(system, tables, terms)
