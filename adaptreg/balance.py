@@ -20,7 +20,7 @@ class Balance:
     Attributes:
         storage_change: What the soil has gained.
         inflow: By boundary name, what the conditions given there have let into the soil, less what
-            they let out. No water is counted twice, and "other" stands for a boundary without a name.
+            they let out. No water is counted twice. "other" stands for a boundary without a name.
         source: What the sources have added.
         runoff: What was refused or given up where it rains. It is not part of `inflow`.
         moved: The water that has crossed the boundary, come from a source or changed its place.

@@ -10,7 +10,6 @@ from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from adaptreg.balance import Balance, describe_balance
 from adaptreg.common.errors import InputError
@@ -20,6 +19,7 @@ from adaptreg.control.packed_records import unpacking
 from adaptreg.control.time_history import TimeRow
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.point_evaluation import evaluate_at
+from adaptreg.fem.spaces import new_function
 from adaptreg.fem.vtk import write_pvd
 from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.geometry import Cells
@@ -180,7 +180,7 @@ def estimate_of(
         norm=norm,
         guaranteed=not bound.caveat,
         caveat=bound.caveat,
-        indicators=indicators_of(domain.mesh, bound.squares),
+        indicators=indicators_of(domain, bound.squares),
         bounds_error=bounds_error,
         sampling=sampling,
         geometry=geometry,
@@ -192,11 +192,10 @@ def estimate_of(
     return estimate
 
 
-def indicators_of(mesh: Mesh, squares: np.ndarray) -> fem.Function:
+def indicators_of(domain: Domain, squares: np.ndarray) -> fem.Function:
     """The cellwise function with these `squares`. Collective."""
-    space = fem.functionspace(mesh, ("DG", 0))
-    indicators = fem.Function(space, name="indicators")
-    indicators.x.array[space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
+    indicators = new_function(domain, ("DG", 0), "indicators")
+    indicators.x.array[indicators.function_space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
     indicators.x.scatter_forward()
     return indicators
 

@@ -37,7 +37,7 @@ def test_a_terminal_sees_a_long_run_about_once_a_second(asked, lines, capsys, mo
     row, now = runs.rainy().history[-1], [0.0]
     monkeypatch.setattr(progress, "monotonic", lambda: now[0])
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    report = progress.reporter(MPI.COMM_WORLD, asked, None, t_end=0.6)
+    report = progress.reporter(MPI.COMM_WORLD, asked, None, t_end=0.6) or (lambda row: None)
     for now[0] in 0.5 * np.arange(1, 11):
         report(row)
     shown = capsys.readouterr().err.splitlines()

@@ -11,8 +11,9 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.paths import as_path
 from adaptreg.control.loop import Iterate
 from adaptreg.drivers.time_loop import TransientOptions
+from adaptreg.fem.dates import Calendar
 from adaptreg.io import archive
-from adaptreg.io.schema import RunHeader
+from adaptreg.io.schema import RunHeader, RunState
 from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.transfer import is_refinement_of
 from adaptreg.problems.base import TransientDiscretization
@@ -94,6 +95,15 @@ def find_restart[T: Iterate](
     header = RunHeader(identity=identity, t_end=t_end, probe=probe, runs=1)
     if start is None:
         return Restart(header)
+    before, calendar = (
+        cast(RunState, start.continuation).get("calendar"),
+        options.problem._clock.calendar,
+    )
+    if before and calendar and Calendar(*before) != calendar:
+        raise InputError(
+            f"{name} counts {Calendar(*before)}, but the problem's TimeSeries count {calendar}. "
+            f"Give them origin={before[0]!r}, or cut no rows from the table."
+        )
     changed = _differences(identity, earlier["identity"])
     if fatal := [key for key in changed if saved or key in _MUST_MATCH]:
         remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"

@@ -81,7 +81,6 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
         self._interval, self._last_try = (0.0, 0.0), (0, 0.0)
         self._last_estimate: tuple[T, StepEstimate, float] | None = None
         self._supermesh: Supermesh | None = None
-        self._template: fem.Function | None = None
 
     def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[T]:
         self._interval = time, end
@@ -152,24 +151,18 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
             old, new = self._supermesh.old, self._supermesh.new
             self.squares = self._supermesh.means(self.squares / old.volumes) * new.volumes
             self.current.destroy()
-            self.current, self._supermesh, self._template = self._trial, None, None
+            self.current, self._supermesh = self._trial, None
         self.squares, self._latest = self.squares + estimate.squares, estimate.squares
         self._retries, self._at_max_dofs, self._last_estimate = 0, False, None
         self.pause = max(self.pause - 1, 0)
 
     def indicators(self, *, latest: bool) -> fem.Function:
         """By cell, the estimate of the `latest` step, or else that of the whole run."""
-        if self._template is None:
-            self._template = indicators_of(self.current.domain.mesh, 0 * self.squares)
         squares = self._latest
         if not latest:
             total = global_sum(self._comm, self.squares) or 1.0
             squares = self.squares * self.accumulated.bound**2 / total
-        # Copies share one communicator, so there may be thousands.
-        copy = self._template.copy()
-        copy.x.array[copy.function_space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
-        copy.x.scatter_forward()
-        return copy
+        return indicators_of(self.current.domain, squares)
 
     def destroy(self) -> None:
         """Free the matrices and their factors. No step can follow."""

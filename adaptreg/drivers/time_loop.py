@@ -164,11 +164,12 @@ class TimeLoop[T: Iterate]:
         )
 
     def _state(self) -> RunState:
-        run = self.adaptivity
+        run, calendar = self.adaptivity, self._options.problem._clock.calendar
         return RunState(
             stage=run.current.state_dict() if self.stepper.time else {},
             stepper=to_saved_keys(self.stepper.state_dict(), STEPPER_KEYS),
             tally=to_saved_keys(asdict(run.accumulated), ESTIMATE_KEYS),
             squares=Cellwise(run.current.domain.mesh, np.array(run.squares)),
             meshes=[run.mesh_changes, run.cells_needed, run.is_capped, run.pause],
+            calendar=None if calendar is None else list(calendar),
         )

@@ -93,6 +93,7 @@ def orders(dim: int) -> np.ndarray:
     return np.array(list(permutations(range(dim + 1))))
 
 
+@cache
 def flux_element(dim: int, degree: int) -> Any:
     """The element whose divergence has this degree. On intervals it is a Lagrange element."""
     if dim == 1:

@@ -53,15 +53,15 @@ def calendar_of(origin: np.datetime64, unit: str) -> Calendar:
 
 def common_calendar(calendars: list[Calendar | None]) -> Calendar | None:
     """The one that all series with dates share."""
-    first, *others = [*dict.fromkeys(filter(None, calendars))] or [None]
-    for other in others:
+    first = next(filter(None, calendars), None)
+    for other in (calendar for calendar in calendars if calendar not in (None, first)):
         raise InputError(
-            f"One TimeSeries counts {first}, and another {other}. Give all the same origin and unit."
+            f"One TimeSeries counts {first}, and another {other}. Give all one origin and unit."
         )
     return first
 
 
-def describe_date(moment: np.datetime64) -> str:
+def describe_date(moment: np.datetime64 | np.ndarray) -> str:
     """A date as messages show it."""
     return str(np.datetime_as_string(moment, unit="auto"))
 
@@ -102,7 +102,7 @@ def check_dates(dates: np.ndarray, *, allow_gaps: bool) -> None:
     for row in np.flatnonzero(steps <= 0)[:1]:
         if steps[row] == 0:
             raise InputError(
-                f"TimeSeries: {place(row)} repeats the date before it. Keep one value for each date."
+                f"TimeSeries: {place(row)} repeats the date before it. Keep one value for it."
             )
         raise InputError(
             f"TimeSeries: dates must increase, but {place(row)} follows "
@@ -146,8 +146,8 @@ def _moment(item: Any, name: str) -> datetime | None:
         with suppress(ValueError):
             return datetime.fromisoformat(item.strip())
     raise InputError(
-        f"TimeSeries: {name} is {str(item)!r}, and no date of the form 2024-01-31. Let pandas read "
-        "other forms, with to_datetime and its format."
+        f"TimeSeries: {name} is {str(item)!r}, but times are numbers, or dates like 2024-01-31. "
+        "Let pandas read other forms, with to_datetime and its format."
     )
 
 

@@ -13,6 +13,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.jit import for_each_chunk, kernel_array
 from adaptreg.common.mpi import accumulate, average, global_indices, global_sum
 from adaptreg.fem.projection import Loads, VectorExpansion, contract
+from adaptreg.mesh.domain import Domain, derived
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import (
     CELL_TYPES,
@@ -137,6 +138,16 @@ class Lagrange:
     def masses(self) -> np.ndarray:
         """The integral of each basis function."""
         return self.load(np.ones((self.cells.count, 1)))
+
+
+def new_function(domain: Domain, element: Any, name: str) -> fem.Function:
+    """A zero function. Those of one `element` share a space and a communicator. Collective."""
+    template = derived(
+        domain,
+        (element, name),
+        lambda: fem.Function(fem.functionspace(domain.mesh, element), name=name),
+    )
+    return template.copy()
 
 
 @cache

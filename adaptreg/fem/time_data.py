@@ -54,6 +54,11 @@ class Clock:
         return np.unique(np.concatenate([self.events.breaks, *series]))
 
     @property
+    def time(self) -> float:
+        """What the functions of t now get."""
+        return float(self.symbol.value)
+
+    @property
     def calendar(self) -> Calendar | None:
         """That of the series with dates."""
         return common_calendar([series._calendar for series, _ in self._all_series])
@@ -170,7 +175,7 @@ class Clock:
     def _at_current_time(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
         def of_x(x: Any) -> Any:
             if isinstance(x, np.ndarray):
-                return call_on_arrays(function, x, float(self.symbol.value)) * np.ones(x.shape[1])
+                return call_on_arrays(function, x, self.time) * np.ones(x.shape[1])
             return function(x, self.symbol)
 
         return of_x

@@ -95,6 +95,8 @@ class TimeSeries(_Arithmetic):
         check_choice("TimeSeries: holds", holds, ("from", "until"))
         check_choice("TimeSeries: unit", unit, SECONDS)
         times, values = _columns(times) if values is None else (times, values)
+        if getattr(getattr(times, "dtype", None), "kind", "") == "m":
+            times = np.asarray(times) / np.timedelta64(SECONDS[unit], "s")
         dates, origin = as_dates(times, origin)
         if dates is None:
             self.times, self._end = _intervals(_numbers("times", times), holds)

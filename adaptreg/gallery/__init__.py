@@ -35,6 +35,7 @@ from adaptreg.gallery._richards import (
     trench,
     vauclin,
 )
+from adaptreg.gallery._weather import chojnice, de_bilt
 
 __all__ = [
     "Case",
@@ -43,6 +44,8 @@ __all__ = [
     "cable",
     "capacitor",
     "celia",
+    "chojnice",
+    "de_bilt",
     "dripper",
     "exponential",
     "furrow",

@@ -17,7 +17,7 @@ from adaptreg.mesh.geometry import Cellwise
 from adaptreg.result import Estimate, Probe, Result, Snapshot
 
 FORMAT, VERSION = "adaptreg", 2
-"""Version 2 adds curved cells, bodies of revolution and probes. Without them a file has version 1."""
+"""Version 2 adds curved cells, bodies of revolution and probes. Other files have version 1."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,7 @@ class RunState(TypedDict):
     tally: dict[str, Any]  # by ESTIMATE_KEYS
     squares: Cellwise  # each cell's share of the squared estimate
     meshes: list[Any]  # mesh changes, cells needed, whether capped, steps until the next try
+    calendar: NotRequired[list[Any] | None]  # the fields of a `Calendar`
 
 
 class SavedHeat(TypedDict):

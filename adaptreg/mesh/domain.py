@@ -1,6 +1,6 @@
 """A mesh with named parts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from numbers import Integral
 from types import MappingProxyType
 from typing import Any
@@ -86,7 +86,7 @@ class Domain:
                 midpoints = cells.side_midpoints(cells.exterior)
                 _add_named(self._boundaries, "boundaries", boundaries, cells.exterior, midpoints)
         self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {}
-        self._remark: str | None = None
+        self._derived: dict[Hashable, Any] = {}
 
     @property
     def mesh(self) -> Mesh:
@@ -241,13 +241,20 @@ def new_domain(mesh: Mesh, *, axisymmetric: bool, regions: Any = None) -> Domain
 
 def polygon_remark(domain: Domain) -> str:
     """A sentence if the straight sides look as if they stood for a curve, or "". Collective."""
-    if domain._remark is None:
-        cells, shape = domain._cells, ("polygon", "polyhedron")[domain._cells.dim == 3]
-        domain._remark = outline.looks_like_a_curve(cells, domain._outline()) * (
-            f"This is for the {shape} that the straight sides make up. If it stands for a curved "
-            "shape, use domain.curved."
-        )
-    return domain._remark
+    cells, shape = domain._cells, ("polygon", "polyhedron")[domain._cells.dim == 3]
+    return derived(
+        domain, "curve", lambda: outline.looks_like_a_curve(cells, domain._outline())
+    ) * (
+        f"This is for the {shape} that the straight sides make up. If it stands for a curved "
+        "shape, use domain.curved."
+    )
+
+
+def derived[T](domain: Domain, key: Hashable, build: Callable[[], T]) -> T:
+    """What `build` makes of the mesh alone. All runs on the domain share it."""
+    if key not in domain._derived:
+        domain._derived[key] = build()
+    return domain._derived[key]
 
 
 def cells_of(domain: Domain) -> Cells:

@@ -16,6 +16,7 @@ from adaptreg.common.mpi import (
     global_max,
     global_min_max,
     global_sum,
+    global_sums,
 )
 from adaptreg.mesh.mapping import GeometryMap
 from adaptreg.mesh.simplex import (
@@ -221,9 +222,12 @@ class Cells:
     def checksums(self, values: np.ndarray) -> list[float]:
         """Two sums that tell an array (n, ...) from others, on any number of ranks. Collective."""
         rows = values.reshape(self.count, int(np.prod(values.shape[1:])))
-        weighted = self.volumes * np.abs(self.midpoints() @ [1, 0.618, 0.382])
-        sums = np.array([weighted @ np.maximum(sign * rows, 0).sum(axis=1) for sign in (1, -1)])
-        return self.comm.allreduce(sums).tolist()
+        sums = [(self._checksum_weights @ np.maximum(sign * rows, 0)).sum() for sign in (1, -1)]
+        return list(map(float, global_sums(self.comm, sums)))
+
+    @cached_property
+    def _checksum_weights(self) -> np.ndarray:
+        return self.volumes * np.abs(self.midpoints() @ [1, 0.618, 0.382])
 
     def side_checksums(self, sides: np.ndarray) -> list[float]:
         """Likewise for a set of sides."""

@@ -13,17 +13,19 @@ if find_spec("matplotlib") is None:
 from adaptreg.plot._animation import animation
 from adaptreg.plot._fields import flux, indicators, mesh, solution
 from adaptreg.plot._history import convergence, history
-from adaptreg.plot._soil import balance, profiles
+from adaptreg.plot._soil import balance, depth_time, probes, profiles
 from adaptreg.plot._summary import summary
 
 __all__ = [
     "animation",
     "balance",
     "convergence",
+    "depth_time",
     "flux",
     "history",
     "indicators",
     "mesh",
+    "probes",
     "profiles",
     "solution",
     "summary",

@@ -1,17 +1,20 @@
-"""Profiles and the water balance of a run in time."""
+"""Profiles, probes and the water balance of a run in time."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from adaptreg.common.errors import InputError
+from adaptreg.fem.dates import Calendar
 from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, draw_on_root, plain
 from adaptreg.plot._history import chart
 from adaptreg.plot._samples import GatheredFunction, gathered
 from adaptreg.result import Result, snapshots_of
 
-_MAX_LABELS = 10
+_MAX_LABELS, _ROWS = 10, 600
+_LOSSES = ("evaporation", "transpiration", "runoff", "ponded")
 
 
 def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure | None:
@@ -38,16 +41,74 @@ def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure |
         panels[0].set(ylabel="height")
         panels[0].locator_params(axis="x", nbins=4)
         if result.water_content is not None:
-            _spread_heads(panels[0])
+            _spread_heads(panels[0], "x")
         if len(place):
-            figure.suptitle(
-                ", ".join(f"{axis} = {x:g}" for axis, x in zip("xy", place, strict=False))
-            )
+            figure.suptitle(_describe_place(place))
         if result.time is not None:
             add_legend(panels[-1], lines, loc="upper left", bbox_to_anchor=(1, 1))
         return figure
 
     return draw_on_root(comm, draw, path)
+
+
+def depth_time(result: Result, path: Target = None, *, at: Any = None) -> Figure | None:
+    """The water content, or else the solution, in colour over time and height.
+
+    It has a column for each snapshot, so ask `evolve` for many `times`. `at` is as for `profiles`.
+    """
+    comm, snapshots = comm_of(result), snapshots_of(result)
+    if len(snapshots) < 2:
+        raise InputError("result has no snapshots. Give evolve many times, such as range(365).")
+    functions = [gathered(s.u if s.water_content is None else s.water_content) for s in snapshots]
+
+    def draw() -> Figure:
+        place = _place(at, functions[0].corners)
+        lines = [_along_vertical(function, place) for function in functions]
+        edges = np.linspace(np.nanmin(lines[0][1]), np.nanmax(lines[0][1]), _ROWS + 1)
+        heights = (edges[1:] + edges[:-1]) / 2
+        # A gap in the line has no value, and takes the height of the point below it.
+        columns = [np.interp(heights, np.fmax.accumulate(z), values) for values, z in lines]
+        times = np.array([snapshot.time for snapshot in snapshots])
+        bounds = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+        figure = Figure(9, 4.4)
+        axes, is_soil = figure.subplots(), result.water_content is not None
+        colours: Any = {"cmap": "YlGnBu" if is_soil else "viridis", "rasterized": True}
+        image = axes.pcolormesh(
+            _time_axis(axes, result, bounds), edges, np.transpose(columns), **colours
+        )
+        figure.colorbar(image, label="water content" if is_soil else plain(functions[0].name))
+        axes.set(ylabel="height", title=_describe_place(place))
+        return figure
+
+    return draw_on_root(comm, draw, path)
+
+
+def probes(result: Result, path: Target = None) -> Figure | None:
+    """The solution, any water content and the flux's components at the probes, against time."""
+
+    def draw() -> Figure:
+        if not result.probes:
+            raise InputError("result has no probes. Give evolve probes={name: point}.")
+        dim, is_soil = result.domain.mesh.topology.dim, result.water_content is not None
+        labels = ["head", "water content"] if is_soil else [plain(result.u.name)]
+        labels += [f"flux along {axis}" for axis in "xyz"[:dim]] if dim > 1 else ["flux"]
+        figure, lines = Figure(9, 0.6 + 2 * len(labels)), {}
+        panels = figure.subplots(len(labels), sharex=True)
+        for name, probe in result.probes.items():
+            columns = [probe.u, *[probe.water_content] * is_soil, *probe.flux.T]
+            for axes, values, label in zip(panels, columns, labels, strict=True):
+                (lines[name],) = axes.plot(
+                    _time_axis(axes, result, probe.time), values, linewidth=1
+                )
+                axes.set(ylabel=label)
+                axes.grid(visible=True, alpha=0.3)
+                axes.label_outer()
+        if is_soil:
+            _spread_heads(panels[0], "y")
+        add_legend(panels[0], lines, loc="upper left", bbox_to_anchor=(1, 1))
+        return figure
+
+    return draw_on_root(comm_of(result), draw, path)
 
 
 def balance(result: Result, path: Target = None) -> Figure | None:
@@ -58,25 +119,45 @@ def balance(result: Result, path: Target = None) -> Figure | None:
 def _draw_balance(axes: Any, result: Result) -> None:
     if result.balance is None:
         raise InputError("result has no water balance. Only a run of Richards has one.")
-    steps = result.balance.history
-    times = [step.time for step in steps]
+    steps, floor = result.balance.history, 1e-12 * result.balance.moved
+    times = _time_axis(axes, result, np.array([step.time for step in steps]))
     terms = {
         f"in through {name}": [s.inflow[name] for s in steps] for name in result.balance.inflow
     }
-    terms |= {"from sources": [s.source for s in steps], "runoff": [s.runoff for s in steps]}
+    terms["from sources"] = [s.source for s in steps]
+    terms |= {name: [getattr(s, name) or 0.0 for s in steps] for name in _LOSSES}
     gained = axes.plot(times, [s.storage_change for s in steps], color="0.75", linewidth=5)
-    lines = {name: axes.plot(times, amounts)[0] for name, amounts in terms.items() if any(amounts)}
+    lines = {
+        name: axes.plot(times, amounts, "--" if name in _LOSSES else "-")[0]
+        for name, amounts in terms.items()
+        if np.abs(amounts).max() > floor
+    }
     add_legend(axes, {"gained by the soil": gained[0]} | lines)
     title = f"water balance, with {max(abs(s.error) for s in steps):.0e} unaccounted for"
-    axes.set(title=title, xlabel="time", ylabel="water since time 0")
+    axes.set(title=title, ylabel="water since time 0")
     axes.grid(alpha=0.3)
 
 
-def _spread_heads(axes: Any) -> None:
+def _time_axis(axes: Any, result: Result, times: np.ndarray) -> np.ndarray:
+    """Label the first axis, and return the `times` as dates if the run has any."""
+    if (saved := (result.continuation or {}).get("calendar")) is None:
+        axes.set(xlabel="time")
+        return times
+    axes.xaxis.set_major_locator(locator := AutoDateLocator())
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return Calendar(*saved).dates(times)
+
+
+def _describe_place(place: np.ndarray) -> str:
+    return ", ".join(f"{axis} = {x:g}" for axis, x in zip("xy", place, strict=False))
+
+
+def _spread_heads(axes: Any, axis: str) -> None:
     """A logarithmic scale, if the suction of dry soil would hide all other heads."""
-    sizes = np.abs(np.concatenate([line.get_xdata() for line in axes.lines]))
+    sizes = np.abs(np.concatenate([line.get_data()[axis == "y"] for line in axes.lines]))
     if len(sizes := sizes[sizes > 0]) and sizes.max() > 100 * (small := np.quantile(sizes, 0.1)):
-        axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(max(small, 1e-6 * sizes.max()))))
+        linear = 10 ** np.ceil(np.log10(max(small, 1e-6 * sizes.max())))
+        getattr(axes, f"set_{axis}scale")("symlog", linthresh=linear)
         axes.autoscale_view()
 
 

@@ -217,7 +217,7 @@ class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
         """The conservative flux of the last step, or zero before the first."""
 
     def probe(self, points: PointSampler) -> np.ndarray:
-        """This rank's part of u, of the flux and of any water content, as the columns of an array."""
+        """This rank's part of u, the flux and any water content, as the columns of an array."""
         state = self.snapshot(0.0)
         functions = state.u, self.flux(), state.water_content
         return np.column_stack([points.values(f) for f in functions if f is not None])

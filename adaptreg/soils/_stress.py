@@ -40,8 +40,8 @@ class Feddes:
         for (first, high), (second, low) in pairwise(heads.items()):
             if low > high or (low == high and second != "dry"):
                 raise InputError(
-                    f"Feddes: {second} ({low:g}) must lie below {first} ({high:g}). They are pressure "
-                    "heads, which are negative in unsaturated soil."
+                    f"Feddes: {second} ({low:g}) must lie below {first} ({high:g}). They are "
+                    "pressure heads, which are negative in unsaturated soil."
                 )
 
     def __call__(self, head: ArrayLike) -> np.ndarray:

@@ -167,3 +167,23 @@ def test_without_opengl_pyvista_is_refused_and_matplotlib_works(monkeypatch):
     with pytest.raises(ImportError, match="libegl1"):
         ar.plot.solution(solved(2))
     assert (ar.plot.history(solved(2)) is not None) == IS_FIRST
+
+
+def test_probes_and_the_water_content_are_drawn_against_dates():
+    rain = ar.TimeSeries(["2024-05-01", "2024-05-02"], [3, 0])
+    problem = ar.Richards(ar.box(0, 20, 10), ar.soils.usda("loam"), initial=-100, rain=rain)
+    result = ar.evolve(problem, 2, dt=0.5, times=[0, 1], probes={runs.ODD_NAME: 15})
+    lines, image = ar.plot.probes(result), ar.plot.depth_time(result)
+    middles = np.arange(0.5, 600) / 30
+    expected = [s.at(middles, "water_content") for s in (*result.snapshots, result)]
+    if IS_FIRST:
+        dates, contents = lines.axes[1].lines[0].get_data()
+        assert dates[-1] == np.datetime64("2024-05-03")
+        assert contents.tolist() == result.probes[runs.ODD_NAME].water_content.tolist()
+        assert lines._repr_png_()
+        assert (
+            pytest.approx(np.array(expected))
+            == np.array(image.axes[0].collections[0].get_array()).T
+        )
+    with pytest.raises(ar.InputError, match="no probes"):
+        ar.plot.probes(rainy())

@@ -95,3 +95,20 @@ def test_usda_converts_its_units():
 def test_a_bad_soil_is_refused_with_its_cause(make, message):
     with pytest.raises(ar.InputError, match=message):
         make()
+
+
+@each_soil
+def test_the_head_inverts_the_water_content(soil):
+    heads = np.array([[-8.0, -30], [-100, -200]])
+    assert soil.head(soil.water_content(heads)) == pytest.approx(heads, rel=1e-9)
+    assert soil.head(0.4) == getattr(soil, "entry_head", 0)
+
+
+def test_feddes_is_linear_between_its_heads_and_rounds_its_kinks():
+    stress, heads = ar.soils.Feddes(-10, -30, -400, -800), [0, -15, -100, -700, -1e4]
+    assert stress(heads).tolist() == [0, 0.25, 1, 0.25, 0]
+    tables = SoilTables([ar.soils.usda("loam")], stress)
+    for epsilon in (0.1, 0.01):
+        knots, factors, _ = tables.at(epsilon).stress.T
+        assert 0 < np.abs(factors - stress(knots)).max() <= epsilon / 2 + 1e-12
+        assert np.abs(np.diff(np.diff(factors) / np.diff(knots))).max() < 0.2 / 20

@@ -148,7 +148,9 @@ class ConformingDiffusion(DiffusionDiscretization):
             other = self._estimator.bound(gradient, flux, whole, None, states)
             bound = other if other.bound < bound.bound else bound
         is_lifted = len(lifting.where) > 0
-        norms = DiffusionNorms(self._estimator, gradient, bound, iterate.update, is_lifted, False)
+        norms = DiffusionNorms(
+            self.domain, self._estimator, gradient, bound, iterate.update, is_lifted, False
+        )
         errors = bound.components(discretization=bound.gap, roundoff=0.0)
         return self._public(bound, errors, norms)
 
@@ -201,7 +203,9 @@ class ConformingDiffusion(DiffusionDiscretization):
     def _extra_norms(self, iterate: DiffusionIterate) -> DiffusionNorms:
         gradient, is_lifted = self.space.gradients(iterate.values), len(self._lifting.where) > 0
         bound, update = iterate.error_bound, iterate.update
-        return DiffusionNorms(self._estimator, gradient, bound, update, is_lifted, True)
+        return DiffusionNorms(
+            self.domain, self._estimator, gradient, bound, update, is_lifted, True
+        )
 
     def _weights(self, update: NewtonUpdate, values: np.ndarray) -> np.ndarray:
         """The norm in which a flux should be near the linearized one, for the gap to be small."""

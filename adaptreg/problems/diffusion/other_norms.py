@@ -16,6 +16,7 @@ from adaptreg.estimators.oscillation import data_oscillation
 from adaptreg.fem.projection import contract
 from adaptreg.materials.duality_gap import GAP
 from adaptreg.materials.linear import inverted
+from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import composite_quadrature, padded, polynomials
 from adaptreg.problems.diffusion.energy import weighted_squares
@@ -40,7 +41,8 @@ class DiffusionNorms:
     """The `ExtraNorms` of one function. It holds no matrix and no patches. Collective.
 
     Attributes:
-        estimator: The laws and the data on the mesh.
+        domain: Its mesh.
+        estimator: The laws and the data on that.
         gradient: The modes of the function's gradient.
         error_bound: Its bound.
         update: A linearized solve, which need not have led to it.
@@ -48,6 +50,7 @@ class DiffusionNorms:
         is_iterate: Whether the function is where the `update` ends.
     """
 
+    domain: Domain
     estimator: EnergyEstimator
     gradient: np.ndarray
     error_bound: ErrorBound
@@ -58,7 +61,7 @@ class DiffusionNorms:
     def augmented(self) -> Augmented:
         """The `augmented_terms` in their public form."""
         terms = self.augmented_terms(patches := self._patches())
-        indicators = indicators_of(self._cells.mesh, terms.squares)
+        indicators = indicators_of(self.domain, terms.squares)
         return Augmented(
             flux=flux_function(patches, terms.flux), indicators=indicators, **terms.numbers
         )

@@ -71,7 +71,7 @@ def parse_soil_bcs(
                 f"free_drainage: the boundary {part!r} does not face down, so gravity "
                 "drains nothing through it. Check `up`, or make it a seepage face."
             )
-    # Dicts first, then the weather, then the datum that takes the rest. Checkpoints depend on this order.
+    # Dicts, the weather, and then the datum that takes the rest. Checkpoints depend on this order.
     order = sorted(given, key=lambda k: 0 if isinstance(given[k], Mapping) else 1 + k.covers_all)
     return parse_bcs(domain, {kind: given[kind] for kind in order}, clock.field, select)
 

@@ -52,13 +52,12 @@ class CornerMoments:
             floor = -1e-9 * np.abs(moments).max(initial=0)
             for row in np.flatnonzero((moments < floor).any(axis=1))[:1]:
                 place = entry.vertices(row[None]).mean(axis=(0, 1))[: entry.field.cells.dim]
-                time = (
-                    f" at t = {key[0]:g}"
-                    if key and self._clock.is_function_of_time(entry.field)
-                    else ""
+                time = f" at t = {self._clock.time:g}" * self._clock.is_function_of_time(
+                    entry.field
                 )
                 raise InputError(
-                    f"{entry.field.name} must not be negative, but is near {describe_point(place)}{time}."
+                    f"{entry.field.name} must not be negative, but is near "
+                    f"{describe_point(place)}{time}."
                 )
         return moments.clip(0)
 
@@ -94,13 +93,9 @@ def sum_by_cell(
 def check_rate(entry: DataEntry, clock: Clock) -> None:
     """Refuse a number or a `TimeSeries` that is negative anywhere."""
     field, series = entry.field, clock.series_of(entry.field)
-    values = (
-        series.values
-        if series
-        else np.ravel(field.value)
-        if isinstance(field.value, np.ndarray)
-        else []
-    )
-    for row in np.flatnonzero(np.less(values, 0))[:1]:
+    if not isinstance(field.value, np.ndarray):
+        return
+    values = series.values if series else field.value.ravel()
+    for row in np.flatnonzero(values < 0)[:1]:
         place = f" in row {row}, from t = {series.times[row]:g}" if series else ""
         raise InputError(f"{field.name} must not be negative, but is {values[row]:g}{place}.")

@@ -12,6 +12,7 @@ from adaptreg.equilibration.fluxes import PatchFluxes, flux_degree
 from adaptreg.equilibration.orientation import flux_element
 from adaptreg.fem.projection import Expansion
 from adaptreg.fem.pullback import as_density
+from adaptreg.fem.spaces import new_function
 from adaptreg.mesh.simplex import hat_modes
 from adaptreg.problems.richards.curves import KAPPA
 from adaptreg.problems.richards.linearization import RichardsIterate, RichardsStep
@@ -53,7 +54,7 @@ class DarcyFlux:
             flux = flux_function(self._patches, self._equilibrated(solved), self._template)
             self._template = flux
             return flux
-        flux = self._plain.copy()
+        flux = new_function(self._conditions.data.domain, flux_element(self._cells.dim, 1), "flux")
         if solved is not None:
             cell_dofs = flux.function_space.dofmap.list[: self._cells.count]
             flux.x.array[cell_dofs] = self.in_column(solved, slice(None))
@@ -66,11 +67,6 @@ class DarcyFlux:
         lengths = self._cells.jacobians[cells, 0]
         changes = production @ _OF_PRODUCTION * np.sign(lengths) + rates @ _OF_STORAGE * lengths
         return solved.iterate.flux.vectors[cells, :1] + changes
-
-    @cached_property
-    def _plain(self) -> fem.Function:
-        space = fem.functionspace(self._cells.mesh, flux_element(self._cells.dim, 1))
-        return fem.Function(space, name="flux")
 
     @cached_property
     def _patches(self) -> PatchFluxes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from adaptreg.fem.pullback import as_density
 from adaptreg.io.schema import BC_CODES, RICHARDS_COLUMNS, SavedRichards
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.components import ConnectedComponents
+from adaptreg.mesh.domain import derived
 from adaptreg.mesh.geometry import Cellwise
 from adaptreg.mesh.simplex import hat_modes
 from adaptreg.mesh.supermesh import Supermesh
@@ -27,7 +29,7 @@ from adaptreg.problems.richards.estimator import RichardsEstimator
 from adaptreg.problems.richards.linearization import RichardsIterate, RichardsStep, StepSolver
 from adaptreg.problems.richards.nodal_conditions import NodalConditions
 from adaptreg.problems.richards.solvability import StorageCapacity, describe_dry_soil
-from adaptreg.problems.richards.state import InitialData, RichardsState, StateFunctions, terms_at
+from adaptreg.problems.richards.state import InitialData, RichardsState, terms_at
 from adaptreg.problems.richards.step_error import MisplacedWater, StepError, StepHistory
 from adaptreg.problems.richards.water_balance import WaterBalance
 from adaptreg.result import Result, Snapshot
@@ -57,11 +59,8 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         self._conditions, self._initial = conditions, initial
         space, self._cells, self._comm = graph.space, graph.space.cells, graph.space.cells.comm
         self.domain, self.dofs = conditions.data.domain, space.num_global
-        components = ConnectedComponents(self._comm, space.index_map, space.cell_dofs)
-        self._capacity, self._functions = (
-            StorageCapacity(conditions, components),
-            StateFunctions(graph),
-        )
+        connect = partial(ConnectedComponents, self._comm, space.index_map, space.cell_dofs)
+        self._capacity = StorageCapacity(conditions, derived(self.domain, "components", connect))
         ponds = conditions.pond_areas, conditions.limits.ponding
         self._state = state = RichardsState.initial(graph, initial, ponds)
         self._solver, self._darcy = StepSolver(conditions, context), DarcyFlux(conditions)
@@ -90,7 +89,8 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             raise NoSolution(fault.rstrip("."))
         conditions, middle, self._interval = self._conditions, (time + end) / 2, (time, end)
         leakage, load = conditions.leakage(middle, middle), conditions.load(time, end)
-        self._step = RichardsStep(self._solver, self._state, load, leakage, end - time)
+        last = self._history.gain, self._history.dt
+        self._step = RichardsStep(self._solver, self._state, load, leakage, end - time, last)
         self._capacity.check(self._step.data, leakage, time)
         return self._step
 
@@ -251,8 +251,7 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         return found
 
     def snapshot(self, time: float) -> Snapshot:
-        content = self._functions.water_content(self._state)
-        return Snapshot(time, self._functions.head(self._state), content, self._balance.latest())
+        return Snapshot(time, *self._state.functions(self.domain), self._balance.latest())
 
     def flux(self) -> fem.Function:
         return self._darcy.function(self._last)

@@ -294,7 +294,7 @@ class RichardsEstimator:
         return guess + increasing_roots(excess, 1e-4 * np.abs(guess) + 1e-10)[0]
 
     def _lost(self, potential: np.ndarray, refused: np.ndarray) -> tuple[np.ndarray, Expansion]:
-        """The sides without a Dirichlet value, and there the refused water and the free drainage."""
+        """The sides without a Dirichlet value, with the refused water and the free drainage."""
         conditions, dim, rule = self._conditions, self._cells.dim, self._side_rule
         hats, soils = barycentric(rule.points), self._graph.slots.soils[conditions.slots[:, 0]]
         kappa = self._by_soil(Kirchhoff.kappa, potential[conditions.slots] @ hats.T, soils)

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptreg.common.jit import fixed_kernel
 from adaptreg.linear.coordinate_systems import Coordinates
-from adaptreg.problems.richards.curves import DKAPPA, KAPPA, SATURATION
+from adaptreg.problems.richards.curves import CAPACITY, DKAPPA, KAPPA, SATURATION
 from adaptreg.problems.richards.edge_flows import update_flows
 from adaptreg.problems.richards.nodal_system import (
     EquationTerms,
@@ -21,6 +21,8 @@ from adaptreg.problems.richards.soil_tables import CurveTables
 _SHIFT = 1e-12
 # A sweep leaves alone a node whose suction it would change by less than this share.
 _MIN_CHANGE = 0.02
+# A step starts from the last one's trend where that changes the suction by a share between these.
+_MIN_TREND, _MAX_TREND = 1e-4, 0.3
 
 
 class Capacities(NamedTuple):
@@ -31,11 +33,27 @@ class Capacities(NamedTuple):
 
 
 class LinearizedFlows(NamedTuple):
-    """The flows of a linear solve: `RATE` records, the slots' `kappa`, and those along the `edges`."""
+    """Those of a linear solve: `RATE` records, the slots' `kappa`, and those along the `edges`."""
 
     rates: np.ndarray
     kappa: np.ndarray
     edges: np.ndarray
+
+
+@fixed_kernel
+def extrapolate(
+    system: NodalSystem, tables: CurveTables, terms: EquationTerms, gain: np.ndarray, factor: float
+) -> None:
+    """Move the heads for `factor` times the last step's `gain`, where that changes them little."""
+    for index in range(len(gain)):
+        node, value = system.nodes[index], terms.values[index]
+        capacity, suction = 0.0, np.inf
+        for slot in range(node.start, node.stop):
+            capacity += system.slots[slot].pores * terms.curves[slot, CAPACITY]
+            suction = min(suction, tables.entries[system.slots[slot].soil] - value.head)
+        change = factor * gain[index] / capacity
+        if not value.is_active and _MIN_TREND * suction < abs(change) < _MAX_TREND * suction:
+            value.head, value.has_moved = value.head + change, True
 
 
 @fixed_kernel

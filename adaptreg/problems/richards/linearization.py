@@ -80,7 +80,10 @@ class RichardsIterate(NamedTuple):
 
 
 class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
-    """One backward Euler step from a `start`, with a `load` and any Robin terms. Collective."""
+    """One backward Euler step from a `start`, with a `load` and any Robin terms. Collective.
+
+    The `last_step` has the nodes' gains and its length, which is 0 before the first.
+    """
 
     is_regularized = True
 
@@ -91,7 +94,9 @@ class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
         load: NodalLoad,
         leakage: Leakage | None,
         dt: float,
+        last_step: tuple[np.ndarray, float],
     ) -> None:
+        self._last_step = last_step
         self._solver, self._graph, self._leakage = solver, solver.graph, leakage
         self.start, self.load, self.dofs = start, load, solver.graph.space.num_global
         self.data = StepData(load.nodes, start.water, start.pond, float(dt))
@@ -103,6 +108,9 @@ class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
         solver, graph, state = self._solver, self._graph, iterate.state if iterate else self.start
         terms, tables, linear = state.terms.copy(), state.tables, solver.linear
         if iterate is None:
+            gain, last_dt = self._last_step
+            if last_dt and solver.is_switched:
+                iteration.extrapolate(solver.system, tables, terms, gain, self.data.dt / last_dt)
             iteration.constrain(self.data, terms)
         if iterate is None or self._leakage is not None:
             iteration.renew(solver.system, tables, terms)

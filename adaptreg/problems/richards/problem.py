@@ -17,7 +17,7 @@ from adaptreg.fem.robin import Robin
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.fem.subdivision import subdivide
 from adaptreg.fem.time_data import Clock
-from adaptreg.mesh.domain import Domain, as_domain, cells_of
+from adaptreg.mesh.domain import Domain, as_domain, cells_of, derived
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.subcells import Subcells
 from adaptreg.mesh.transfer import Transfer
@@ -161,12 +161,13 @@ class Richards(TransientProblem[RichardsIterate]):
         data, clock, initial, roots = self._data, self._clock, self._initial, self._roots
         fields = [self._k_s, self._storage]
         if transfer is not None:
-            data, clock, initial = (part.refined(transfer) for part in (data, clock, initial))
-            roots = roots and roots.refined(transfer)
+            data, clock = data.refined(transfer), clock.refined(transfer)
+            initial, roots = initial.refined(transfer), roots and roots.refined(transfer)
             fields = [[entry.refined(transfer) for entry in entries] for entries in fields]
         k_s, storage = fields
         soil = SoilParameters(self._tables, k_s, storage, self._up)
-        graph = EdgeMesh(Lagrange(cells_of(data.domain), 1), soil)
+        space = derived(data.domain, "P1", lambda: Lagrange(cells_of(data.domain), 1))
+        graph = EdgeMesh(space, soil)
         conditions = NodalConditions(graph, data, roots, clock, self._limits)
         return RichardsDiscretization(conditions, initial, context)
 
@@ -186,8 +187,8 @@ def _warn_if_water_content(initial: InitialData, soil: SoilParameters) -> None:
         if global_any(comm, fits[soil.indices[entry.where]]):
             warn(
                 comm,
-                f"{entry.field.name} is {value:g}, which looks like a water content. It is taken as "
-                "the pressure head, so the soil starts saturated. For θ, use initial_water_content.",
+                f"{entry.field.name} is {value:g}, which looks like a water content. It is taken "
+                "as a head, so the soil starts saturated. For θ, use initial_water_content.",
             )
 
 

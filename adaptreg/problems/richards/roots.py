@@ -46,14 +46,14 @@ class Roots:
     def __post_init__(self) -> None:
         if self.stress is not None and (not callable(self.stress) or isinstance(self.stress, type)):
             raise InputError(
-                "Roots: stress must be a function of the head, such as soils.Feddes(-10, -25, -400, "
-                f"-8000), not {self.stress!r}."
+                "Roots: stress must be a function of the head, such as "
+                f"soils.Feddes(-10, -25, -400, -8000), not {self.stress!r}."
             )
 
 
 @dataclass(frozen=True)
 class RootData:
-    """The data of `Roots` on a mesh. The surface counts as seen from `above`, unless that is None."""
+    """The data of `Roots` on a mesh. The surface counts as seen from `above`, if that is given."""
 
     transpiration: DataEntry
     density: list[DataEntry]

@@ -6,12 +6,12 @@ clay, whose κ is still 0.98 at a relative suction of 10⁻²², and keeps the d
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
-from adaptreg.common.jit import inlined, subkernel
+from adaptreg.common.jit import inlined, kernel, subkernel
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.soils._soil import Soil
 from adaptreg.soils._stress import stress_knots
@@ -73,8 +73,9 @@ class SoilTables:
         return slopes[:, x > -12].max(axis=1) * ranges / tables.lengths
 
     def _tabulate(self, epsilon: float) -> CurveTables:
-        columns = zip(*(_tabulate(soil, epsilon) for soil in self.soils), strict=True)
-        cubics, entries, lengths, scales, tops = (np.array(c, float, order="C") for c in columns)
+        cubics = np.empty((len(self.soils), _INTERVALS, 3, 4))
+        numbers = [_tabulate(soil, epsilon, cubics[i]) for i, soil in enumerate(self.soils)]
+        entries, lengths, scales, tops = np.array(numbers, dtype=float).T.copy()
         heads, factors = np.zeros((2, 1))
         if self._stress is not None:
             heads, factors = stress_knots(self._stress, lengths.max(), epsilon)
@@ -171,35 +172,56 @@ def _exponential(
     return value, value * ((3 * a * t + 2 * b) * t + c)
 
 
-def _tabulate(soil: Soil, epsilon: float) -> tuple[np.ndarray, float, float, float, float]:
-    knots, length = np.arange(_INTERVALS + 1.0), soil._length
-    suction = np.exp(_logarithms(knots))
+def _tabulate(soil: Soil, epsilon: float, cubics: np.ndarray) -> tuple[float, float, float, float]:
+    """Fill one soil's `cubics`, and return its entry head, length, scale and top."""
+    (suction, tails, x, weights), length = _knots(), soil._length
     with np.errstate(all="ignore"):
-        entry, curves = soil._entry_head, soil._unsaturated(length * suction)
         if epsilon:
             entry, curves = soil._rounded(length * suction, min(epsilon, 0.5))
-    # Tails far below any real water content keep a curve that underflows invertible.
-    tails = 1e-30 * (1 + suction) ** -0.5, 1e-36 * (1 + suction) ** -3
-    logs = [
-        np.log(np.minimum.accumulate(np.nan_to_num(curve).clip(0, 1)) + tail)
-        for curve, tail in zip(curves, tails, strict=True)
-    ]
-    logs[0][0] = logs[1][0] = 0.0
-    rule = quadrature(1, 7)
-    positions = knots[:-1, None] + rule.points[:, 0]
-    x = _logarithms(positions)
-    integrals = np.exp(_cubic(logs[1])(positions) + x) / (_DENSITY * _stretch(x)) @ rule.weights
+        else:
+            entry, curves = soil._entry_head, soil._unsaturated(length * suction)
+    logs = np.log(np.minimum.accumulate(np.fmin(np.fmax(curves, 0), 1), axis=1) + tails)
+    logs[:, 0] = 0.0
+    for curve in (0, 1):
+        _fill_cubics(logs[curve], cubics, curve)
+    integrals = np.einsum("iq,iq->i", np.exp(cubics[:, 1] @ x), weights)
     # Φ counts from the dry end, which keeps its digits there, unless κ hardly decays.
     potential, sign = np.cumsum(np.append(integrals[-1], integrals[::-1]))[::-1], 1.0
     if potential[0] > 1e4:
         potential, sign = np.cumsum(np.append(suction[0], integrals)), -1.0
-    cubics = _cubic(np.column_stack([*logs, np.log(potential)])).c.transpose(1, 2, 0)
-    return cubics, entry, length, sign * length, sign * length * np.exp(cubics[0, 2, 3])
+    _fill_cubics(np.log(potential), cubics, 2)
+    return entry, length, sign * length, sign * length * np.exp(cubics[0, 2, 3])
 
 
-def _cubic(values: np.ndarray) -> PchipInterpolator:
-    with np.errstate(all="ignore"):
-        return PchipInterpolator(np.arange(len(values)), values)
+@cache
+def _knots() -> tuple[np.ndarray, ...]:
+    """The relative suctions, the tails of S and κ there, and the powers and weights for ∫ κ dh."""
+    knots, rule = np.arange(_INTERVALS + 1.0), quadrature(1, 7)
+    suction, x = np.exp(_logarithms(knots)), _logarithms(knots[:-1, None] + rule.points[:, 0])
+    # Tails far below any real water content keep a curve that underflows invertible.
+    tails = np.array([1e-30 * (1 + suction) ** -0.5, 1e-36 * (1 + suction) ** -3])
+    weights = np.exp(x) / (_DENSITY * _stretch(x)) * rule.weights
+    return suction, tails, np.vander(rule.points[:, 0], 4).T, weights
+
+
+@kernel
+def _fill_cubics(values: np.ndarray, cubics: np.ndarray, curve: int) -> None:
+    """The monotone cubics of Fritsch and Butland (1984) through monotone `values`.
+
+    SciPy's PCHIP has the same, but would take most of the set-up of a short run.
+    """
+    rises, last = np.diff(values), len(values) - 2
+    slopes = np.zeros(len(values))
+    for knot in range(1, last + 1):
+        if rises[knot - 1] * rises[knot] > 0:
+            slopes[knot] = 2 * rises[knot - 1] * rises[knot] / (rises[knot - 1] + rises[knot])
+    for end, near, far in ((0, 0, 1), (last + 1, last, last - 1)):
+        slope = (3 * rises[near] - rises[far]) / 2
+        slopes[end] = slope if slope * rises[near] > 0 else 0.0
+    for knot in range(last + 1):
+        bend = slopes[knot] + slopes[knot + 1] - 2 * rises[knot]
+        cubics[knot, curve, 0], cubics[knot, curve, 1] = bend, rises[knot] - slopes[knot] - bend
+        cubics[knot, curve, 2], cubics[knot, curve, 3] = slopes[knot], values[knot]
 
 
 def _logarithms(positions: np.ndarray) -> np.ndarray:

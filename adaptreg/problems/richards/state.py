@@ -10,6 +10,8 @@ from dolfinx import fem
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors, global_sum
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.spaces import new_function
+from adaptreg.mesh.domain import Domain, derived
 from adaptreg.mesh.simplex import hat_modes
 from adaptreg.mesh.supermesh import Supermesh
 from adaptreg.mesh.transfer import Transfer
@@ -162,33 +164,19 @@ class RichardsState:
             water = np.where(graph.elastic > 0, np.minimum(water, graph.pores), water)
         return graph.residual_contents + water / graph.volumes
 
-
-class StateFunctions:
-    """Makes functions of states. Copies share one communicator, so there may be thousands."""
-
-    def __init__(self, graph: EdgeMesh) -> None:
-        self._graph, space = graph, graph.space
-        self._head = fem.Function(space.function_space, name="head")
-        # The water content jumps where soils meet.
-        self._broken = len(graph.soil.tables.soils) > 1
-        contents = space.function_space
-        if self._broken:
-            contents = fem.functionspace(space.cells.mesh, ("DG", 1))
-        self._content = fem.Function(contents, name="water_content")
-
-    def head(self, state: RichardsState) -> fem.Function:
-        """The pressure head."""
-        head = self._head.copy()
-        head.x.array[:] = state.head
-        return head
-
-    def water_content(self, state: RichardsState) -> fem.Function:
-        """θ. Collective."""
-        graph, content, values = self._graph, self._content.copy(), state.contents()
+    def functions(self, domain: Domain) -> tuple[fem.Function, fem.Function]:
+        """The head and θ, which jumps where soils meet. Collective."""
+        graph, space = self.graph, self.graph.space
+        head = derived(
+            domain, "head", lambda: fem.Function(space.function_space, name="head")
+        ).copy()
+        head.x.array[:] = self.head
+        if len(graph.soil.tables.soils) == 1:
+            content = head.copy()
+            content.name, content.x.array[:] = "water_content", self.contents()
+            return head, content
+        content = new_function(domain, ("DG", 1), "water_content")
         cell_dofs = content.function_space.dofmap.list[: len(graph.corners)]
-        if self._broken:
-            content.x.array[cell_dofs] = values[graph.corners]
-            content.x.scatter_forward()
-        else:
-            content.x.array[:] = values
-        return content
+        content.x.array[cell_dofs] = self.contents()[graph.corners]
+        content.x.scatter_forward()
+        return head, content

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from math import isnan, nan
+from math import nan
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class WaterBalance:
         changes = np.zeros(len(self._totals))
         _fill_changes(system, step, rates, pond, *boundary, self._columns, load.sources, changes)
         self._totals[:2] = time, 0.0
-        self._totals += global_sums(self._comm, changes)
+        self._totals += global_sums(self._comm, changes.tolist())
         self._history.append(self._totals.tolist())
 
     def continue_from(self, other: "WaterBalance") -> None:
@@ -98,13 +98,15 @@ def _unpacked(labels: list[Part], calendar: Calendar | None, rows: np.ndarray) -
     dates = (
         [None] * len(rows) if calendar is None else calendar.dates(rows[:, 0]).astype(str).tolist()
     )
+    # NaN stands for what an older file has not recorded.
+    numbers = np.where(np.isnan(rows), np.array(None), rows).tolist()
     return [
         Balance(
-            **{name: None if isnan(x) else x for name, x in zip(_COLUMNS, row, strict=False)},
+            **dict(zip(_COLUMNS, row, strict=False)),
             inflow=dict(zip(labels, row[_COUNT:], strict=True)),
             date=date,
         )
-        for row, date in zip(rows.tolist(), dates, strict=True)
+        for row, date in zip(numbers, dates, strict=True)
     ]
 
 

@@ -1,5 +1,7 @@
 """The published cases, with default settings."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import ufl
@@ -124,18 +126,14 @@ SOILS = [
     *("sand", "loamy sand", "sandy loam", "loam", "silt", "silt loam", "sandy clay loam"),
     *("clay loam", "silty clay loam", "sandy clay", "silty clay", "clay"),
 ]
-QUICK = {("sand", -15000, "ponding"), ("silt", -1000, "rain"), ("clay", -15000, "rain")}
 
 
-@pytest.mark.parametrize(
-    ("name", "initial", "top"),
-    [
-        pytest.param(name, initial, top, marks=() if (name, initial, top) in QUICK else LONG)
-        for name in SOILS
-        for initial in (-100, -1000, -15000)
-        for top in ("ponding", "rain")
-    ],
+each_usda_run = pytest.mark.parametrize(
+    ("name", "initial", "top"), list(product(SOILS, (-100, -1000, -15000), ("ponding", "rain")))
 )
+
+
+@each_usda_run
 def test_no_head_undershoots_ahead_of_a_front(name, initial, top):
     soil = ar.soils.usda(name)
     wetting = {"dirichlet": {"top": 2.0}} if top == "ponding" else {"rain": 2 * soil.k_s}
@@ -148,3 +146,45 @@ def test_no_head_undershoots_ahead_of_a_front(name, initial, top):
     assert min(s.u.x.array.min() for s in result.snapshots) >= initial * (1 + 1e-6)
     assert max(s.water_content.x.array.max() for s in result.snapshots) <= soil.theta_s + 1e-6
     assert result.balance.inflow["top"] >= 0.99 * soil.k_s * end
+
+
+@each_usda_run
+def test_roots_last_through_a_wetting_a_drought_and_a_storm(name, initial, top):
+    soil, stress = ar.soils.usda(name), ar.soils.Feddes(-10, -25, -400, -8000)
+    wet = 20 * (soil.theta_s - soil.water_content(initial)) / soil.k_s
+    rain = ar.TimeSeries([0, wet, wet + 300], [2 * soil.k_s, 0, 2 * soil.k_s])
+    problem = ar.Richards(
+        column(100, 100),
+        soil,
+        initial=initial,
+        rain=rain,
+        ponding=2.0 * (top == "ponding"),
+        roots=ar.Roots(0.5, lambda x: np.maximum(np.asarray(x[0]) - 50, 0), stress),
+        free_drainage="bottom",
+    )
+    result = run(ar.gallery.TimeCase(problem, 1.5 * wet + 300), times=[wet + 299, wet + 300])
+    before, driest = result.snapshots
+    assert 0 <= driest.balance.transpiration - before.balance.transpiration < 0.1
+    assert driest.balance.transpiration > 1
+    assert driest.u.x.array.min() >= min(initial, -8000) * 1.02
+    balance, fallen = result.balance, 3 * soil.k_s * wet
+    assert balance.infiltration + balance.runoff + balance.ponded == pytest.approx(fallen, rel=1e-8)
+
+
+def weather(name, columns):
+    days, *rates = np.loadtxt(DATA / name, delimiter=",", skiprows=1).T
+    return [ar.TimeSeries(days, rate, holds="until") for rate in rates[:columns]]
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="needs the weather")
+def test_de_bilt_drains_as_hydrus_does_on_a_fine_grid():
+    result = run(ar.gallery.de_bilt(*weather("debilt_1980_84.csv", 2)))
+    assert -result.balance.inflow["bottom"] == pytest.approx(209.4, rel=0.005)
+    assert len(result.history) < 13_000
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="needs the weather")
+def test_chojnice_transpires_and_drains_as_in_hydrus():
+    balance = run(ar.gallery.chojnice(*weather("chojnice_sandy_loam.csv", 3))).balance
+    found = balance.transpiration, -balance.inflow["bottom"], balance.inflow["top"]
+    assert found == pytest.approx((3.133, 2.184, 5.137), rel=0.03)
