@@ -181,7 +181,7 @@ def _iterate_sums(
         after[0, index] = water = step.water[index] + rate.gain
         lost -= equation.drained + value.excess + value.leak + equation.uptake
         lag += ((water - equation.stored) * per_time + lost) ** 2 * geometry.lengths[index]
-        magnitude = abs(water) * per_time
+        magnitude = abs(water) * per_time + step.load[index].uptake
         for slot in range(node.start, node.stop):
             magnitude += system.slots[slot].conductance * abs(terms.curves[slot, POTENTIAL])
             magnitude += system.slots[slot].descent * terms.curves[slot, KAPPA]

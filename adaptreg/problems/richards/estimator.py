@@ -25,7 +25,7 @@ from adaptreg.problems.richards.curves import KAPPA, POTENTIAL, SATURATION, curv
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
 from adaptreg.problems.richards.leakage import Leakage
 from adaptreg.problems.richards.nodal_conditions import NodalConditions
-from adaptreg.problems.richards.soil_tables import Kirchhoff
+from adaptreg.problems.richards.soil_tables import Kirchhoff, stress_factors
 from adaptreg.problems.richards.state import InitialData, RichardsState
 
 # Past this exponent the bound on the solution is of no use.
@@ -251,7 +251,7 @@ class RichardsEstimator:
         residual = residual.minus_outflow(*self._lost(potential, refused))
         if data.uptake is not None:
             heads = self._by_soil(Kirchhoff.head, values, soil.indices)
-            stress = np.interp(heads, *self._tables.stress.T[:2])
+            stress = stress_factors(self._tables, heads, stored / self._ranges)
             residual = replace(
                 residual.minus(stress * data.uptake.source, 0.0),
                 source_tail=residual.source_tail + stress.max(axis=1) * data.uptake.source_tail,

@@ -20,7 +20,7 @@ from adaptreg.problems.richards.iteration import Capacities, LinearizedFlows
 from adaptreg.problems.richards.leakage import Leakage
 from adaptreg.problems.richards.nodal_conditions import NodalConditions, NodalLoad
 from adaptreg.problems.richards.nodal_system import RATE, EquationTerms, StepData
-from adaptreg.problems.richards.soil_tables import CurveTables
+from adaptreg.problems.richards.soil_tables import CurveTables, stress_factors
 from adaptreg.problems.richards.state import RichardsState, stored_water
 from adaptreg.schemes import Newton
 
@@ -188,11 +188,11 @@ class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
         graph, data = self._graph, self.data
 
         def taken(terms: EquationTerms, tables: CurveTables) -> np.ndarray:
-            stress = np.interp(terms.values["head"], *tables.stress.T[:2])
-            return (
-                graph.by_node(stored_water(graph, tables, terms)) / data.dt
-                + data.load["uptake"] * stress
+            stored = graph.by_node(stored_water(graph, tables, terms))
+            stress = stress_factors(
+                tables, terms.values["head"], stored / graph.by_node(graph.pores)
             )
+            return stored / data.dt + data.load["uptake"] * stress
 
         with np.errstate(all="ignore"):
             exact, plain = self._with_epsilon(terms, tables, 0.0)

@@ -149,7 +149,9 @@ def node_equation(
         conducting += (slot.descent + slot.drainage) * curves[number, DKAPPA]
         conducting += slot.conductance * curves[number, KAPPA]
     if load.uptake > 0:
-        factor, _, rising = stress_at(tables.stress, value.head)
+        factor, _, rising = stress_at(
+            tables.stress, value.head, stored / node.pores, capacity / node.pores
+        )
         uptake, uptake_slope = load.uptake * factor, load.uptake * rising
     shift, rate = max(value.diagonal - conducting, 0.0) + value.leak_slope, 1 / step.dt
     slope = (capacity + node.pond_area * (value.head >= 0)) * rate + conducting + shift

@@ -193,7 +193,9 @@ def _primary(
         value += gravity * curves[number, KAPPA] + slot.conductance * curves[number, POTENTIAL]
         slope += gravity * curves[number, DKAPPA] + slot.conductance * curves[number, KAPPA]
     if uptake > 0:
-        _, rising, rising_slope = stress_at(tables.stress, head)
+        _, rising, rising_slope = stress_at(
+            tables.stress, head, stored / node.pores, capacity / node.pores
+        )
         value, slope = value + uptake * rising, slope + uptake * rising_slope
     rate = 1 / step.dt
     return value + stored * rate, slope + capacity * rate

@@ -25,6 +25,8 @@ _DENSITY = _INTERVALS / (_LAST - _FIRST)
 # Differences between knots that are smaller than this share of the values are round-off.
 _RESOLVED = 1e-9
 _MAX_TABLES = 8
+# Roots leave this saturation in a soil that would be empty above the wilting point.
+_EMPTY = 1e-7
 
 
 class CurveTables(NamedTuple):
@@ -79,7 +81,7 @@ class SoilTables:
         heads, factors = np.zeros((2, 1))
         if self._stress is not None:
             heads, factors = stress_knots(self._stress, lengths.max(), epsilon)
-        rising = np.cumsum(np.diff(factors, prepend=factors[0]).clip(0))
+        rising = np.cumsum(np.diff(factors, prepend=0).clip(0))
         stress = np.column_stack([heads, factors, rising])
         return CurveTables(cubics, entries, lengths, scales, tops, float(epsilon), stress)
 
@@ -105,8 +107,24 @@ def look_up(
 
 
 @subkernel
-def stress_at(stress: np.ndarray, head: float) -> tuple[float, float, float]:
-    """From that table of a `CurveTables`: α, its rising part, and the slope of that part."""
+def stress_at(
+    stress: np.ndarray, head: float, saturation: float, capacity: float
+) -> tuple[float, float, float]:
+    """α, its rising part and the slope of that, from the table of a `CurveTables`, S and dS/dh."""
+    factor, rising, slope = _tabulated_stress(stress, head)
+    if saturation >= 2 * _EMPTY:
+        return factor, rising, slope
+    share = max(saturation / _EMPTY - 1, 0.0)
+    return factor * share, rising * share, slope * share + (share > 0) * rising * capacity / _EMPTY
+
+
+def stress_factors(tables: CurveTables, heads: np.ndarray, saturations: Any) -> np.ndarray:
+    """The α of `stress_at`, for arrays."""
+    return np.interp(heads, *tables.stress.T[:2]) * np.clip(saturations / _EMPTY - 1, 0, 1)
+
+
+@subkernel
+def _tabulated_stress(stress: np.ndarray, head: float) -> tuple[float, float, float]:
     low, high = 0, len(stress) - 1
     if not stress[low, 0] <= head < stress[high, 0]:
         end = low if head < stress[low, 0] else high

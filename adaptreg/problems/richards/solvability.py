@@ -9,6 +9,7 @@ from adaptreg.mesh.geometry import describe_point
 from adaptreg.problems.richards.leakage import Leakage
 from adaptreg.problems.richards.nodal_conditions import NodalConditions
 from adaptreg.problems.richards.nodal_system import StepData
+from adaptreg.problems.richards.soil_tables import stress_factors
 
 
 class StorageCapacity:
@@ -25,7 +26,7 @@ class StorageCapacity:
         if not self._is_needed:
             return
         graph, load = self._graph, step.load["total"]
-        stress = np.interp(0.0, *graph.soil.tables.at(0.0).stress.T[:2])
+        stress = stress_factors(graph.soil.tables.at(0.0), np.zeros(1), 1.0)
         lost = graph.by_node(self._conditions.drainage) + stress * step.load["uptake"]
         leaks = 0 * load if leakage is None else leakage.is_open
         room = graph.by_node(graph.pores) - step.water
@@ -49,7 +50,7 @@ class StorageCapacity:
 def describe_dry_soil(conditions: NodalConditions, load: np.ndarray, head: np.ndarray) -> str:
     """Name a place where the `LOAD` records take more water than the soil can give. Collective."""
     space, is_dry = conditions.graph.space, head < conditions.limits.driest
-    stress = np.interp(head, *conditions.graph.soil.tables.at(0.0).stress.T[:2])
+    stress = stress_factors(conditions.graph.soil.tables.at(0.0), head, 1.0)
     is_given, is_rooted = load["total"] - load["rain"] < 0, load["uptake"] * stress > 0
     points = space.function_space.tabulate_dof_coordinates()[is_dry & (is_given | is_rooted)][:1]
     if len(found := np.vstack(space.cells.comm.allgather(points))) == 0:

@@ -153,3 +153,16 @@ def test_the_certified_residual_has_the_uptake():
 def test_bad_roots_are_refused_with_their_cause(roots, message):
     with pytest.raises(ar.InputError, match=message):
         ar.evolve(ar.Richards(pot(1), LOAM, initial=-60, roots=roots()), 1.0)
+
+
+@pytest.mark.parametrize("stress", [FEDDES, None, lambda h: 1 / (1 + (h / -800) ** 3)])
+@pytest.mark.parametrize("dt", [None, 1.0])
+@pytest.mark.parametrize(
+    "soil", [ar.soils.Gardner(0.05, 0.4, 0.05, 10), ar.soils.BrooksCorey(0.05, 0.4, -10, 4, 50)]
+)
+def test_roots_empty_a_soil_that_holds_nothing_at_the_wilting_point(soil, dt, stress):
+    rain, roots = ar.TimeSeries([0, 20, 21], [0, 1, 0]), ar.Roots(0.5, 1, stress)
+    result = run(ar.Richards(pot(1, 10), soil, initial=-15, roots=roots, rain=rain), 40.0, dt=dt)
+    held = 10 * (soil.water_content(-15) - 0.05)
+    assert result.balance.transpiration == pytest.approx(held + 1, rel=1e-6)
+    assert stress is not FEDDES or result.u.x.array.min() > -8100
