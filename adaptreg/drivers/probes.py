@@ -37,14 +37,16 @@ def check_probes(probes: Any, domain: Domain) -> Points:
 
 
 class ProbeRecorder:
-    """Those at some `points`, which go on from `earlier` ones. All methods are collective.
-
-    An earlier probe goes on unless its name has been given to another point.
-    """
+    """Those at some `points`, which go on from all `earlier` ones. All methods are collective."""
 
     def __init__(self, points: Points, earlier: Mapping[str, Probe]) -> None:
         self._points = {name: probe.point for name, probe in earlier.items()} | points
-        self._earlier = {n: p for n, p in earlier.items() if p.point == self._points[n]}
+        self._earlier = earlier
+        for name in (name for name, probe in earlier.items() if probe.point != self._points[name]):
+            raise InputError(
+                f"probes[{name!r}] was at {earlier[name].point} in the run that goes on. Give the "
+                "new point another name."
+            )
         self._times, self._values = array("d"), array("d")
         self._sampler: tuple[Domain, PointSampler] | None = None
 

@@ -248,6 +248,8 @@ def as_field(
             raise InputError(f"{name} must not contain a test or trial function.")
         if any(on is not cells.mesh.ufl_domain() for on in ufl.domain.extract_domains(datum)):
             raise InputError(f"{name} is defined on another mesh. Interpolate it onto this one.")
+        if isinstance(datum, ufl.classes.Condition):
+            datum = ufl.conditional(datum, 1, 0)
         if extract_type(datum, ufl.classes.Condition):
             datum = map_expr_dag(_with_numeric_conditions, datum)
         return Field(name, cells, datum, _check_shape(name, datum.ufl_shape, shapes))

@@ -109,7 +109,7 @@ def check_dates(dates: np.ndarray, *, allow_gaps: bool) -> None:
             f"{describe_date(dates[row])}. Sort them, and check that day and month are not swapped."
         )
     if len(steps) and not allow_gaps:
-        for row in np.flatnonzero(steps > _GAP * np.quantile(steps, 0.5, method="lower"))[:1]:
+        for row in np.flatnonzero(steps > _GAP * steps.min())[:1]:
             raise InputError(
                 f"TimeSeries: there is a gap between {describe_date(dates[row])} and {place(row)}. "
                 "Fill it, or pass allow_gaps=True to hold one value across it."

@@ -25,6 +25,8 @@ from adaptreg.fem.dates import (
 from adaptreg.fem.user_functions import second_argument
 
 TIME_NAMES = ("t", "time")
+# A first time of so many intervals is suspect.
+_FAR = 1000
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _Operator = Callable[[Any, Any], Any]
 
@@ -94,7 +96,7 @@ class TimeSeries(_Arithmetic):
     ) -> None:
         check_choice("TimeSeries: holds", holds, ("from", "until"))
         check_choice("TimeSeries: unit", unit, SECONDS)
-        times, values = _columns(times) if values is None else (times, values)
+        times, values = _columns(times, holds) if values is None else (times, values)
         if getattr(getattr(times, "dtype", None), "kind", "") == "m":
             times = np.asarray(times) / np.timedelta64(SECONDS[unit], "s")
         dates, origin = as_dates(times, origin)
@@ -191,12 +193,17 @@ def _conditional(time: Any, times: list[float], values: list[float]) -> Any:
     )
 
 
-def _columns(series: Any) -> tuple[Any, Any]:
+def _columns(series: Any, holds: str) -> tuple[Any, Any]:
     """The index and the values of a pandas `Series`."""
     if getattr(series, "ndim", 0) != 1 or not hasattr(series, "index"):
         raise InputError(
             "TimeSeries needs times and values, or a pandas Series, not only a "
             f"{type(series).__name__}.{' Choose one of its columns.' * hasattr(series, 'columns')}"
+        )
+    if holds == "until" and type(series.index).__name__ == "RangeIndex" and 0 in series.index:
+        raise InputError(
+            "TimeSeries: the index of the Series counts its rows from 0, so the first value would "
+            "never hold. Make the column of dates or times its index."
         )
     return series.index, series
 
@@ -207,6 +214,12 @@ def _intervals(times: np.ndarray, holds: str) -> tuple[np.ndarray, float]:
         raise InputError(
             f"TimeSeries: times must increase, but {times[index + 1]:g} follows {times[index]:g}, "
             f"in row {index + 1}."
+        )
+    # Dates such as 20240131, or a spreadsheet's day numbers, must not pass for times.
+    if len(times) > 2 and times[0] > _FAR * np.median(np.diff(times)):
+        raise InputError(
+            f"TimeSeries: times start at {times[0]:.10g}, long after the time 0. If they are "
+            "dates, let pandas read them, with to_datetime. Otherwise add a value for time 0."
         )
     if holds == "until":
         return np.append(0.0 if times[0] > 0 else times[0] - 1, times[:-1]), float(times[-1])
@@ -225,7 +238,7 @@ def _numbers(name: str, given: Any, dates: np.ndarray | None = None) -> np.ndarr
         return f"the value in row {index} ({describe_date(dates[index])})"
 
     try:
-        numbers = np.array(given)
+        numbers = np.where(given.mask, np.nan, given) if np.ma.is_masked(given) else np.array(given)
     except ValueError:
         numbers = np.array(None)
     if numbers.ndim == 1 and numbers.dtype.kind in "OU":

@@ -51,6 +51,8 @@ def test_probes_are_saved_and_go_on(folder):
     later = ar.evolve(problem, 0.4, dt=0.1, start=ar.load(folder / "run.npz"), probes={"b": 0.2})
     assert later.probes["a"].flux == pytest.approx(whole["a"].flux)
     assert later.probes["b"].u == pytest.approx(whole["b"].u[2:])
+    with pytest.raises(ar.InputError, match="another name"):
+        ar.evolve(problem, 0.5, dt=0.1, start=later, probes={"b": 0.3})
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The statement of a problem of soil water flow."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from adaptreg.fem.robin import Robin
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.fem.subdivision import subdivide
 from adaptreg.fem.time_data import Clock
+from adaptreg.fem.time_series import TimeSeries
 from adaptreg.mesh.domain import Domain, as_domain, cells_of, derived
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.subcells import Subcells
@@ -124,6 +126,8 @@ class Richards(TransientProblem[RichardsIterate]):
                 raise InputError("robin: Richards takes no Radiation, since its unknown is a head.")
             if isinstance(bc, Evaporation):
                 check_rate(bc.datum, self._clock)
+            if isinstance(bc, Rain) and (series := self._clock.series_of(bc.datum.field)):
+                _warn_if_missing_value(bc.datum, series)
         driest = min(given._entry_head + _AIR_DRY * given._length for given in soils)
         if driest_head is not None:
             driest = check_number("driest_head", driest_head, below=0)
@@ -190,6 +194,17 @@ def _warn_if_water_content(initial: InitialData, soil: SoilParameters) -> None:
                 f"{entry.field.name} is {value:g}, which looks like a water content. It is taken "
                 "as a head, so the soil starts saturated. For θ, use initial_water_content.",
             )
+
+
+def _warn_if_missing_value(rain: DataEntry, series: TimeSeries) -> None:
+    """Weather tables mark a missing value by nines, as in −9999."""
+    row = series.values.argmin()
+    if re.fullmatch(r"-9{3,}", f"{series.values[row]:.7g}".replace(".", "")):
+        warn(
+            rain.field.cells.comm,
+            f"{rain.field.name} is {series.values[row]:g} in row {row}, which looks like the code "
+            "for a missing value. It is taken as evaporation.",
+        )
 
 
 def _warn_if_between_nodes(entry: DataEntry) -> None:

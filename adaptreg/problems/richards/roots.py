@@ -14,6 +14,7 @@ from adaptreg.fem.pullback import as_density
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import Domain, Part, boundary, cells_of
 from adaptreg.mesh.transfer import Transfer
+from adaptreg.mesh.visibility import visible_sides
 from adaptreg.problems.richards.corner_moments import (
     ClockKey,
     CornerMoments,
@@ -74,10 +75,8 @@ class RootData:
             # A unit length of a cylinder has the volume of its surface.
             entry = DataEntry(rate, np.arange(cells.count, dtype=np.int32))
         else:
-            above, sides = up if up.any() else np.eye(cells.dim)[-1], cells.surface
-            entry = DataEntry(
-                rate, sides[cells.normals(sides) @ above > 1e-6 * cells.areas(sides)], True
-            )
+            above = up if up.any() else np.eye(cells.dim)[-1]
+            entry = DataEntry(rate, visible_sides(cells, above), True)
         density = region_entries(domain, roots.density, "Roots: density", read=clock.field)
         for each in (entry, *density):
             check_rate(each, clock)

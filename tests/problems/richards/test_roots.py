@@ -166,3 +166,13 @@ def test_roots_empty_a_soil_that_holds_nothing_at_the_wilting_point(soil, dt, st
     held = 10 * (soil.water_content(-15) - 0.05)
     assert result.balance.transpiration == pytest.approx(held + 1, rel=1e-6)
     assert stress is not FEDDES or result.u.x.array.min() > -8100
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_floor_of_a_buried_drain_is_no_surface(dim):
+    points, cells = box_arrays(dim, 3)
+    is_soil = (np.abs(points[cells].mean(axis=1) - 0.5) > 1 / 6).any(axis=1)
+    roots = ar.Roots(1e-3, lambda x: x[dim - 1] > 0.5)
+    problem = ar.Richards(build(points, cells[is_soil]), LOAM, initial=-60, roots=roots)
+    assert run(problem, 1.0, dt=1.0).balance.transpiration == pytest.approx(1e-3)

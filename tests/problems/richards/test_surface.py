@@ -153,3 +153,8 @@ def test_a_head_that_looks_like_a_water_content_gets_a_warning(warns):
 def test_bad_data_are_refused_with_their_cause(data, message):
     with pytest.raises(ar.InputError, match=message):
         ar.evolve(ar.Richards(column(100, 4), LOAM, **data), 1.0, dt=0.5)
+
+
+def test_the_code_for_a_missing_value_in_the_rain_gets_a_warning(warns):
+    with warns("-999.9 in row 1, which looks like the code"):
+        ar.Richards(column(1, 2), LOAM, initial=-1, rain=ar.TimeSeries([0, 1], [3, -9999]) / 10)
