@@ -81,7 +81,7 @@ def test_only_declared_hooks_are_private_names_of_another_layer():
     classes = [node for tree in TREES.values() for node in nodes(tree, ast.ClassDef)]
     hooks = set().union(*(definitions(node) for node in classes if node.name in HOOKS))
     # NamedTuple's and DOLFINx's.
-    hooks |= {"_replace", "_fields", "_cpp_object"}
+    hooks |= {"_replace", "_fields", "_asdict", "_cpp_object"}
     for module, tree in TREES.items():
         folder = module[:-1] or module
         neighbours = (other for name, other in TREES.items() if name[: len(folder)] == folder)
