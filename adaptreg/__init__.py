@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Every other module is private.
 """
 
+import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -15,10 +16,25 @@ if find_spec("dolfinx") is None:
     raise ImportError(_ADVICE)
 
 # The binary wheel of DOLFINx finds its MPI library only once mpi4py has loaded it.
-import_module("mpi4py.MPI")
-_FOUND = import_module("dolfinx").__version__
-if [int(part) for part in _FOUND.split(".")[:2]] < [0, 11]:
-    raise ImportError(f"{_ADVICE} This environment has DOLFINx {_FOUND}, so use a new one.")
+_MPI = import_module("mpi4py.MPI")
+_DOLFINX = import_module("dolfinx")
+_VERSION = [int(part) for part in _DOLFINX.__version__.split(".")[:2]]
+if _VERSION < [0, 11]:
+    raise ImportError(
+        f"{_ADVICE} This environment has DOLFINx {_DOLFINX.__version__}, so use a new one."
+    )
+if (_SCALAR := _DOLFINX.default_scalar_type.__name__) != "float64":
+    raise ImportError(
+        f"adaptreg needs a real build of DOLFINx and PETSc in float64, but this one is {_SCALAR}. "
+        "In DOLFINx's Docker image, run `source dolfinx-real-mode`. From conda-forge, install "
+        "'petsc=*=real*'."
+    )
+if _VERSION > [0, 11] and _MPI.COMM_WORLD.rank == 0:
+    warnings.warn(
+        f"adaptreg is tested with DOLFINx 0.11, and not with {_DOLFINX.__version__}.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 from adaptreg import gallery, laws, schemes, soils
 from adaptreg.common.errors import InputError
@@ -29,6 +45,7 @@ from adaptreg.equilibration.equilibrator import Equilibrator
 from adaptreg.fem.robin_conditions import Convection, Radiation
 from adaptreg.fem.time_series import TimeSeries
 from adaptreg.io.archive import load, save
+from adaptreg.io.packing import pack
 from adaptreg.io.read_mesh import read_mesh
 from adaptreg.mesh.box import box
 from adaptreg.mesh.domain import Domain
@@ -69,6 +86,7 @@ __all__ = [
     "gallery",
     "laws",
     "load",
+    "pack",
     "read_mesh",
     "save",
     "schemes",

@@ -91,11 +91,13 @@ def entry(name: str, item: Any, *, called: bool = True) -> Iterator[str]:
 
 def paragraphs() -> Iterator[str]:
     """The whole page."""
+    from adaptreg.io.packing import PackedResult
     from adaptreg.io.schema import RECORDS
 
     items = {name: getattr(ar, name) for name in [*ar.__all__, "plot"]}
     modules = {name: item for name, item in items.items() if inspect.ismodule(item)}
     returned = {name: record.kind for name, record in RECORDS.items()}
+    returned["PackedResult"] = PackedResult
     yield OPENING.strip()
     yield "## Problems and functions"
     for name, item in items.items():

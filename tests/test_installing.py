@@ -41,10 +41,19 @@ def test_without_dolfinx_the_import_says_how_to_get_it():
     assert re.search(r"ImportError: adaptreg needs DOLFINx.*\[binary\].*conda-forge", message)
 
 
-def test_an_old_dolfinx_is_named(tmp_path):
-    (tmp_path / "dolfinx.py").write_text("__version__ = '0.9.0'")
-    with pytest.raises(AssertionError, match=r"needs DOLFINx 0\.11.*has DOLFINx 0\.9\.0"):
-        run(sys.executable, "-c", "import adaptreg", cwd=ROOT, PYTHONPATH=tmp_path)
+@pytest.mark.parametrize(
+    ("version", "scalar", "message"),
+    [
+        ("0.9.0", "float64", r"ImportError.*needs DOLFINx 0\.11.*has DOLFINx 0\.9\.0"),
+        ("0.11.0", "complex128", "ImportError.*needs a real build.*is complex128"),
+        ("0.12.0.dev0", "float64", r"RuntimeWarning.*tested with DOLFINx 0\.11.*0\.12\.0\.dev0"),
+    ],
+)
+def test_an_unsuitable_dolfinx_is_named(version, scalar, message, tmp_path):
+    source = f"from numpy import {scalar} as default_scalar_type\n__version__ = {version!r}"
+    (tmp_path / "dolfinx.py").write_text(source)
+    with pytest.raises(AssertionError, match=message):
+        run(sys.executable, "-W", "error", "-c", "import adaptreg", cwd=ROOT, PYTHONPATH=tmp_path)
 
 
 @has_binary
@@ -73,10 +82,6 @@ def test_the_steps_of_the_docker_image_give_a_wheel_demos_mpirun_and_a_locked_la
     (package,) = prefix.glob("lib/*/site-packages/adaptreg")
     for path in [*(ROOT / "adaptreg").rglob("*.py"), ROOT / "adaptreg" / "py.typed"]:
         assert (package / path.relative_to(ROOT / "adaptreg")).exists()
-    # Numba need not compile the same source again. The other test starts cold.
-    for path in (ROOT / "adaptreg").rglob("*.nb[ic]"):
-        (copy := package / path.relative_to(ROOT / "adaptreg")).parent.mkdir(exist_ok=True)
-        shutil.copy(path, copy)
 
     inside = CLEAN | {"PATH": f"{prefix / 'bin'}{os.pathsep}{os.environ['PATH']}"}
     assert "Guaranteed" in run("sh", script, "home", prefix, cwd=tmp_path, **inside)

@@ -1,11 +1,8 @@
-"""How forms, expressions and array kernels are compiled, and how kernels share the cores."""
+"""How array kernels are compiled, and how they share the cores."""
 
 import os
-import re
-import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from threading import current_thread
@@ -17,17 +14,12 @@ import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-# A compilation that another job began this many seconds ago was interrupted.
-_STALE_LOCK_AGE = 60
+from adaptreg.common.kernel_cache import with_cache
+
 _WORKER = "adaptreg"
 # Threads do not pay for a light operation on fewer rows.
 _FEW_ROWS = 32_768
 _CACHE: dict[Hashable, Any] = {}
-
-kernel: Callable[[Any], Any] = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
-)
-"""Compile a function of plain arrays once, and keep it on disk."""
 
 subkernel: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, _nrt=False)
 """Compile a function that only kernels call. It cannot allocate, and so counts no references."""
@@ -36,6 +28,11 @@ inlined: Callable[[Any], Any] = numba.njit(
     error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=True
 )
 """A `subkernel` that takes tuples of many arrays, which a call would have to copy."""
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function of plain arrays once, and keep it on disk."""
+    return with_cache(numba.njit(function, nogil=True, error_model="numpy", fastmath={"contract"}))
 
 
 def fixed_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,25 +50,6 @@ def fixed_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(*arguments)
 
     return call
-
-
-def jit_with_retry[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
-    """Run FFCx through `build`, past another job that compiles the same or was killed at it.
-
-    FFCx takes its source file as a lock, and by itself gives up on one after 10 s. Collective.
-    """
-    while True:
-        try:
-            return build()
-        except (TimeoutError, RuntimeError) as error:
-            found = re.search(r"timed out.*remove (.*\.c)\)", comm.bcast(str(error)))
-            if found is None:
-                raise
-            if comm.rank == 0:
-                lock = Path(found[1])
-                with suppress(FileNotFoundError):
-                    if time.time() - lock.stat().st_mtime > _STALE_LOCK_AGE:
-                        lock.unlink()
 
 
 def collective_cache[T](comm: MPI.Comm, key: Hashable | None, build: Callable[[], T]) -> T:

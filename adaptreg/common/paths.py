@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
+from stat import S_IMODE
 from typing import Any
 from uuid import uuid4
 
@@ -29,17 +30,54 @@ def existing_file(path: Any) -> Path:
 def atomic_write(path: Any) -> Iterator[Path]:
     """A temporary file, which replaces `path` once it is complete and on the disk."""
     target = Path(os.path.realpath(as_path(path)))
-    draft = target.with_name(f".draft-{uuid4().hex[:8]}{target.suffix}")
+    draft = draft_beside(target)
     try:
-        if target.exists() and not target.is_file():
-            raise OSError("it is a folder or a device")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        with draft.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        draft.replace(target)
-    except (OSError, ValueError) as error:
-        raise InputError(f"path: cannot write {str(path)!r} ({error}).") from error
+        with writing(path):
+            check_target(target)
+            # What is to be private must not be readable while it is written.
+            draft.touch(0o600 if target.exists() else 0o666)
+            yield draft
+            flush(draft)
+            publish(draft, target)
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def writing(path: Any) -> Iterator[None]:
+    """Turn a failure in the block into an `InputError` about this `path`."""
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        raise InputError(f"path: cannot write {str(path)!r} ({error}).") from error
+
+
+def draft_beside(target: Path) -> Path:
+    """A hidden name in the same folder, which nothing else has."""
+    return target.with_name(f".draft-{uuid4().hex[:8]}{target.suffix}")
+
+
+def check_target(target: Path) -> None:
+    """Make the folder of a file that may be replaced."""
+    if target.exists() and not target.is_file():
+        raise OSError("it is a folder or a device")
+    target.parent.mkdir(parents=True, exist_ok=True)
+
+
+def flush(draft: Path) -> None:
+    """Bring a file to the disk. Some file systems report only then that they are full."""
+    with draft.open("rb+") as stream:
+        os.fsync(stream.fileno())
+
+
+def publish(draft: Path, target: Path) -> None:
+    """Put a complete file in the place of the `target`, whose permissions and group it gets."""
+    with suppress(FileNotFoundError):
+        old = target.stat()
+        with suppress(PermissionError):
+            os.chown(draft, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+        # Some file systems have no permissions to set.
+        with suppress(PermissionError):
+            draft.chmod(S_IMODE(old.st_mode))
+    draft.replace(target)

@@ -1,5 +1,6 @@
 """A file that holds the run so far, and the check that an earlier run fits this one."""
 
+import errno
 import os
 from collections.abc import Callable
 from time import monotonic
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import warn
 from adaptreg.common.paths import as_path
 from adaptreg.control.loop import Iterate
 from adaptreg.drivers.time_loop import TransientOptions
@@ -21,6 +23,7 @@ from adaptreg.result import Result
 
 # Between two writes the run works at least this many times as long as the last one took.
 _WRITE_INTERVAL = 10.0
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # What a run must share with the one that it continues.
 _MUST_MATCH = (
     "kind of problem",
@@ -40,7 +43,7 @@ class Checkpoint:
 
     def __init__(self, path: Any, domain: Domain) -> None:
         self._path, self._domain = as_path(path), domain
-        self._comm, self._due = domain.mesh.comm, 0.0
+        self._comm, self._due, self._has_failed = domain.mesh.comm, 0.0, False
 
     def read(self) -> Result | None:
         """The run that it holds, if the file is there."""
@@ -55,8 +58,27 @@ class Checkpoint:
         return result
 
     def write(self, result: Result) -> None:
-        """Replace the file."""
-        archive.write(self._path, {"result": result}, self._comm)
+        """Replace the file. If that fails, the run goes on with a warning.
+
+        Raises:
+            InputError: If the path is at fault from the start, so that no work is lost.
+        """
+        try:
+            archive.write(self._path, {"result": result}, self._comm)
+        except InputError as error:
+            is_full = self._comm.bcast(getattr(error.__cause__, "errno", None) in _FULL)
+            if not (self._due or is_full):
+                raise
+            # The last failure matters most, since the file then lacks the end of the run.
+            if not self._has_failed or result.converged:
+                cause = str(error).removeprefix("path: ")
+                warn(
+                    self._comm,
+                    f"checkpoint: {cause} The run is unharmed, and any earlier file is kept.",
+                )
+            self._has_failed = True
+        else:
+            self._has_failed = False
 
     def write_if_due(self, result: Callable[[], Result]) -> None:
         """Replace the file, unless that would take too large a share of the time."""

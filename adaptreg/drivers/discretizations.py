@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.allocator import HeapReuse
+from adaptreg.common.communicators import OutOfCommunicators, check_communicators
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_sum
 from adaptreg.control.components import ErrorComponents
@@ -139,6 +140,10 @@ class Discretizations[T: StationaryIterate]:
             return CUT_SHORT
         if self._strategy is None:
             return ""
+        try:
+            check_communicators(cells.comm)
+        except OutOfCommunicators as error:
+            return str(error).rstrip(".")
         if errors.objection and self._stagnates(errors.error_ratio):
             return "finer meshes do not help"
         squares, allowed = iterate.error_bound.squares, self._context.tolerance.target(errors) ** 2

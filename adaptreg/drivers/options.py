@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.common.communicators import check_communicators
 from adaptreg.common.errors import InputError, check_choice, check_count
 from adaptreg.common.mpi import global_any
 from adaptreg.control.criteria import Criteria, Tolerance
@@ -68,6 +69,7 @@ def make_context(
             "Use marking='bound'."
         )
     comm, symmetric = problem.domain.mesh.comm, capabilities.symmetric
+    check_communicators(comm)
     method = choose_linear_method(comm, linear_solver, precision, symmetric=symmetric)
     return SolveContext(degree, criteria, tolerance, method, scheme, element, max_degree)
 

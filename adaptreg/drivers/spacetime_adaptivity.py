@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.common.communicators import check_communicators
 from adaptreg.common.mpi import global_sum
 from adaptreg.control.components import AccumulatedEstimate, StepComponents, StepEstimate
 from adaptreg.control.loop import Iterate, NonlinearSolveTarget
@@ -139,6 +140,7 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
             return True
         sizes = np.minimum(sizes, cell_sizes(cells)) if retries else sizes
         max_cells = budget.max_dofs * global_sum(self._comm, cells.count) / trial.dofs
+        check_communicators(self._comm)
         transfer, self._at_max_dofs = remesh(self._problem.domain, cells, sizes, max_cells)
         self._change_mesh(transfer, budget.max_dofs)
         return False

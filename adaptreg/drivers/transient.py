@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from adaptreg.common.communicators import OutOfCommunicators
 from adaptreg.common.errors import InputError, check_choice, check_count, check_number
 from adaptreg.common.interrupts import Interrupts
 from adaptreg.common.jit import with_serial_blas
@@ -195,6 +196,9 @@ def _advance[T: Iterate](
                 return
             if file is not None:
                 file.write_if_due(unfinished)
+    except OutOfCommunicators as error:
+        message = f"{error} This error's result has the run up to t = {loop.stepper.time:.6g}."
+        raise UnsolvableError(message, loop.result(header, str(error))) from None
     except NoSolution as error:
         message = f"There is no solution: {error}."
         raise UnsolvableError(message, loop.result(header, message)) from None

@@ -17,7 +17,8 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from adaptreg.common.jit import chunks, collective_cache, jit_with_retry, kernel_array
+from adaptreg.common.form_cache import jit_with_retry
+from adaptreg.common.jit import chunks, collective_cache, kernel_array
 from adaptreg.fem.forms import abstract_mesh, modal_element
 from adaptreg.fem.spaces import Lagrange, gradient_modes
 from adaptreg.mesh.simplex import CELL_TYPES, Rule, quadrature

@@ -16,7 +16,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.jit import jit_with_retry
+from adaptreg.common.form_cache import jit_with_retry
 from adaptreg.fem.tape import Tape, is_polynomial_if_curved, record
 from adaptreg.fem.user_functions import call_on_arrays, probe
 from adaptreg.mesh.domain import cells_of

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from adaptreg.common.communicators import check_communicators
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import warn
 from adaptreg.io.distribution import (
@@ -218,6 +219,7 @@ class _Deserializer:
                 raise ValueError("cells and points do not match")
             return points, cells.astype(np.int64)
 
+        check_communicators(self._comm)
         arrays = on_root(self._comm, checked)
         dim, count, width = self._comm.bcast(arrays and (arrays[0].shape[1], *arrays[1].shape))
         points, cells = arrays or (np.zeros((0, dim)), np.zeros((0, width), dtype=np.int64))

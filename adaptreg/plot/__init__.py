@@ -11,7 +11,7 @@ if find_spec("matplotlib") is None:
     raise ImportError("adaptreg.plot needs matplotlib. Install adaptreg with its extra [plot].")
 
 from adaptreg.plot._animation import animation
-from adaptreg.plot._fields import flux, indicators, mesh, solution
+from adaptreg.plot._fields import flux, gradient, indicators, mesh, solution
 from adaptreg.plot._history import convergence, history
 from adaptreg.plot._soil import balance, depth_time, probes, profiles
 from adaptreg.plot._summary import summary
@@ -22,6 +22,7 @@ __all__ = [
     "convergence",
     "depth_time",
     "flux",
+    "gradient",
     "history",
     "indicators",
     "mesh",

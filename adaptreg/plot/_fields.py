@@ -1,19 +1,29 @@
 """Pictures of functions and meshes: pyvista plotters, or on intervals matplotlib figures."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from adaptreg.common.errors import InputError
+from adaptreg.common.errors import InputError, check_count
 from adaptreg.common.mpi import gather_rows
 from adaptreg.mesh.domain import Domain, as_domain, cells_of, parts_of
 from adaptreg.plot._figures import Figure, Target, add_legend, comm_of, draw_on_root
 from adaptreg.plot._flat import draw_function, draw_indicators
 from adaptreg.plot._rendering import scenes
-from adaptreg.plot._samples import GatheredCells, GatheredFunction, gathered, sides_of
+from adaptreg.plot._samples import (
+    GatheredCells,
+    GatheredFunction,
+    Overlay,
+    gathered,
+    gathered_interfaces,
+    sides_of,
+)
 from adaptreg.result import Result, Snapshot
 
 if TYPE_CHECKING:
@@ -22,27 +32,51 @@ if TYPE_CHECKING:
 type Picture = Figure | Scene | None
 
 
-def solution(result: Result | Snapshot | fem.Function, path: Target = None) -> Picture:
+def solution(
+    result: Result | Snapshot | fem.Function,
+    path: Target = None,
+    *,
+    contours: int = 0,
+    regions: bool = False,
+) -> Picture:
     """The solution, a snapshot's, or any function such as the water content, at its full degree.
 
     A solid is shown by three cuts through its middle.
+
+    Args:
+        contours: How many evenly spaced contour lines to draw. Of a magnetic vector potential they
+            are the field lines.
+        regions: Whether to outline the regions of a result's domain.
     """
-    function = result.u if isinstance(result, Result | Snapshot) else result
-    if not isinstance(function, fem.Function):
-        raise InputError(f"result must be a Result or a Function, not {type(result).__name__}.")
-    return _picture(function, "function", draw_function, path)
+    overlay, comm = _overlay(result, contours, regions)
+    return _picture(comm, overlay.function, "function", draw_function, path, overlay)
+
+
+def gradient(
+    result: Result | Snapshot | fem.Function,
+    path: Target = None,
+    *,
+    contours: int = 0,
+    regions: bool = False,
+) -> Picture:
+    """|∇u| in colour, which is |B| in magnetics. The `contours` are those of u itself."""
+    overlay, comm = _overlay(result, contours, regions)
+    if overlay.function.coefficients.shape[2] > 1:
+        raise InputError("result must be a scalar function, to have a gradient.")
+    slope = replace(overlay.function, name=f"|grad {overlay.function.name}|", shows_slope=True)
+    return _picture(comm, slope, "function", draw_function, path, overlay)
 
 
 def flux(result: Result, path: Target = None) -> Picture:
     """The size of the flux in colour, and its direction by arrows."""
-    comm_of(result)
-    return _picture(result.flux, "flux", draw_function, path)
+    return _picture(comm_of(result), gathered(result.flux), "flux", draw_function, path)
 
 
 def indicators(result: Result, path: Target = None) -> Picture:
     """The error indicators on the mesh, on a logarithmic scale."""
-    comm_of(result)
-    return _picture(result.estimate.indicators, "indicators", draw_indicators, path)
+    return _picture(
+        comm_of(result), gathered(result.estimate.indicators), "indicators", draw_indicators, path
+    )
 
 
 def mesh(domain: Result | Domain | Mesh, path: Target = None) -> Picture:
@@ -64,17 +98,39 @@ def mesh(domain: Result | Domain | Mesh, path: Target = None) -> Picture:
     return draw_on_root(cells.comm, lambda: module.mesh(everything, parts), path)
 
 
-def _picture(
-    function: fem.Function, scene: str, curve: Callable[[Any, GatheredFunction], None], path: Target
-) -> Picture:
-    comm, field = function.function_space.mesh.comm, gathered(function)
-    if field.dim > 1:
-        module = scenes(comm)
-        return draw_on_root(comm, lambda: getattr(module, scene)(field), path)
+def _overlay(result: Any, contours: int, regions: bool) -> tuple[Overlay, MPI.Comm]:
+    function = result.u if isinstance(result, Result | Snapshot) else result
+    if not isinstance(function, fem.Function):
+        raise InputError(f"result must be a Result or a Function, not {type(result).__name__}.")
+    if regions and not isinstance(result, Result):
+        raise InputError("regions needs a Result, since only that knows its domain.")
+    count = check_count("contours", contours) if np.ndim(contours) or contours else 0
+    interfaces = gathered_interfaces(result.domain) if regions else np.zeros((0, 1, 1))
+    return Overlay(gathered(function), count, interfaces), function.function_space.mesh.comm
 
-    def draw() -> Figure:
+
+def _picture(
+    comm: MPI.Comm,
+    field: GatheredFunction,
+    scene: str,
+    curve: Callable[[Any, GatheredFunction], None],
+    path: Target,
+    overlay: Overlay | None = None,
+) -> Picture:
+    module = scenes(comm) if field.dim > 1 else None
+
+    def draw() -> Any:
+        if module is not None:
+            drawn, has_lines = (
+                getattr(module, scene)(field),
+                overlay and (overlay.contours or len(overlay.interfaces)),
+            )
+            return module.add_overlay(drawn, overlay) if has_lines else drawn
         figure = Figure()
-        curve(figure.subplots(), field)
+        curve(axes := figure.subplots(), field)
+        if overlay and len(overlay.interfaces):
+            upright: Any = {"transform": axes.get_xaxis_transform(), "color": "orangered"}
+            axes.vlines(np.unique(overlay.interfaces), 0, 1, **upright)
         return figure
 
     return draw_on_root(comm, draw, path)

@@ -23,10 +23,36 @@ class Figure(figure.Figure):
 
     def __init__(self, width: float = 6.4, height: float = 4.4) -> None:
         super().__init__(figsize=(width, height), layout="constrained")
+        self._hidden: list[Any] = []
+
+    def draw(self, renderer: Any) -> None:
+        """Draw it, without those labels of ticks that would overlap others."""
+        for label in self._hidden:
+            label.set_visible(True)
+        if (engine := self.get_layout_engine()) is not None:
+            engine.execute(self)
+        axes = (axis for panel in self.axes for axis in (panel.xaxis, panel.yaxis))
+        self._hidden = [label for axis in axes for label in _crowded(axis, renderer)]
+        for label in self._hidden:
+            label.set_visible(False)
+        super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         self.savefig(stream := io.BytesIO(), format="png")
         return stream.getvalue()
+
+
+def _crowded(axis: Any, renderer: Any) -> list[Any]:
+    """The labels that lack room beside those before them. Major ticks come first."""
+    (low, high), kept, crowded = sorted(axis.get_view_interval()), list[Any](), []
+    for label in axis.get_ticklabels(which="major") + axis.get_ticklabels(which="minor"):
+        if label.get_text() and low <= label.get_position()[axis.axis_name == "y"] <= high:
+            box = label.get_window_extent(renderer).expanded(1.15, 1)
+            if box.count_overlaps(kept):
+                crowded.append(label)
+            else:
+                kept.append(box)
+    return crowded
 
 
 class _Saveable(Protocol):
@@ -44,6 +70,8 @@ def draw_on_root[T: _Saveable | Figure](
                 picture = draw()
                 if path is not None:
                     _save(picture, as_path(path))
+                elif isinstance(picture, Figure):
+                    picture.draw_without_rendering()
         except InputError:
             raise
         except Exception as error:

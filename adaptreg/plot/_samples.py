@@ -1,7 +1,7 @@
 """Functions as values at points of each cell, gathered on rank 0."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -10,6 +10,8 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import Delaunay
 
 from adaptreg.common.mpi import gather_rows
+from adaptreg.mesh import outline
+from adaptreg.mesh.domain import Domain, cells_of, parts_of
 from adaptreg.mesh.mapping import element_of
 from adaptreg.mesh.simplex import CELL_TYPES
 
@@ -72,12 +74,14 @@ class GatheredFunction:
 
     Attributes:
         coefficients: (cells, basis functions, components), for the basix `element`.
+        shows_slope: Whether it is `sampled` as the length of its gradient.
     """
 
     name: str
     cells: GatheredCells
     coefficients: np.ndarray
     element: Any
+    shows_slope: bool = False
 
     @property
     def corners(self) -> np.ndarray:
@@ -108,13 +112,45 @@ class GatheredFunction:
             lattice, subcells = np.sort(lattice, axis=0), np.arange(cuts)[:, None] + [0, 1]
         else:
             subcells = Delaunay(lattice).simplices
-        values = self.basis(lattice) @ self.coefficients
+        values = (
+            self._slopes(lattice) if self.shows_slope else self.basis(lattice) @ self.coefficients
+        )
         return LatticeValues(
             self.name,
             self.cells.at(lattice).reshape(-1, dim),
             (subcells + len(lattice) * np.arange(count)[:, None, None]).reshape(-1, dim + 1),
             (values[..., 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)).ravel(),
         )
+
+    def _slopes(self, points: np.ndarray) -> np.ndarray:
+        """(cells, q, 1), the length of the gradient."""
+        transposes, pulled = (
+            np.einsum("iqb,cbj->cqij", element.tabulate(1, points)[1:, ..., 0], nodal)
+            for element, nodal in (
+                (self.cells.element, self.cells.nodes),
+                (self.element, self.coefficients),
+            )
+        )
+        return np.linalg.norm(np.linalg.solve(transposes, pulled), axis=2)
+
+
+class Overlay(NamedTuple):
+    """So many `contours` of a `function`, and the `interfaces` (m, dim, dim) of regions."""
+
+    function: GatheredFunction
+    contours: int
+    interfaces: np.ndarray
+
+
+def gathered_interfaces(domain: Domain) -> np.ndarray:
+    """On rank 0, the sides (m, dim, dim) between regions, with curves in pieces. Collective."""
+    cells = cells_of(domain)
+    sides, hats = outline.interfaces(cells, parts_of(domain)[0].values()), np.eye(cells.dim)
+    if cells.dim == 2 and cells.mapping.degree > 1:
+        along = np.linspace(0, 1, _MAX_DIVISIONS + 1).repeat(2)[1:-1]
+        hats = np.column_stack([1 - along, along])
+    x = cells.mapping.positions(sides, hats, True)[..., : cells.dim]
+    return gather_rows(cells.comm, x.reshape(-1, cells.dim, cells.dim))
 
 
 def sides_of(corners: np.ndarray) -> np.ndarray:

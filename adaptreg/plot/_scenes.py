@@ -13,7 +13,7 @@ from PIL import Image
 
 from adaptreg.io.entities import distinct
 from adaptreg.plot._flat import INDICATOR_COLOURS, indicator_range
-from adaptreg.plot._samples import GatheredCells, GatheredFunction, sides_of
+from adaptreg.plot._samples import GatheredCells, GatheredFunction, Overlay, sides_of
 
 _KINDS = {2: pyvista.CellType.LINE, 3: pyvista.CellType.TRIANGLE, 4: pyvista.CellType.TETRA}
 _BAR = {
@@ -65,6 +65,27 @@ def function(field: GatheredFunction, limits: Any = None, caption: str = "") -> 
     scene = _coloured(grid, field, limits, cmap="viridis")
     if caption:
         scene.add_text(caption, position="upper_edge", font_size=12)
+    return scene
+
+
+def add_overlay(scene: Scene, overlay: Overlay) -> Scene:
+    """The scene with these lines. In a solid they lie on the three cuts."""
+    samples, (_, count, interfaces) = overlay.function.sampled(), overlay
+    grid = _grid(samples.points, samples.subcells)
+    style: dict[str, Any] = {"lighting": False, "reset_camera": False}
+    cuts = _cuts(grid)
+
+    def shown(part: Any) -> Any:
+        return part.slice_orthogonal(**cuts).combine() if overlay.function.dim == 3 else part
+
+    low, high = samples.values.min(), samples.values.max()
+    if count and high - low > 1e-12 * max(abs(low), abs(high)):
+        grid.point_data["level"] = samples.values
+        levels = low + (high - low) * (np.arange(count) + 0.5) / count
+        if (surface := shown(grid)).n_cells and (lines := surface.contour(levels, "level")).n_cells:
+            scene.add_mesh(lines, color="white", line_width=1.5, **style)
+    if len(interfaces) and (lines := shown(_cells(interfaces))).n_cells:
+        scene.add_mesh(lines, color="orangered", line_width=2.5, **style)
     return scene
 
 
@@ -139,9 +160,7 @@ def _coloured(grid: Any, field: GatheredFunction, limits: Any, **options: Any) -
     """A flat grid, or three cuts through a solid one."""
     scene, shown = Scene(), grid
     if field.dim == 3:
-        # Just off the middle, where many meshes have facets.
-        x, y, z = grid.center + 1e-4 * np.ptp(grid.points, axis=0)
-        shown = grid.slice_orthogonal(x=x, y=y, z=z).combine()
+        shown = grid.slice_orthogonal(**_cuts(grid)).combine()
         surface = _cells(field.corners).extract_surface(algorithm="dataset_surface")
         scene.add_mesh(surface, color="gray", opacity=0.08)
         if (creases := surface.extract_feature_edges(feature_angle=30)).n_cells:
@@ -155,6 +174,11 @@ def _coloured(grid: Any, field: GatheredFunction, limits: Any, **options: Any) -
             shown, scalars="values", clim=limits, lighting=False, scalar_bar_args=bar, **options
         )
     return _framed(scene, grid, field.dim)
+
+
+def _cuts(grid: Any) -> dict[str, float]:
+    """Just off the middle, where many meshes have facets."""
+    return dict(zip("xyz", grid.center + 1e-4 * np.ptp(grid.points, axis=0), strict=True))
 
 
 def _edges(grid: Any) -> dict[str, Any]:

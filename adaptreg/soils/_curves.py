@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from adaptreg.common.errors import InputError, check_number
-from adaptreg.common.jit import jit_with_retry
+from adaptreg.common.form_cache import jit_with_retry
 from adaptreg.soils._soil import Pair, Soil
 
 

@@ -7,27 +7,10 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from threadpoolctl import threadpool_info
 
 import adaptreg as ar
-from adaptreg.common.jit import for_each_chunk, jit_with_retry, map_rows, thread_count
-
-import meshes
-
-
-def test_the_lock_of_a_killed_compilation_is_cleared(tmp_path):
-    form = ufl.SpatialCoordinate(meshes.box(1, 1).mesh)[0] * ufl.dx
-
-    def build():
-        return fem.form(form, jit_options={"cache_dir": tmp_path, "timeout": 1})
-
-    build()
-    for path in tmp_path.iterdir():
-        os.utime(path, (0, 0)) if path.suffix == ".c" else path.unlink()
-    with pytest.raises(TimeoutError):
-        build()
-    assert fem.assemble_scalar(jit_with_retry(MPI.COMM_WORLD, build)) == pytest.approx(0.5)
+from adaptreg.common.jit import for_each_chunk, map_rows, thread_count
 
 
 @pytest.mark.ranks

@@ -187,3 +187,42 @@ def test_probes_and_the_water_content_are_drawn_against_dates():
         )
     with pytest.raises(ar.InputError, match="no probes"):
         ar.plot.probes(rainy())
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_contour_lines_lie_on_their_levels_over_the_length_of_the_gradient(dim):
+    u = interpolated(meshes.box(dim, 2, seed=1).mesh, ("P", 2), lambda x: x[0] ** 2)
+    if scene := ar.plot.gradient(u, contours=4):
+        coloured, (lines,) = grids(scene, "values")[0], grids(scene, "level")
+        assert coloured["values"] == pytest.approx(2 * coloured.points[:, 0], abs=0.02)
+        assert np.unique(lines["level"].round(9)) == pytest.approx([1 / 8, 3 / 8, 5 / 8, 7 / 8])
+        assert lines.points[:, 0] ** 2 == pytest.approx(lines["level"], abs=0.02)
+        scene.close()
+
+
+def test_regions_are_outlined():
+    halves = {"left": lambda x: x[0] < 0.5 + 1e-9, "right": lambda x: x[0] > 0.5 - 1e-9}
+    domain = ar.Domain(meshes.box(2, 4).mesh, regions=halves)
+    result = ar.solve(ar.Diffusion(domain, ar.laws.Linear(), source=1, dirichlet=0), rtol=0.2)
+    if scene := ar.plot.solution(result, regions=True):
+        outline = scene.meshes[-1]
+        assert outline.points[:, 0] == pytest.approx(0.5)
+        assert np.ptp(outline.points[:, 1]) == pytest.approx(1)
+        scene.close()
+    with pytest.raises(ar.InputError, match="regions needs a Result"):
+        ar.plot.solution(result.u, regions=True)
+
+
+@pytest.mark.parametrize("limits", [(10_200, 19_000), (11_000, 95_000), (3, 1e9)])
+def test_the_labels_of_an_axis_never_overlap(limits):
+    if figure := ar.plot.summary(solved(1)):
+        axes = next(axes for axes in figure.axes if axes.get_xlabel() == "unknowns")
+        axes.set_xlim(limits)
+        figure.draw_without_rendering()
+        boxes = [
+            label.get_window_extent()
+            for label in axes.get_xticklabels(which="both")
+            if label.get_text() and limits[0] <= label.get_position()[0] <= limits[1]
+        ]
+        assert len(boxes) > 1
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)

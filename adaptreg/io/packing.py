@@ -1,0 +1,82 @@
+"""A copy of a result that holds no mesh, and so no MPI communicator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from adaptreg.balance import Balance
+from adaptreg.common.errors import InputError
+from adaptreg.common.mpi import gather_rows
+from adaptreg.control.components import QuantityEstimate, Row
+from adaptreg.io.schema import Bundle
+from adaptreg.io.serialize import deserialize, serialize
+from adaptreg.result import Probe, Result
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PackedResult:
+    """What `pack` makes of a `Result`. It prints as that does, and can be pickled on rank 0.
+
+    Attributes:
+        bound: That of the estimate, and whether it is `guaranteed`.
+        points: (n, dim), the nodes of the solution. Only rank 0 has any rows.
+        u: (n,), its values there.
+    """
+
+    bound: float
+    guaranteed: bool
+    converged: bool
+    time: float | None
+    history: Sequence[Row]
+    quantities: Mapping[str, QuantityEstimate]
+    balance: Balance | None
+    probes: Mapping[str, Probe]
+    points: np.ndarray
+    u: np.ndarray
+    _texts: tuple[str, str]
+    _bundle: Bundle
+
+    def unpack(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+        """The whole result again, as `load` would give it. Rank 0 must be the one that has packed.
+
+        Note:
+            Collective.
+        """
+        return deserialize(Bundle(comm.bcast(self._bundle.index), self._bundle.arrays), comm)
+
+    def __repr__(self) -> str:
+        return self._texts[0]
+
+    def __str__(self) -> str:
+        return self._texts[1]
+
+
+def pack(result: Result) -> PackedResult:
+    """A light copy of a result, for a study that keeps hundreds. It holds no MPI communicator.
+
+    Note:
+        Collective. Rank 0 keeps the arrays.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"result must be a Result, not {type(result).__name__}.")
+    space, mesh = result.u.function_space, result.domain.mesh
+    owned = space.dofmap.index_map.size_local
+    return PackedResult(
+        bound=result.estimate.bound,
+        guaranteed=result.estimate.guaranteed,
+        converged=result.converged,
+        time=result.time,
+        history=result.history,
+        quantities=result.quantities,
+        balance=result.balance,
+        probes=result.probes,
+        points=gather_rows(
+            mesh.comm, space.tabulate_dof_coordinates()[:owned, : mesh.topology.dim]
+        ),
+        u=gather_rows(mesh.comm, result.u.x.array[:owned]),
+        _texts=(repr(result), str(result)),
+        _bundle=serialize(result, mesh.comm),
+    )
