@@ -6,7 +6,10 @@ A value is None, a number, text, an array that all ranks have, a `Function`, a `
 
 import json
 import zipfile
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping
+from io import BytesIO
+from itertools import chain
 from os import PathLike
 from typing import Any
 
@@ -19,7 +22,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
 from adaptreg.common.paths import atomic_write, existing_file
 from adaptreg.io.schema import FORMAT, VERSION, Bundle
-from adaptreg.io.serialize import LOADED, deserialize, serialize
+from adaptreg.io.serialize import LOADED, StoredArray, deserialize, encode, serialize
 from adaptreg.mesh.domain import Domain
 from adaptreg.result import Result
 
@@ -58,7 +61,15 @@ def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
 
 def write(path: str | PathLike[str], values: Mapping[str, Any], comm: MPI.Comm) -> None:
     """Replace the file in one step. `load` opens the value named "result". Collective."""
-    write_bundle(path, serialize(dict(values), comm), comm)
+    index, arrays = encode(dict(values), comm)
+    members = {name: _npy(array) for name, array in arrays.items()}
+    with collective_errors(comm):
+        try:
+            if comm.rank == 0:
+                _write(path, json.dumps({"format": FORMAT} | index), members)
+        finally:
+            # All ranks pass all pieces, also after a write has failed.
+            deque(chain(*members.values()), maxlen=0)
 
 
 def read(
@@ -97,18 +108,6 @@ def onto_domain[T](value: T, domain: Domain, name: str, *, loaded: bool = False)
     return deserialize(serialize(value, comm), comm, domain, name)
 
 
-def write_bundle(path: Any, bundle: Bundle, comm: MPI.Comm) -> None:
-    """Replace the file in one step. It is there on all ranks afterwards. Collective."""
-    with collective_errors(comm):
-        if comm.rank == 0:
-            index = json.dumps({"format": FORMAT} | bundle.index)
-            with atomic_write(path) as draft, zipfile.ZipFile(draft, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_INDEX), index, zipfile.ZIP_DEFLATED)
-                for name, array in bundle.arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-
-
 def read_bundle(path: Any, comm: MPI.Comm) -> Bundle:
     """The contents of a file, with their checksums verified. Collective."""
     bundle = Bundle({}, {})
@@ -124,6 +123,27 @@ def damaged(path: Any, error: Exception) -> InputError:
         f"path: {str(path)!r} is truncated or damaged ({type(error).__name__}: {error}). "
         "Copy or save it again."
     )
+
+
+def _npy(array: StoredArray) -> Iterator[bytes]:
+    """On rank 0 the array in NumPy's format, in pieces. Collective."""
+    stream = BytesIO()
+    if isinstance(array, np.ndarray):
+        np.lib.format.write_array(stream, array, allow_pickle=False)
+        yield stream.getvalue()
+    else:
+        header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+        np.lib.format.write_array_header_1_0(stream, header)
+        yield stream.getvalue()
+        yield from (piece.tobytes() for piece in array.pieces())
+
+
+def _write(path: Any, index: str, members: Mapping[str, Iterator[bytes]]) -> None:
+    with atomic_write(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_INDEX), index, zipfile.ZIP_DEFLATED)
+        for name, pieces in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                member.writelines(pieces)
 
 
 def _read(path: Any) -> Bundle:

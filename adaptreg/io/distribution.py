@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import basix.ufl
 import numpy as np
@@ -12,24 +10,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import gather_rows
-
-
-def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
-    """What `work` gives on rank 0. If that fails, all ranks raise a ValueError. Collective."""
-    outcome, failure = None, None
-    if comm.rank == 0:
-        try:
-            outcome = work()
-        except (LookupError, ValueError, TypeError) as error:
-            failure = repr(error)
-    if failure := comm.bcast(failure):
-        raise ValueError(failure)
-    return outcome
+from adaptreg.common.mpi import with_ghosts
+from adaptreg.io.pieces import DistributedArray, FileOrder, RowScatter, sent_to
 
 
 class MeshGather:
-    """Brings a mesh's cells to rank 0, in the order in which they were made. Collective.
+    """Puts a mesh's cells in the order in which they were made. Collective, as are its methods.
 
     Attributes:
         count: How many cells this rank owns.
@@ -41,44 +27,26 @@ class MeshGather:
         made = np.asarray(topology.original_cell_index[: self.count])
         # A submesh may not know how its cells were made.
         made = made if len(made) == self.count else np.zeros(self.count, dtype=np.int64)
-        self._order = np.argsort(gather_rows(self.comm, made), kind="stable")
+        self.order = FileOrder(self.comm, made)
 
-    def rows(self, rows: np.ndarray) -> np.ndarray:
-        """On rank 0, a row for each of all cells, from one for each cell of this rank."""
-        return gather_rows(self.comm, rows[: self.count])[self._order]
+    def rows(self, rows: np.ndarray) -> DistributedArray:
+        """A row for each of all cells, from one for each cell of this rank."""
+        return DistributedArray(self.order, rows[: self.count])
 
-    def members(self, members: np.ndarray, width: int = 1) -> np.ndarray:
-        """On rank 0, the numbers of some cells, or of sides of which each cell has `width`."""
-        chosen = np.zeros(self.count * width, dtype=bool)
-        chosen[members] = True
-        return np.flatnonzero(self.rows(chosen.reshape(-1, width)))
+    def members(self, members: np.ndarray, width: int = 1) -> DistributedArray:
+        """The numbers of some cells, or of sides of which each cell has `width`."""
+        cells, sides = np.divmod(np.unique(members).astype(np.int64), width)
+        numbers = self.order.places[cells] * width + sides
+        return DistributedArray(FileOrder(self.comm, numbers), numbers).narrowed()
 
-    def geometry(self) -> tuple[np.ndarray, np.ndarray]:
-        """On rank 0, the points and each cell's nodes among them."""
+    def geometry(self) -> tuple[DistributedArray, DistributedArray]:
+        """The points, and each cell's nodes among them."""
         geometry, dim = self.mesh.geometry, self.mesh.topology.dim
         index_map = geometry.index_map()
         owned, nodes = index_map.size_local, geometry.dofmaps[0][: self.count]
-        order = np.argsort(
-            gather_rows(self.comm, geometry.input_global_indices[:owned]), kind="stable"
-        )
-        corners = self.rows(index_map.local_to_global(nodes.ravel()).reshape(nodes.shape))
-        return gather_rows(self.comm, geometry.x[:owned, :dim])[order], np.argsort(order)[corners]
-
-
-class RowScatter:
-    """Hands the rows of rank 0's arrays to the ranks that have asked for them. Collective."""
-
-    def __init__(self, comm: MPI.Comm, wanted: np.ndarray) -> None:
-        self._comm, self._wanted = comm, comm.gather(wanted) or []
-
-    def rows(self, array: Callable[[], np.ndarray]) -> Any:
-        """This rank's rows of the `array`, which only rank 0 asks for."""
-
-        def split() -> list[np.ndarray]:
-            whole = array()
-            return [whole[wanted] for wanted in self._wanted]
-
-        return self._comm.scatter(on_root(self._comm, split))
+        order = FileOrder(self.comm, np.asarray(geometry.input_global_indices[:owned]))
+        corners = self.rows(with_ghosts(index_map, order.places)[nodes])
+        return DistributedArray(order, geometry.x[:owned, :dim]), corners.narrowed()
 
 
 def describe_element(space: fem.FunctionSpace) -> dict[str, Any]:
@@ -104,26 +72,26 @@ def orientations(mesh: Mesh) -> np.ndarray:
 
 
 class SpaceGather:
-    """Brings the functions of a space to rank 0. Collective.
+    """Numbers the dofs of a space as they first appear in the cells. Collective.
 
     Attributes:
-        cell_dofs: On rank 0, those of each cell, numbered as they first appear.
+        cell_dofs: Those of each cell.
     """
 
     def __init__(self, space: fem.FunctionSpace, cells: MeshGather) -> None:
-        self._comm, self._dofmap = cells.comm, space.dofmap
-        local = space.dofmap.list[: cells.count]
-        rows = cells.rows(
-            space.dofmap.index_map.local_to_global(local.ravel()).reshape(local.shape)
-        )
-        used, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
-        order = np.argsort(first)
-        self._order, self.cell_dofs = used[order], np.argsort(order)[inverse].reshape(rows.shape)
+        index_map, local = space.dofmap.index_map, space.dofmap.list[: cells.count]
+        owned, width = index_map.size_local, local.shape[1]
+        first = np.full(owned + index_map.num_ghosts, np.iinfo(np.int64).max)
+        np.minimum.at(first, local, cells.order.places[:, None] * width + np.arange(width))
+        ghosts = np.column_stack([index_map.ghosts, first[owned:]])
+        dofs, seen = np.concatenate(sent_to(cells.comm, index_map.owners, ghosts)).T
+        np.minimum.at(first, dofs - index_map.local_range[0], seen)
+        self._order, self._block = FileOrder(cells.comm, first[:owned]), space.dofmap.bs
+        self.cell_dofs = cells.rows(with_ghosts(index_map, self._order.places)[local]).narrowed()
 
-    def values(self, function: fem.Function) -> np.ndarray:
-        """On rank 0, a row for each dof."""
-        owned = function.x.array.reshape(-1, self._dofmap.bs)[: self._dofmap.index_map.size_local]
-        return gather_rows(self._comm, owned)[self._order]
+    def values(self, function: fem.Function) -> DistributedArray:
+        """A row for each dof. Collective."""
+        return DistributedArray(self._order, function.x.array.reshape(-1, self._block))
 
 
 class SpaceScatter:

@@ -17,13 +17,12 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import warn
 from adaptreg.io.distribution import (
     MeshGather,
-    RowScatter,
     SpaceGather,
     SpaceScatter,
     describe_element,
-    on_root,
     orientations,
 )
+from adaptreg.io.pieces import DistributedArray, RowScatter, on_root
 from adaptreg.io.schema import RECORDS, Bundle, completed
 from adaptreg.mesh.domain import Domain, build_mesh, cells_of, new_domain, parts_of
 from adaptreg.mesh.geometry import Cellwise
@@ -31,23 +30,35 @@ from adaptreg.mesh.locate import as_refinement
 from adaptreg.mesh.mapping import element_of
 from adaptreg.mesh.simplex import degree_of, mode_count
 
+type StoredArray = np.ndarray | DistributedArray
+
 LOADED: WeakSet[Mesh] = WeakSet()
 """The meshes that have come from files."""
 
 
 def serialize(value: Any, comm: MPI.Comm) -> Bundle:
     """The bundle of a `value` that has the same structure on all ranks. Collective."""
+    index, arrays = encode(value, comm)
+    whole = {
+        name: array.whole() if isinstance(array, DistributedArray) else array
+        for name, array in arrays.items()
+    }
+    return Bundle(index, whole)
+
+
+def encode(value: Any, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, StoredArray]]:
+    """The same index, and the arrays where they are. Collective."""
     serializer = _Serializer(comm)
     content = serializer.encode(value)
     index = {"version": serializer.version, "content": content, **serializer.tables}
-    return Bundle(index, serializer.arrays)
+    return index, serializer.arrays
 
 
 class _Serializer:
     """Stores each mesh, domain, space and function once, and refers to it by its number."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self.arrays: dict[str, np.ndarray] = {}
+        self.arrays: dict[str, StoredArray] = {}
         self.tables: dict[str, list] = {"meshes": [], "domains": [], "spaces": [], "functions": []}
         self._comm, self.version = comm, 1
         self._known: dict[Any, tuple[int, Any]] = {}
@@ -88,12 +99,9 @@ class _Serializer:
             return {"type": "domain", "number": self._domain(value)}
         raise InputError(f"A {type(value).__name__} cannot be saved.")
 
-    def _array(self, array: np.ndarray) -> str:
+    def _array(self, array: StoredArray) -> str:
         self.arrays[name := str(len(self.arrays))] = array
         return name
-
-    def _indices(self, array: np.ndarray) -> str:
-        return self._array(array.astype(np.min_scalar_type(array.max(initial=0))))
 
     def _add(self, key: Any, table: str, entry: dict[str, Any], kept: Any) -> None:
         """List an entry. What is `kept` must keep the ids in the `key` from being reused."""
@@ -105,7 +113,7 @@ class _Serializer:
             if MPI.Comm.Compare(mesh.comm, self._comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise InputError("All that is saved in one file must be on the same ranks.")
             points, corners = (cells := MeshGather(mesh)).geometry()
-            entry = {"points": self._array(points), "cells": self._indices(corners)}
+            entry = {"points": self._array(points), "cells": self._array(corners)}
             if (element := element_of(mesh)).degree > 1:
                 entry["lagrange_variant"], self.version = element.lagrange_variant.name, 2
             self._add(key, "meshes", entry, cells)
@@ -116,7 +124,7 @@ class _Serializer:
             mesh, cells = self._mesh(domain.mesh)
             widths = {"regions": 1, "boundaries": domain.mesh.topology.dim + 1}
             entry: dict[str, Any] = {
-                kind: [[part, self._indices(cells.members(parts[part], width))] for part in parts]
+                kind: [[part, self._array(cells.members(parts[part], width))] for part in parts]
                 for (kind, width), parts in zip(widths.items(), parts_of(domain), strict=True)
             }
             if domain.axisymmetric:
@@ -132,7 +140,7 @@ class _Serializer:
             entry = {
                 "mesh": mesh,
                 "element": element,
-                "unknowns": self._indices(gathering.cell_dofs),
+                "unknowns": self._array(gathering.cell_dofs),
                 "orientations": self._array(cells.rows(orientations(space.mesh)))
                 if oriented
                 else None,

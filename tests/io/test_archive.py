@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 import adaptreg as ar
-from adaptreg.io import archive
+from adaptreg.io import archive, pieces
 from adaptreg.mesh.domain import cells_of, parts_of
 from adaptreg.mesh.geometry import Cellwise
 from adaptreg.mesh.refinement import refine
@@ -263,7 +263,7 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(folder, monkeypatch)
     def full(*_, **__):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(np.lib.format, "write_array", full)
+    monkeypatch.setattr(zipfile.ZipFile, "open", full)
     both = basix.ufl.mixed_element([result.u.ufl_element()] * 2)
     mixed = dataclasses.replace(result, u=fem.Function(fem.functionspace(result.domain.mesh, both)))
     for arguments, message in (
@@ -275,3 +275,21 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(folder, monkeypatch)
         with pytest.raises(ar.InputError, match=message):
             ar.save(*arguments)
     assert [path.read_bytes() for path in (folder / "new").iterdir()] == [before]
+
+
+def test_a_result_passes_in_pieces_and_gives_the_same_file(folder, monkeypatch):
+    result = ar.solve(runs.stationary(), degree=2, rtol=0.02)
+    ar.save(result, folder / "whole.npz")
+    monkeypatch.setattr(pieces, "_PIECE_BYTES", 300)
+    sizes, original = [], pieces.DistributedArray.pieces
+
+    def measured(array):
+        for piece in original(array):
+            sizes.append(piece.nbytes)
+            yield piece
+
+    monkeypatch.setattr(pieces.DistributedArray, "pieces", measured)
+    ar.save(result, folder / "pieces.npz")
+    assert (folder / "pieces.npz").read_bytes() == (folder / "whole.npz").read_bytes()
+    assert WORLD.allreduce(max(sizes), MPI.MAX) <= 300 < WORLD.allreduce(sum(sizes)) / 20
+    assert_same(result, ar.load(folder / "pieces.npz"))
