@@ -56,6 +56,22 @@ def fetch(comm: MPI.Comm, owned: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return halo.with_ghosts(owned)[halo.local]
 
 
+def overlapping(comm: MPI.Comm, points: np.ndarray, low: np.ndarray, high: np.ndarray) -> Halo:
+    """The boxes of all ranks that meet the bounding box of this rank's `points`. Collective.
+
+    `low` and `high` are the corners (n, dim) of this rank's boxes. Serially all are taken.
+    """
+    if comm.size == 1:
+        return Halo(comm, len(low), np.arange(len(low)))
+    bounds = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    offset = global_offset(comm, len(low))
+    sent = [
+        offset + np.flatnonzero(((low <= top) & (high >= bottom)).all(axis=1))
+        for bottom, top in comm.allgather(bounds)
+    ]
+    return Halo(comm, len(low), np.concatenate(comm.alltoall(sent)))
+
+
 def global_offset(comm: MPI.Comm, owned: int) -> int:
     """The global number of this rank's first entry. Collective."""
     return sum(comm.allgather(owned)[: comm.rank])

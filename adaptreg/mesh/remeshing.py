@@ -5,10 +5,11 @@ from functools import cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from adaptreg.common.mpi import global_any, global_sum
+from adaptreg.common.halo import overlapping
+from adaptreg.common.mpi import global_any, global_max, global_sum
 from adaptreg.mesh.domain import Domain, cells_of, without_parts
 from adaptreg.mesh.geometry import Cells
-from adaptreg.mesh.refinement import is_refinable, refine
+from adaptreg.mesh.refinement import is_imbalanced, is_refinable, refine
 from adaptreg.mesh.transfer import ParentCells, Transfer
 
 # A cell is refined, which halves it, if it is this much larger than its target size.
@@ -37,10 +38,19 @@ def remesh(
 ) -> tuple[Transfer | None, bool]:
     """The transfer from the `root` to a mesh with these `sizes` near the `old` cells. Collective.
 
+    The new cells are shared out among the ranks, if that pays.
+
     Returns:
         That transfer, or None for the root itself, and whether it has stopped short of `max_cells`.
     """
     midpoints, radii = old.midpoints(), 0.5 * old.diameters + _MARGIN * sizes
+    # The root's cells are refined where they are, so their ranks need the old cells nearby.
+    reach = radii[:, None] + 0.5 * global_max(old.comm, cells_of(root).diameters)
+    middle = midpoints[:, : old.dim]
+    near = overlapping(old.comm, root.mesh.geometry.x[:, : old.dim], middle - reach, middle + reach)
+    midpoints, radii, sizes = (
+        near.with_ghosts(rows)[near.local] for rows in (midpoints, radii, sizes)
+    )
 
     @cache
     def finer_than(size_class: int) -> tuple[np.ndarray, KDTree]:
@@ -67,4 +77,9 @@ def remesh(
             break
         domain, last = transfer.domain, transfer.parent_cells
         parent_cells = last if parent_cells is None else parent_cells.compose(last)
-    return None if parent_cells is None else Transfer(root, domain, parent_cells), capped
+    if parent_cells is None:
+        return None, capped
+    if is_imbalanced(domain.mesh):
+        transfer = refine(domain, np.zeros(0, dtype=np.int64), balance=True)
+        domain, parent_cells = transfer.domain, parent_cells.compose(transfer.parent_cells)
+    return Transfer(root, domain, parent_cells), capped

@@ -35,3 +35,35 @@ def test_parts_data_multigrid_and_restarts_survive(dim, degree, rtol, monkeypatc
     assert integral(ufl.dot(result.flux, normal) * fine.ds("x1")) == pytest.approx(-1)
     assert integral(ufl.div(result.flux) * x[0] * fine.dx()) == pytest.approx(2)
     assert ar.estimate(problem, result.u).bound == pytest.approx(result.estimate.bound, rel=0.1)
+
+
+def heat(domain):
+    def source(x, t):
+        return np.exp(-100 * ((x[0] - 0.3 - t) ** 2 + (x[1] - 0.5) ** 2))
+
+    return ar.Heat(domain, source=source, initial=0.0, dirichlet=0.0), 0.08
+
+
+def soil(domain):
+    loam = ar.soils.VanGenuchten(0.078, 0.43, 3.6, 1.56, 0.25)
+    return ar.Richards(domain, loam, initial=-1.0, rain={"y1": 0.2}), 0.3
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("state", [heat, soil])
+def test_a_front_on_one_rank_is_shared_out_and_ends_as_it_does_there(state, monkeypatch):
+    points, cells = box_arrays(2, 4)
+    problem, rtol = state(with_faces(build(points, cells, owners=np.zeros(len(cells)))))
+    options = {"refine": "adaptive", "rtol": rtol, "dt": 0.01}
+    monkeypatch.setattr(refinement, "_MIN_IMBALANCE_CELLS", np.inf)
+    alone = ar.evolve(problem, 0.06, start=ar.evolve(problem, 0.03, **options), **options)
+    monkeypatch.setattr(refinement, "_MIN_IMBALANCE_CELLS", 10)
+    shared = ar.evolve(problem, 0.06, start=ar.evolve(problem, 0.03, **options), **options)
+    counts = WORLD.allgather(cells_of(shared.domain).count)
+    assert shared.converged
+    assert 4 * len(cells) < sum(counts)
+    assert max(counts) <= 1.15 * np.mean(counts) + 10
+    assert shared.estimate.bound == pytest.approx(alone.estimate.bound, rel=0.05)
+    means = [integral(result.u * result.domain.dx()) for result in (shared, alone)]
+    assert means[0] == pytest.approx(means[1], rel=0.01)
+    assert shared.balance is None or abs(shared.balance.error) < 1e-12

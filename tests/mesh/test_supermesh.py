@@ -15,13 +15,15 @@ from meshes import WORLD, box
 def cut(domain, centre):
     for _ in range(2):
         distances = np.linalg.norm(cells_of(domain).midpoints()[:, :1] - centre, axis=1)
-        domain = refine(domain, np.flatnonzero(distances < 0.3)).domain
+        domain = refine(domain, np.flatnonzero(distances < 0.3), balance=True).domain
     return cells_of(domain)
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("dim", [1, 2, 3])
-def test_a_projection_keeps_polynomials_and_splits_other_fields_by_pythagoras(dim):
+def test_a_projection_keeps_polynomials_and_splits_other_fields_by_pythagoras(dim, monkeypatch):
+    # The two meshes then have their cells on different ranks.
+    monkeypatch.setattr("adaptreg.mesh.refinement._MIN_IMBALANCE_CELLS", 0)
     root, rule = box(dim, 2, 3), quadrature(dim, 4)
     old, new = cut(root, 0.2), cut(root, 0.7)
     supermesh = Supermesh(old, new)

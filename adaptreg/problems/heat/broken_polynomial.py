@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from adaptreg.common.mpi import global_any
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.fem.dirichlet import DirichletLifting
 from adaptreg.fem.quadrature_fields import Functional, apply_tensors
@@ -80,7 +81,7 @@ class BrokenPolynomial:
 
     def projected(self, supermesh: Supermesh, degree: int) -> Self:
         """The same function on another mesh, resolved up to a `degree`. It must have no tails."""
-        degree *= self.is_nonzero()
+        degree *= global_any(supermesh.new.comm, self.is_nonzero())
         values, value_tail = supermesh.project(self.values, degree)
         gradients, gradient_tail = supermesh.project(self.gradients, degree)
         return type(self)(values, gradients, value_tail, gradient_tail)
