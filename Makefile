@@ -11,7 +11,7 @@ CONTAINER := docker run --rm --init --shm-size 1g --user "$$(id -u):$$(id -g)" \
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo lab test long check format kernels stress bench bench-quick reference lock
-.PHONY: docker docker-demo docker-lab
+.PHONY: test-conda docker docker-demo docker-lab
 
 demo: $(READY)
 	$(BIN)/python $(DEMO)
@@ -23,6 +23,10 @@ lab: $(READY)
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_ranks.py
 	$(BIN)/python -m pytest tests/test_ranks.py
+
+# The quick tests on conda-forge's builds of each supported DOLFINx.
+test-conda:
+	set -e; for version in 0.10 0.11; do sh scripts/conda_tests.sh $$version; done
 
 # With the slow cases, and the demos at their full size.
 long: $(READY)

@@ -9,8 +9,8 @@ from importlib.util import find_spec
 from types import ModuleType
 
 _ADVICE = (
-    "adaptreg needs DOLFINx 0.11. On Linux x86-64, install adaptreg with its extra [binary]. "
-    "Elsewhere, get DOLFINx from conda-forge, Spack or its Docker image."
+    "adaptreg needs DOLFINx 0.10 or 0.11. On Linux x86-64, install adaptreg with its extra "
+    "[binary]. Elsewhere, get DOLFINx from conda-forge, Spack or its Docker image."
 )
 if find_spec("dolfinx") is None:
     raise ImportError(_ADVICE)
@@ -19,7 +19,7 @@ if find_spec("dolfinx") is None:
 _MPI = import_module("mpi4py.MPI")
 _DOLFINX = import_module("dolfinx")
 _VERSION = [int(part) for part in _DOLFINX.__version__.split(".")[:2]]
-if _VERSION < [0, 11]:
+if _VERSION < [0, 10]:
     raise ImportError(
         f"{_ADVICE} This environment has DOLFINx {_DOLFINX.__version__}, so use a new one."
     )
@@ -31,7 +31,7 @@ if (_SCALAR := _DOLFINX.default_scalar_type.__name__) != "float64":
     )
 if _VERSION > [0, 11] and _MPI.COMM_WORLD.rank == 0:
     warnings.warn(
-        f"adaptreg is tested with DOLFINx 0.11, and not with {_DOLFINX.__version__}.",
+        f"adaptreg is tested with DOLFINx 0.10 and 0.11, and not with {_DOLFINX.__version__}.",
         RuntimeWarning,
         stacklevel=2,
     )

@@ -26,7 +26,7 @@ first_that_runs() {
     done
 }
 
-python=$(first_that_runs "import mpi4py.MPI, dolfinx; assert dolfinx.__version__.startswith('0.11')")
+python=$(first_that_runs "import mpi4py.MPI, dolfinx; assert dolfinx.__version__.startswith(('0.10', '0.11'))")
 if [ -n "$python" ]; then
     echo "Using the DOLFINx that $python has."
     "$python" -m venv --clear --system-site-packages .venv

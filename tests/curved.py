@@ -6,6 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
+from adaptreg.common.compatibility import geometry_dofmap
+
 import meshes
 import oracles
 
@@ -30,7 +32,7 @@ def _at(u, cells, points):
     """x, the Jacobians, u and its gradient at reference points of some cells."""
     space, dim = u.function_space, points.shape[1]
     geometry = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
-    nodes = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][cells], :dim]
+    nodes = space.mesh.geometry.x[geometry_dofmap(space.mesh.geometry)[cells], :dim]
     x, *columns = geometry.tabulate(1, points)[:, None, :, :, 0] @ nodes
     jacobians, nodal = np.stack(columns, axis=-1), u.x.array[space.dofmap.list[cells]]
     table = space.element.basix_element.tabulate(1, points)[..., 0]

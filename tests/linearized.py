@@ -7,6 +7,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from adaptreg.common.compatibility import geometry_dofmap
+
 from duals import Riesz
 
 
@@ -25,7 +27,7 @@ class Dual:
             lambda v: ufl.dot(self.field, ufl.grad(v)) * ufl.dx(degree=12),
         )
         points = rule.custom_quadrature()[0]
-        corners = grid.geometry.x[grid.geometry.dofmaps[0]][:, :, :2]
+        corners = grid.geometry.x[geometry_dofmap(grid.geometry)][:, :, :2]
         edges = corners[:, 1:] - corners[:, :1]
         slopes = u.function_space.element.basix_element.tabulate(1, points)[1:, :, :, 0]
         pulled = np.einsum("iqn,cn->cqi", slopes, u.x.array[u.function_space.dofmap.list])

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import graph, mesh
 
 import adaptreg as ar
+from adaptreg.common.compatibility import cell_partitioner, geometry_dofmap
 
 WORLD = MPI.COMM_WORLD
 
@@ -27,7 +28,7 @@ def build(points, cells, comm=WORLD, owners=None, ghosted=False):
 def partitioner(comm, owners, ghosted=False):
     if owners is None:
         mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
-        return mesh.create_cell_partitioner(mode, 2)
+        return cell_partitioner(mode)
     ranks = np.array(owners, np.int32)[: None if comm.rank == 0 else 0, None] % comm.size
     return lambda *_: graph.adjacencylist(ranks)._cpp_object
 
@@ -36,7 +37,7 @@ def box_arrays(dim, n, seed=None):
     """The unit box. A seed moves the vertices within their faces and shuffles all numbers."""
     make = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dim - 1]
     box = make(MPI.COMM_SELF, *[n] * dim)
-    points, cells = np.round(box.geometry.x[:, :dim], 14), np.array(box.geometry.dofmaps[0])
+    points, cells = np.round(box.geometry.x[:, :dim], 14), np.array(geometry_dofmap(box.geometry))
     if seed is None:
         return points, cells
     random = np.random.default_rng(seed)

@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from adaptreg.common.compatibility import geometry_dofmap
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -108,7 +110,7 @@ def integrate(u, density, divisions=2, degree=6):
     table = u.function_space.element.basix_element.tabulate(1, points)[..., 0]
     result, count = 0.0, mesh.topology.index_map(dim).size_local
     for cells in np.array_split(np.arange(count), 1 + count * len(points) // 2**18):
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]][:, :, :dim]
+        corners = mesh.geometry.x[geometry_dofmap(mesh.geometry)[cells]][:, :, :dim]
         edges, nodal = (
             corners[:, 1:] - corners[:, :1],
             u.x.array[u.function_space.dofmap.list[cells]],
@@ -125,7 +127,7 @@ def integrate_faces(u, density, divisions=2, degree=6):
     mesh, dim = u.function_space.mesh, u.function_space.mesh.topology.dim
     points, weights = fine_rule(dim - 1, divisions, degree) if dim > 1 else (np.zeros((1, 0)), [1])
     count, result = mesh.topology.index_map(dim).size_local, 0.0
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]][:, :, :dim]
+    corners = mesh.geometry.x[geometry_dofmap(mesh.geometry)[:count]][:, :, :dim]
     nodal, on_face = (
         u.x.array[u.function_space.dofmap.list[:count]],
         np.c_[1 - points.sum(1), points],

@@ -44,9 +44,9 @@ def test_without_dolfinx_the_import_says_how_to_get_it():
 @pytest.mark.parametrize(
     ("version", "scalar", "message"),
     [
-        ("0.9.0", "float64", r"ImportError.*needs DOLFINx 0\.11.*has DOLFINx 0\.9\.0"),
+        ("0.9.0", "float64", r"ImportError.*needs DOLFINx 0\.10 or.*has DOLFINx 0\.9\.0"),
         ("0.11.0", "complex128", "ImportError.*needs a real build.*is complex128"),
-        ("0.12.0.dev0", "float64", r"RuntimeWarning.*tested with DOLFINx 0\.11.*0\.12\.0\.dev0"),
+        ("0.12.0.dev0", "float64", r"RuntimeWarning.*tested with DOLFINx.*0\.12\.0\.dev0"),
     ],
 )
 def test_an_unsuitable_dolfinx_is_named(version, scalar, message, tmp_path):

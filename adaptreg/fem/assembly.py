@@ -17,6 +17,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from adaptreg.common.compatibility import topological_dimension
 from adaptreg.common.form_cache import jit_with_retry
 from adaptreg.common.jit import chunks, collective_cache, kernel_array
 from adaptreg.fem.forms import abstract_mesh, modal_element
@@ -104,7 +105,7 @@ def _form(space: Lagrange, address: int, where: np.ndarray) -> fem.Form:
 def _compile(
     comm: MPI.Comm, element: Any, order: int, given_by: int | Rule, transposed: bool
 ) -> int:
-    mesh = abstract_mesh(dim := element.cell.topological_dimension)
+    mesh = abstract_mesh(dim := topological_dimension(element.cell))
     space = ufl.FunctionSpace(mesh, element)
     w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     w, v = (v, w) if transposed else (w, v)

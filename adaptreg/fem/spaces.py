@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.common.compatibility import topological_dimension
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import for_each_chunk, kernel_array
 from adaptreg.common.mpi import accumulate, average, global_indices, global_sum
@@ -181,7 +182,7 @@ def basis_values(degree: int, points: np.ndarray) -> np.ndarray:
 @cache
 def gradient_modes(element: Any) -> np.ndarray:
     """(nodes, modes, dim): the modes of the basis's gradients on the reference cell."""
-    rule = quadrature(element.cell.topological_dimension, 2 * element.degree - 2)
+    rule = quadrature(topological_dimension(element.cell), 2 * element.degree - 2)
     slopes = element.basix_element.tabulate(1, rule.points)[1:, :, :, 0]
     return np.ascontiguousarray(
         contract(rule.projector(element.degree - 1), slopes.transpose(2, 1, 0))
@@ -195,7 +196,7 @@ def _tabulated(element: Any, points: np.ndarray) -> np.ndarray:
 @cache
 def _side_value_modes(element: Any) -> np.ndarray:
     """(sides, modes, nodes): the modes of the basis on each side."""
-    dim = element.cell.topological_dimension
+    dim = topological_dimension(element.cell)
     rule = quadrature(dim - 1, 2 * element.degree)
     values = [_tabulated(element, on_side(rule.points, i)) for i in range(dim + 1)]
     tables = rule.projector(element.degree) @ np.array(values)
@@ -213,7 +214,7 @@ def _side_nodes(element: Any) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _value_modes(element: Any) -> np.ndarray:
-    rule = quadrature(element.cell.topological_dimension, 2 * element.degree)
+    rule = quadrature(topological_dimension(element.cell), 2 * element.degree)
     return rule.projector(element.degree) @ _tabulated(element, rule.points)
 
 

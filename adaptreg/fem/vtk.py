@@ -12,6 +12,7 @@ from mpi4py import MPI
 import basix
 from dolfinx import fem, io
 
+from adaptreg.common.compatibility import coordinate_map
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
 from adaptreg.common.paths import as_path, check_target, draft_beside, flush, publish, writing
@@ -78,7 +79,7 @@ def _checked_pieces(file: Path) -> list[Path]:
 def _nodal(u: fem.Function) -> fem.Function:
     """VTK has Lagrange cells only, and the nodes of u also give the cells their shape."""
     element = u.function_space.element.basix_element
-    degree = max(element.degree, u.function_space.mesh.geometry.cmaps[0].degree)
+    degree = max(element.degree, coordinate_map(u.function_space.mesh.geometry).degree)
     is_nodal = element.family == basix.ElementFamily.P and degree == element.degree
     return u if is_nodal else _broken(u, degree)
 

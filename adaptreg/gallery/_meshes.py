@@ -11,6 +11,7 @@ import ufl
 from dolfinx import mesh
 from scipy.spatial import Delaunay
 
+from adaptreg.common.compatibility import geometry_dofmap
 from adaptreg.mesh.domain import build_mesh
 
 
@@ -57,7 +58,7 @@ def ball(comm: MPI.Comm, n: int) -> mesh.Mesh:
     octant = mesh.create_unit_cube(MPI.COMM_SELF, n, n, n).geometry
     # Mirrored, all diagonals point outward, so that no cell has four vertices on the sphere.
     signs = np.array(list(product((-1, 1), repeat=3)))
-    ticks = np.rint(n * octant.x[octant.dofmaps[0]] * signs[:, None, None]).astype(int)
+    ticks = np.rint(n * octant.x[geometry_dofmap(octant)] * signs[:, None, None]).astype(int)
     ticks, cells = np.unique(ticks.reshape(-1, 3), axis=0, return_inverse=True)
     lengths = np.linalg.norm(ticks, axis=1, keepdims=True).clip(1)
     points, keep = (

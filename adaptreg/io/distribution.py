@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from adaptreg.common.compatibility import geometry_dofmap
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import with_ghosts
 from adaptreg.io.pieces import DistributedArray, FileOrder, RowScatter, sent_to
@@ -43,7 +44,7 @@ class MeshGather:
         """The points, and each cell's nodes among them."""
         geometry, dim = self.mesh.geometry, self.mesh.topology.dim
         index_map = geometry.index_map()
-        owned, nodes = index_map.size_local, geometry.dofmaps[0][: self.count]
+        owned, nodes = index_map.size_local, geometry_dofmap(geometry)[: self.count]
         order = FileOrder(self.comm, np.asarray(geometry.input_global_indices[:owned]))
         corners = self.rows(with_ghosts(index_map, order.places)[nodes])
         return DistributedArray(order, geometry.x[:owned, :dim]), corners.narrowed()

@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import Mesh
 
+from adaptreg.common.compatibility import geometry_dofmap
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import (
     accumulate,
@@ -98,7 +99,7 @@ class _Nodes:
         hats = barycentric(self.element.points)
         self.x = cells.mapping.positions(np.arange(cells.count), hats)[..., : cells.dim]
         self._start, self._geometry = self.x.copy(), self.mesh().geometry
-        self._numbers, self._supports = self._geometry.dofmaps[0][: cells.count], hats > 1e-12
+        self._numbers, self._supports = geometry_dofmap(self._geometry)[: cells.count], hats > 1e-12
 
     def edges(self, chosen: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         """The index (k, 2) of the `chosen` nodes inside edges, and those edges' ends."""

@@ -15,6 +15,7 @@ from dolfinx import mesh as dolfinx_mesh
 from dolfinx.graph import adjacencylist
 from dolfinx.mesh import Mesh, MeshTags
 
+from adaptreg.common.compatibility import cell_partitioner
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors, global_any, warn
 from adaptreg.mesh import curving, outline
@@ -402,6 +403,6 @@ def build_mesh(
         return adjacencylist(np.array(owners, np.int32)[: len(cells), None])._cpp_object
 
     # Ghost cells let users integrate over interior facets.
-    balanced = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2)
+    balanced = cell_partitioner(dolfinx_mesh.GhostMode.shared_facet)
     partitioner = balanced if owners is None else by_owner
     return dolfinx_mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)

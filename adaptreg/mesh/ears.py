@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dolfinx_mesh
 
+from adaptreg.common.compatibility import cell_partitioner
 from adaptreg.common.halo import Halo, fetch, global_offset
 from adaptreg.common.mpi import with_ghosts
 from adaptreg.mesh.geometry import Cells
@@ -49,7 +50,7 @@ class EarSplit:
             children,
             ufl.Mesh(basix.ufl.element("P", CELL_TYPES[dim], 1, shape=(dim,))),
             np.ascontiguousarray(x),
-            dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2),
+            cell_partitioner(dolfinx_mesh.GhostMode.shared_facet),
         )
         topology = self.mesh.topology
         origins = np.array(topology.original_cell_index[: topology.index_map(dim).size_local])

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx.geometry import BoundingBoxTree, bb_tree
 from dolfinx.mesh import CellType, Mesh
 
+from adaptreg.common.compatibility import coordinate_map, geometric_dimension, geometry_dofmap
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import (
     accumulate,
@@ -63,7 +64,9 @@ class Cells:
         _check_mesh(mesh, axisymmetric)
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
         self.count: int = mesh.topology.index_map(self.dim).size_local
-        self.nodes = np.ascontiguousarray(mesh.geometry.dofmaps[0][: self.count, : self.dim + 1])
+        self.nodes = np.ascontiguousarray(
+            geometry_dofmap(mesh.geometry)[: self.count, : self.dim + 1]
+        )
         self.jacobians, self.inverses, determinants = affine_maps(mesh.geometry.x, self.nodes)
         self.volumes = np.abs(determinants) / factorial(self.dim)
         with collective_errors(self.comm):
@@ -291,12 +294,12 @@ def _check_mesh(mesh: Mesh, axisymmetric: bool) -> None:
             f"mesh has {cell_type.name} cells. Mesh with intervals, triangles or tetrahedra, or "
             "let read_mesh split the cells of a file."
         )
-    if dim == 3 and (order := mesh.geometry.cmaps[0].degree) > 3:
+    if dim == 3 and (order := coordinate_map(mesh.geometry).degree) > 3:
         raise InputError(f"mesh has tetrahedra of order {order}. Use order 3 at most.")
     if axisymmetric and dim == 3:
         raise InputError("axisymmetric needs a section of the body, but the mesh has tetrahedra.")
     # Not geometry.dim, which is 3 for every mesh from DOLFINx 0.11's uniform_refine.
-    if (coordinates := mesh.ufl_domain().geometric_dimension) != dim:
+    if (coordinates := geometric_dimension(mesh.ufl_domain())) != dim:
         raise InputError(
             f"mesh has cells of dimension {dim} in {coordinates} coordinates. "
             f"Curves and surfaces are not supported: give a flat mesh {dim} coordinates."

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
+from adaptreg.common.compatibility import geometry_dofmap
 from adaptreg.common.errors import InputError
 from adaptreg.common.halo import global_offset
 from adaptreg.common.jit import chunks
@@ -111,7 +112,9 @@ def as_refinement(
     ):
         return None
 
-    unrefined = coarse.mesh.geometry.x[coarse.mesh.geometry.dofmaps[0][parents[local_rows]], :dim]
+    unrefined = coarse.mesh.geometry.x[
+        geometry_dofmap(coarse.mesh.geometry)[parents[local_rows]], :dim
+    ]
     if not global_any(comm, unrefined != everywhere[all_cells[local_rows]]):
         rows = with_ghosts(
             coarse.mesh.topology.index_map(coarse.dim), local_rows[np.argsort(parents[local_rows])]
@@ -122,7 +125,7 @@ def as_refinement(
     hats = _coordinates(coarse, parents[rows], everywhere[all_cells[rows, : dim + 1]])
     if element.degree > 1:
         first = straight_mesh(coarse.mesh).geometry
-        set_straight_cells(mesh, hats @ first.x[first.dofmaps[0][parents[rows]], :dim])
+        set_straight_cells(mesh, hats @ first.x[geometry_dofmap(first)[parents[rows]], :dim])
     heights = np.abs(hats)
     near = heights <= _ON_SIDE * heights.max(axis=1, keepdims=True)
     # The side opposite a vertex lies on the parent's side i if all the other vertices do.

@@ -12,6 +12,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from adaptreg.common.compatibility import coordinate_map, geometry_dofmap
 from adaptreg.common.jit import chunks, kernel, kernel_array, rows_of
 from adaptreg.mesh.axis import Axis
 from adaptreg.mesh.simplex import (
@@ -95,7 +96,7 @@ class GeometryMap:
     def __init__(self, cells: "Cells", *, axisymmetric: bool) -> None:
         # Without a reference to the cells, both are freed as soon as their mesh is done with.
         self._x, self._nodes, self._dim = cells.mesh.geometry.x, cells.nodes, cells.dim
-        self.degree, dim = cells.mesh.geometry.cmaps[0].degree, cells.dim
+        self.degree, dim = coordinate_map(cells.mesh.geometry).degree, cells.dim
         self.axis = Axis(cells) if axisymmetric else None
         self.weight_degree = dim * (self.degree - 1) + self.degree * axisymmetric
         self.curved, self.displacements = _displacements(cells.mesh, cells.count)
@@ -279,18 +280,20 @@ def geometry_element(dim: int, degree: int, variant: int) -> basix.finite_elemen
 
 def element_of(mesh: Mesh) -> basix.finite_element.FiniteElement:
     """The `geometry_element` of a mesh."""
-    cmap = mesh.geometry.cmaps[0]
+    cmap = coordinate_map(mesh.geometry)
     return geometry_element(mesh.topology.dim, cmap.degree, int(cmap.variant))
 
 
 def _displacements(mesh: Mesh, count: int) -> tuple[np.ndarray, np.ndarray]:
-    dim, degree = mesh.topology.dim, mesh.geometry.cmaps[0].degree
+    dim, degree = mesh.topology.dim, coordinate_map(mesh.geometry).degree
     if degree == 1:
         return np.zeros(0, dtype=np.int32), np.zeros((0, dim + 1, dim))
     points = element_of(mesh).points
     x = mesh.geometry.x
     floor = _ROUND_OFF * max(x.max(initial=0), -x.min(initial=0))
-    curved, offsets = _offsets(x, mesh.geometry.dofmaps[0][:count], barycentric(points), floor)
+    curved, offsets = _offsets(
+        x, geometry_dofmap(mesh.geometry)[:count], barycentric(points), floor
+    )
     modes = offsets @ np.kron(np.linalg.inv(polynomials(degree, points)).T[dim + 1 :], np.eye(dim))
     return curved, modes.reshape(len(curved), len(points), dim)
 

@@ -9,6 +9,12 @@ import ufl
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import Mesh
 
+from adaptreg.common.compatibility import (
+    cell_partitioner,
+    coordinate_map,
+    create_geometry,
+    geometry_dofmap,
+)
 from adaptreg.common.halo import Halo, fetch, global_offset
 from adaptreg.common.mpi import accumulate, global_indices, global_max, global_sum
 from adaptreg.mesh.domain import Domain, cells_of, without_parts
@@ -106,7 +112,7 @@ def is_refinable(cells: Cells) -> np.ndarray:
     """
     geometry = straight_mesh(cells.mesh).geometry
     reach = np.maximum.reduce(np.abs(geometry.x.T, order="C"))[
-        geometry.dofmaps[0][: cells.count, 0]
+        geometry_dofmap(geometry)[: cells.count, 0]
     ]
     return cells.diameters > np.maximum(1e-11 * reach, 1e-60)
 
@@ -136,8 +142,8 @@ def _with_flat_geometry(mesh: dolfinx_mesh.Mesh) -> dolfinx_mesh.Mesh:
     """DOLFINx 0.11 gives every uniformly refined mesh three coordinates, against its UFL mesh."""
     old, dim = mesh.geometry, mesh.topology.dim
     x = np.ascontiguousarray(old.x[:, :dim])
-    geometry = dolfinx_mesh.create_geometry(
-        old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
+    geometry = create_geometry(
+        old.index_map(), geometry_dofmap(old), coordinate_map(old), x, old.input_global_indices
     )
     return with_geometry(mesh, geometry, mesh.ufl_domain().ufl_coordinate_element())
 
@@ -155,9 +161,9 @@ def rebalanced(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
     nodes, count = geometry.index_map(), mesh.topology.index_map(dim).size_local
     even = dolfinx_mesh.create_mesh(
         mesh.comm,
-        global_indices(nodes)[geometry.dofmaps[0][:count]],
+        global_indices(nodes)[geometry_dofmap(geometry)[:count]],
         ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()),
         np.ascontiguousarray(geometry.x[: nodes.size_local, :dim]),
-        dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.none, 2),
+        cell_partitioner(dolfinx_mesh.GhostMode.none),
     )
     return even, np.array(even.topology.original_cell_index)

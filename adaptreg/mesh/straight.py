@@ -12,6 +12,7 @@ from dolfinx import mesh as dolfinx_mesh
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
+from adaptreg.common.compatibility import coordinate_map, create_geometry, geometry_dofmap
 from adaptreg.common.halo import Halo, global_offset
 from adaptreg.common.jit import kernel, kernel_array
 from adaptreg.common.mpi import global_indices, with_ghosts
@@ -25,11 +26,11 @@ _TAG = 1201
 
 def straight_mesh(mesh: Mesh) -> Mesh:
     """The same cells, as parts of the straight cells of the first mesh. Collective."""
-    if mesh.geometry.cmaps[0].degree == 1:
+    if coordinate_map(mesh.geometry).degree == 1:
         return mesh
     if mesh not in _STRAIGHT:
         dim = mesh.topology.dim
-        nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local, : dim + 1]
+        nodes = geometry_dofmap(mesh.geometry)[: mesh.topology.index_map(dim).size_local, : dim + 1]
         set_straight_cells(mesh, mesh.geometry.x[nodes, :dim])
     return _STRAIGHT[mesh]
 
@@ -58,7 +59,7 @@ def curved_like(
     The `matrices` take the nodes of their `parents` to those of the cells of each of the `kinds`.
     """
     element, dim, geometry = element_of(model), model.topology.dim, model.geometry
-    owned = geometry.dofmaps[0][: model.topology.index_map(dim).size_local]
+    owned = geometry_dofmap(geometry)[: model.topology.index_map(dim).size_local]
     nodes = parents.with_ghosts(np.ascontiguousarray(geometry.x[:, :dim]).take(owned, axis=0))
     indices = (np.require(array, np.int32, ["C", "W"]) for array in (kinds, parents.local))
     fill = partial(_interpolate, kernel_array(matrices), *indices, kernel_array(nodes))
@@ -81,7 +82,7 @@ def _with_filled_nodes(
     fill(dofmap, x)
     if mesh.comm.size > 1:
         x = np.column_stack([with_ghosts(index_map, axis[: index_map.size_local]) for axis in x.T])
-    geometry = dolfinx_mesh.create_geometry(
+    geometry = create_geometry(
         index_map, dofmap, fem.coordinate_element(element), x, global_indices(index_map)
     )
     variant = element.lagrange_variant if element.degree > 2 else basix.LagrangeVariant.unset

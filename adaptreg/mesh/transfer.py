@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
+from adaptreg.common.compatibility import coordinate_map, geometry_dofmap
 from adaptreg.common.halo import Halo, fetch, global_offset
 from adaptreg.common.jit import kernel, map_rows, multiply_by_kind
 from adaptreg.common.mpi import accumulate, global_indices, with_ghosts
@@ -290,7 +291,7 @@ def positions_in(coarse: Cells, fine: Mesh, parents: Halo) -> np.ndarray:
     """The vertices (n, vertex, dim) of the `fine` cells on their parents' reference cell."""
     coarse, fine = straight_cells(coarse), straight_mesh(fine)
     origins = parents.with_ghosts(coarse.mesh.geometry.x[coarse.nodes[:, 0]])
-    nodes, inverses = fine.geometry.dofmaps[0], parents.with_ghosts(coarse.inverses)
+    nodes, inverses = geometry_dofmap(fine.geometry), parents.with_ghosts(coarse.inverses)
     return map_rows(partial(_positions, fine.geometry.x, origins, inverses), nodes, parents.local)
 
 
@@ -316,7 +317,7 @@ def _as_nodal(function: fem.Function) -> fem.Function:
     if element.interpolation_is_identity and element.family == basix.ElementFamily.P:
         return function
     # On curved cells a Piola transform is no polynomial.
-    extra = 3 * (space.mesh.geometry.cmaps[0].degree > 1)
+    extra = 3 * (coordinate_map(space.mesh.geometry).degree > 1)
     broken = ("DG", element.embedded_superdegree + extra, function.ufl_shape)
     nodal = fem.Function(fem.functionspace(space.mesh, broken), name=function.name)
     nodal.interpolate(function)

@@ -19,7 +19,7 @@ from adaptreg.plot._rendering import scenes
 from adaptreg.plot._samples import (
     GatheredCells,
     GatheredFunction,
-    Overlay,
+    Lines,
     gathered,
     gathered_interfaces,
     sides_of,
@@ -48,8 +48,8 @@ def solution(
             are the field lines.
         regions: Whether to outline the regions of a result's domain.
     """
-    overlay, comm = _overlay(result, contours, regions)
-    return _picture(comm, overlay.function, "function", draw_function, path, overlay)
+    lines, comm = _lines(result, contours, regions)
+    return _picture(comm, lines.function, "function", draw_function, path, lines)
 
 
 def gradient(
@@ -60,11 +60,11 @@ def gradient(
     regions: bool = False,
 ) -> Picture:
     """|∇u| in colour, which is |B| in magnetics. The `contours` are those of u itself."""
-    overlay, comm = _overlay(result, contours, regions)
-    if overlay.function.coefficients.shape[2] > 1:
+    lines, comm = _lines(result, contours, regions)
+    if lines.function.coefficients.shape[2] > 1:
         raise InputError("result must be a scalar function, to have a gradient.")
-    slope = replace(overlay.function, name=f"|grad {overlay.function.name}|", shows_slope=True)
-    return _picture(comm, slope, "function", draw_function, path, overlay)
+    slope = replace(lines.function, name=f"|grad {lines.function.name}|", shows_slope=True)
+    return _picture(comm, slope, "function", draw_function, path, lines)
 
 
 def flux(result: Result, path: Target = None) -> Picture:
@@ -98,7 +98,7 @@ def mesh(domain: Result | Domain | Mesh, path: Target = None) -> Picture:
     return draw_on_root(cells.comm, lambda: module.mesh(everything, parts), path)
 
 
-def _overlay(result: Any, contours: int, regions: bool) -> tuple[Overlay, MPI.Comm]:
+def _lines(result: Any, contours: int, regions: bool) -> tuple[Lines, MPI.Comm]:
     function = result.u if isinstance(result, Result | Snapshot) else result
     if not isinstance(function, fem.Function):
         raise InputError(f"result must be a Result or a Function, not {type(result).__name__}.")
@@ -106,7 +106,7 @@ def _overlay(result: Any, contours: int, regions: bool) -> tuple[Overlay, MPI.Co
         raise InputError("regions needs a Result, since only that knows its domain.")
     count = check_count("contours", contours) if np.ndim(contours) or contours else 0
     interfaces = gathered_interfaces(result.domain) if regions else np.zeros((0, 1, 1))
-    return Overlay(gathered(function), count, interfaces), function.function_space.mesh.comm
+    return Lines(gathered(function), count, interfaces), function.function_space.mesh.comm
 
 
 def _picture(
@@ -115,22 +115,20 @@ def _picture(
     scene: str,
     curve: Callable[[Any, GatheredFunction], None],
     path: Target,
-    overlay: Overlay | None = None,
+    lines: Lines | None = None,
 ) -> Picture:
     module = scenes(comm) if field.dim > 1 else None
 
     def draw() -> Any:
         if module is not None:
-            drawn, has_lines = (
-                getattr(module, scene)(field),
-                overlay and (overlay.contours or len(overlay.interfaces)),
-            )
-            return module.add_overlay(drawn, overlay) if has_lines else drawn
+            drawn = getattr(module, scene)(field)
+            has_lines = lines and (lines.contours or len(lines.interfaces))
+            return module.add_lines(drawn, lines) if has_lines else drawn
         figure = Figure()
         curve(axes := figure.subplots(), field)
-        if overlay and len(overlay.interfaces):
+        if lines and len(lines.interfaces):
             upright: Any = {"transform": axes.get_xaxis_transform(), "color": "orangered"}
-            axes.vlines(np.unique(overlay.interfaces), 0, 1, **upright)
+            axes.vlines(np.unique(lines.interfaces), 0, 1, **upright)
         return figure
 
     return draw_on_root(comm, draw, path)

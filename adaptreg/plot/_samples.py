@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy.spatial import Delaunay
 
+from adaptreg.common.compatibility import geometry_dofmap
 from adaptreg.common.mpi import gather_rows
 from adaptreg.mesh import outline
 from adaptreg.mesh.domain import Domain, cells_of, parts_of
@@ -46,7 +47,7 @@ class GatheredCells:
     def of(cls, mesh: Mesh) -> "GatheredCells":
         """Those of a mesh. Collective."""
         dim = mesh.topology.dim
-        owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
+        owned = geometry_dofmap(mesh.geometry)[: mesh.topology.index_map(dim).size_local]
         return cls(gather_rows(mesh.comm, mesh.geometry.x[owned, :dim]), element_of(mesh))
 
     @property
@@ -134,7 +135,7 @@ class GatheredFunction:
         return np.linalg.norm(np.linalg.solve(transposes, pulled), axis=2)
 
 
-class Overlay(NamedTuple):
+class Lines(NamedTuple):
     """So many `contours` of a `function`, and the `interfaces` (m, dim, dim) of regions."""
 
     function: GatheredFunction

@@ -13,7 +13,7 @@ from PIL import Image
 
 from adaptreg.io.entities import distinct
 from adaptreg.plot._flat import INDICATOR_COLOURS, indicator_range
-from adaptreg.plot._samples import GatheredCells, GatheredFunction, Overlay, sides_of
+from adaptreg.plot._samples import GatheredCells, GatheredFunction, Lines, sides_of
 
 _KINDS = {2: pyvista.CellType.LINE, 3: pyvista.CellType.TRIANGLE, 4: pyvista.CellType.TETRA}
 _BAR = {
@@ -68,24 +68,24 @@ def function(field: GatheredFunction, limits: Any = None, caption: str = "") -> 
     return scene
 
 
-def add_overlay(scene: Scene, overlay: Overlay) -> Scene:
+def add_lines(scene: Scene, lines: Lines) -> Scene:
     """The scene with these lines. In a solid they lie on the three cuts."""
-    samples, (_, count, interfaces) = overlay.function.sampled(), overlay
+    samples, (_, count, interfaces) = lines.function.sampled(), lines
     grid = _grid(samples.points, samples.subcells)
     style: dict[str, Any] = {"lighting": False, "reset_camera": False}
     cuts = _cuts(grid)
 
     def shown(part: Any) -> Any:
-        return part.slice_orthogonal(**cuts).combine() if overlay.function.dim == 3 else part
+        return part.slice_orthogonal(**cuts).combine() if lines.function.dim == 3 else part
 
     low, high = samples.values.min(), samples.values.max()
     if count and high - low > 1e-12 * max(abs(low), abs(high)):
         grid.point_data["level"] = samples.values
         levels = low + (high - low) * (np.arange(count) + 0.5) / count
-        if (surface := shown(grid)).n_cells and (lines := surface.contour(levels, "level")).n_cells:
-            scene.add_mesh(lines, color="white", line_width=1.5, **style)
-    if len(interfaces) and (lines := shown(_cells(interfaces))).n_cells:
-        scene.add_mesh(lines, color="orangered", line_width=2.5, **style)
+        if (surface := shown(grid)).n_cells and (drawn := surface.contour(levels, "level")).n_cells:
+            scene.add_mesh(drawn, color="white", line_width=1.5, **style)
+    if len(interfaces) and (drawn := shown(_cells(interfaces))).n_cells:
+        scene.add_mesh(drawn, color="orangered", line_width=2.5, **style)
     return scene
 
 

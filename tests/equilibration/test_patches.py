@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import adaptreg as ar
+from adaptreg.common.compatibility import geometry_dofmap
 
 import dense
 import galerkin
@@ -54,7 +55,7 @@ class Setting:
 
     def check_against_dense(self, is_open):
         mesh, dim = self.mesh, self.mesh.topology.dim
-        points, vertices = mesh.geometry.x[:, :dim], np.array(mesh.geometry.dofmaps[0])
+        points, vertices = mesh.geometry.x[:, :dim], np.array(geometry_dofmap(mesh.geometry))
         reference = oracles.fine_rule(dim, 1, 2 * self.degree + 2)[0]
         flux, ours = (galerkin.values(f, mesh, reference) for f in (self.flux, self.equilibrated()))
         theirs = dense.equilibrate(

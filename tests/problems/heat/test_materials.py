@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import erfc, erfcx
 
 import adaptreg as ar
+from adaptreg.common.compatibility import geometry_dofmap
 from adaptreg.problems.heat.discretization import HeatDiscretization
 from adaptreg.problems.heat.estimator import HeatEstimator
 
@@ -74,7 +75,7 @@ def true_error(result, steps, capacity, coefficient, on_boundary=True):
     u, c, square = result.u.copy(), capacity(GRID, np), 0.0
     points = np.append(GRID, 1.0)
     space, x = u.function_space, u.function_space.mesh.geometry.x[:, 0]
-    ends = x[space.mesh.geometry.dofmaps[0]]
+    ends = x[geometry_dofmap(space.mesh.geometry)]
     cells = np.argsort(ends.min(axis=1))[np.minimum(points * len(ends), len(ends) - 1).astype(int)]
     lengths = ends[cells, 1] - ends[cells, 0]
     table = space.element.basix_element.tabulate(1, ((points - ends[cells, 0]) / lengths)[:, None])
