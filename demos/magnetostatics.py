@@ -49,3 +49,5 @@ rtol = 0.001  # quick: 0.3
 result = ar.solve(problem, degree="auto", rtol=rtol, quantities={"flux linkage": linkage})
 print(result)
 ar.plot.summary(result, "output/magnetostatics.png")
+# The colour is |B|, and the contours of the vector potential are the field lines.
+ar.plot.gradient(result, "output/field_lines.png", contours=16, regions=True)
