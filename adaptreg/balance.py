@@ -14,23 +14,25 @@ from adaptreg.control.packed_records import unpacking
 class Balance:
     """Volumes of water from time 0 to `time`. In two dimensions they are areas, in one lengths.
 
-    Where the weather acts, `inflow` is `infiltration` less `evaporation` and `exfiltration`. These
-    three are None in a file that was saved without them.
+    On a boundary with rain or evaporation, `inflow` is `infiltration` minus `evaporation` and
+    `exfiltration`. These three are None if the result comes from a file that lacks them.
 
     Attributes:
-        storage_change: What the soil has gained.
-        inflow: By boundary name, what the conditions given there have let into the soil, less what
-            they let out. No water is counted twice. "other" stands for a boundary without a name.
-        source: What the sources have added.
-        runoff: What was refused or given up where it rains. It is not part of `inflow`.
+        time: The end of the period.
+        storage_change: The increase of the water stored in the soil.
+        inflow: By boundary name, the net inflow through the conditions that are given there. No
+            water is counted twice. "other" stands for a boundary without a name.
+        source: The water that the sources have added.
+        runoff: The water that has run off where it rains, because it did not infiltrate or came
+            out of the soil. It is not part of `inflow`.
         moved: The water that has crossed the boundary, come from a source or changed its place.
         history: The balance at time 0 and after each step. Only a result's balance has one.
         infiltration: The rain that has neither run off nor still stands in a pond.
-        exfiltration: What has risen out of the soil there, into a pond or the runoff.
+        exfiltration: The water that has left the soil there, into a pond or the runoff.
         evaporation: The actual evaporation. That from a pond also counts as infiltration.
-        transpiration: What the roots have taken.
+        transpiration: The water that the roots have taken up.
         ponded: The water that stands on the surface at this time.
-        date: That of `time` as ISO text, if the problem has a `TimeSeries` with dates.
+        date: The date of `time` as ISO text, if the problem has a `TimeSeries` with dates.
     """
 
     time: float = 0.0
@@ -49,7 +51,7 @@ class Balance:
 
     @property
     def error(self) -> float:
-        """The storage change, less the inflows and the source, plus the transpiration."""
+        """The mass balance error: storage change − inflows − source + transpiration."""
         return self.storage_change - sum(self.inflow.values()) - self.source + self.transpiration
 
     def to_frame(self) -> Any:
@@ -81,7 +83,7 @@ class Balance:
 
 
 def describe_balance(balance: Balance) -> str:
-    """The sentences of a printed result."""
+    """The balance in words, for a printed result."""
     terms = [f"{amount:+.6g} through {name}" for name, amount in balance.inflow.items() if amount]
     terms += [f"{balance.source:+.6g} from sources"] * bool(balance.source)
     terms += [f"{-balance.transpiration:+.6g} by transpiration"] * bool(balance.transpiration)

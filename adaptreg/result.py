@@ -2,9 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from decimal import ROUND_CEILING, Context
-from html import escape
-from itertools import groupby
 from os import PathLike
 from typing import Any, Protocol
 
@@ -23,29 +20,28 @@ from adaptreg.fem.spaces import new_function
 from adaptreg.fem.vtk import write_pvd
 from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.geometry import Cells
+from adaptreg.printing import Table, as_html, as_text, rounded_up, table_by_mesh, table_by_time
 
-_MAX_LINES = 10
-# A run is long from so many unknowns, summed over its solves.
+# A higher degree is suggested if the unknowns of all solves add up to more than this.
 _LONG_RUN = 50_000
-_COLUMNS = ("bound", "discretization", "data", "regularization", "linearization", "algebraic")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Augmented:
     """The augmented energy estimate of Harnist, Mitra, Rappaport and Vohralík.
 
-    It is for the error ½(E + λ E_L), where E is the energy error and E_L that of the last
-    linearized problem, whose matrix is W and whose flux is ξ.
+    It estimates the error ½(E + λ E_L). E is the energy error, and E_L is that of the last
+    linearized problem, whose coefficient matrix is W and whose flux is ξ.
 
     Attributes:
-        bound: That error is at most this, if the `Estimate` is guaranteed.
+        bound: An upper bound on that error, if the `Estimate` is guaranteed.
         total: ½(η_N + λ η_L), which leaves out the data terms.
-        nonlinear: η_N, the gap to `flux`.
+        nonlinear: η_N, the primal–dual gap between the solution and `flux`.
         linearized: η_L = ‖W^-½ (ξ + `flux`)‖.
         iteration: ‖W^-½ (A(∇u) − ξ)‖, which vanishes as the linearization converges.
         weight: λ = η_N/(η_L + `iteration`).
-        robustness: Ĉ, the root of W's largest contrast around a vertex. Where it is small, `total`
-            is sharp however strong the nonlinearity is.
+        robustness: Ĉ, the square root of the largest contrast of W on a vertex patch. If it is
+            small, `total` is sharp however strong the nonlinearity is.
         flux: The equilibrated flux whose patch problems are weighted by W.
         indicators: A cellwise constant function, by which `Criteria(marking="augmented")` marks.
     """
@@ -71,11 +67,16 @@ class ExtraNorms(Protocol):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Estimate(BoundComponents):
-    """A `bound` on the error, with its parts.
+    """A `bound` on the error, with its components.
+
+    `gap` is the bound without the `data` terms. `discretization`, `regularization`, `linearization`
+    and `algebraic` are the parts that a finer mesh, a smaller ε, more Newton steps and more linear
+    iterations reduce. They steer the solver and need not add up to the bound.
 
     Attributes:
         norm: What is bounded, in words.
-        guaranteed: Whether a proof covers the case. If not, `caveat` says why.
+        guaranteed: Whether `bound` is a proven upper bound for this problem.
+        caveat: Why it is not, or "".
         indicators: A cellwise constant function, whose squares add up to bound².
         spatial: From `evolve`, the part of `discretization` that a finer mesh reduces.
         temporal: From `evolve`, the part of it that shorter steps reduce.
@@ -85,9 +86,9 @@ class Estimate(BoundComponents):
             residual, which can be small while the error is large.
         sampling: How finely the data that are NumPy functions were sampled, in words, or "".
         geometry: A remark if the straight cells seem to stand for a curved shape, or "".
-        energy_bound: From a `ReactionDiffusion` whose reaction does not fall as u rises, and in
-            which nothing else but `robin` depends on u, a guaranteed bound on the energy error.
-        quantities: By name, those that were asked for.
+        energy_bound: A guaranteed bound on the energy error of a `ReactionDiffusion`, if its
+            reaction is nondecreasing in u and nothing else but `robin` depends on u.
+        quantities: A `QuantityEstimate` for each of the requested `quantities`, by name.
     """
 
     norm: str
@@ -153,10 +154,10 @@ class Estimate(BoundComponents):
             claim = f"because {self.caveat}: {self.norm} is estimated at {self.bound:.3g}."
             return f"Not guaranteed, {claim}"
         kind = "Guaranteed" if self.bounds_error else "No bound on the error, only on a residual"
-        claim = f"{kind}: {self.norm} is at most {_rounded_up(self.bound)}."
+        claim = f"{kind}: {self.norm} is at most {rounded_up(self.bound)}."
         if self.energy_bound is not None:
-            claim = f"A proof bounds the energy error by {_rounded_up(self.energy_bound)}"
-            claim += f", and {self.norm} by {_rounded_up(self.bound)}."
+            claim = f"A proof bounds the energy error by {rounded_up(self.energy_bound)}"
+            claim += f", and {self.norm} by {rounded_up(self.bound)}."
         return claim
 
     def __str__(self) -> str:
@@ -175,7 +176,7 @@ def estimate_of(
     geometry: str = "",
     quantities: Mapping[str, QuantityEstimate] | None = None,
 ) -> Estimate:
-    """The public form of a `bound` in this `norm`, perhaps with `more` norms. Collective."""
+    """The `Estimate` for a `bound` in this `norm`. `more` computes other norms. Collective."""
     estimate = Estimate(
         norm=norm,
         guaranteed=not bound.caveat,
@@ -187,30 +188,30 @@ def estimate_of(
         quantities=quantities or {},
         **components_of(parts),
     )
-    # It is no part of the public signature.
+    # This field is kept out of the public constructor.
     object.__setattr__(estimate, "_extra_norms", more)
     return estimate
 
 
 def indicators_of(domain: Domain, squares: np.ndarray) -> fem.Function:
-    """The cellwise function with these `squares`. Collective."""
+    """The cellwise constant function whose values are the roots of these `squares`. Collective."""
     indicators = new_function(domain, ("DG", 0), "indicators")
     indicators.x.array[indicators.function_space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
     indicators.x.scatter_forward()
     return indicators
 
 
-def _rounded_up(bound: float) -> str:
-    """Three digits that are still a bound."""
-    return f"{float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(bound))):.3g}"
-
-
 @dataclass(frozen=True)
 class Snapshot:
-    """The solution `u` at one `time`, and from `Richards` the water content and the balance.
+    """The state of a transient run at one time.
 
-    `flux` is the conservative flux of the step that ends there, and so None at time 0. `indicators`
-    has each cell's share of that step's estimate.
+    Attributes:
+        time: That time.
+        u: The solution.
+        water_content: From `Richards`, θ.
+        balance: From `Richards`, the water balance up to this time.
+        indicators: Each cell's share of the estimate of the step that ends at this time.
+        flux: The locally conservative flux of that step. It is None at time 0.
     """
 
     time: float
@@ -235,9 +236,10 @@ class Probe:
     """The solution at one `point`, as arrays with an entry for each step. All ranks have them.
 
     Attributes:
+        point: The coordinates.
         time: The end of each step.
-        u: The solution then.
-        flux: (steps, dim), as in a `Snapshot`.
+        u: The solution at those times.
+        flux: The flux of each step, as in a `Snapshot`, with the shape (steps, dim).
         water_content: From `Richards`, θ.
         date: The dates of the times, if the problem has a `TimeSeries` with dates.
     """
@@ -266,8 +268,9 @@ class Result:
         time: From `evolve`, the time of `u`.
         snapshots: From `evolve`, one for each of its `times`.
         water_content: From `Richards`, θ.
-        balance: From `Richards`, where the water has come from.
-        continuation: From `evolve`, what it needs to go on from here. Its content is private.
+        balance: From `Richards`, the water balance.
+        continuation: From `evolve`, the state from which it restarts if it gets this result as
+            `start`. Its content is private.
         reason: Why the run has not converged, or "".
         probes: From `evolve`, a `Probe` for each of its `probes`, by name.
     """
@@ -288,7 +291,7 @@ class Result:
 
     @property
     def quantities(self) -> Mapping[str, QuantityEstimate]:
-        """By name, those that `solve` was asked for, with their intervals."""
+        """A `QuantityEstimate` for each of the `quantities` that `solve` was given, by name."""
         return self.estimate.quantities
 
     def at(self, points: Any, field: str = "u") -> Any:
@@ -296,7 +299,8 @@ class Result:
 
         Args:
             points: An array (n, dim), or one point. All ranks must give the same.
-            field: "u", "gradient", "flux" or "water_content". Between cells, one of them counts.
+            field: "u", "gradient", "flux" or "water_content". A point that lies in several cells
+                gets the value from one of them.
 
         Returns:
             An array (n,), or (n, dim) for a vector. One point gives a number or a vector.
@@ -311,30 +315,18 @@ class Result:
         return evaluate_at(cells_of(self.domain), functions, points, field)
 
     def __repr__(self) -> str:
-        rows = self._table()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join([*("  ".join(map(str.rjust, r, widths)) for r in rows), *self._remarks()])
+        return as_text(self._table(), self._remarks())
 
     def __str__(self) -> str:
         return repr(self) if self.domain.mesh.comm.rank == 0 else ""
 
     def _repr_html_(self) -> str:
-        def line(cells: Sequence[str], tag: str) -> str:
-            return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-        head, *rows = self._table()
-        body = "".join(line(row, "td") for row in rows)
-        remarks = "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
-        # The classes keep MathJax from taking dollar signs in names for formulas.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><table><thead>{line(head, "th")}</thead>'
-            f"<tbody>{body}</tbody></table>{remarks}</div>"
-        )
+        return as_html(self._table(), self._remarks())
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write the solution, the flux and the indicators for ParaView, to a ".pvd" file.
 
-        The water content goes with them, and the snapshots become a time series with their fluxes.
+        Any water content is written too. The snapshots and their fluxes become a time series.
 
         Note:
             Collective.
@@ -343,12 +335,8 @@ class Result:
         series[max(series)][1].append(self.estimate.indicators)
         write_pvd(path, series)
 
-    def _table(self) -> list[tuple[str, ...]]:
-        rows = _by_mesh(self.history) if self.time is None else _by_time(time_rows(self))
-        if any(row.degree > 1 for row in self.history):
-            return rows
-        column = rows[0].index("degree")
-        return [row[:column] + row[column + 1 :] for row in rows]
+    def _table(self) -> Table:
+        return table_by_mesh(self.history) if self.time is None else table_by_time(time_rows(self))
 
     def _remarks(self) -> list[str]:
         verdict = "Converged" if self.converged else "NOT converged"
@@ -382,9 +370,10 @@ class ConvergenceError(RuntimeError):
 
 
 class UnsolvableError(InputError, ConvergenceError):
-    """The iteration broke down because of the problem's statement. The run so far is not lost."""
+    """The iteration broke down because of the problem's statement. `result` is the run so far."""
 
     def __init__(self, message: str, result: Result | None = None) -> None:
+        # `ValueError` comes first among the bases, and does not call `ConvergenceError.__init__`.
         super().__init__(message)
         self.result = result
 
@@ -401,29 +390,3 @@ def snapshots_of(result: Result) -> list[Snapshot]:
 def time_rows(result: Result) -> list[TimeRow]:
     """The history of a result of `evolve`."""
     return [row for row in result.history if isinstance(row, TimeRow)]
-
-
-def _by_mesh(history: Sequence[Row]) -> list[tuple[str, ...]]:
-    rows: list[tuple[str, ...]] = [("mesh", "degree", "unknowns", "solves", "epsilon", *_COLUMNS)]
-    for level, group in groupby(history, lambda row: row.level):
-        *earlier, last = group
-        numbers = (f"{getattr(last, name):.2e}" for name in ("epsilon", *_COLUMNS))
-        counts = (f"{count:,}" for count in (level, last.degree, last.dofs, len(earlier) + 1))
-        rows.append((*counts, *numbers))
-    return rows
-
-
-def _by_time(history: Sequence[TimeRow]) -> list[tuple[str, ...]]:
-    """Some evenly spaced steps, with the counts of steps and solves up to each."""
-    names = ("dt", "epsilon", "spatial", "temporal", "regularization", "linearization")
-    steps = list({row.time: (n, row) for n, row in enumerate(history, 1) if row.accepted}.values())
-    rows: list[tuple[str, ...]] = [("time", "steps", "solves", "degree", "unknowns", *names)]
-    counts = {-(-line * len(steps) // _MAX_LINES) for line in range(1, _MAX_LINES + 1)}
-    for count in sorted(counts - {0}):
-        solves, row = steps[count - 1]
-        sizes, numbers = (
-            (str(row.degree), f"{row.dofs:,}"),
-            (f"{getattr(row, n):.2e}" for n in names),
-        )
-        rows.append((f"{row.time:.4g}", str(count), str(solves), *sizes, *numbers))
-    return rows

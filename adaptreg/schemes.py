@@ -1,8 +1,8 @@
 """Linearizations, with their parameters. Pass one as `linearization=`, or just its name.
 
-All replace a reaction or storage r(u) by r(uᵏ) + L (u − uᵏ), each with its own L. All but Newton's
-method freeze the conductivity, which keeps the linear problem symmetric. For `Diffusion` they
-replace A(∇u) by A(∇uᵏ) + W∇(u − uᵏ), each with its own W.
+At the iterate uᵏ, each scheme replaces a reaction or storage term r(u) by r(uᵏ) + L (u − uᵏ). For
+`Diffusion`, it replaces the flux A(∇u) by A(∇uᵏ) + W∇(u − uᵏ). The schemes differ in their choice
+of L and W. All but Newton's method freeze the conductivity, so the linear problem is symmetric.
 """
 
 from collections.abc import Callable
@@ -48,7 +48,10 @@ class Linearization:
         return slopes.tangent
 
     def _blend(self, max_slope: Callable[[], float]) -> tuple[float, float, float]:
-        """W's multiples of a law's tangent, secant and the identity, given its largest slope."""
+        """The weights in W of a law's tangent, its secant and the identity.
+
+        `max_slope` returns the largest slope of the law.
+        """
         return 0.0, 1.0, 0.0
 
 
@@ -68,7 +71,7 @@ class Newton(Linearization):
         check_number("Newton: damping", self.damping, at_least=0, at_most=1)
 
     def __repr__(self) -> str:
-        # Checkpoints know their scheme by this text.
+        # Checkpoints identify the scheme by this text, so it must not change.
         return "Newton()" if self.damping == 1 else f"Newton(damping={self.damping!r})"
 
     def _blend(self, max_slope: Callable[[], float]) -> tuple[float, float, float]:
@@ -84,9 +87,11 @@ class Picard(Linearization):
 
 @dataclass(frozen=True)
 class Zarantonello(Linearization):
-    """One constant `conductivity` in place of the law's, for all steps: "zarantonello".
+    """A constant conductivity in place of the law's, in all iterations: "zarantonello".
 
-    By default each nonlinear law gets its steepest slope. Linear laws keep their conductivity.
+    Args:
+        conductivity: That constant. By default each nonlinear law gets its largest slope. Linear
+            laws keep their conductivity.
     """
 
     _title = "Zarantonello's linearization"
@@ -108,7 +113,11 @@ class JagerKacur(Linearization):
 
 @dataclass(frozen=True)
 class LScheme(Linearization):
-    """A constant L, by default the largest r′: "l-scheme". It needs L ≥ half of that."""
+    """The L-scheme, which has a constant L: "l-scheme".
+
+    Args:
+        L: By default the largest r′. Convergence needs at least half of that.
+    """
 
     _title = "the L-scheme"
     L: float | None = None
@@ -119,9 +128,10 @@ class LScheme(Linearization):
 
 @dataclass(frozen=True)
 class MScheme(Linearization):
-    """L = r′(uᵏ) + M, by default with a tenth of the largest r′ as M: "m-scheme".
+    """The modified L-scheme, which has L = r′(uᵏ) + M: "m-scheme".
 
-    Mitra and Pop (2019) write Mτ for this M.
+    Args:
+        M: By default a tenth of the largest r′. Mitra and Pop (2019) write Mτ for it.
     """
 
     _title = "the M-scheme"

@@ -16,6 +16,7 @@ LAYERS = [
         "estimators",
         "quantities",
         "balance",
+        "printing",
         "result",
         "io",
         "problems",

@@ -48,11 +48,15 @@ class BoundComponents:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class QuantityEstimate:
-    """A quantity's `value`, in the middle of an interval from `lower` to `upper`.
+    """The computed value of a quantity, with an interval for its exact value.
 
     Attributes:
-        guaranteed: Whether a proof puts the exact value in the interval. If not, the interval is
-            an estimate, and `caveat` says why.
+        value: The midpoint of the interval.
+        lower: Its lower end.
+        upper: Its upper end.
+        guaranteed: Whether the exact value is proven to lie in the interval. If not, the interval
+            is an estimate.
+        caveat: Why it is not guaranteed, or "".
     """
 
     value: float
@@ -71,7 +75,7 @@ class QuantityEstimate:
 
 
 def _rounded_outward(value: float, lower: float, upper: float) -> list[str]:
-    """To the second digit of the interval's width."""
+    """The three as text, to the second digit of the width. The ends are rounded outward."""
     if not 0 < (width := upper - lower) < inf:
         return [repr(number) for number in (value, lower, upper)]
     unit, context = Decimal(1).scaleb(Decimal(width).adjusted() - 1), Context(prec=1000)
@@ -82,7 +86,7 @@ def _rounded_outward(value: float, lower: float, upper: float) -> list[str]:
 
 
 class Gains(NamedTuple):
-    """The shares of a bound and of two of its parts that are left once it is tightened."""
+    """The factors by which tightening multiplies a bound and two of its components."""
 
     bound: float = 1.0
     discretization: float = 1.0
@@ -96,19 +100,20 @@ class ErrorComponents(BoundComponents):
     Attributes:
         size: The size of the iterate.
         roundoff: The error that round-off alone would cause.
-        linear_iterations: Those of its linear solve.
+        linear_iterations: The iterations of its linear solve.
         float32_iterations: See `Row`.
         float32_failed: See `Row`.
-        worst_linearization: The largest ratio on a cell of that part to the outer ones, or 0.
-        worst_algebraic: Likewise.
+        worst_linearization: The largest ratio, over the cells, of the linearization error to the
+            errors of the outer loops. It is 0 if the problem does not compute it.
+        worst_algebraic: The same for the algebraic error.
         reference_error: If given, each inner component is compared with the largest of this and
             the outer ones, as Ern and Vohralík (2013) do, and not with the next one's threshold.
         error_ratio: Where the bound is on a residual, an estimate of the error over its tolerance.
-        objection: If that exceeds 1, a sentence that says so.
-        gains: What tightening is expected to leave, or None if that is unknown.
-        quantities: Those of the run, if they have been enclosed for this iterate.
+        objection: If `error_ratio` exceeds 1, a sentence that tells the user so.
+        gains: The expected effect of tightening, or None if that is unknown.
+        quantities: The intervals of the run's quantities, if they were computed for this iterate.
         quantity_ratio: The largest ratio of half an interval's width to its tolerance.
-        shortfall: If that exceeds 1, a clause that says so.
+        shortfall: If `quantity_ratio` exceeds 1, a clause that tells the user so.
     """
 
     data: float = 0.0
@@ -147,17 +152,17 @@ class _RowHeader:
 
 @dataclass(frozen=True, kw_only=True)
 class Row(BoundComponents, _RowHeader):
-    """One linearized solve: the bound and its parts, as in an `Estimate`, and these.
+    """The record of one linearized solve, with the bound and its components as in an `Estimate`.
 
     Attributes:
         level: The number of its mesh, from 0. A higher degree on the same cells counts as another.
         dofs: The unknowns on that mesh.
         degree: The polynomial degree. It is 0 if an older file holds the row without its result.
         epsilon: The regularization, relative to the law's scale.
-        linear_iterations: 1 for a direct solve.
-        accepted: False if the solver went back from this iterate.
-        float32_iterations: How many iterations of the linear solve had a float32 cycle.
-        float32_failed: Whether the run has gone back to float64, since those did not contract.
+        linear_iterations: The iterations of the linear solver, or 1 for a direct solve.
+        accepted: False if the solver discarded this iterate.
+        float32_iterations: How many of those iterations used a multigrid cycle in float32.
+        float32_failed: Whether the run has returned to float64, since such cycles did not converge.
     """
 
     float32_iterations: int = 0
@@ -167,7 +172,12 @@ class Row(BoundComponents, _RowHeader):
 
 @dataclass(frozen=True, kw_only=True)
 class QuantityRow(Row):
-    """A row of a run with `quantities`. Only the last on each mesh has any."""
+    """A `Row` of a run with `quantities`.
+
+    Attributes:
+        quantities: A `QuantityEstimate` for each, by name. It is empty in all but the last row on
+            each mesh.
+    """
 
     quantities: Mapping[str, QuantityEstimate] = field(default_factory=dict, hash=False)
 
@@ -244,7 +254,7 @@ class AccumulatedEstimate:
     caveat: str = ""
 
     def add(self, estimate: StepEstimate, spatial: float) -> None:
-        """Add a step, whose `spatial` part adds up to this on all ranks."""
+        """Add a step. `spatial` is the sum of `estimate.spatial` over the cells of all ranks."""
         self.temporal += estimate.temporal
         self.residual += estimate.residual
         self.lifting += estimate.lifting

@@ -7,7 +7,8 @@ from adaptreg.control.criteria import Criteria
 
 # The range of the factors by which the safeguards reduce ε.
 _MIN_FACTOR, _MAX_FACTOR = 0.05, 0.9
-# Damped steps need not lower the linearization error, so only this much growth counts.
+# The iteration diverges once the linearization error exceeds this multiple of its first value at
+# the current ε. Damped steps need not lower that error monotonically.
 _GROWTH = 2.0
 
 
@@ -30,7 +31,10 @@ class Continuation[T]:
         self._iterations, self._first = 0, inf
 
     def decrease(self, iterate: T, reduction: float) -> None:
-        """Lower ε once the `iterate` has converged, toward this `reduction` of its error."""
+        """Lower ε once the `iterate` has converged.
+
+        `reduction` is the factor by which the regularization error should fall.
+        """
         default = self._criteria.epsilon_factor
         if self._criteria.safeguards and self._converged is not None:
             if self._iterations == 0:

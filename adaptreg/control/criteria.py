@@ -7,14 +7,16 @@ from adaptreg.common.errors import InputError, check_choice, check_number
 from adaptreg.control.components import ErrorComponents
 
 NEAR_ZERO = 0.01
-"""A quantity that may be zero counts with this share of what it would be if nothing cancelled."""
-# An error of this many times the iterate's size says nothing yet about the mesh.
-_FAR = 10.0
+"""A relative tolerance refers to at least this share of a quantity's size without cancellation."""
+# A discretization error above this multiple of the iterate's size says nothing about the mesh.
+_FAR_FROM_SOLUTION = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Criteria:
-    """How small each error must be beside the next one (Rappaport 2024, Algorithm 2).
+    """The stopping criteria of the nested loops (Rappaport 2024, Algorithm 2).
+
+    Each inner loop stops when its error component is small compared with that of the next loop.
 
     Attributes:
         gamma_reg: ε stops falling when regularization ≤ gamma_reg × discretization.
@@ -25,10 +27,11 @@ class Criteria:
         marking_fraction: The share of the squared bound that the marked cells hold.
         marking: What cells are marked by: their share of the "bound", or for `Diffusion` with
             Lagrange elements of the "augmented" estimate.
-        split: How the gap is split: "second-order" or "first-order", as in that thesis.
-        safeguards: Whether to search along each step, and to adapt `epsilon_factor`.
-        local: Whether gamma_lin and gamma_alg must also hold on every cell, beside the largest
-            outer error there (Ern and Vohralík 2013, (3.10)).
+        split: How the gap is split into components: "second-order", or "first-order" as in that
+            thesis.
+        safeguards: Whether to use a line search, and to adapt `epsilon_factor`.
+        local: Whether the criteria with gamma_lin and gamma_alg must also hold on every cell,
+            relative to the largest outer error there (Ern and Vohralík 2013, (3.10)).
         predict: Whether `solve` marks and refines several times between two solves, by predicted
             indicators. The unknowns then grow by about 9 to the power `marking_fraction`.
     """
@@ -71,22 +74,22 @@ class Tolerance:
                 check_number(name, getattr(self, name), above=0)
 
     def of(self, size: float) -> float:
-        """The largest bound that will do for a solution of this size."""
+        """The largest acceptable bound for a solution of this size."""
         return max(self.tol or 0.0, (self.rtol or 0.0) * size)
 
     def target(self, errors: ErrorComponents) -> float:
-        """Likewise for an iterate."""
+        """The largest acceptable bound for an iterate with these `errors`."""
         return self.of(errors.size)
 
     def is_met(self, errors: ErrorComponents) -> bool:
-        """An `rtol` is also met by a solution that is zero up to round-off."""
+        """Whether an iterate is accurate enough. Zero up to round-off meets any `rtol`."""
         vanishes = self.rtol is not None and max(errors.size, errors.bound) <= errors.roundoff
         return (errors.bound <= self.target(errors) or vanishes) and errors.error_ratio <= 1
 
 
 @dataclass(frozen=True)
 class QuantityTolerance(Tolerance):
-    """That of a run with quantities, which asks nothing of the bound itself."""
+    """The tolerance of a run with quantities, which applies to them and not to the bound."""
 
     def is_met(self, errors: ErrorComponents) -> bool:
         return errors.quantity_ratio <= 1 and errors.error_ratio <= 1
@@ -117,9 +120,9 @@ class Thresholds:
     def linearization(self, errors: ErrorComponents, epsilon: float) -> float:
         """The linearization error at which a smaller ε pays more than another iteration."""
         allowed = self._outer(errors, epsilon)
-        if errors.discretization > _FAR * errors.size > 0:
+        if errors.discretization > _FAR_FROM_SOLUTION * errors.size > 0:
             # Far from the solution, the iterate's own error can pass for that of the mesh.
-            allowed = min(allowed, errors.size / _FAR)
+            allowed = min(allowed, errors.size / _FAR_FROM_SOLUTION)
         if errors.worst_linearization:
             allowed = min(allowed, errors.linearization / errors.worst_linearization)
         return max(self.criteria.gamma_lin * allowed, errors.roundoff)

@@ -7,16 +7,17 @@ from math import log, log10
 from adaptreg.control.components import ErrorComponents
 
 MAX_DEGREE = 6
-"""Beyond it, the patch problems and the factors cost more than the unknowns that are saved."""
+"""At higher degrees, the patch problems and factorizations cost more than the saved unknowns."""
 # By dimension: up to these unknowns, a solve costs little more than setting up its mesh.
 _CHEAP_DOFS = {1: 2500, 2: 2500, 3: 5000}
-# They grow by this factor for each digit of `rtol` after the second, since more solves will follow.
+# That limit grows by this factor for each digit of `rtol` after the second, as more solves follow.
 _PER_DIGIT = 1.5
-# Up to these, the highest degree costs no more than the lowest. In 3D its tables take seconds.
+# Up to these unknowns, the highest degree costs no more than the lowest. In 3D it always costs
+# more, since its reference tables take seconds to compute.
 _FREE_DOFS = {1: 800, 2: 800, 3: 0}
 # The degree that pays where the mesh has to be graded toward corners.
 _AT_CORNERS = 4
-# Cells are cut if that is predicted to multiply them by at most this. Otherwise the degree rises.
+# The mesh is refined if its cells need to multiply by at most this. Otherwise the degree rises.
 _MAX_GROWTH, _MAX_GROWTH_AT_DEGREE_1 = 3.0, 1.5
 # What one more degree is expected to divide the error by, where the solution is smooth.
 _GAIN = 2.0
@@ -24,7 +25,7 @@ SUGGESTION = 'A higher degree is usually much faster: try degree="auto".'
 
 
 class Smoothness(IntEnum):
-    """What the statement of a problem shows, as the highest degree worth starting from."""
+    """How smooth a problem's data and laws are. The value is the highest useful first degree."""
 
     JUMPS = 2  # in a source or a coefficient, inside the cells
     KINKS = 3  # in those or in a law, or several laws that meet
@@ -47,14 +48,14 @@ def first_degree(
 def next_degree(
     dim: int, degree: int, growth: float, errors: ErrorComponents, smoothness: Smoothness
 ) -> int:
-    """The degree of the next solve on the same cells, or `degree` if they are to be cut.
+    """The degree of the next solve on the same cells, or `degree` if they are to be refined.
 
     Args:
         dim: The dimension.
-        degree: That of the last solve.
+        degree: The degree of the last solve.
         growth: By what factor the cells would have to multiply to meet the tolerance.
-        errors: Those of the last solve.
-        smoothness: That of the problem.
+        errors: The error components of the last solve.
+        smoothness: The smoothness of the problem.
     """
     # The terms for smooth data fall faster than the error. If they dominate, the data are rough.
     has_rough_data = degree > 1 and errors.data > errors.discretization

@@ -8,11 +8,11 @@ from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 
 # The forcing term is this fraction of the algebraic error that is expected to be allowed.
 _MARGIN = 0.7
-# In units of gamma_alg times an update's size: its algebraic error is never allowed more than the
-# first, and unless the problem is linear it need not be less than the second.
+# The range of the first linear tolerance of a solve, in units of gamma_alg times the size of the
+# update. A linear problem has no lower limit.
 _LOOSEST, _TIGHTEST = 0.5, 0.1
 MAX_SLOW_ITERATIONS = 10_000
-"""What a scheme that converges linearly may take on one mesh."""
+"""The most iterations on one mesh, for a scheme that converges only linearly."""
 
 
 class ForcingTerm:

@@ -15,12 +15,12 @@ from adaptreg.control.criteria import Criteria, Thresholds, Tolerance
 from adaptreg.control.inexact_newton import MAX_SLOW_ITERATIONS, StagnationMonitor
 
 _MAX_ITERATIONS = 100
-# A bound is tightened if it may then meet this multiple of the tolerance, or if the plain one
-# misleads because tightening leaves less than this share of it.
+# A bound is tightened if the result is expected to be within _NEAR times the tolerance, or below
+# _MISLEADING times the plain bound.
 _NEAR, _MISLEADING = 1.15, 0.6
-# A tightened iterate may exceed the regularization error by this factor, rather than be given up.
+# After tightening, the regularization error may exceed its threshold by this factor.
 _SLACK = 1.2
-# The next mesh comes from an earlier iterate if that had this share of the last one's bound.
+# An earlier iterate steers the refinement if its bound is below this share of the last one's.
 _BETTER = 0.8
 
 
@@ -62,14 +62,14 @@ class MeshSequence[T: Iterate](Protocol):
 
     @property
     def current(self) -> NonlinearSolveTarget[T]:
-        """The problem on the latest."""
+        """The problem on the latest mesh."""
 
     @property
     def is_last(self) -> bool:
-        """Whether it is known that no other can follow."""
+        """Whether it is known that no finer mesh can follow."""
 
     def refine(self, iterate: T) -> str:
-        """Go on to the next, or return the reason why not."""
+        """Go on to the next mesh and return "", or return the reason why that is not possible."""
 
 
 class Breakdown(Exception):
@@ -139,7 +139,7 @@ class AdaptiveLoop[T: Iterate]:
         while True:
             problem, self._is_last_mesh = meshes.current, meshes.is_last
             before, iterate = self.best, self.solve_on_mesh(problem)
-            if best is None or _rank(iterate) <= _rank(best[0]) or best[0].errors.objection:
+            if best is None or _sort_key(iterate) <= _sort_key(best[0]) or best[0].errors.objection:
                 best = iterate, problem, None if self._is_tight else len(self.solves) - 1
             if self._tolerance.is_met(iterate.errors):
                 return LoopResult(iterate)
@@ -231,11 +231,8 @@ class AdaptiveLoop[T: Iterate]:
         self, problem: NonlinearSolveTarget[T], iterate: T, epsilon: float, *, accepted: bool = True
     ) -> None:
         errors = iterate.errors
-        best = self.best and self.best.errors
-        is_best = not best or (errors.quantity_ratio, errors.bound) <= (
-            best.quantity_ratio,
-            best.bound,
-        )
+        best, key = self.best and self.best.errors, (errors.quantity_ratio, errors.bound)
+        is_best = not best or key <= (best.quantity_ratio, best.bound)
         if isfinite(errors.bound) and is_best:
             self.best = iterate
         solve = LinearizedSolve(
@@ -261,5 +258,6 @@ class AdaptiveLoop[T: Iterate]:
         return QuantityRow(**vars(row), quantities=errors.quantities) if self._enclose else row
 
 
-def _rank(iterate: Iterate) -> tuple[float, float]:
+def _sort_key(iterate: Iterate) -> tuple[float, float]:
+    """Orders iterates with the best first."""
     return iterate.errors.quantity_ratio, iterate.errors.expected_bound

@@ -14,10 +14,15 @@ from adaptreg.control.packed_records import PackedRecords
 
 @dataclass(frozen=True, kw_only=True)
 class TimeRow(Row):
-    """One linearized solve in the step of length `dt` that ends at `time`.
+    """The `Row` of one linearized solve in a time step.
 
-    The last row of a step has that step's share of the estimate, with its `spatial` and `temporal`
-    parts.
+    The last row of a step has that step's share of the estimate.
+
+    Attributes:
+        time: The end of the step.
+        dt: Its length.
+        spatial: In the last row of a step, the part of the estimate that a finer mesh reduces.
+        temporal: In that row, the part that a shorter step reduces.
     """
 
     time: float

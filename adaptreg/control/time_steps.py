@@ -19,23 +19,25 @@ from adaptreg.control.time_history import TimeRow, packed_row, time_history
 
 # Times that differ by this share of the run are the same.
 _TIME_TOLERANCE = 1e-12
+# The first and the shortest adaptive step, as shares of the run.
 _FIRST_STEP, _SHORTEST = 1e-6, 1e-13
 _MAX_GROWTH, _MIN_FACTOR, _SAFETY = 2.0, 0.1, 0.8
 # Below this ε is dropped, since the steps to smaller ones would cost more than they help.
 _MIN_EPSILON = 5e-5
 # This many steps may fail before the run has advanced by this share.
 _MAX_FAILURES, _PROGRESS = 25, 1e-5
-# A step that is chosen freely is better shortened than iterated for long.
+# The most linearized solves in a step. It is cheaper to shorten an adaptive step than to go on.
 _SOLVES_IF_ADAPTIVE, _SOLVES_IF_FIXED = 15, 60
-# Of its share of the tolerance, each interval between breakpoints gets this much at once, this
-# much early, and the rest evenly. The first two are for fronts that start thinner than any mesh.
+# Each interval between breakpoints has a share of the tolerance. The fraction _AT_ONCE of it is
+# available from the start, _EARLY grows with the fourth root of time, and the rest grows linearly.
+# The first two allow for fronts that start thinner than any mesh.
 _AT_ONCE, _EARLY = 0.2, 0.4
 # A step may also use this share of what earlier ones have left.
 _CARRY_OVER = 0.1
 
 
 class NoSolution(Breakdown):
-    """A step has no solution, and a shorter one would only put that off."""
+    """A step has no solution, and a shorter step would only postpone the failure."""
 
 
 class SteppedProblem[T: Iterate](Protocol):
@@ -57,7 +59,7 @@ class SteppedProblem[T: Iterate](Protocol):
 
 
 class TimeStepTarget[T: Iterate](SteppedProblem[T], Protocol):
-    """What the `TimeStepper` asks, beyond that, about the solution of a step.
+    """A `SteppedProblem` that also estimates the error of a step, as the `TimeStepper` needs.
 
     Attributes:
         mesh_changes: How many times the mesh has changed.
@@ -84,7 +86,7 @@ class TimeStepper[T: Iterate]:
     Args:
         dt: The length of fixed steps, or None.
         iteration_factor: The solves that a step may take, relative to those of Newton's method.
-        order: That of the error in dt.
+        order: The order of convergence in dt.
 
     Attributes:
         time: The time of the current state.
@@ -98,7 +100,7 @@ class TimeStepper[T: Iterate]:
         report: Callable[[TimeRow], object] | None,
         dt: float | None,
         iteration_factor: int,
-        order: int = 1,
+        order: int,
     ) -> None:
         self._order = order
         self._target, self._criteria, self._report = target, criteria, report
@@ -110,7 +112,9 @@ class TimeStepper[T: Iterate]:
     def run(
         self, times: Sequence[float], breakpoints: Sequence[float], max_dt: Callable[[float], float]
     ) -> Iterator[float | None]:
-        """Land on the sorted `times` and `breakpoints`. `max_dt` limits a free step from a time.
+        """Step so as to land on the sorted `times` and on the `breakpoints`.
+
+        `max_dt` gives the longest adaptive step that may start at a time.
 
         Yields each of the `times` on arrival, and None before each try of a step.
 
@@ -210,8 +214,8 @@ class TimeStepper[T: Iterate]:
         accepted: bool,
     ) -> None:
         for solve in solves:
-            of_step, is_kept = components if solve is solves[-1] else None, solve.accepted
-            row = packed_row(solve, (self.time, end), level, accepted and is_kept, of_step)
+            of_step = components if solve is solves[-1] else None
+            row = packed_row(solve, (self.time, end), level, accepted and solve.accepted, of_step)
             self.history.append(row)
         if self._report is not None:
             for reported in self.history[len(self.history) - len(solves) :]:
@@ -247,6 +251,7 @@ class TimeAllocation:
 
 
 def _cumulative_share(share: float) -> float:
+    """The part of an interval's tolerance that is available after this `share` of its length."""
     if share < 1e-13:
         return 0.0
     return _AT_ONCE + _EARLY * share**0.25 + (1 - _AT_ONCE - _EARLY) * share

@@ -15,15 +15,15 @@ from adaptreg.mesh.refinement import is_refinable, mark_bulk, onto_curved, refin
 from adaptreg.mesh.transfer import Transfer
 
 # The predicted error aims at this share of the tolerance, since a near miss costs a whole solve.
-_AIM = 0.88
+_SAFETY = 0.88
 # Between two solves the unknowns grow by at most this, to the power of the marking fraction.
 _GROWTH = 9.0
-# The markings between two solves may grow by this factor, as measured rates earn trust.
-_TRUST = 3
-# That trust is lost if the squared error differs from its prediction by this factor.
-_MISS = 100.0
-# From so many unknowns, the marked cells foretell those of the next mesh to within this factor.
-_LARGE, _SURELY = 50_000, 1.1
+# From one solve to the next, the number of markings may grow by this factor.
+_MARKINGS_GROWTH = 3
+# That number is cut back if the squared error differs from its prediction by this factor.
+_MAX_MISPREDICTION = 100.0
+# Above so many unknowns, the marked cells predict those of the next mesh to within this factor.
+_LARGE_MESH, _DOFS_MARGIN = 50_000, 1.1
 
 
 class NextMesh(NamedTuple):
@@ -41,7 +41,7 @@ class AdaptiveMeshes:
     """Marks and refines, and repeats that on predicted indicators. All methods are collective.
 
     Attributes:
-        prediction: That from the last solve, on the mesh that has followed it.
+        prediction: The indicators that the last solve has predicted for the current mesh.
     """
 
     def __init__(self, criteria: Criteria, max_dofs: int) -> None:
@@ -61,10 +61,10 @@ class AdaptiveMeshes:
 
         Args:
             domain: The current mesh.
-            prediction: Its indicators. They move to the next.
+            prediction: Its indicators, which are updated in place to those of the next mesh.
             reduction: The tolerance over the error, or 1 for a single marking.
-            count_dofs: The unknowns on a finer mesh.
-            dofs: Those on this one.
+            count_dofs: Counts the unknowns on a finer mesh.
+            dofs: The unknowns on the current mesh.
         """
         found = self._refine(straight_domain(domain), prediction, reduction, count_dofs, dofs)
         return found._replace(transfer=found.transfer and onto_curved(domain, found.transfer))
@@ -81,11 +81,11 @@ class AdaptiveMeshes:
         total = global_sum(comm, prediction.squares)
         if self.prediction is not None:
             predicted = global_sum(comm, self.prediction.squares)
-            if not predicted / _MISS < total < predicted * _MISS:
-                self._markings = max(self._markings // _TRUST**2, 1)
-        goal, limit = (_AIM * reduction) ** 2 * total, self._limit(prediction, reduction, dofs)
+            if not predicted / _MAX_MISPREDICTION < total < predicted * _MAX_MISPREDICTION:
+                self._markings = max(self._markings // _MARKINGS_GROWTH**2, 1)
+        goal, limit = (_SAFETY * reduction) ** 2 * total, self._limit(prediction, reduction, dofs)
         is_single = reduction >= 1 or not self._criteria.predict or not np.isfinite(total)
-        most = 1 if is_single else _TRUST * self._markings
+        most = 1 if is_single else _MARKINGS_GROWTH * self._markings
         transfer: Transfer | None = None
         for marking in count(1):
             cells = cells_of(transfer.domain if transfer else domain)
@@ -94,8 +94,8 @@ class AdaptiveMeshes:
             marked = mark_bulk(comm, prediction.squares * is_refinable(cells), share)
             number = global_sum(comm, len(marked))
             # A large mesh that would be too large is not worth making.
-            expected = dofs + round(self._dofs_per_mark * number) * (dofs > _LARGE)
-            if expected > _SURELY * self._max_dofs:
+            expected = dofs + round(self._dofs_per_mark * number) * (dofs > _LARGE_MESH)
+            if expected > _DOFS_MARGIN * self._max_dofs:
                 return NextMesh(transfer, dofs if transfer else expected, True)
             step = refine(transfer.domain if transfer else domain, marked, balance=True)
             before, dofs = dofs, count_dofs(step)
@@ -110,12 +110,12 @@ class AdaptiveMeshes:
             if marking == most or total <= goal or dofs * ahead > limit**2:
                 break
         self._markings = max(self._markings, marking)
-        return NextMesh(transfer, dofs, total > goal and ahead > _SURELY * self._max_dofs)
+        return NextMesh(transfer, dofs, total > goal and ahead > _DOFS_MARGIN * self._max_dofs)
 
     def _limit(self, prediction: IndicatorPrediction, reduction: float, dofs: int) -> float:
         """The unknowns of the next solve, if equal steps lead to the tolerance or to `max_dofs`."""
         growth = _GROWTH**self._criteria.marking_fraction
-        needed = -log(_AIM * reduction) / prediction.order
+        needed = -log(_SAFETY * reduction) / prediction.order
         needed = min(needed, log(self._max_dofs / dofs))
         steps = ceil(needed / log(growth) - 0.25)
         return dofs * (1.5 * growth if steps <= 1 else np.exp(needed / steps))

@@ -23,7 +23,7 @@ from adaptreg.result import Result
 
 # Between two writes the run works at least this many times as long as the last one took.
 _WRITE_INTERVAL = 10.0
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # What a run must share with the one that it continues.
 _MUST_MATCH = (
     "kind of problem",
@@ -35,7 +35,7 @@ _MUST_MATCH = (
     "capacity",
 )
 MAX_RUNS = 3
-"""A run that misses its tolerance is repeated from time 0, up to this many runs in all."""
+"""A run that misses its tolerance restarts from time 0. This is the most runs in all."""
 
 
 class Checkpoint:
@@ -46,7 +46,7 @@ class Checkpoint:
         self._comm, self._due, self._has_failed = domain.mesh.comm, 0.0, False
 
     def read(self) -> Result | None:
-        """The run that it holds, if the file is there."""
+        """The run that the file holds, or None if there is no file."""
         if not self._comm.bcast(os.path.exists(self._path)):
             return None
         contents = archive.read(self._path, self._comm, onto=self._domain, name="checkpoint")
@@ -61,12 +61,12 @@ class Checkpoint:
         """Replace the file. If that fails, the run goes on with a warning.
 
         Raises:
-            InputError: If the path is at fault from the start, so that no work is lost.
+            InputError: If the first write fails for another reason than a full disk.
         """
         try:
             archive.write(self._path, {"result": result}, self._comm)
         except InputError as error:
-            is_full = self._comm.bcast(getattr(error.__cause__, "errno", None) in _FULL)
+            is_full = self._comm.bcast(getattr(error.__cause__, "errno", None) in _DISK_FULL)
             if not (self._due or is_full):
                 raise
             # The last failure matters most, since the file then lacks the end of the run.
@@ -117,10 +117,8 @@ def find_restart[T: Iterate](
     header = RunHeader(identity=identity, t_end=t_end, probe=probe, runs=1)
     if start is None:
         return Restart(header)
-    before, calendar = (
-        cast(RunState, start.continuation).get("calendar"),
-        options.problem._clock.calendar,
-    )
+    before = cast(RunState, start.continuation).get("calendar")
+    calendar = options.problem._clock.calendar
     if before and calendar and Calendar(*before) != calendar:
         raise InputError(
             f"{name} counts {Calendar(*before)}, but the problem's TimeSeries count {calendar}. "

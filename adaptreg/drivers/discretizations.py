@@ -24,17 +24,18 @@ from adaptreg.mesh.transfer import Transfer, record_parent_cells
 from adaptreg.problems.base import SolveContext, StationaryIterate, StationaryProblem
 
 CUT_SHORT = "the linear solver has stopped while its error dominates. Allow it more iterations"
-# An error that has not halved while the unknowns grew by this factor, and to this many, never will.
-_PATIENCE, _PATIENT_DOFS = 16, 5000
+# The error stagnates if it has not halved while the unknowns grew by this factor and to this many.
+_STAGNATION_GROWTH, _STAGNATION_DOFS = 16, 5000
 # Indicators predict nothing while the bound is this many times the size of the solution.
 _UNRESOLVED = 10.0
 
 
 class Discretizations[T: StationaryIterate]:
-    """Starts on the mesh of the `guess`, and refines the `current` one. All methods are collective.
+    """The `MeshSequence` of `solve`, from the mesh of the `guess` on. All methods are collective.
 
     Attributes:
-        is_last: Whether it is known that no other can follow.
+        current: The discretization on the latest mesh.
+        is_last: Whether it is known that no finer mesh can follow.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Discretizations[T: StationaryIterate]:
         self.is_last, self._heap = self._has_no_finer_mesh(), HeapReuse()
 
     def destroy(self) -> None:
-        """End the run."""
+        """Free the matrices of the current discretization, at the end of the run."""
         self.current.destroy()
         self._heap.end()
 
@@ -87,7 +88,7 @@ class Discretizations[T: StationaryIterate]:
     def refine(self, iterate: T) -> str:
         """Go on to the next mesh or degree, or return the reason why not."""
         coarse, errors = self.current, iterate.errors
-        if reason := self._obstacle(iterate):
+        if reason := self._reason_to_stop(iterate):
             return reason
         self._heap.note_mesh(cells_of(coarse.domain).count)
         reduction = self._reduction(errors)
@@ -132,7 +133,7 @@ class Discretizations[T: StationaryIterate]:
             return self._goal.squares
         return self.current.indicators(iterate)
 
-    def _obstacle(self, iterate: T) -> str:
+    def _reason_to_stop(self, iterate: T) -> str:
         """Why no other discretization would help, or ""."""
         errors, cells = iterate.errors, cells_of(self.current.domain)
         # The next mesh's iterations may still make up for a moderate algebraic error.
@@ -159,16 +160,14 @@ class Discretizations[T: StationaryIterate]:
     def _reduction(self, errors: ErrorComponents) -> float:
         """The tolerance over the bound, or 1 if the indicators predict nothing."""
         expected = errors.expected_bound
-        # The indicators of an objection have another scale, and no goal.
+        # With an objection, the indicators are not those of the bound, and have no target.
         is_unresolved = bool(errors.objection) or expected > _UNRESOLVED * errors.size
         if self._goal:
-            return (
-                1.0
-                if is_unresolved or self._goal.reduction == 1
-                else min(self._goal.reduction, 0.99)
-            )
+            is_single = is_unresolved or self._goal.reduction == 1
+            return 1.0 if is_single else min(self._goal.reduction, 0.99)
         if not self.current.bounds_error:
-            # A residual that has once misled may well belong to another solution than the last.
+            # Once the residual has risen or the solution was unresolved, the iterates may approach
+            # another solution, so no later prediction is trusted.
             is_unresolved = is_unresolved or expected > self._last_residual
             self._last_residual = 0.0 if is_unresolved else expected
         if is_unresolved:
@@ -197,7 +196,7 @@ class Discretizations[T: StationaryIterate]:
         if error_ratio < least / 2 or not dofs:
             self._least_error = error_ratio, now
             return False
-        return now > max(_PATIENCE * dofs, _PATIENT_DOFS)
+        return now > max(_STAGNATION_GROWTH * dofs, _STAGNATION_DOFS)
 
 
 def is_cut_short(criteria: Criteria, iterate: StationaryIterate, factor: float) -> bool:

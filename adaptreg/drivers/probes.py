@@ -21,10 +21,9 @@ type Points = dict[str, tuple[float, ...]]
 
 
 def check_probes(probes: Any, domain: Domain) -> Points:
-    """A user's points by name. Collective."""
-    if not isinstance(probes := {} if probes is None else probes, Mapping) or not all(
-        isinstance(name, str) for name in probes
-    ):
+    """Check the `probes` argument, and return its points by name. Collective."""
+    probes = {} if probes is None else probes
+    if not isinstance(probes, Mapping) or not all(isinstance(name, str) for name in probes):
         raise InputError(f"probes must be a dict from names to points, not {probes!r}.")
     checked, cells = {}, cells_of(domain)
     for name, given in probes.items():
@@ -37,16 +36,17 @@ def check_probes(probes: Any, domain: Domain) -> Points:
 
 
 class ProbeRecorder:
-    """Those at some `points`, which go on from all `earlier` ones. All methods are collective."""
+    """Records at some `points`, and continues the `earlier` probes. All methods are collective."""
 
     def __init__(self, points: Points, earlier: Mapping[str, Probe]) -> None:
         self._points = {name: probe.point for name, probe in earlier.items()} | points
         self._earlier = earlier
-        for name in (name for name, probe in earlier.items() if probe.point != self._points[name]):
-            raise InputError(
-                f"probes[{name!r}] was at {earlier[name].point} in the run that goes on. Give the "
-                "new point another name."
-            )
+        for name, probe in earlier.items():
+            if probe.point != self._points[name]:
+                raise InputError(
+                    f"probes[{name!r}] was at {probe.point} in the run that goes on. Give the "
+                    "new point another name."
+                )
         self._times, self._values = array("d"), array("d")
         self._sampler: tuple[Domain, PointSampler] | None = None
 

@@ -13,7 +13,8 @@ from adaptreg.control.components import Row
 from adaptreg.control.time_history import TimeRow
 
 _LOGGER = logging.getLogger("adaptreg")
-# Unless it is asked to, a run shows nothing for this many seconds, and then a line now and then.
+# By default a run prints nothing for the first seconds. Its lines are then at least _PAUSE seconds
+# apart, and at least _PAUSE_SHARE of the elapsed time.
 _QUIET_SECONDS, _PAUSE, _PAUSE_SHARE = 3.0, 1.0, 0.05
 
 

@@ -20,12 +20,12 @@ from adaptreg.result import indicators_of
 
 # A new mesh aims at this share of the squared error that is allowed, and at less with each retry.
 _TARGET, _MAX_RETRIES = 0.6, 8
-# Initial values that contradict the boundary's leave an error that falls only like √h. A first step
-# that is still refining after so many retries gets this multiple of its share.
+# Initial values that are incompatible with the Dirichlet values leave an error that falls only like
+# √h. A first step that is still refining after so many retries gets this multiple of its share.
 _LAYER_RETRIES, _LAYER_ALLOWANCE = 3, 4.0
-# Refinement ends if twice the unknowns leave this share of that error, and pauses for some steps.
+# If doubling the unknowns leaves this share of the squared error, refinement pauses for some steps.
 _STAGNATION, _PAUSE = 0.95, 5
-# On fewer unknowns, the error may rise as a feature comes into view.
+# Up to this many unknowns that test is off, since the estimate may rise as a feature gets resolved.
 _FEW_DOFS = 300
 # A mesh is coarsened once the cells that it needs have fallen to this share.
 _COARSEN = 0.6
@@ -62,7 +62,7 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
         accumulated: The estimates up to there.
         squares: Their share on each of its cells.
         cells_needed: About how many cells the mesh needed when it was made.
-        is_capped: Whether a step has had to do with too coarse a mesh.
+        is_capped: Whether a step was accepted although its mesh was too coarse.
         pause: For how many more steps no finer mesh is tried, after that.
     """
 
@@ -102,7 +102,7 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
     def error_ratio(self, iterate: T, fraction: float) -> float:
         if self.budget is None:
             assert self._trial.step_error is not None
-            # The error of a run goes with the root of a step's.
+            # The error of a run is proportional to the square root of that of a step.
             target = 10 * (self._context.tolerance.rtol or 0.0) ** 2
             return self._trial.step_error(iterate, fraction) / target
         allowed = self._allowed(self.budget, iterate, self.accumulated.temporal)

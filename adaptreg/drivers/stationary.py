@@ -69,27 +69,33 @@ def solve[T: StationaryIterate](
         degree: The polynomial degree, or "auto" to have it chosen and raised on the way. That is
             usually much faster than 1.
         element: "lagrange", or "crouzeix-raviart" with the error measure of Ern and Vohralík.
-        tol: Stop when the bound is at most this.
+        tol: Stop when the bound is at most this absolute tolerance.
         rtol: Stop when the bound is at most this times the size of the solution, which is
             √(2∫φ(|∇u|)). For `ReactionDiffusion` it is a norm that ignores an offset, and the
             estimated root-mean-square error must also be at most this times the range of u.
-            Without either, 0.01.
+            If neither `tol` nor `rtol` is given, `rtol` is 0.01.
         quantities: By name, the numbers that are wanted: `Outflow`, `Mean`, `Integral`, `Value` or
             `Energy`. The run then refines for them, and `tol` and `rtol` apply to half the width of
             their intervals, in place of the bound.
         refine: "adaptive", "uniform", or None to stay on the mesh and stop when the
             discretization error dominates. With None there is no default tolerance.
-        max_dofs: Rather than solve for more unknowns, warn and return the best result so far.
+        max_dofs: The largest number of unknowns. If the tolerance needs more, the run warns and
+            returns its best result so far.
         linearization: "newton", "picard", for `Diffusion` "zarantonello", for `ReactionDiffusion`
             "jager-kacur", "l-scheme" or "m-scheme", or an object from `schemes`.
         linear_solver: "auto", "direct", "multigrid", or PETSc's options for a Krylov method, such
-            as `{"pc_type": "jacobi"}`. Iterations stop when their error is small beside the others,
-            unless the options hold a `ksp_rtol` or `ksp_atol`.
+            as `{"pc_type": "jacobi"}`. Iterations stop when the algebraic error is small compared
+            with the other components, unless the options hold a `ksp_rtol` or `ksp_atol`.
         precision: "auto", "double", or "mixed" for multigrid cycles in float32.
-        criteria: When the inner loops stop.
-        start: An earlier result of this problem's domain, to go on from its mesh, or a function.
-        callback: Gets each row of the history, on every rank.
+        criteria: The stopping criteria of the inner loops.
+        start: The initial guess: a function, or an earlier result on this problem's domain. The
+            run starts on its mesh.
+        callback: A function that is called with each row of the history, on every rank.
         progress: Whether to print a line for each solve. By default long runs in a terminal do.
+
+    Returns:
+        The solution with its flux and its error bound. Its `converged` says whether the tolerance
+        was met.
 
     Raises:
         InputError: If an argument or a datum cannot be used.
@@ -168,9 +174,12 @@ def estimate[T: StationaryIterate](
     certifies it comes from a solve of the problem on the same mesh, which is what this costs.
 
     Args:
-        problem: What `u` is to solve.
-        u: The function.
+        problem: The problem whose solution `u` approximates.
+        u: The function, on the problem's mesh or on one that a run has refined from it.
         quantities: As for `solve`. Another solve on that mesh encloses their exact values.
+
+    Returns:
+        The bound on the error of `u`, with its components and indicators.
 
     Note:
         Collective.

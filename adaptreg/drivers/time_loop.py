@@ -73,7 +73,7 @@ class TimeLoop[T: Iterate]:
         self._probes = ProbeRecorder(options.probes, {})
 
     def resume(self, start: Result, *, same_data: bool) -> None:
-        """Take the state of an earlier run, which has had the `same_data` or not."""
+        """Continue from an earlier run. `same_data` says whether its problem had the same data."""
         self._start, self._snapshots = start, {s.time: s for s in start.snapshots}
         self._probes = ProbeRecorder(self._options.probes, start.probes)
         if not start.time:
@@ -142,7 +142,7 @@ class TimeLoop[T: Iterate]:
         )
 
     def _flux(self, time: float) -> fem.Function:
-        """That of the step that has ended at this time, which may have been an earlier run's."""
+        """The flux of the step that has ended at this time, perhaps in an earlier run."""
         start = self._start
         return start.flux if start and start.time == time else self.adaptivity.current.flux()
 

@@ -40,7 +40,8 @@ _DEFAULT_CRITERIA = Criteria(gamma_reg=0.2, gamma_lin=0.3, epsilon=0.1, epsilon_
 _DEFAULT_RTOL, _ADAPTIVE_RTOL = 0.01, 0.05
 # The steps of the pilot run, which finds the size of the solution.
 _PILOT_STEPS, _PILOT_EVENTS = 10, 50
-# With adaptive meshes "auto" stops at this degree, and without at one that gains less than this.
+# With adaptive meshes, degree="auto" goes up to this degree. On a fixed mesh it goes up until a
+# degree reduces the error by less than this factor.
 _ADAPTIVE_DEGREE, _MIN_GAIN = 3, 1.6
 # The steps share this fraction of the squared tolerance.
 _SAFETY = 0.85
@@ -72,34 +73,39 @@ def evolve[T: Iterate](
 ) -> Result:
     """Advance a problem from time 0 to `t_end` by implicit steps.
 
-    Steps land exactly on `t_end`, on `times`, and wherever a datum jumps. A step that
-    fails is tried again with regularization, and then in parts. Ctrl-C returns the run so far.
+    Steps land exactly on `t_end`, on `times`, and wherever a datum jumps. A step that fails is
+    retried with regularization, and then in shorter steps. Ctrl-C returns the run so far.
 
     Args:
         problem: What to solve.
-        t_end: When to stop.
+        t_end: The final time.
         dt: The length of the steps. Without it they follow an estimate of their error.
-        times: When to keep a snapshot.
+        times: The times at which to keep a snapshot.
         probes: By name, points at which to record the solution and its flux after each step.
         certify: Whether the estimate is a guaranteed bound. By default it is for `Heat` only.
         degree: The polynomial degree, which is 1 for `Richards`. With "auto", short pilot runs
             choose it.
         time_degree: For `Heat`, 0, 1 or 2: the degree of the discontinuous Galerkin method in time.
             0 is backward Euler. The others are much faster at a tight tolerance.
-        tol: What the estimate may be. It counts only the parts that `dt` and `refine` leave free.
+        tol: The absolute tolerance of the estimate. It applies to the temporal part unless `dt` is
+            given, and to the spatial part if `refine` is.
         rtol: The same, relative to the size of the solution. By default 0.01, or 0.05 with
             `refine`. For `Richards` without `refine` and `tol` it is the share of the moved water
             that the steps aim to misplace at most.
         refine: "adaptive" for meshes that follow the estimate, or None to keep the mesh.
-        max_dofs: The most unknowns of such a mesh.
+        max_dofs: The largest number of unknowns of an adaptive mesh.
         linearization: "newton", "picard", "l-scheme", "m-scheme", or an object from `schemes`.
         linear_solver: As for `solve`. Iterations go on until they have converged.
         precision: As for `solve`.
-        criteria: When the inner loops stop.
+        criteria: The stopping criteria of the inner loops.
         start: An earlier result of `evolve`, to go on from its time. The data may have changed.
         checkpoint: A file to which the state is saved. If it exists, the run continues from it.
-        callback: Gets each row of the history once its step is decided, on every rank.
+        callback: A function that is called with each row of the history, on every rank, once the
+            row's step has been accepted or rejected.
         progress: Whether to print a line for each solve. By default long runs in a terminal do.
+
+    Returns:
+        The solution at `t_end`, with the snapshots, the probes and the estimate of the whole run.
 
     Raises:
         InputError: If an argument or a datum cannot be used.
@@ -223,17 +229,16 @@ def _first_budget[T: Iterate](
 
 
 def _choose_degree[T: Iterate](options: TransientOptions[T], earlier: object) -> int:
-    """That of an `earlier` run, or the least that leaves half of the tolerance to the steps."""
+    """The degree of an `earlier` run, or the least whose spatial error is half of the tolerance."""
     if isinstance(earlier, Result):
         return int(earlier.u.ufl_element().degree)
     context, cells, last = options.context, cells_of(options.problem.domain), np.inf
-    # Adaptive meshes take over from there.
     highest = _ADAPTIVE_DEGREE if options.refine else context.max_degree
     for degree in range(1, highest):
         if Lagrange.count_dofs(cells, degree + 1) > options.max_dofs:
             return degree
         pilot = _pilot(replace(options, context=replace(context, degree=degree, certify=True)))
-        # Steps of a given length have an error that is not worth going far below.
+        # With a fixed dt, a spatial error far below the temporal one gains nothing.
         of_steps = pilot.temporal**0.5 * (_PILOT_STEPS * (options.dt or 0.0) / context.t_end) ** (
             context.time_degree + 1
         )
@@ -245,7 +250,7 @@ def _choose_degree[T: Iterate](options: TransientOptions[T], earlier: object) ->
 
 
 def _solution_size[T: Iterate](options: TransientOptions[T]) -> float:
-    """The size of the solution. A mesh that is too coarse to show that still shows its error."""
+    """The size of the solution in a pilot run, or its spatial error if the mesh is too coarse."""
     pilot = _pilot(options)
     return max(pilot.norm, pilot.spatial**0.5)
 
@@ -261,7 +266,7 @@ def _pilot[T: Iterate](options: TransientOptions[T]) -> AccumulatedEstimate:
     )
     pilot = TimeLoop(options, options.discretize(), None)
     try:
-        # The run itself will meet the same trouble, and report it.
+        # The run itself will break down too, and report it.
         with suppress(Breakdown):
             list(pilot.steps())
     finally:
@@ -270,10 +275,9 @@ def _pilot[T: Iterate](options: TransientOptions[T]) -> AccumulatedEstimate:
 
 
 def _target[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
-    """The largest estimate that will do."""
+    """The largest acceptable estimate."""
     accumulated = loop.adaptivity.accumulated
-    relative = (tolerance.rtol or 0.0) * accumulated.norm
-    return max(tolerance.tol or 0.0, relative, 2 * accumulated.roundoff**0.5, 1e-150)
+    return max(tolerance.of(accumulated.norm), 2 * accumulated.roundoff**0.5, 1e-150)
 
 
 def _error_ratio[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
@@ -286,6 +290,7 @@ def _error_ratio[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
 
 
 def _shortfall[T: Iterate](loop: TimeLoop[T], ratio: float, options: TransientOptions[T]) -> str:
+    """Why the run is not converged, or ""."""
     if not loop.has_ended:
         return f"Interrupted at t = {loop.stepper.time:.6g}. Pass the result as start to go on."
     reason = "repeating the run has not helped."

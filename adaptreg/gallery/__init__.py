@@ -1,7 +1,11 @@
-"""Published problems. Each function returns a `Case`: the problem, and its exact solution."""
+"""Benchmark problems, most of them published.
 
+Each function returns a `Case` or a `TimeCase`, with the problem and any exact solution. `n` or
+`rings` sets the resolution of the mesh, and `comm` gives the ranks that share it.
+"""
+
+from adaptreg.gallery._cases import Case, TimeCase
 from adaptreg.gallery._diffusion import (
-    Case,
     bingham_pipe,
     cable,
     exponential,
@@ -20,7 +24,6 @@ from adaptreg.gallery._fields import capacitor, gouy_chapman, magnetized_cylinde
 from adaptreg.gallery._heat import iso_10211, nafems_t2, nafems_t3, nafems_t4
 from adaptreg.gallery._reaction import porous_medium_step, richards_step, semilinear
 from adaptreg.gallery._richards import (
-    TimeCase,
     celia,
     dripper,
     furrow,

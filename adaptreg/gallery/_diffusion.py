@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import cos, exp, pi
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,21 +13,13 @@ from dolfinx import fem, mesh
 from adaptreg import laws
 from adaptreg.common.errors import check_choice
 from adaptreg.gallery import _meshes
+from adaptreg.gallery._cases import WORLD, Case
 from adaptreg.materials.material_map import Laws
 from adaptreg.mesh.domain import Domain
 from adaptreg.problems.diffusion.problem import Diffusion
 
-_WORLD = MPI.COMM_WORLD
 
-
-class Case[P](NamedTuple):
-    """A `problem`, and its `exact` solution as a function of a UFL coordinate, or None."""
-
-    problem: P
-    exact: Callable[..., Any] | None = None
-
-
-def sine(n: int = 16, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def sine(n: int = 16, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """Poisson's equation on the unit square, with u = sin 2πx sin 2πy."""
 
     def exact(x: Any) -> Any:
@@ -39,7 +31,7 @@ def sine(n: int = 16, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
     )
 
 
-def unit_load(shape: str = "square", n: int = 4, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def unit_load(shape: str = "square", n: int = 4, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """−Δu = 1 with u = 0 on the boundary of a "square", "cube", "l-shape", "disc" or "ball".
 
     ‖∇u‖² is 0.0351442537, 0.0201685001, 0.2140758027, π/8 and 4π/45.
@@ -55,7 +47,7 @@ def unit_load(shape: str = "square", n: int = 4, *, comm: MPI.Comm = _WORLD) -> 
     return Case(Diffusion(builders[shape](), laws.Linear(), source=1, dirichlet=0))
 
 
-def kellogg(n: int = 2, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def kellogg(n: int = 2, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """Kellogg's (1975) checkerboard on (−1, 1)², where u behaves like r^0.1."""
     gamma, rho, sigma = 0.1, pi / 4, -14.92256510455152
     quadrants = (
@@ -74,15 +66,17 @@ def kellogg(n: int = 2, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
         return ufl.dot(x, x) ** (gamma / 2) * shape
 
     domain = Domain(
-        _meshes.grid(comm, n, lambda x: np.isfinite(x[0])),
+        _meshes.grid(comm, n),
         regions={"odd": lambda x: x[0] * x[1] > 0, "even": lambda x: x[0] * x[1] < 0},
     )
     law = {"odd": laws.Linear(161.4476387975881), "even": laws.Linear()}
     return Case(Diffusion(domain, law, dirichlet=exact), exact)
 
 
-def skyscraper(n: int = 18, contrast: float = 1e7, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
-    """Stiff blocks on a 9 × 9 board, with f = 1 and u = √x around it (Rappaport 2024, §5.2).
+def skyscraper(n: int = 18, contrast: float = 1e7, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
+    """Blocks of high conductivity on a 9 × 9 board (Rappaport 2024, §5.2).
+
+    The source is 1, and u = √x on the boundary.
 
     A cell has the conductivity of its midpoint, so the blocks are exact if 9 divides `n`.
     """
@@ -97,7 +91,7 @@ def skyscraper(n: int = 18, contrast: float = 1e7, *, comm: MPI.Comm = _WORLD) -
     return Case(Diffusion(square, law, source=1, dirichlet=lambda x: ufl.sqrt(abs(x[0]))))
 
 
-def kink_square(n: int = 64, slope: float = 1e4, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def kink_square(n: int = 64, slope: float = 1e4, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """`Kink(1, slope)` with u = 10x(x − 1)y(y − 1) (Rappaport 2024, §1.10.1)."""
 
     def secant(s: Any) -> Any:
@@ -108,7 +102,7 @@ def kink_square(n: int = 64, slope: float = 1e4, *, comm: MPI.Comm = _WORLD) -> 
     )
 
 
-def kink_l_shape(n: int = 4, slope: float = 1e4, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def kink_l_shape(n: int = 4, slope: float = 1e4, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """`Kink(0.75, slope)` with the boundary values r^⅔ sin ⅔θ (Rappaport 2024, §1.10.2)."""
     return Case(Diffusion(_meshes.l_shape(comm, n), laws.Kink(0.75, slope), dirichlet=_corner))
 
@@ -119,7 +113,7 @@ def cable(
     slope: float = 100.0,
     source: float = 50.0,
     curved: bool = False,
-    comm: MPI.Comm = _WORLD,
+    comm: MPI.Comm = WORLD,
 ) -> Case[Diffusion]:
     """A heated wire of radius 2, in an insulation of radius 3 whose law has a kink.
 
@@ -141,14 +135,12 @@ def cable(
     return Case(Diffusion(domain, law, source={"wire": source}, dirichlet={"convection": 0.0}))
 
 
-def stiff_cable(rings: int = 6, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def stiff_cable(rings: int = 6, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """The `cable`, loaded just past a kink so steep that it acts as a constraint."""
     return cable(rings, slope=1e4, source=4.0, comm=comm)
 
 
-def mean_curvature(
-    n: int = 8, contrast: float = 1e3, *, comm: MPI.Comm = _WORLD
-) -> Case[Diffusion]:
+def mean_curvature(n: int = 8, contrast: float = 1e3, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """`MeanCurvature(1, contrast)` with u = 10x(x − 1)y(y − 1) (Rappaport 2024, §2.6.1)."""
 
     def secant(s: Any) -> Any:
@@ -159,7 +151,7 @@ def mean_curvature(
 
 
 def exponential(
-    n: int = 8, contrast: float = 1e3, shape: str = "square", *, comm: MPI.Comm = _WORLD
+    n: int = 8, contrast: float = 1e3, shape: str = "square", *, comm: MPI.Comm = WORLD
 ) -> Case[Diffusion]:
     """`Exponential(1, contrast)` on the "square" or the "l-shape" (Rappaport 2024, §2.6)."""
     check_choice("shape", shape, ("square", "l-shape"))
@@ -173,7 +165,7 @@ def exponential(
     return _manufactured(_meshes.l_shape(comm, n), law, secant, _corner, _corner)
 
 
-def p_laplacian_square(n: int = 4, p: float = 10.0, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def p_laplacian_square(n: int = 4, p: float = 10.0, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """`Power(p)` with f = 2 and a radial solution (Ern and Vohralík 2013, §7.1)."""
     q = p / (p - 1)
 
@@ -184,7 +176,7 @@ def p_laplacian_square(n: int = 4, p: float = 10.0, *, comm: MPI.Comm = _WORLD) 
     return Case(Diffusion(square, laws.Power(p), source=2, dirichlet=exact), exact)
 
 
-def p_laplacian_l_shape(n: int = 2, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def p_laplacian_l_shape(n: int = 2, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """`Power(4)` with u = r^⅞ sin ⅞θ (Ern and Vohralík 2013, §7.2)."""
 
     def exact(x: Any) -> Any:
@@ -194,7 +186,7 @@ def p_laplacian_l_shape(n: int = 2, *, comm: MPI.Comm = _WORLD) -> Case[Diffusio
 
 
 def bingham_pipe(
-    rings: int = 8, yield_stress: float = 0.2, *, curved: bool = False, comm: MPI.Comm = _WORLD
+    rings: int = 8, yield_stress: float = 0.2, *, curved: bool = False, comm: MPI.Comm = WORLD
 ) -> Case[Diffusion]:
     """Flow along a pipe of radius 1, with a rigid core of radius 2 × `yield_stress`.
 

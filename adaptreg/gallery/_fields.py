@@ -1,4 +1,4 @@
-"""Electric and magnetic fields with closed forms. Their circles are polygons of 6 sides a ring."""
+"""Electric and magnetic fields with closed forms. Circles are polygons with 6 sides per ring."""
 
 from math import log, tanh
 from typing import Any
@@ -10,16 +10,14 @@ import ufl
 from dolfinx import mesh
 
 from adaptreg.gallery import _meshes
-from adaptreg.gallery._diffusion import Case
+from adaptreg.gallery._cases import WORLD, Case
 from adaptreg.laws import Linear
 from adaptreg.mesh.domain import Domain
 from adaptreg.problems.diffusion.problem import Diffusion
 from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
 
-_WORLD = MPI.COMM_WORLD
 
-
-def capacitor(rings: int = 16, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def capacitor(rings: int = 16, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """A coaxial capacitor: u = 1 on the "core" of radius 1, and 0 on the "shield" of radius 2.
 
     Its capacitance is 2π/ln 2. `rings` is the number of layers of cells in the core.
@@ -32,7 +30,7 @@ def capacitor(rings: int = 16, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
     return Case(Diffusion(_coaxial(rings, comm), Linear(), dirichlet=electrodes), exact)
 
 
-def magnetized_cylinder(rings: int = 16, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def magnetized_cylinder(rings: int = 16, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """The scalar potential of a "core" of radius 1 with the magnetization M = (1, 0).
 
     The field H = −∇u is −M/2 inside, and that of a dipole outside. `rings` is as for `capacitor`.
@@ -46,7 +44,7 @@ def magnetized_cylinder(rings: int = 16, *, comm: MPI.Comm = _WORLD) -> Case[Dif
 
 
 def gouy_chapman(
-    voltage: float = 4.0, n: int = 16, *, comm: MPI.Comm = _WORLD
+    voltage: float = 4.0, n: int = 16, *, comm: MPI.Comm = WORLD
 ) -> Case[ReactionDiffusion]:
     """The double layer u″ = sinh u at an electrode with this `voltage`, over 20 Debye lengths."""
 

@@ -11,30 +11,33 @@ from dolfinx import mesh
 
 from adaptreg.fem.robin_conditions import Convection, Radiation
 from adaptreg.gallery import _meshes
-from adaptreg.gallery._diffusion import Case
-from adaptreg.gallery._richards import TimeCase
+from adaptreg.gallery._cases import WORLD, Case, TimeCase
 from adaptreg.laws import Linear
 from adaptreg.mesh.domain import Domain
 from adaptreg.problems.diffusion.problem import Diffusion
 from adaptreg.problems.heat.problem import Heat
 
-_WORLD = MPI.COMM_WORLD
 
+def nafems_t2(n: int = 4, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
+    """NAFEMS T2: a rod is held at 1000 K on the "left", and radiates on the "right".
 
-def nafems_t2(n: int = 4, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
-    """NAFEMS T2: a rod at 1000 K on the "left" radiates on the "right", which has 927.0076 K."""
+    The temperature on the right is 927.0076 K.
+    """
     radiation = {"right": Radiation(0.98 * 5.67e-8, ambient=300)}
     return Case(Diffusion(_rod(n, comm), Linear(55.6), dirichlet={"left": 1000}, robin=radiation))
 
 
-def nafems_t3(n: int = 20, *, comm: MPI.Comm = _WORLD) -> TimeCase[Heat]:
-    """NAFEMS T3: a rod with a sine on the "right". At x = 0.08 and t = 32 it has 36.6031 °C."""
+def nafems_t3(n: int = 20, *, comm: MPI.Comm = WORLD) -> TimeCase[Heat]:
+    """NAFEMS T3: a rod whose temperature on the "right" is a sine in time.
+
+    The temperature at x = 0.08 and t = 32 is 36.6031 °C.
+    """
     ends = {"left": 0, "right": lambda x, t: 100 * ufl.sin(pi * t / 40)}
     problem = Heat(_rod(n, comm), initial=0, diffusivity=35, capacity=440.5 * 7200, dirichlet=ends)
     return TimeCase(problem, t_end=32.0, dt=1.0)
 
 
-def nafems_t4(n: int = 1, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def nafems_t4(n: int = 1, *, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """NAFEMS T4: a plate at 100 °C at the "bottom", "cooled" on the right and on the top.
 
     At (0.6, 0.2) it has 18.253757 °C. Its mean is 33.227363 °C, and it loses 10287.949 W/m.
@@ -50,7 +53,7 @@ def nafems_t4(n: int = 1, *, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
     return Case(Diffusion(domain, Linear(52), dirichlet={"bottom": 100}, robin=cooling))
 
 
-def iso_10211(*, comm: MPI.Comm = _WORLD) -> Case[Diffusion]:
+def iso_10211(*, comm: MPI.Comm = WORLD) -> Case[Diffusion]:
     """Case 2 of ISO 10211: a roof with an aluminium bridge loses 9.491448 W/m through its "top"."""
     xs = [0, 1.5, 4, 9, 15, 21, 30, *np.linspace(42, 500, 34)]
     ys = [0, 1.5, 5, 12, 24, 31, 35, 36.5, 41.5, 47.5]

@@ -24,7 +24,13 @@ def triangulation(comm: MPI.Comm, points: np.ndarray, triangles: np.ndarray) -> 
     return mesh.create_mesh(comm, cells[keep], ufl.Mesh(element), points[used][keep])
 
 
-def grid(comm: MPI.Comm, n: int, keep: Callable[[np.ndarray], np.ndarray]) -> mesh.Mesh:
+def _everywhere(x: np.ndarray) -> np.ndarray:
+    return np.isfinite(x[0])
+
+
+def grid(
+    comm: MPI.Comm, n: int, keep: Callable[[np.ndarray], np.ndarray] = _everywhere
+) -> mesh.Mesh:
     """The triangles of a 2n × 2n grid on (−1, 1)² whose midpoints (2, cells) pass `keep`."""
     ticks = np.arange(-n, n + 1) / n
     return rectilinear(comm, ticks, ticks, keep)
@@ -34,9 +40,9 @@ def rectilinear(
     comm: MPI.Comm,
     xs: np.ndarray,
     ys: np.ndarray,
-    keep: Callable[[np.ndarray], np.ndarray] = lambda x: np.isfinite(x[0]),
+    keep: Callable[[np.ndarray], np.ndarray] = _everywhere,
 ) -> mesh.Mesh:
-    """Likewise for the grid with these lines."""
+    """The triangles of the grid with the lines `xs` and `ys` whose midpoints pass `keep`."""
     points, row = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2), len(xs)
     corners = np.arange(len(points)).reshape(-1, row)[:-1, :-1].reshape(-1, 1, 1)
     triangles = (corners + np.array([[0, 1, row + 1], [0, row + 1, row]])).reshape(-1, 3)
@@ -61,10 +67,8 @@ def ball(comm: MPI.Comm, n: int) -> mesh.Mesh:
     ticks = np.rint(n * octant.x[geometry_dofmap(octant)] * signs[:, None, None]).astype(int)
     ticks, cells = np.unique(ticks.reshape(-1, 3), axis=0, return_inverse=True)
     lengths = np.linalg.norm(ticks, axis=1, keepdims=True).clip(1)
-    points, keep = (
-        ticks / lengths * np.abs(ticks).max(axis=1, keepdims=True) / n,
-        slice(None if comm.rank == 0 else 0),
-    )
+    points = ticks / lengths * np.abs(ticks).max(axis=1, keepdims=True) / n
+    keep = slice(None if comm.rank == 0 else 0)
     return build_mesh(comm, points[keep], cells.reshape(-1, 4)[keep])
 
 

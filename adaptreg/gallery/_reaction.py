@@ -9,13 +9,11 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
 
-from adaptreg.gallery._diffusion import Case
+from adaptreg.gallery._cases import WORLD, Case
 from adaptreg.problems.reaction_diffusion.problem import ReactionDiffusion
 
-_WORLD = MPI.COMM_WORLD
 
-
-def semilinear(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD) -> Case[ReactionDiffusion]:
+def semilinear(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = WORLD) -> Case[ReactionDiffusion]:
     """u + u³ − τΔu = f on the unit square, with u = sin πx sin πy."""
     square = mesh.create_unit_square(comm, n, n)
     step = fem.Constant(square, float(tau))
@@ -23,7 +21,7 @@ def semilinear(tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD) -> Case
 
 
 def porous_medium_step(
-    tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD
+    tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = WORLD
 ) -> Case[ReactionDiffusion]:
     """A step of length τ of ∂ₜu = Δu² + u(1 − u), which ends at u = 0.1 + sin πx sin πy."""
     square = mesh.create_unit_square(comm, n, n)
@@ -38,7 +36,7 @@ def porous_medium_step(
 
 
 def richards_step(
-    tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = _WORLD
+    tau: float = 1.0, n: int = 8, *, comm: MPI.Comm = WORLD
 ) -> Case[ReactionDiffusion]:
     """A step of length τ in an anisotropic van Genuchten soil, which ends at u = sin πx sin πy."""
     square = mesh.create_unit_square(comm, n, n)

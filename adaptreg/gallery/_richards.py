@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import cos, pi, sinh, sqrt
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,26 +14,13 @@ from scipy.special import exp1
 from adaptreg import soils
 from adaptreg.common.errors import check_choice
 from adaptreg.gallery import _meshes
+from adaptreg.gallery._cases import WORLD, TimeCase
 from adaptreg.mesh.domain import Domain
 from adaptreg.problems.richards.problem import Richards
 from adaptreg.soils._soil import Soil
 
-_WORLD = MPI.COMM_WORLD
 
-
-class TimeCase[P](NamedTuple):
-    """A `problem` in time, and how it is run: `evolve(case.problem, case.t_end, dt=case.dt)`.
-
-    `exact` is its solution as a function of a UFL coordinate and a time, or None.
-    """
-
-    problem: P
-    t_end: float
-    dt: float | None = None
-    exact: Callable[..., Any] | None = None
-
-
-def strictly_unsaturated(n: int = 40, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def strictly_unsaturated(n: int = 40, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """One long step from a head that jumps (Rappaport 2024, §3.6.1)."""
     domain = Domain(
         mesh.create_unit_square(comm, n, n),
@@ -51,7 +38,7 @@ def strictly_unsaturated(n: int = 40, *, comm: MPI.Comm = _WORLD) -> TimeCase[Ri
 
 
 def injection(
-    n: int = 50, *, initial: float = -1.0, up: float = 1.0, comm: MPI.Comm = _WORLD
+    n: int = 50, *, initial: float = -1.0, up: float = 1.0, comm: MPI.Comm = WORLD
 ) -> TimeCase[Richards]:
     """Water under a head of 1 fills a Brooks–Corey soil (Rappaport 2024, §3.6.2).
 
@@ -64,7 +51,7 @@ def injection(
     return TimeCase(problem, 1.0, 0.0282)
 
 
-def layered(n: int = 50, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def layered(n: int = 50, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """Flow along x into a tighter, rotated layer. The layout follows Rappaport (2024), §3.6.3."""
     problem = _two_layers(
         mesh.create_unit_square(comm, n, n),
@@ -75,7 +62,7 @@ def layered(n: int = 50, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
     return TimeCase(problem, 1.0, 0.0202)
 
 
-def heterogeneous(level: int = 1, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def heterogeneous(level: int = 1, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """The soil and the steps of Mitra and Vohralík's realistic case, at the `level` 1, 2 or 4.
 
     The head is their pressure less 2. The layers are those of `layered`, and the heads are ours.
@@ -91,7 +78,7 @@ def heterogeneous(level: int = 1, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richar
     return TimeCase(problem, 1.0, 0.04 / level)
 
 
-def saturating(n: int = 32, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def saturating(n: int = 32, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """A manufactured solution in a column of Gardner soil, whose middle saturates at t = 4/9."""
 
     def potential(z: Any, t: Any) -> Any:
@@ -114,7 +101,7 @@ def saturating(n: int = 32, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
     )
 
 
-def furrow(n: int = 8, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def furrow(n: int = 8, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """A furrow wets dry sand behind a sharp front, in m and days. The case is our own."""
     domain = Domain(
         mesh.create_unit_square(comm, n, n),
@@ -123,7 +110,7 @@ def furrow(n: int = 8, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
     return TimeCase(Richards(domain, soils.usda("sand", "m"), initial=-1, rain={"furrow": 2}), 0.06)
 
 
-def trench(soil: str = "silt loam", n: int = 20, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def trench(soil: str = "silt loam", n: int = 20, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """A trench recharges an aquifer through "silt loam" or "clay" (List and Radu 2016).
 
     The mesh has n squares to a unit of length.
@@ -146,7 +133,7 @@ def trench(soil: str = "silt loam", n: int = 20, *, comm: MPI.Comm = _WORLD) -> 
     return TimeCase(problem, 3 * filling, filling / 3)
 
 
-def celia(soil: str = "new mexico", n: int = 200, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def celia(soil: str = "new mexico", n: int = 200, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """The "new mexico" or "haverkamp" column of Celia et al. (1990), in cm and s."""
     cases = {
         "new mexico": (
@@ -170,7 +157,7 @@ def celia(soil: str = "new mexico", n: int = 200, *, comm: MPI.Comm = _WORLD) ->
     return TimeCase(Richards(_column(comm, height, n), curves, initial=dry, dirichlet=heads), t_end)
 
 
-def miller(soil: str = "sand", n: int = 400, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def miller(soil: str = "sand", n: int = 400, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """Ponding on "sand", "loam" or "clay loam" (Miller et al. 1998), in m and days."""
     cases = {
         "sand": (soils.VanGenuchten(0.093, 0.301, 5.47, 4.264, 5.04), 10, 0.18),
@@ -183,7 +170,7 @@ def miller(soil: str = "sand", n: int = 400, *, comm: MPI.Comm = _WORLD) -> Time
     return TimeCase(Richards(column, curves, initial=_hydrostatic(0, 0), dirichlet=heads), t_end)
 
 
-def tracy(n: int = 16, dim: int = 2, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def tracy(n: int = 16, dim: int = 2, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """Tracy's (2006) exact infiltration into a square or cube of Gardner soil, in m and days.
 
     The series in `exact` is good to round-off from a fifth of `t_end` on.
@@ -212,7 +199,7 @@ def tracy(n: int = 16, dim: int = 2, *, comm: MPI.Comm = _WORLD) -> TimeCase[Ric
     return TimeCase(Richards(domain, soil, initial=dry, dirichlet=heads), 0.05, None, exact)
 
 
-def dripper(n: int = 30, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def dripper(n: int = 30, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """A litre an hour drips onto Gardner soil, as a body of revolution, in m and h.
 
     By `t_end` the head is steady. `exact` is that of a point source on a half-space (Warrick 1974),
@@ -247,7 +234,7 @@ def dripper(n: int = 30, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
     )
 
 
-def vauclin(n: int = 20, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def vauclin(n: int = 20, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """The recharge experiment of Vauclin et al. (1979), in cm and h, with n squares to a metre."""
     domain = Domain(
         _box(comm, (300, 200), (3 * n, 2 * n)),
@@ -263,7 +250,7 @@ def vauclin(n: int = 20, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
     )
 
 
-def perched_water(n: int = 10, *, comm: MPI.Comm = _WORLD) -> TimeCase[Richards]:
+def perched_water(n: int = 10, *, comm: MPI.Comm = WORLD) -> TimeCase[Richards]:
     """Water perches on very dry clay loam (Kirkland et al. 1992), in m and s.
 
     The mesh has n squares to a metre.

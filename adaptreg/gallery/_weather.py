@@ -7,16 +7,14 @@ from mpi4py import MPI
 import numpy as np
 
 from adaptreg import soils
-from adaptreg.gallery._richards import TimeCase
+from adaptreg.gallery._cases import WORLD, TimeCase
 from adaptreg.mesh.box import box
 from adaptreg.problems.richards.problem import Richards
 from adaptreg.problems.richards.roots import Roots
 
-_WORLD = MPI.COMM_WORLD
-
 
 def de_bilt(
-    rain: Any, evaporation: Any, n: int = 200, *, comm: MPI.Comm = _WORLD
+    rain: Any, evaporation: Any, n: int = 200, *, comm: MPI.Comm = WORLD
 ) -> TimeCase[Richards]:
     """Two metres of bare sand in two layers, over free drainage, in cm and days.
 
@@ -41,7 +39,7 @@ def de_bilt(
 
 
 def chojnice(
-    rain: Any, evaporation: Any, transpiration: Any, n: int = 1000, *, comm: MPI.Comm = _WORLD
+    rain: Any, evaporation: Any, transpiration: Any, n: int = 1000, *, comm: MPI.Comm = WORLD
 ) -> TimeCase[Richards]:
     """Six metres of sandy loam with roots, over a water table, in m and days.
 

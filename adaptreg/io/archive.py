@@ -32,7 +32,9 @@ _INDEX = "index.json"
 def save(result: Result, path: str | PathLike[str]) -> None:
     """Write all of a result to one file, which later releases and any number of ranks can `load`.
 
-    A file that is there already is replaced only once the new one is complete.
+    Args:
+        result: The result of `solve` or `evolve`.
+        path: The file. An existing one is replaced only once the new one is complete.
 
     Note:
         Collective. Rank 0 writes the file.
@@ -46,6 +48,10 @@ def save(result: Result, path: str | PathLike[str]) -> None:
 
 def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Read a result that `save` has written. The file holds only data, and runs no code.
+
+    Args:
+        path: The file.
+        comm: The ranks over which the result is distributed.
 
     Raises:
         InputError: If the file is of another kind, damaged, or of a newer format.
@@ -68,7 +74,7 @@ def write(path: str | PathLike[str], values: Mapping[str, Any], comm: MPI.Comm) 
             if comm.rank == 0:
                 _write(path, json.dumps({"format": FORMAT} | index), members)
         finally:
-            # All ranks pass all pieces, also after a write has failed.
+            # The gathers are collective, so all ranks finish them even if the write has failed.
             deque(chain(*members.values()), maxlen=0)
 
 
@@ -81,19 +87,19 @@ def read(
     mesh refined from it comes back as if a solve had just refined it. Any other mesh is an error
     about the argument of this `name`.
     """
-    bundle = read_bundle(path, comm)
+    bundle = _read_bundle(path, comm)
     try:
         return dict(deserialize(bundle, comm, onto, name))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
-        raise damaged(path, error) from error
+        raise _damaged(path, error) from error
 
 
 def onto_domain[T](value: T, domain: Domain, name: str, *, loaded: bool = False) -> T:
-    """A loaded `Result` or `Function`, as `read` gives it `onto` a domain. Collective.
+    """Move a loaded `Result` or `Function` onto a `domain`, as `read` does with `onto`. Collective.
 
-    Anything else is returned as it is, unless it is to be treated as if it were `loaded`.
+    Anything else is returned as it is. With `loaded`, a value on any other mesh counts as loaded.
     """
     u = value.u if isinstance(value, Result) else value
     if not isinstance(u, fem.Function):
@@ -108,7 +114,7 @@ def onto_domain[T](value: T, domain: Domain, name: str, *, loaded: bool = False)
     return deserialize(serialize(value, comm), comm, domain, name)
 
 
-def read_bundle(path: Any, comm: MPI.Comm) -> Bundle:
+def _read_bundle(path: Any, comm: MPI.Comm) -> Bundle:
     """The contents of a file, with their checksums verified. Collective."""
     bundle = Bundle({}, {})
     with collective_errors(comm):
@@ -117,8 +123,8 @@ def read_bundle(path: Any, comm: MPI.Comm) -> Bundle:
     return Bundle(comm.bcast(bundle.index), bundle.arrays)
 
 
-def damaged(path: Any, error: Exception) -> InputError:
-    """The error for a file of ours that cannot be made sense of."""
+def _damaged(path: Any, error: Exception) -> InputError:
+    """The error for a file that `save` has written but that cannot be decoded."""
     return InputError(
         f"path: {str(path)!r} is truncated or damaged ({type(error).__name__}: {error}). "
         "Copy or save it again."
@@ -174,4 +180,4 @@ def _read(path: Any) -> Bundle:
     except PermissionError as error:
         raise InputError(f"path: cannot read {name} ({error}).") from error
     except Exception as error:
-        raise damaged(path, error) from error
+        raise _damaged(path, error) from error

@@ -17,7 +17,7 @@ _ROUND_OFF = 4 * np.finfo(float).eps
 
 @dataclass(frozen=True)
 class CheckedMesh:
-    """A mesh. Cells have all their nodes, and parts the corners of their cells or facets."""
+    """A simplicial mesh. `cells` lists all nodes of each cell, and the parts list only corners."""
 
     points: np.ndarray
     cells: np.ndarray

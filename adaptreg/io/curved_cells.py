@@ -72,7 +72,7 @@ def lagrange_cells(
 
 
 def _shifts(points: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes less their places in the straight cell, and how much of that is round-off."""
+    """The offsets of the nodes from the straight cell, and each cell's round-off in them."""
     assert block.layout is not None
     x = points[block.nodes]
     reach = np.abs(x).max(axis=(1, 2))

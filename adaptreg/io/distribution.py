@@ -31,11 +31,11 @@ class MeshGather:
         self.order = FileOrder(self.comm, made)
 
     def rows(self, rows: np.ndarray) -> DistributedArray:
-        """A row for each of all cells, from one for each cell of this rank."""
+        """The array over all cells, from `rows` with one for each cell of this rank."""
         return DistributedArray(self.order, rows[: self.count])
 
-    def members(self, members: np.ndarray, width: int = 1) -> DistributedArray:
-        """The numbers of some cells, or of sides of which each cell has `width`."""
+    def members(self, members: np.ndarray, width: int) -> DistributedArray:
+        """The file's numbers for some cells, with `width` 1, or for sides, with `width` dim + 1."""
         cells, sides = np.divmod(np.unique(members).astype(np.int64), width)
         numbers = self.order.places[cells] * width + sides
         return DistributedArray(FileOrder(self.comm, numbers), numbers).narrowed()
@@ -67,7 +67,7 @@ def describe_element(space: fem.FunctionSpace) -> dict[str, Any]:
 
 
 def orientations(mesh: Mesh) -> np.ndarray:
-    """How the edges and faces of each cell are turned, which the partition decides. Collective."""
+    """The cell permutation info of DOLFINx, which depends on the partition. Collective."""
     mesh.topology.create_entity_permutations()
     return np.array(mesh.topology.get_cell_permutation_info())
 
@@ -76,7 +76,7 @@ class SpaceGather:
     """Numbers the dofs of a space as they first appear in the cells. Collective.
 
     Attributes:
-        cell_dofs: Those of each cell.
+        cell_dofs: These numbers for each cell.
     """
 
     def __init__(self, space: fem.FunctionSpace, cells: MeshGather) -> None:
@@ -99,7 +99,7 @@ class SpaceScatter:
     """Makes the functions of a space from rank 0's arrays. Collective.
 
     Args:
-        cell_dofs: Their stored numbers for each owned and ghost cell.
+        cell_dofs: The stored numbers of the dofs of each owned and ghost cell.
         stored: The `orientations` that these cells had, if the values depend on them.
     """
 

@@ -37,7 +37,7 @@ def contact_warnings(points: np.ndarray, outer: np.ndarray, *, glued: bool) -> l
 
     Args:
         points: The mesh's points.
-        outer: For each facet that has one cell, its corners and then the cell's last one.
+        outer: For each facet that has one cell, its corners and then the opposite corner.
         glued: Whether coincident nodes have been merged.
     """
     facets = outer[:, :-1]

@@ -18,12 +18,16 @@ from adaptreg.result import Probe, Result
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PackedResult:
-    """What `pack` makes of a `Result`. It prints as that does, and can be pickled on rank 0.
+    """A copy of a `Result` without its mesh, which `pack` makes.
+
+    It prints like the result, and can be pickled on rank 0. `converged`, `time`, `history`,
+    `quantities`, `balance` and `probes` are those of the result.
 
     Attributes:
-        bound: That of the estimate, and whether it is `guaranteed`.
-        points: (n, dim), the nodes of the solution. Only rank 0 has any rows.
-        u: (n,), its values there.
+        bound: The bound of the result's estimate.
+        guaranteed: Whether that bound is guaranteed.
+        points: The nodes of the solution, with the shape (n, dim). Only rank 0 has any rows.
+        u: The values of the solution at these nodes, with the shape (n,).
     """
 
     bound: float

@@ -33,10 +33,10 @@ def sent_to(comm: MPI.Comm, ranks: np.ndarray, rows: np.ndarray) -> list[np.ndar
 
 
 class FileOrder:
-    """The rows of all ranks in the order of their `keys`, which no rank has whole. Collective.
+    """A distributed sort of the rows of all ranks by their `keys`. Collective.
 
     Attributes:
-        places: Where each row of this rank comes, from 0.
+        places: The position of each row of this rank in that order, from 0.
         local_order: This rank's rows, by their places.
         count: How many rows there are in all.
     """
@@ -46,10 +46,12 @@ class FileOrder:
         span = max(comm.allgather(int(keys.max(initial=0)))) // comm.size + 1
         sorters = keys.astype(np.int64) // span
         received = sent_to(comm, sorters, keys)
-        counts, ranked = comm.allgather(sum(map(len, received))), _ranked(np.concatenate(received))
+        counts = comm.allgather(sum(map(len, received)))
+        positions = _sorted_positions(np.concatenate(received))
         askers = np.repeat(np.arange(comm.size), list(map(len, received)))
-        answers = np.concatenate(sent_to(comm, askers, ranked + sum(counts[: comm.rank])))
-        self.comm, self.count, self.places = comm, sum(counts), answers[_ranked(sorters)]
+        answers = np.concatenate(sent_to(comm, askers, positions + sum(counts[: comm.rank])))
+        self.comm, self.count = comm, sum(counts)
+        self.places = answers[_sorted_positions(sorters)]
         self.local_order = np.argsort(self.places)
 
 
@@ -103,7 +105,7 @@ class RowScatter:
         return self._comm.scatter(on_root(self._comm, lambda: [whole[rows] for rows in requests]))
 
 
-def _ranked(keys: np.ndarray) -> np.ndarray:
+def _sorted_positions(keys: np.ndarray) -> np.ndarray:
     """The place of each key among them all, when they are sorted."""
     places = np.empty(len(keys), dtype=np.int64)
     places[np.argsort(keys, kind="stable")] = np.arange(len(keys))

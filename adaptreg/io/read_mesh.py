@@ -57,6 +57,9 @@ def read_mesh(
             file has axisymmetric elements.
         glue: Whether to merge nodes that coincide, which joins blocks that were meshed apart.
 
+    Returns:
+        The distributed mesh, with its regions and boundaries.
+
     Raises:
         InputError: If the file is damaged, has hanging nodes or a cell without volume, is a
             surface in space, or claims more than 100 million nodes or cells.

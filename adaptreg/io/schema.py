@@ -1,4 +1,4 @@
-"""Version 1 of the saved format: the records that a file may hold, and the keys of a checkpoint.
+"""The saved format: the records that a file may hold, and the keys of a checkpoint.
 
 Files that users have saved depend on every key and every order here, so none may change. A new
 field needs a default. docs/files.md describes the format.

@@ -47,11 +47,16 @@ def serialize(value: Any, comm: MPI.Comm) -> Bundle:
 
 
 def encode(value: Any, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, StoredArray]]:
-    """The same index, and the arrays where they are. Collective."""
+    """Like `serialize`, but the arrays stay distributed. Collective."""
     serializer = _Serializer(comm)
     content = serializer.encode(value)
     index = {"version": serializer.version, "content": content, **serializer.tables}
     return index, serializer.arrays
+
+
+def _members_per_cell(mesh: Mesh) -> dict[str, int]:
+    """For each kind of part by its saved key: a region lists cells, and a boundary their sides."""
+    return {"regions": 1, "boundaries": mesh.topology.dim + 1}
 
 
 class _Serializer:
@@ -104,7 +109,7 @@ class _Serializer:
         return name
 
     def _add(self, key: Any, table: str, entry: dict[str, Any], kept: Any) -> None:
-        """List an entry. What is `kept` must keep the ids in the `key` from being reused."""
+        """Append an entry to a table. `kept` holds the object, so that its id is not reused."""
         self._known[key] = len(self.tables[table]), kept
         self.tables[table].append(entry)
 
@@ -122,7 +127,7 @@ class _Serializer:
     def _domain(self, domain: Domain) -> int:
         if id(domain) not in self._known:
             mesh, cells = self._mesh(domain.mesh)
-            widths = {"regions": 1, "boundaries": domain.mesh.topology.dim + 1}
+            widths = _members_per_cell(domain.mesh)
             entry: dict[str, Any] = {
                 kind: [[part, self._array(cells.members(parts[part], width))] for part in parts]
                 for (kind, width), parts in zip(widths.items(), parts_of(domain), strict=True)
@@ -160,7 +165,7 @@ class _Serializer:
 def deserialize(bundle: Bundle, comm: MPI.Comm, onto: Domain | None = None, name: str = "") -> Any:
     """The value in a bundle. Collective.
 
-    With `onto`, each mesh must be that domain's or refined from it, and is shared out like it. If
+    With `onto`, each mesh must be that domain's or refined from it, and is partitioned like it. If
     one is not, the error calls the value by this `name`.
     """
     deserializer = _Deserializer(bundle, comm, onto, name)
@@ -221,9 +226,8 @@ class _Deserializer:
         def checked() -> tuple[np.ndarray, np.ndarray]:
             points, cells = self._arrays[entry["points"]], self._arrays[entry["cells"]]
             dim, width = points.shape[1], cells.shape[1]
-            if width != mode_count(dim, degree_of(dim, max(width, 2))) or cells.max() >= len(
-                points
-            ):
+            expected = mode_count(dim, degree_of(dim, max(width, 2)))
+            if width != expected or cells.max() >= len(points):
                 raise ValueError("cells and points do not match")
             return points, cells.astype(np.int64)
 
@@ -247,7 +251,7 @@ class _Deserializer:
     def _domain(self, entry: dict[str, Any]) -> Domain:
         mesh, cells, count = self._get("meshes", entry["mesh"], self._mesh)
         domain = new_domain(mesh, axisymmetric=entry.get("axisymmetric", False))
-        widths = {"regions": 1, "boundaries": mesh.topology.dim + 1}
+        widths = _members_per_cell(mesh)
 
         def members(name: str, width: int) -> np.ndarray:
             def marks() -> np.ndarray:

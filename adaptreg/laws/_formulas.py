@@ -46,14 +46,24 @@ class _BetweenTwoSlopes(Formula):
 
 
 class MeanCurvature(_BetweenTwoSlopes):
-    """A(g) = a g with a = a_min + (a_max − a_min)/√(1 + |g|²)."""
+    """A(g) = a g with a = a_min + (a_max − a_min)/√(1 + |g|²).
+
+    Args:
+        a_min: The least slope φ″, which is its limit for large gradients. It must be positive.
+        a_max: The largest slope, which is that at g = 0.
+    """
 
     def _potential(self, x: Any, s: Any, eps: Any) -> Any:
         return self.a_min * s**2 / 2 + (self.a_max - self.a_min) * s**2 / (1 + ufl.sqrt(1 + s**2))
 
 
 class Exponential(_BetweenTwoSlopes):
-    """A(g) = a g with a = a_min + (a_max − a_min)(1 − exp(−1.5|g|²))/(1 + 2 exp(−1.5))."""
+    """A(g) = a g with a = a_min + (a_max − a_min)(1 − exp(−1.5|g|²))/(1 + 2 exp(−1.5)).
+
+    Args:
+        a_min: The least slope φ″, which is that at g = 0. It must be positive.
+        a_max: The largest slope.
+    """
 
     def _potential(self, x: Any, s: Any, eps: Any) -> Any:
         y = 1.5 * s**2
@@ -68,7 +78,12 @@ class Exponential(_BetweenTwoSlopes):
 
 @dataclass(frozen=True)
 class Kink(Formula):
-    """φ′(s) = s up to the `threshold`, and it goes on with this `slope`."""
+    """A law that is piecewise linear, with one kink.
+
+    Args:
+        threshold: The length s of the gradient up to which φ′(s) = s.
+        slope: The slope of φ′ beyond the threshold.
+    """
 
     threshold: float
     slope: float
@@ -118,7 +133,11 @@ class Kink(Formula):
 
 @dataclass(frozen=True)
 class Power(Formula):
-    """φ(s) = sᵖ/p, the p-Laplacian. The defaults are tested for 1.1 ≤ p ≤ 12."""
+    """φ(s) = sᵖ/p, the p-Laplacian.
+
+    Args:
+        p: The exponent, above 1. The solver's defaults are tested for 1.1 ≤ p ≤ 12.
+    """
 
     p: float
     _scale = None
@@ -151,7 +170,12 @@ class Power(Formula):
 
 @dataclass(frozen=True)
 class Bingham(Formula):
-    """φ(s) = μs²/2 + τs: nothing flows where the stress is below the yield stress τ."""
+    """φ(s) = μs²/2 + τs, a Bingham fluid. It is rigid where the stress is below τ.
+
+    Args:
+        viscosity: μ, which must be positive.
+        yield_stress: τ, which may be zero.
+    """
 
     viscosity: float
     yield_stress: float

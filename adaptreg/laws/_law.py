@@ -21,7 +21,7 @@ class Law:
 
     @property
     def _scale(self) -> float | None:
-        """The gradient at which the law changes its nature. None takes it from the solution."""
+        """The gradient to which ε is relative, such as that of a kink. None uses the solution's."""
         return 1.0
 
     @property

@@ -12,7 +12,7 @@ from adaptreg.common.errors import InputError, check_number
 from adaptreg.common.jit import chunks
 from adaptreg.laws._law import Law
 
-# A regularized table has points at this share of their distance from the nearest kink.
+# The spacing of a regularized table's points, over their distance from the nearest kink.
 _SPACING = 0.25
 # Below this share of a kink's gradient, its rounding would be lost in round-off.
 _MIN_WIDTH = 1e-12
@@ -86,7 +86,7 @@ class Tabulated(Law):
         return _cubic_pieces(s, flux, curvature, np.pad(higher, ((0, 0), (0, 1))))
 
     def _inverse_pieces(self) -> np.ndarray:
-        """The same for the conjugate of the law itself, whose slope is (φ′)⁻¹."""
+        """The `_pieces` of the conjugate of the unregularized law, whose derivative is (φ′)⁻¹."""
         starts, fluxes, slopes = self._table
         return _cubic_pieces(fluxes, starts, 1 / slopes, np.zeros((2, len(starts))))
 

@@ -1,4 +1,4 @@
-"""A run in time as a film."""
+"""A transient run as an animated GIF."""
 
 import base64
 import io
@@ -24,7 +24,7 @@ class Animation:
     gif: bytes
 
     def save(self, path: Path) -> None:
-        """Write them."""
+        """Write the GIF to a file."""
         as_path(path).write_bytes(self.gif)
 
     def _repr_html_(self) -> str:
@@ -40,7 +40,7 @@ def animation(
         result: From `evolve`, with the `times` that are to be the frames.
         path: Where to save it, with the suffix ".gif".
         field: "u" or "water_content".
-        fps: The frames in a second.
+        fps: The frames per second.
     """
     comm, snapshots = comm_of(result), snapshots_of(result)
     check_choice("field", field, ("u",) if result.water_content is None else ("u", "water_content"))

@@ -41,9 +41,11 @@ def solution(
 ) -> Picture:
     """The solution, a snapshot's, or any function such as the water content, at its full degree.
 
-    A solid is shown by three cuts through its middle.
+    A three-dimensional domain is shown by three cuts through its middle.
 
     Args:
+        result: What to draw.
+        path: Where to save the picture.
         contours: How many evenly spaced contour lines to draw. Of a magnetic vector potential they
             are the field lines.
         regions: Whether to outline the regions of a result's domain.
@@ -59,16 +61,19 @@ def gradient(
     contours: int = 0,
     regions: bool = False,
 ) -> Picture:
-    """|∇u| in colour, which is |B| in magnetics. The `contours` are those of u itself."""
+    """The length of ∇u in colour, which in magnetics is the flux density.
+
+    The arguments are those of `solution`. The `contours` are those of u itself.
+    """
     lines, comm = _lines(result, contours, regions)
     if lines.function.coefficients.shape[2] > 1:
         raise InputError("result must be a scalar function, to have a gradient.")
-    slope = replace(lines.function, name=f"|grad {lines.function.name}|", shows_slope=True)
+    slope = replace(lines.function, name=f"|grad {lines.function.name}|", shows_gradient=True)
     return _picture(comm, slope, "function", draw_function, path, lines)
 
 
 def flux(result: Result, path: Target = None) -> Picture:
-    """The size of the flux in colour, and its direction by arrows."""
+    """The magnitude of the flux in colour, and its direction by arrows."""
     return _picture(comm_of(result), gathered(result.flux), "flux", draw_function, path)
 
 

@@ -13,7 +13,7 @@ INDICATOR_COLOURS = "YlOrRd"
 
 
 def draw_function(axes: Any, function: GatheredFunction) -> None:
-    """A curve, or a map."""
+    """A graph in one dimension, and a colour map in two."""
     samples = function.sampled()
     if function.dim == 1:
         x, subcells = samples.points[:, 0], samples.subcells

@@ -1,4 +1,4 @@
-"""How a run went."""
+"""Charts of a run's history and convergence."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,9 +9,9 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from adaptreg.control.components import QuantityRow
 from adaptreg.control.time_history import TimeRow
 from adaptreg.plot._figures import Figure, Target, comm_of, draw_on_root
+from adaptreg.printing import COMPONENTS
 from adaptreg.result import Result, time_rows
 
-_COMPONENTS = ("discretization", "data", "regularization", "linearization", "algebraic")
 _MAX_MARKERS = 100
 
 
@@ -28,7 +28,7 @@ def history(result: Result, path: Target = None) -> Figure | None:
 
 
 def convergence(result: Result, path: Target = None) -> Figure | None:
-    """The last bound on each mesh against its unknowns, with the slope that they have.
+    """The last bound on each mesh against the number of unknowns, with the fitted slope.
 
     Each quantity gets a chart beside it, of its interval on each mesh.
     """
@@ -61,15 +61,15 @@ def draw_history(axes: Any, result: Result) -> None:
     if result.time is None:
         rows = result.history
         positions: list[float] = list(range(1, len(rows) + 1))
-        axes.set(xlabel="linearized solve", title=f"the {_word(result)} and its parts")
+        axes.set(xlabel="linearized solve", title=f"the {_bound_label(result)} and its parts")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
         rows = steps = _steps(result)
         positions = [row.time for row in steps]
-        axes.set(xlabel="time", title=f"each step's {_word(result)} and its parts")
+        axes.set(xlabel="time", title=f"each step's {_bound_label(result)} and its parts")
     bounds, marker = np.array([row.bound for row in rows]), "." * (len(rows) <= _MAX_MARKERS)
-    axes.plot(positions, bounds, f"k{marker}-", label=_word(result))
-    for colour, name in enumerate(_COMPONENTS):
+    axes.plot(positions, bounds, f"k{marker}-", label=_bound_label(result))
+    for colour, name in enumerate(COMPONENTS):
         values = np.array([getattr(row, name) for row in rows])
         if (visible := values > 1e-5 * bounds).any():
             shown = np.where(visible, values, np.nan)
@@ -83,10 +83,10 @@ def draw_convergence(axes: Any, result: Result) -> None:
     last = {row.level: row for row in result.history if row.accepted}.values()
     dofs, bounds = np.array([(row.dofs, row.bound) for row in last]).reshape(-1, 2).T
     axes.plot(dofs, bounds, "k.-")
-    axes.set(title=f"the {_word(result)} on each mesh", xlabel="unknowns")
+    axes.set(title=f"the {_bound_label(result)} on each mesh", xlabel="unknowns")
     if np.any(bounds > 0):
         axes.set(yscale="log")
-        _count_unknowns(axes)
+        _format_dofs_axis(axes)
     later = slice(len(dofs) // 2, None)
     if result.time is None and len(dofs) > 2 and np.all(bounds > 0):
         slope, offset = np.polyfit(np.log(dofs[later]), np.log(bounds[later]), 1)
@@ -113,7 +113,7 @@ def draw_intervals(axes: Any, result: Result, name: str) -> None:
     if len(widths := (upper - lower)[upper > lower]):
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(widths.min() / 2)))
         axes.set_ylim(-2 * widths.max(), 2 * widths.max())
-    _count_unknowns(axes)
+    _format_dofs_axis(axes)
     axes.set(xlabel="unknowns", ylabel="difference from the last value")
     axes.set_title(f"{name} = {repr(last).partition(',')[0]}", parse_math=False)
     axes.legend()
@@ -129,7 +129,7 @@ def draw_steps(axes: Any, result: Result) -> None:
         axes.stairs(lengths, times, baseline=None, color="k")
 
 
-def _count_unknowns(axes: Any) -> None:
+def _format_dofs_axis(axes: Any) -> None:
     axes.set(xscale="log")
     axes.xaxis.set_minor_formatter(_Counts(minor_thresholds=(1, 0.4)))
     axes.xaxis.set_major_formatter(_Counts())
@@ -139,5 +139,5 @@ def _steps(result: Result) -> list[TimeRow]:
     return list({row.time: row for row in time_rows(result) if row.accepted}.values())
 
 
-def _word(result: Result) -> str:
+def _bound_label(result: Result) -> str:
     return "bound" if result.estimate.guaranteed else "estimate"

@@ -30,7 +30,6 @@ class LatticeValues:
         values: (n,), the function or its length.
     """
 
-    name: str
     points: np.ndarray
     subcells: np.ndarray
     values: np.ndarray
@@ -45,7 +44,7 @@ class GatheredCells:
 
     @classmethod
     def of(cls, mesh: Mesh) -> "GatheredCells":
-        """Those of a mesh. Collective."""
+        """Gather the cells of a mesh. Collective."""
         dim = mesh.topology.dim
         owned = geometry_dofmap(mesh.geometry)[: mesh.topology.index_map(dim).size_local]
         return cls(gather_rows(mesh.comm, mesh.geometry.x[owned, :dim]), element_of(mesh))
@@ -75,18 +74,18 @@ class GatheredFunction:
 
     Attributes:
         coefficients: (cells, basis functions, components), for the basix `element`.
-        shows_slope: Whether it is `sampled` as the length of its gradient.
+        shows_gradient: Whether it is `sampled` as the length of its gradient.
     """
 
     name: str
     cells: GatheredCells
     coefficients: np.ndarray
     element: Any
-    shows_slope: bool = False
+    shows_gradient: bool = False
 
     @property
     def corners(self) -> np.ndarray:
-        """Those of its cells."""
+        """The corners of its cells."""
         return self.cells.corners
 
     @property
@@ -113,17 +112,17 @@ class GatheredFunction:
             lattice, subcells = np.sort(lattice, axis=0), np.arange(cuts)[:, None] + [0, 1]
         else:
             subcells = Delaunay(lattice).simplices
-        values = (
-            self._slopes(lattice) if self.shows_slope else self.basis(lattice) @ self.coefficients
-        )
+        if self.shows_gradient:
+            values = self._gradient_lengths(lattice)
+        else:
+            values = self.basis(lattice) @ self.coefficients
         return LatticeValues(
-            self.name,
             self.cells.at(lattice).reshape(-1, dim),
             (subcells + len(lattice) * np.arange(count)[:, None, None]).reshape(-1, dim + 1),
             (values[..., 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)).ravel(),
         )
 
-    def _slopes(self, points: np.ndarray) -> np.ndarray:
+    def _gradient_lengths(self, points: np.ndarray) -> np.ndarray:
         """(cells, q, 1), the length of the gradient."""
         transposes, pulled = (
             np.einsum("iqb,cbj->cqij", element.tabulate(1, points)[1:, ..., 0], nodal)
@@ -136,7 +135,7 @@ class GatheredFunction:
 
 
 class Lines(NamedTuple):
-    """So many `contours` of a `function`, and the `interfaces` (m, dim, dim) of regions."""
+    """The lines to draw: a number of `contours` of a `function`, and `interfaces` (m, dim, dim)."""
 
     function: GatheredFunction
     contours: int

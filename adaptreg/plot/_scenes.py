@@ -177,12 +177,12 @@ def _coloured(grid: Any, field: GatheredFunction, limits: Any, **options: Any) -
 
 
 def _cuts(grid: Any) -> dict[str, float]:
-    """Just off the middle, where many meshes have facets."""
+    """The positions of the three cuts: just off the middle, since many meshes have facets there."""
     return dict(zip("xyz", grid.center + 1e-4 * np.ptp(grid.points, axis=0), strict=True))
 
 
 def _edges(grid: Any) -> dict[str, Any]:
-    """Lines that get fainter as they get more. VTK draws those of polygons wrongly."""
+    """The style of the edges, fainter on finer meshes. VTK draws those of polygons wrongly."""
     opacity = float(np.clip(30 / grid.n_cells**0.5, 0.1, 0.6))
     return {"show_edges": not isinstance(grid, pyvista.PolyData), "edge_opacity": opacity}
 

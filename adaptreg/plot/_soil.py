@@ -20,8 +20,13 @@ _LOSSES = ("evaporation", "transpiration", "runoff", "ponded")
 def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure | None:
     """The solution and any water content against the height, for each snapshot and the end.
 
-    The height is the last coordinate. In two and three dimensions `at` gives the others, which
-    are by default those of the mesh's middle.
+    The height is the last coordinate.
+
+    Args:
+        result: What to draw.
+        path: Where to save the picture.
+        at: In two and three dimensions, the other coordinates of the vertical line. By default
+            it passes through the middle of the mesh.
     """
     comm, snapshots = comm_of(result), snapshots_of(result)
     columns = [[gathered(f) for f in (s.u, s.water_content) if f is not None] for s in snapshots]
@@ -41,7 +46,7 @@ def profiles(result: Result, path: Target = None, *, at: Any = None) -> Figure |
         panels[0].set(ylabel="height")
         panels[0].locator_params(axis="x", nbins=4)
         if result.water_content is not None:
-            _spread_heads(panels[0], "x")
+            _use_symlog_if_needed(panels[0], "x")
         if len(place):
             figure.suptitle(_describe_place(place))
         if result.time is not None:
@@ -104,7 +109,7 @@ def probes(result: Result, path: Target = None) -> Figure | None:
                 axes.grid(visible=True, alpha=0.3)
                 axes.label_outer()
         if is_soil:
-            _spread_heads(panels[0], "y")
+            _use_symlog_if_needed(panels[0], "y")
         add_legend(panels[0], lines, loc="upper left", bbox_to_anchor=(1, 1))
         return figure
 
@@ -152,7 +157,7 @@ def _describe_place(place: np.ndarray) -> str:
     return ", ".join(f"{axis} = {x:g}" for axis, x in zip("xy", place, strict=False))
 
 
-def _spread_heads(axes: Any, axis: str) -> None:
+def _use_symlog_if_needed(axes: Any, axis: str) -> None:
     """A logarithmic scale, if the suction of dry soil would hide all other heads."""
     sizes = np.abs(np.concatenate([line.get_data()[axis == "y"] for line in axes.lines]))
     if len(sizes := sizes[sizes > 0]) and sizes.max() > 100 * (small := np.quantile(sizes, 0.1)):

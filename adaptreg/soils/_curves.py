@@ -22,9 +22,9 @@ class Curves(Soil):
 
     Args:
         theta_r: The residual water content.
-        theta_s: The saturated one.
+        theta_s: The saturated water content.
         saturation: S(h) = (θ − θ_r)/(θ_s − θ_r), which rises to 1 at `entry_head`.
-        conductivity: κ(h) = K/k_s, likewise.
+        conductivity: κ(h) = K/k_s, which also rises to 1 there.
         k_s: The saturated conductivity.
         entry_head: The soil is saturated from this head on. The curves are used below it.
     """

@@ -14,7 +14,15 @@ from adaptreg.soils._soil import Pair, Soil
 class VanGenuchten(Soil):
     """S = (1 + |αh|ⁿ)^−m and κ = Sˡ (1 − (1 − S^(1/m))^m)², with m = 1 − 1/n.
 
-    Van Genuchten (1980) with Mualem's conductivity, whose l is `pore_connectivity`.
+    This is van Genuchten's (1980) retention curve with Mualem's conductivity.
+
+    Args:
+        theta_r: The residual water content.
+        theta_s: The saturated water content.
+        alpha: α, an inverse length.
+        n: The exponent n, above 1.
+        k_s: The saturated conductivity.
+        pore_connectivity: Mualem's exponent l.
     """
 
     theta_r: float
@@ -64,7 +72,15 @@ class VanGenuchten(Soil):
 
 @dataclass(frozen=True)
 class BrooksCorey(Soil):
-    """S = (h/entry_head)^−λ and κ = S^(3 + 2/λ), with λ = `pore_index` (Brooks and Corey 1964)."""
+    """S = (h/entry_head)^−λ and κ = S^(3 + 2/λ) (Brooks and Corey 1964).
+
+    Args:
+        theta_r: The residual water content.
+        theta_s: The saturated water content.
+        entry_head: The air-entry head, which is negative. Above it the soil is saturated.
+        pore_index: The pore-size distribution index λ.
+        k_s: The saturated conductivity.
+    """
 
     theta_r: float
     theta_s: float
@@ -105,7 +121,14 @@ class BrooksCorey(Soil):
 
 @dataclass(frozen=True)
 class Gardner(Soil):
-    """S = κ = exp(αh) (Gardner 1958)."""
+    """S = κ = exp(αh) (Gardner 1958).
+
+    Args:
+        theta_r: The residual water content.
+        theta_s: The saturated water content.
+        alpha: α, an inverse length.
+        k_s: The saturated conductivity.
+    """
 
     theta_r: float
     theta_s: float
@@ -126,7 +149,17 @@ class Gardner(Soil):
 
 @dataclass(frozen=True)
 class Haverkamp(Soil):
-    """S = a/(a + |h|^β) and κ = b/(b + |h|^γ) (Haverkamp et al. 1977)."""
+    """S = a/(a + |h|^β) and κ = b/(b + |h|^γ) (Haverkamp et al. 1977).
+
+    Args:
+        theta_r: The residual water content.
+        theta_s: The saturated water content.
+        a: The constant in S, in the unit of the head to the power β.
+        beta: The exponent β.
+        b: The constant in κ, in the unit of the head to the power γ.
+        gamma: The exponent γ.
+        k_s: The saturated conductivity.
+    """
 
     theta_r: float
     theta_s: float

@@ -39,18 +39,17 @@ class Soil(ABC):
         return self._at(head)[1]
 
     def head(self, water_content: ArrayLike) -> np.ndarray:
-        """The pressure heads at these water contents. At θ_s it is that at which air enters.
+        """The pressure heads at these water contents. At θ_s it is the air-entry head.
 
         Raises:
             InputError: Unless θ_r < θ ≤ θ_s.
         """
         theta = np.asarray(water_content, dtype=float)
         for wrong in theta[~((self.theta_r < theta) & (theta <= self.theta_s * (1 + 1e-12)))][:1]:
+            hint = " Give it as a fraction, not in percent." if wrong > 1 else ""
             raise InputError(
                 f"The water content must lie above theta_r = {self.theta_r:g} and at most at "
-                f"theta_s = {self.theta_s:g}, not at {wrong:g}."
-                + " Give it as a fraction, not in percent."
-                * bool(wrong > 1)
+                f"theta_s = {self.theta_s:g}, not at {wrong:g}.{hint}"
             )
         saturation = ((theta - self.theta_r) / (self.theta_s - self.theta_r)).ravel()
         wanted, rows = np.unique(saturation, return_inverse=True)
@@ -69,13 +68,13 @@ class Soil(ABC):
 
     @property
     def _entry_head(self) -> float:
-        """The head from which on the soil is saturated."""
+        """The air-entry head, above which the soil is saturated."""
         return 0.0
 
     @property
     @abstractmethod
     def _length(self) -> float:
-        """A suction at which it has begun to drain."""
+        """A typical suction, at which the soil has begun to drain."""
 
     @abstractmethod
     def _unsaturated(self, suction: np.ndarray) -> Pair:

@@ -185,9 +185,8 @@ class _Model:
         for word in words:
             source, key = scope, word.replace('"', "").upper()
             if key not in scope.sets[what]:
-                instance, _, local = key.removeprefix(f"{self.assembly.name.upper()}.").rpartition(
-                    "."
-                )
+                qualified = key.removeprefix(f"{self.assembly.name.upper()}.")
+                instance, _, local = qualified.rpartition(".")
                 source, key = self.instances.get(instance) or self._holder(scope, what), local
             if key in source.sets[what]:
                 found.append(source.sets[what][key])
@@ -282,12 +281,15 @@ def _elements(kind: str, card: Card) -> tuple[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class _Set:
-    """What a name stands for in one scope. Of several with one name, the lowest `rank` keeps it."""
+    """What a name stands for in one scope.
+
+    Of several sets with one name, that with the lowest `precedence` keeps it without a prefix.
+    """
 
     scope: _Scope
     key: str
     is_region: bool
-    rank: tuple[bool, bool]
+    precedence: tuple[bool, bool]
     blocks: list[Block] = field(default_factory=list)
     free: list[Block] = field(default_factory=list)
     nodes: np.ndarray | None = None
@@ -296,14 +298,17 @@ class _Set:
 def _name_parts(model: _Model) -> None:
     """Name the sets. Where scopes share a name, it is prefixed as in "Part-1-1.Set-1"."""
     raw = model.raw
-    rivals: dict[tuple[str, bool], list[_Set]] = {}
+    by_name: dict[tuple[str, bool], list[_Set]] = {}
     for scope in (model.assembly, *model.instances.values()):
         for found in _sets(model, scope):
-            rivals.setdefault((found.key, found.is_region), []).append(found)
-    for same in rivals.values():
+            by_name.setdefault((found.key, found.is_region), []).append(found)
+    for same in by_name.values():
         for found in same:
             name = found.scope.spellings[found.key]
-            if any(other.rank <= found.rank and other.scope is not found.scope for other in same):
+            if any(
+                other.precedence <= found.precedence and other.scope is not found.scope
+                for other in same
+            ):
                 name = f"{found.scope.name}.{name}"
             for block in found.blocks:
                 raw.group(name, block)
@@ -312,7 +317,7 @@ def _name_parts(model: _Model) -> None:
             if found.nodes is not None:
                 raw.node_sets[name] = found.nodes
     for scope in model.instances.values() if len(model.instances) > 1 else ():
-        if (scope.name.upper(), True) not in rivals:
+        if (scope.name.upper(), True) not in by_name:
             for block in model.blocks(scope.labels["element"][1]):
                 if block.dim == raw.dim:
                     raw.group(scope.name, block)
@@ -325,7 +330,8 @@ def _sets(model: _Model, scope: _Scope) -> Iterator[_Set]:
         blocks, free = model.blocks(scope.sets["element"].get(key, _NONE)), []
         nodes = scope.sets["node"].get(key)
         if cells := [block for block in blocks if block.dim == dim]:
-            # With a region it lists the nodes, and with an edge or a face the adjacent elements.
+            # Abaqus/CAE writes both a node set and an element set under one name: for a region its
+            # elements and their nodes, and for an edge or a face its nodes and adjacent elements.
             if nodes is not None and all(np.isin(block.corners, nodes).all() for block in cells):
                 nodes = None
             yield _Set(scope, key, True, (nodes is not None, is_local), cells)

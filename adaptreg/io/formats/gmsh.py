@@ -126,7 +126,10 @@ def _sections(data: bytes) -> dict[str, bytes]:
 
 
 def _reader(section: bytes, width: int | None) -> _Take:
-    """Takes the next few "int", "size", "double" or "byte". In text, sizes have no `width`."""
+    """A function that reads the next numbers of a kind: "int", "size", "double" or "byte".
+
+    `width` is the number of bytes of a "size" in a binary file, and None for a text file.
+    """
     text = np.fromstring(section, sep=" ") if width is None else None
     types, position = {"int": "i4", "size": f"u{width}", "double": "f8", "byte": "u1"}, 0
 

@@ -29,7 +29,7 @@ _NOT_TAGS = re.compile(r"gmsh:geometrical|vtk.*|bulk_.*_ids|global.*ids?")
 
 
 class MeshFileError(Exception):
-    """A file cannot be used. The message goes on from the file's name."""
+    """A file cannot be used. The message is a predicate that follows the file's name."""
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ class RawMesh:
     Attributes:
         groups: For each dimension and part, some arrays of its cells' corners.
         free_facets: Likewise, facets that belong to a part only if they lie on the boundary.
-        node_sets: Points, which stand for the boundary's facets between them.
+        node_sets: Sets of points. Each stands for the boundary facets with all corners in it.
         axisymmetric: Whether the file's elements are those of a body of revolution.
         repeats_nodes: Whether each cell has nodes of its own, so that they must be merged.
-        warnings: What to warn of. Each goes on from the file's name.
+        warnings: Messages that follow the file's name, like those of a `MeshFileError`.
     """
 
     points: np.ndarray
@@ -151,7 +151,7 @@ class RawMesh:
 
 
 def positions(labels: np.ndarray, known: np.ndarray, what: str = "node") -> np.ndarray:
-    """Where the numbers that a file gives its nodes or elements stand among the `known` ones."""
+    """The index into `known` of each of the `labels` that a file gives its nodes or elements."""
     order = np.argsort(known, kind="stable")
     ordered = known[order]
     if np.any(np.diff(ordered) == 0):
@@ -201,7 +201,7 @@ def without_bom(data: bytes) -> bytes:
 
 
 def decoded(data: bytes) -> str:
-    """Text in UTF-8 or else in Windows' Western code page, with accents as keyboards type them."""
+    """The text in UTF-8, or else in Windows-1252, normalized to NFC."""
     try:
         text = data.decode()
     except UnicodeDecodeError:
