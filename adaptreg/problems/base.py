@@ -33,14 +33,14 @@ from adaptreg.schemes import Linearization, Newton
 
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
-    """Which options of `solve` or `evolve` a kind of problem supports.
+    """The options of `solve` or `evolve` that a kind of problem supports.
 
     Attributes:
-        schemes: Its linearizations.
+        schemes: The supported linearizations.
         transient: Whether it is for `evolve` rather than for `solve`.
         elements: The values of `element`.
-        augmented_elements: Those that can be marked by the augmented estimate.
-        max_degree: The highest that `degree="auto"` may choose for Lagrange elements.
+        augmented_elements: The elements for which the augmented estimate can mark cells.
+        max_degree: The highest degree that `degree="auto"` may choose for Lagrange elements.
         max_time_degree: The highest `time_degree`.
         symmetric: Whether its matrices are symmetric.
         damping: Whether Newton's method takes a `damping`.
@@ -97,11 +97,11 @@ class StationaryIterate(Iterate, Protocol):
 
     @property
     def discretization(self) -> "StationaryDiscretization[Self]":
-        """The mesh that it belongs to."""
+        """The discretization that the iterate belongs to."""
 
     @property
     def error_bound(self) -> ErrorBound:
-        """Its bound, with each cell's share."""
+        """The bound on its error, with each cell's share."""
 
     @property
     def epsilon(self) -> float:
@@ -122,7 +122,7 @@ class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
 
     @property
     def entries(self) -> list[DataEntry]:
-        """Its data and coefficients."""
+        """The problem's data and coefficients on this mesh."""
         return []
 
     def diagnose_failure(self) -> str:
@@ -137,14 +137,14 @@ class StationaryDiscretization[T: Iterate](NonlinearSolveTarget[T], Protocol):
         """Start from this function on the same mesh."""
 
     def indicators(self, iterate: T) -> np.ndarray:
-        """(n,), the squares by which cells are marked."""
+        """(n,), the squared indicators by which cells are marked."""
 
     def with_quantities(self, iterate: T, goal: Goal) -> T:
         """The latest iterate, tightened, with the quantities of the `goal` among its errors."""
         raise InputError("quantities need a Diffusion or a ReactionDiffusion.")
 
     def dofs_after(self, transfer: Transfer | None) -> int:
-        """The unknowns on the finer mesh, or for None after a uniform refinement."""
+        """The number of dofs on the finer mesh. A `transfer` of None means uniform refinement."""
 
     def refined(self, iterate: T, transfer: Transfer, degree: int) -> Self:
         """The problem on the finer mesh and at this `degree`, starting from this iterate."""
@@ -160,7 +160,7 @@ class StationaryProblem[T: StationaryIterate](Problem, Protocol):
     """A problem for `solve` and `estimate`. A `transfer` leads to a refinement of its domain."""
 
     def _smoothness(self) -> Smoothness:
-        """How high a degree it is likely to reward."""
+        """The expected smoothness of the solution, from which `degree="auto"` chooses."""
         return Smoothness.SMOOTH
 
     def _discretize(
@@ -208,7 +208,7 @@ class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
         """Restore the state of a `result` on this mesh, whose problem may have had other data."""
 
     def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
-        """By argument, numbers that tell the problem from others. It precedes the first step."""
+        """Checksums by argument name, which identify the problem. Called before the first step."""
 
     def snapshot(self, time: float) -> Snapshot:
         """The current state, without flux and indicators."""

@@ -29,6 +29,7 @@ from adaptreg.problems.base import SolveContext, StationaryDiscretization
 from adaptreg.quantities.approximation import Approximation, DiscreteProblem, EnergyTerms
 from adaptreg.result import Estimate, ExtraNorms, estimate_of
 
+# If no constant balances the load, features are sought this far above the initial guess.
 _FAR = 1e6
 
 
@@ -51,7 +52,7 @@ class NodalIterate:
 def smoothness_of(
     materials: MaterialMap, coefficients: list[DataEntry], data: ProblemData
 ) -> Smoothness:
-    """That of a problem with these laws, coefficients and data. NumPy functions count as smooth."""
+    """The smoothness that laws, coefficients and data suggest. NumPy functions count as smooth."""
     fields = [entry.field for entry in chain(coefficients, data.sources, *data.drifts)]
     operations = {op for field in fields if field.is_ufl for op in field.tape.operations[:, 0]}
     if Op.STEP in operations:
@@ -63,12 +64,16 @@ def smoothness_of(
     return Smoothness.SMOOTH
 
 
-def first_level(
+def balanced_initial_guess(
     data: ProblemData, robin: RobinOperator, values: np.ndarray, load: np.ndarray
 ) -> np.ndarray:
-    """The `values` of a start, moved to where the outflow balances the `load`. Collective.
+    """The dof `values`, shifted so that the Robin outflow balances the `load`. Collective.
 
-    It checks a user's inflow there, and gives `robin` the terms with their features there.
+    A user's inflow is checked at the shifted values, and `robin.terms` is rebuilt with a quadrature
+    that resolves its features there.
+
+    Raises:
+        InputError: If no shift balances the load.
     """
     comm, degree, failure = robin.space.cells.comm, robin.space.degree, None
     trials = global_min_max(comm, robin.nodal(values))
@@ -142,7 +147,7 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         )
 
     def _approximation(self, iterate: T, terms: EnergyTerms | None, **given: Any) -> Approximation:
-        """That of an iterate, `given` the fields that problems differ in."""
+        """The `Approximation` of an iterate, `given` the fields that depend on the problem."""
         return Approximation(
             values=iterate.values,
             offset=self._offset,
@@ -156,7 +161,7 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         u.x.array[:] = iterate.values + self._offset
         return u
 
-    def _public(
+    def _make_estimate(
         self, bound: ErrorBound, errors: ErrorComponents, more: ExtraNorms | None
     ) -> Estimate:
         sampling = describe_sampling(self.entries)
@@ -173,7 +178,7 @@ class StationaryBase[T: NodalIterate](StationaryDiscretization[T]):
         )
 
     def _scales_from_data(self, load: np.ndarray, dirichlet_values: np.ndarray) -> list[float]:
-        """The first `scales`, for this load vector."""
+        """The first `NodalIterate.scales`, from the load vector and the Dirichlet values."""
         total = global_sum(self._comm, np.abs(load[: self.space.num_owned]))
         bottom, top = global_min_max(self._comm, dirichlet_values)
         drop = max(top - bottom, 0.0)

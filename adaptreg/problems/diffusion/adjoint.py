@@ -16,7 +16,8 @@ from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver
 from adaptreg.quantities.approximation import Adjoint, AdjointFlux, OutputFunctional
 from adaptreg.quantities.integrals import inner
 
-# An iterative solve aims at the first share of the adjoint's error, and may leave the second.
+# The algebraic error that an iterative solve aims at, and the one that is accepted, as shares of
+# the adjoint solution's whole error.
 _AIM, _ALLOWED = 0.1, 0.4
 
 
@@ -27,8 +28,8 @@ class AdjointSolve:
         accuracy: The relative error that the solution is expected to have.
 
     Attributes:
-        problem: That of the flux of its latest solution.
-        flux: That flux, once the caller has equilibrated it along with others.
+        problem: The equilibration problem for the latest solution.
+        flux: The equilibrated flux, if the caller has computed it along with others, or None.
     """
 
     def __init__(

@@ -38,11 +38,11 @@ from adaptreg.quantities.approximation import Certificate, EnergyTerms
 from adaptreg.quantities.goal import Goal
 from adaptreg.result import ConvergenceError, Estimate
 
-# A fluid at rest counts with this share of its size under twice the load.
+# The size of a yield-stress fluid at rest is this share of its size under twice the load.
 _REST_SIZE = 0.5
 # Sharpening lowers the gap of a fluid at rest by up to this factor.
 _SHARPENING_GAIN = 15.0
-# What tightening gains is measured again once the unknowns have grown by this factor.
+# The `Gains` of `tighten` are measured again once the dofs have grown by this factor.
 _STALE = 24
 
 
@@ -50,7 +50,7 @@ class ConformingDiffusion(DiffusionDiscretization):
     """Bounds the energy error by the duality gap to a patch flux. All methods are collective."""
 
     _norm = "the energy error"
-    # The last one, if adjoint problems will need it.
+    # The last linear system, if adjoint problems will need it.
     _system: LinearSystem | None = None
     _adjoints: dict[str, AdjointSolve]
 
@@ -152,7 +152,7 @@ class ConformingDiffusion(DiffusionDiscretization):
             self.domain, self._estimator, gradient, bound, iterate.update, is_lifted, False
         )
         errors = bound.components(discretization=bound.gap, roundoff=0.0)
-        return self._public(bound, errors, norms)
+        return self._make_estimate(bound, errors, norms)
 
     def destroy(self) -> None:
         super().destroy()
@@ -174,7 +174,7 @@ class ConformingDiffusion(DiffusionDiscretization):
         self._q = None if self._drift is None else self._drift.modes
         loads, dirichlet = self._loads, self._dirichlet
         is_large = global_sum(self._comm, self._cells.count) > FEW_CELLS
-        self._is_plain_enough = is_large or not self.is_regularized
+        self._may_reuse_gains = is_large or not self.is_regularized
         enough = max(loads.source.degree + 1, loads.inflow.degree)
         degree = flux_degree(self._cells, space.degree, enough)
         self._patches = PatchFluxes(self._cells, degree, dirichlet.sides, dirichlet.cells)
@@ -191,7 +191,7 @@ class ConformingDiffusion(DiffusionDiscretization):
         return self._dirichlet.lifting(self.space, values[self.space.cell_dofs], self._offset)
 
     def _modes(self, flux: np.ndarray) -> FluxModes:
-        """Those of σ + q, which approximates −A(∇u), for the coefficients of σ."""
+        """The modes of σ + q, which approximates −A(∇u), for the coefficients of σ."""
         return FluxModes(self._patches, flux, self._q)
 
     def _flux_modes(self, iterate: DiffusionIterate) -> FluxModes:
@@ -233,13 +233,13 @@ class ConformingDiffusion(DiffusionDiscretization):
             (flux, bound), values = at_rest, 0 * values
             parts = {"discretization": bound.gap}
         else:
-            fading = self._estimator.jumps.weights
-            parts = splitting.components(self._context.criteria, bound, means, fading)
+            jump_weights = self._estimator.jumps.weights
+            parts = splitting.components(self._context.criteria, bound, means, jump_weights)
             if solve is not None:
                 parts["algebraic"], parts["algebraic_lower"] = solve.upper, solve.lower
                 parts["remainder"] = solve.remainder.norm
         gains = (
-            self._gains if self.dofs < _STALE * self._gains_dofs and self._is_plain_enough else None
+            self._gains if self.dofs < _STALE * self._gains_dofs and self._may_reuse_gains else None
         )
         errors = bound.components(
             roundoff=roundoff, gains=gains, **parts, **self._solver_statistics()
@@ -251,7 +251,7 @@ class ConformingDiffusion(DiffusionDiscretization):
         )
 
     def _equilibrate(self, update: NewtonUpdate, weights: np.ndarray) -> FluxState:
-        """Its flux, along with those of the adjoint solutions that have none yet."""
+        """The flux of an update. Adjoint solutions that have no flux yet get theirs too."""
         waiting = [solve for solve in self._adjoints.values() if solve.flux is None]
         problems = [FluxProblem(update, self._loads, self._drift), *(s.problem for s in waiting)]
         found, *others = self._fluxes.equilibrate(problems, weights)
@@ -273,14 +273,14 @@ class ConformingDiffusion(DiffusionDiscretization):
         }
 
     def _resampled(self, iterate: DiffusionIterate) -> tuple[TermState, ...]:
-        """Its states, with the features of a user's inflow sought across its own range."""
+        """The iterate's `states`, with a user's inflow searched for features over its range."""
         if not self._data.has_user_robin:
             return iterate.states
         terms = self._data.outflows(self.degree, self._trials(iterate.values))
         return (iterate.states[0]._replace(terms=terms),)
 
     def _with_slip(self, bound: ErrorBound, states: tuple[TermState, ...]) -> ErrorBound:
-        """A plug that slides has no gradient, so its size counts the work on the Robin sides."""
+        """Add the work on the Robin sides to the `size`, since plug flow with slip has ∇u = 0."""
         if not (self._may_yield and states):
             return bound
         terms = states[0].terms.linearize(states[0].u, with_matrices=False)
@@ -299,11 +299,9 @@ class ConformingDiffusion(DiffusionDiscretization):
         """
         if not self._may_be_rigid:
             return None
-        materials, zero, modes = (
-            self._materials,
-            np.zeros((self._cells.count, 1, self._cells.dim)),
-            self._modes(flux)[:],
-        )
+        materials = self._materials
+        zero = np.zeros((self._cells.count, 1, self._cells.dim))
+        modes = self._modes(flux)[:]
         gap, doubled = (
             materials.integral(materials.means(zero, k * modes, 2 * self._patches.degree + 2))
             ** 0.5
@@ -322,7 +320,7 @@ class ConformingDiffusion(DiffusionDiscretization):
         return (flux, replace(bound, size=size)) if bound.bound <= target else None
 
     def _robin_roundoff(self, values: np.ndarray) -> float:
-        """It is no floor for later iterates, since a slope may fall by many orders."""
+        """The round-off of the Robin terms. It is not `_floored`, since their slope may drop."""
         if (robin := self._robin) is None:
             return 0.0
         traces = robin.traces(values)

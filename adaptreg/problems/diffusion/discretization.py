@@ -23,16 +23,19 @@ from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
 from adaptreg.problems.diffusion.energy import DiscreteEnergy
 from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver, NewtonUpdate
-from adaptreg.problems.stationary import NodalIterate, StationaryBase, first_level
+from adaptreg.problems.stationary import NodalIterate, StationaryBase, balanced_initial_guess
 from adaptreg.result import Estimate, ExtraNorms
 
 
 @dataclass(frozen=True)
 class DiffusionIterate(NodalIterate):
-    """An iterate, with the `update` that led to it and its equilibrated `flux`, as coefficients.
+    """An iterate of `Diffusion`.
 
-    Its `states` hold what that flux carries through the Robin sides. It keeps the `means` of its
-    gap if they will serve `tighten`.
+    Attributes:
+        update: The linearized solve that led to it.
+        flux: Its equilibrated flux, as coefficients, or for Crouzeix–Raviart elements as modes.
+        states: What that flux carries through the Robin sides.
+        means: The cellwise means of its duality gap, if `tighten` can reuse them.
     """
 
     discretization: "StationaryDiscretization[DiffusionIterate]"
@@ -46,8 +49,8 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
     """Sets up the linearized solves. A subclass estimates their error. All methods are collective.
 
     Args:
-        coarser: The last mesh of the run, whose offset and forcing term it takes over.
-        scales: Those of the last iterate there.
+        coarser: The previous discretization, whose offset and forcing term are taken over.
+        scales: The `scales` of the last iterate there.
         trials: The range of that iterate on the Robin sides.
     """
 
@@ -87,7 +90,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
             self._loads = loads = nullspace.enforce_compatibility(loads)
         load = space.load_of(loads, self._drift, degree)
         if coarser is None and self._robin is not None:
-            self._offset = self._robin.offset = self._first_level(self._robin, load, values)
+            self._offset = self._robin.offset = self._initial_offset(self._robin, load, values)
         self._fixed = fixed, values - self._offset
         self._scales = self._first_scales(load, values) if scales is None else scales
         pairs = zip(materials.nonlinear, self._scales, strict=True)
@@ -107,7 +110,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
         u, norms = self._function(iterate), self._extra_norms(iterate)
         if self._nullspace:
             u.x.array[:] = self._nullspace.remove_mean(u.x.array)
-        found = self._public(iterate.error_bound, iterate.errors, norms)
+        found = self._make_estimate(iterate.error_bound, iterate.errors, norms)
         return u, self._flux_function(iterate), found
 
     def diagnose_failure(self) -> str:
@@ -183,17 +186,19 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
             self._robin.nodal(values), values + self._offset, [self._offset]
         )
 
-    def _first_level(self, robin: RobinOperator, load: np.ndarray, values: np.ndarray) -> float:
-        """The middle of the Dirichlet `values`, or else a level at which the outflow balances."""
+    def _initial_offset(self, robin: RobinOperator, load: np.ndarray, values: np.ndarray) -> float:
+        """The middle of the Dirichlet `values`, or else a constant that balances the load."""
         self._data.check_given("dirichlet", values)
         bottom, top = global_min_max(self._comm, values)
-        levels = first_level(self._data, robin, np.full(self.space.num_local, self._offset), load)
+        levels = balanced_initial_guess(
+            self._data, robin, np.full(self.space.num_local, self._offset), load
+        )
         if top < bottom:
             bottom, top = global_min_max(self._comm, levels)
         return (bottom + top) / 2
 
     def _first_scales(self, load: np.ndarray, values: np.ndarray) -> list[float]:
-        """A Robin condition counts as an inflow or as a Dirichlet value, whichever drives less."""
+        """The first `scales`: the smaller of those for Robin data as Neumann and as Dirichlet."""
         if (robin := self._robin) is None or not self._materials.nonlinear:
             return self._scales_from_data(load, values)
         terms = robin.terms.linearize(robin.traces(np.zeros(self.space.num_local)))

@@ -20,7 +20,10 @@ from adaptreg.mesh.simplex import Rule, degree_of, polynomials
 
 @dataclass(frozen=True)
 class Tangent:
-    """W on the cells `where`: its `values` (cells, q or 1, dim, dim) at the points of a `rule`."""
+    """The tangent W of a linearized flux on the cells `where`.
+
+    Its `values` (cells, q or 1, dim, dim) are given at the points of a `rule`.
+    """
 
     where: np.ndarray
     rule: Rule
@@ -92,7 +95,7 @@ class DiscreteEnergy:
     Attributes:
         laws: The regularized materials.
         is_newton: Whether the matrix is the energy's second derivative.
-        is_constant: Whether a scheme has made it the same at all iterates.
+        is_constant: Whether the scheme's matrix is the same at all iterates.
     """
 
     def __init__(self, space: Lagrange, materials: MaterialMap, blends: list[Blend]) -> None:
@@ -118,14 +121,14 @@ class DiscreteEnergy:
         return flux
 
     def linear_flux(self, gradient: np.ndarray) -> np.ndarray:
-        """The same for the linear materials, and 0 elsewhere."""
+        """The modes of the flux in the linear materials, and 0 elsewhere."""
         flux = np.zeros_like(gradient)
         for tangent in self._linear:
             tangent.apply(gradient, flux)
         return flux
 
     def linearize(
-        self, gradient: np.ndarray, predicted: np.ndarray | None = None, isotropic: float = 0.0
+        self, gradient: np.ndarray, predicted: np.ndarray | None, isotropic: float
     ) -> LinearizedFlux:
         """Fill `matrix` at a gradient, and leave it to be assembled. See `tangents.linearize`."""
         blends = [blend._replace(isotropic=isotropic) for blend in self._blends]

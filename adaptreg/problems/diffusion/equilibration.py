@@ -32,7 +32,7 @@ class FluxState(NamedTuple):
 
 @dataclass(frozen=True)
 class DiffusionFluxes:
-    """Those on one mesh. All methods are collective."""
+    """Equilibrates and sharpens fluxes on one mesh. All methods are collective."""
 
     materials: MaterialMap
     patches: PatchFluxes

@@ -49,7 +49,7 @@ class InexactLinearSolve:
     def solutions(
         self, system: LinearSystem, tolerance: Callable[[float], float]
     ) -> Generator[LinearSolution, None, None]:
-        """Ever better solutions, each within the current `tolerance` if it can be."""
+        """Increasingly accurate solutions, each within the current `tolerance` if it can be."""
         newton, start = self._newton, None
         while found := newton.solver.solve_with_bounds(
             system.load, lambda residual: self._lift(system, residual), tolerance, start

@@ -14,8 +14,8 @@ from adaptreg.linear.line_search import minimize_along
 from adaptreg.linear.solver import LinearMethod, LinearSolver
 from adaptreg.problems.diffusion.energy import DiscreteEnergy, LinearizedFlux
 
-# How well an iterative solver extends the boundary values: into a constant start, and into
-# another, whose inner values are worth keeping.
+# The relative tolerances to which an iterative solver extends the boundary values: for a constant
+# initial guess, and for any other.
 _EXTENSION_RTOL, _ROUGH_EXTENSION_RTOL = 0.01, 0.3
 # Stiffness in one direction alone stalls iterative solvers, so the others get this share of it.
 _ISOTROPIC_SHARE = 0.1
@@ -30,7 +30,7 @@ class LinearSystem:
         lift: The part of the step that sets the boundary values. It is never damped.
         load: The owned right side for the rest of the step.
         linearized: The flux near u.
-        is_damped: Whether to search along the step.
+        is_damped: Whether to do a line search along the step.
         robin: The Robin terms near u, if there are any.
     """
 
@@ -64,7 +64,7 @@ class NewtonUpdate:
 
     @property
     def orthogonal(self) -> np.ndarray:
-        """The field that patches can equilibrate."""
+        """The modes of the Galerkin-orthogonal field, which the patches can equilibrate."""
         return self.linearized if self.balanced is None else self.balanced
 
 
@@ -73,7 +73,7 @@ class NewtonSolver:
 
     Args:
         space: The finite element space.
-        energy: The forms.
+        energy: The regularized energy, with its matrix.
         load: The owned entries of the load vector.
         fixed: The local Dirichlet dofs, and their values.
         pinned_dofs: Further dofs that keep their values.
@@ -109,7 +109,7 @@ class NewtonSolver:
 
         Args:
             u: The dof values.
-            predicted: The modes of the flux that the last step or the last mesh asks for.
+            predicted: The modes of the linearized flux of the last step, or of the last mesh.
             is_damped: Whether to safeguard the step.
         """
         energy, space, gradient = self._energy, self._space, self._space.gradients(u)
@@ -152,23 +152,19 @@ class NewtonSolver:
     def adjoint(
         self, system: LinearSystem, load: np.ndarray, lift: np.ndarray, sides: np.ndarray
     ) -> LinearSystem:
-        """The linear problem with the matrix of the last `system`.
+        """An adjoint problem, with the matrix of the last `system`.
 
         It has this owned `load`, the Dirichlet values of the `lift`, and the ambient value 1 on
         those Robin sides that are among the `sides`.
         """
-        linearized, terms = (
-            replace(system.linearized, flux=0 * system.linearized.flux),
-            system.robin,
-        )
+        linearized = replace(system.linearized, flux=0 * system.linearized.flux)
+        terms = system.robin
         if self.robin is not None and terms is not None:
             ambient = np.outer(np.isin(self.robin.sides, sides), np.eye(terms.values.shape[2])[0])
             terms = terms._replace(values=0 * terms.values)
             terms = terms._replace(values=terms.after(-ambient))
-        adjoint, rest = (
-            LinearSystem(0 * lift, lift, load.copy(), linearized, False, terms),
-            0 * load,
-        )
+        adjoint = LinearSystem(0 * lift, lift, load.copy(), linearized, False, terms)
+        rest = 0 * load
         if global_any(self._space.cells.comm, lift):
             adjoint.load[:] -= self._space.flux_load(self.flux(adjoint, rest))[: len(load)]
         if self.robin is not None and (outflows := self.outflows(adjoint, rest)) is not None:
@@ -177,7 +173,7 @@ class NewtonSolver:
         return adjoint
 
     def advance(self, system: LinearSystem, direction: np.ndarray) -> NewtonUpdate:
-        """The step along the owned `direction`, which solves the `system` more or less."""
+        """The step along the owned `direction`, an exact or inexact solution of the `system`."""
         u, linearized = system.u + system.lift, self.flux(system, direction)
         terms, outflows = system.robin, self.outflows(system, direction)
         terms = None if terms is None or outflows is None else terms._replace(values=outflows)
@@ -193,7 +189,7 @@ class NewtonSolver:
         return system.linearized.after(self._space.gradients(increment))
 
     def outflows(self, system: LinearSystem, direction: np.ndarray) -> np.ndarray | None:
-        """Likewise those of the linearized Robin terms, if there are any."""
+        """The modes of the linearized Robin terms after that step, or None if there are none."""
         if self.robin is None or system.robin is None:
             return None
         increment = system.lift + with_ghosts(self._space.index_map, direction)

@@ -1,6 +1,6 @@
 """The L^q bound of Ern and Vohralík (2013) for Crouzeix–Raviart functions, and its parts.
 
-docs/theory.md proves it. Arrays named *powers* hold each cell's q-th power of a norm.
+docs/inexact.md proves it. Arrays named *powers* hold each cell's q-th power of a norm.
 """
 
 from functools import cache
@@ -33,7 +33,7 @@ class ConstantFluxes(NamedTuple):
     Attributes:
         regularized: A_ε(∇u_h).
         linearized: Aᵏ.
-        remainder: What makes that Galerkin-orthogonal.
+        remainder: The lifting of the algebraic residual, which makes Aᵏ Galerkin-orthogonal.
     """
 
     regularized: np.ndarray
@@ -50,7 +50,7 @@ class LqEstimator:
     """Bounds the error of functions on one mesh. All methods are collective.
 
     Args:
-        space: The functions.
+        space: The finite element space.
         materials: The laws.
         loads: The source and the inflow.
         dirichlet: The Dirichlet boundary.
@@ -68,10 +68,8 @@ class LqEstimator:
         self._space, self._materials, cells = space, materials, space.cells
         self._sides, self._boundary_values, self._cells = dirichlet.sides, boundary_values, cells
         jumps = DirichletJumps(cells, dirichlet.jumps(), materials.exponents)
-        self._caveat, self._weights = (
-            jumps.caveat or loads.caveat or materials.caveat,
-            jumps.weights,
-        )
+        self._caveat = jumps.caveat or loads.caveat or materials.caveat
+        self._weights = jumps.weights
         self._q = q = _dual_exponent(materials)
         oscillation = data_oscillation(cells, 0, materials.exponents, loads)
         self._oscillation = oscillation**q * cells.volumes * self._weights
@@ -119,8 +117,8 @@ class LqEstimator:
         parts = {name: self._root(cell_powers) for name, cell_powers in powers.items()}
         # A finer mesh is the only cure for quadrature, too.
         parts["discretization"] += quadrature_error
-        # Where the law is soft, an unconverged iterate has large jumps that no flux shows. They
-        # must not excuse the errors that cause them, so they count only by the flux they drive.
+        # Where |A(∇u)|/|∇u| is small, an unconverged iterate has large jumps. They would loosen
+        # the stopping criteria, so in the reference error they are weighted by that ratio.
         slopes, forces = (np.linalg.norm(field[:, 0], axis=1) for field in (gradient, exact))
         secants = np.divide(forces, slopes, out=np.ones_like(slopes), where=forces < slopes)
         references = np.max(
@@ -186,7 +184,7 @@ class LqEstimator:
 
 
 def _dual_exponent(materials: MaterialMap) -> float:
-    """The q of the laws, which must have one, and a flux that is continuous at zero."""
+    """q = p/(p − 1). All laws must have the same exponent p, and none a yield stress."""
     exponents = sorted({material.exponent for material in materials})
     if len(exponents) > 1:
         raise InputError(

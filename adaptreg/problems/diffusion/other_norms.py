@@ -41,13 +41,13 @@ class DiffusionNorms:
     """The `ExtraNorms` of one function. It holds no matrix and no patches. Collective.
 
     Attributes:
-        domain: Its mesh.
-        estimator: The laws and the data on that.
+        domain: The function's mesh.
+        estimator: The estimator, which holds the laws and the data on that mesh.
         gradient: The modes of the function's gradient.
-        error_bound: Its bound.
+        error_bound: The bound on the function's energy error.
         update: A linearized solve, which need not have led to it.
         is_lifted: Whether, on this rank, the function misses the Dirichlet values.
-        is_iterate: Whether the function is where the `update` ends.
+        is_iterate: Whether the function is the result of the `update`.
     """
 
     domain: Domain
@@ -115,7 +115,10 @@ class DiffusionNorms:
         return global_sum(cells.comm, distances**2) ** 0.5
 
     def energy_norm_bound(self) -> float:
-        """Equation (1.102) there. The residual does not see wrong boundary values, but E does."""
+        """Equation (1.102) of Rappaport (2024).
+
+        The residual does not measure wrong Dirichlet values, but the bound on the energy does.
+        """
         residual = self._residual_bound
         if global_any(self._cells.comm, self.is_lifted):
             return max(residual, self.error_bound.bound)

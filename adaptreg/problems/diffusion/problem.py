@@ -25,24 +25,30 @@ _ELEMENTS = {"lagrange": ConformingDiffusion, "crouzeix-raviart": NonconformingD
 
 
 class Diffusion(StationaryProblem[DiffusionIterate]):
-    """−div(A(∇u) + q) = f, with A(g) = φ′(|g|) g/|g| for a convex potential φ.
+    """The stationary diffusion problem −div(A(∇u) + q) = f, for `solve` and `estimate`.
+
+    The law is A(g) = φ′(|g|) g/|g|, with a convex potential φ.
 
     A datum is a number, a function of x for UFL or for NumPy, a UFL expression, a DOLFINx
     function, or a dict of these by part. Where parts overlap, sources and inflows add up, a
-    Dirichlet value beats an inflow, and the later Dirichlet entry wins.
+    Dirichlet value overrides an inflow, and a later Dirichlet value overrides an earlier one. No
+    flux crosses a boundary that has no condition. Without a Dirichlet or a Robin condition, the
+    solution with mean 0 is returned.
 
     Args:
         domain: A `Domain` or a DOLFINx mesh.
         law: One of `laws`, or a dict of them by region that covers each cell once.
-        source: f.
-        dirichlet: The values of u. A dict may also name inner facets and regions. Otherwise it
-            holds on all the boundary that nothing else names.
-        neumann: The inflow (A(∇u) + q)·n. Unless it is a dict, on all the boundary that nothing
-            else names. No flux crosses a boundary without a condition.
-        robin: Likewise an inflow that depends on u: a `Convection`, a `Radiation`, a function of
-            (x, u) that does not rise with u, or a list of these. Without this and without a
-            Dirichlet value, u has mean 0.
-        drift: q, a vector.
+        source: The source f.
+        dirichlet: The values of u. A dict may also name inner facets and regions. A datum that is
+            not a dict holds wherever the boundary has no other condition.
+        neumann: The inflow (A(∇u) + q)·n, where n is the outward normal. A datum that is not a
+            dict holds wherever the boundary has no other condition.
+        robin: An inflow that depends on u: a `Convection`, a `Radiation`, a function of (x, u)
+            that does not increase with u, or a list of these. It is placed as `neumann` is.
+        drift: The vector field q.
+
+    Raises:
+        InputError: If an argument cannot be used.
 
     Note:
         Collective.

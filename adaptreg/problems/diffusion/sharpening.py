@@ -1,4 +1,4 @@
-"""Lower the gap by adding fields without divergence, which keeps the flux equilibrated.
+"""Lower the gap by adding divergence-free fields, which keeps the flux equilibrated.
 
 Patch fluxes are poor where a steep law acts as a constraint, and where materials alternate around
 a vertex. Nonlinear CG on the gap improves them, preconditioned by the patch problems.
@@ -85,7 +85,7 @@ def sharpen(
 
 
 def _target(slope: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The step that would be best if it were free to have a divergence."""
+    """Newton's step on the gap, without the constraint that it is divergence-free."""
     target = apply_tensors(weights[:, None], slope)
     return np.negative(target, out=target)
 

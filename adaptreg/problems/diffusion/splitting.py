@@ -14,7 +14,7 @@ from adaptreg.estimators.monotone_gap import TermState, monotone_gaps
 from adaptreg.materials.duality_gap import DISCRETIZATION, GAP, LINEARIZATION, REGULARIZATION
 from adaptreg.materials.linear import inverted
 from adaptreg.materials.material_map import MaterialMap, Split
-from adaptreg.mesh.simplex import CellModes, degree_of
+from adaptreg.mesh.simplex import CellModes, added, degree_of
 from adaptreg.problems.diffusion.energy import DiscreteEnergy, weighted_squares
 from adaptreg.problems.diffusion.linearization import NewtonUpdate
 
@@ -34,9 +34,9 @@ class GapSplitting:
         energy: The regularized laws.
         update: The solve that has led to the iterate.
         gradient: The modes of its gradient.
-        equilibrated: Those of σ.
+        equilibrated: The modes of σ.
         epsilon: Its regularization.
-        states: Those of its Robin terms.
+        states: The states of its Robin terms.
     """
 
     materials: MaterialMap
@@ -48,9 +48,9 @@ class GapSplitting:
     states: tuple[TermState, ...]
 
     def means(self) -> np.ndarray:
-        """Those of the gap, in one pass with the gaps that each difference of fluxes would cause.
+        """The cellwise means of the gap G and of its three parts, from one pass over the cells.
 
-        These are G(∇u, t) for t = σ + Bᵏ − A and for t = −A_ε, and the regularized G_ε for
+        The parts are G(∇u, t) for t = σ + Bᵏ − A and for t = −A_ε, and the regularized G_ε for
         t = −Aᵏ. The last is the gap of the discrete, regularized problem.
         """
         materials, update, split = self.materials, self.update, None
@@ -92,8 +92,8 @@ class GapSplitting:
         errors = [global_sum(cells.comm, squares(column)) ** 0.5 for column in columns]
         errors[0] = min(errors[0], bound.gap)
         if self.materials.nonlinear and criteria.split == "first-order":
-            added = (global_sum(cells.comm, on_sides.get(column, 0.0)) ** 0.5 for column in columns)
-            errors = list(map(hypot, self._first_order(), added))
+            robin = (global_sum(cells.comm, on_sides.get(column, 0.0)) ** 0.5 for column in columns)
+            errors = list(map(hypot, self._first_order(), robin))
         found = dict(zip(_COMPONENTS, errors, strict=True))
         if criteria.local:
             with np.errstate(all="ignore"):
@@ -132,14 +132,14 @@ class GapSplitting:
         flux of the algebraic error.
         """
         materials, cells, linearized = self.materials, self.materials.cells, self.update.linearized
-        sigma = _sum(self.equilibrated[:], self.update.orthogonal - linearized)
+        sigma = added(self.equilibrated[:], self.update.orthogonal - linearized)
         degree, energies = 2 * degree_of(cells.dim, sigma.shape[1]), [0.0]
         regularized = self.energy.flux(self.gradient)
         exact = self.energy.flux(self.gradient, materials) if self.epsilon else regularized
         for flux in (exact, regularized, linearized):
             change = flux - linearized
             work = np.einsum("cmi,cmi,c", self.gradient, change, cells.volumes)
-            gap = materials.integral(materials.means(self.gradient, _sum(sigma, change), degree))
+            gap = materials.integral(materials.means(self.gradient, added(sigma, change), degree))
             energies.append(gap - 2 * global_sum(cells.comm, work))
         return list(np.abs(np.diff(energies)) ** 0.5)
 
@@ -154,9 +154,3 @@ def local_ratios(comm: MPI.Comm, powers: list[np.ndarray], *, exponent: float) -
         ratios = linearization / outer, algebraic / np.maximum(outer, linearization)
     worst = [global_max(comm, ratio[np.isfinite(ratio)]) ** (1 / exponent) for ratio in ratios]
     return {"worst_linearization": worst[0], "worst_algebraic": worst[1]}
-
-
-def _sum(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
-    modes = longer.copy()
-    modes[:, : shorter.shape[1]] += shorter
-    return modes

@@ -1,4 +1,4 @@
-"""A function in H¹ by its cellwise modes, whichever mesh or degree it comes from."""
+"""A function in H¹ stored by its cellwise modes, so that it may come from any mesh or degree."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

@@ -14,13 +14,13 @@ from adaptreg.problems.heat.broken_polynomial import BrokenPolynomial
 
 
 class Capacity:
-    """Products with c. Making it is collective, and using it is not.
+    """Products with c. The constructor and `load` are collective.
 
     Attributes:
-        varies: Whether c changes within cells, once it has their weight.
-        modes: Those that the mass matrix sees.
-        largest: (n,), its largest value on each cell.
-        caveat: Why a feature of it may have been missed, or "".
+        varies: Whether c, times the weight of the cells' map, varies within cells.
+        modes: The modes of that product, for the mass matrix.
+        largest: (n,), the largest value of that product on each cell.
+        caveat: Why a feature of c may have been missed, or "".
     """
 
     def __init__(self, fields: QuadratureFields, entries: list[DataEntry]) -> None:

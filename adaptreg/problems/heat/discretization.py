@@ -37,7 +37,7 @@ _Y_NORM = "the error in space and time, (∫ ‖∂ₜe‖²₋₁ + ‖∇e‖�
 _RESIDUAL = "the residual in space and time, (∫ ‖R‖²₋₁ dt)^½ weighted by D(u),"
 # A user's inflow is checked again once the range of u has grown by this share.
 _GROWTH = 0.05
-# (∫m dt)² is at most this times ∫t m² dt, over the range of times from the first step to the end.
+# For the mean defect m, (∫m dt)² ≤ ln(t_end/t₁) ∫t m² dt. This stands for the logarithm.
 _DECADES = 15.0
 
 
@@ -46,8 +46,9 @@ class HeatIterate:
     """The end of a step.
 
     Attributes:
+        state: The solution there.
         rate: ∂ₜu there.
-        mean_defect: That since time 0.
+        mean_defect: The integral of the mean defect since time 0, on each floating component.
         fault: Why the Robin conditions do not hold at this solution, or "".
     """
 
@@ -60,7 +61,10 @@ class HeatIterate:
 
 
 class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTarget[HeatIterate]):
-    """A step is solved in one go, so it needs no object of its own. All methods are collective."""
+    """Advances the heat equation on one mesh. All methods are collective.
+
+    One call of `solve_linearized` solves a whole step, so `begin_step` returns this object itself.
+    """
 
     is_regularized = False
 
@@ -73,16 +77,14 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
     ) -> None:
         self.domain, self._equations, self._space = domain, equations, equations.space
         self._cells, self.dofs = cells_of(domain), equations.space.num_global
-        self.degree, self._radau, self._t_end = (
-            context.degree,
-            radau(context.time_degree),
-            context.t_end,
-        )
+        self.degree = context.degree
+        self._radau = radau(context.time_degree)
+        self._t_end = context.t_end
         self._solver = StageSolver(equations, self._radau, context.method)
         self._template = fem.Function(self._space.function_space, name="u")
         u = expand_data(self._cells, initial, context.degree)
         self._initial, self._initial_caveat = initial, u.caveat
-        self._level = self._reference_level(u.modes[:, 0])
+        self._reference = self._reference_value(u.modes[:, 0])
         zero = BrokenPolynomial.of_lifting(self._cells)
         self._state = HeatState(replace(zero, values=u.modes, value_tail=u.rms), zero)
         self._series: tuple[float, ...] | None = None
@@ -234,13 +236,13 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         equations, data = self._equations, self._equations.problem_data
         if equations.is_quasilinear:
             nodal = np.broadcast_to(means[:, None], self._space.cell_dofs.shape)
-            equations.conduct(self._space.from_cells(nodal))
+            equations.update_diffusivity(self._space.from_cells(nodal))
         if (robin := equations.data(0.0, 0.0).robin) is not None:
             data.check_given("initial", means)
             data.check_start(traces := means[robin.cell_indices])
             self._checked = global_min_max(self._cells.comm, traces)
             if data.has_user_robin and self._checked[0] <= self._checked[1]:
-                equations.search_within(*self._checked)
+                equations.set_trials(*self._checked)
 
     def _fault_of(self, data: HeatData, values: np.ndarray) -> str:
         """Check the Robin conditions at these dof values, unless their range has hardly grown."""
@@ -252,12 +254,11 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         low, high = global_min_max(self._cells.comm, traces)
         if bottom - _GROWTH * (high - low) <= low and high <= top + _GROWTH * (high - low):
             return ""
-        if not (
-            fault := self._equations.problem_data.fault_of_solution(traces, values, self._checked)
-        ):
+        fault = self._equations.problem_data.fault_of_solution(traces, values, self._checked)
+        if not fault:
             self._checked = min(low, bottom), max(high, top)
             if self._equations.problem_data.has_user_robin:
-                self._equations.search_within(*self._checked)
+                self._equations.set_trials(*self._checked)
         return fault
 
     def _first_state(self) -> tuple[HeatState, np.ndarray]:
@@ -268,7 +269,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
             self._series = series
         if series == self._series and not (self._needs_values and state.values is None):
             return state, np.zeros(self._cells.count)
-        # The solution starts anew wherever the Dirichlet values may have jumped.
+        # Project the state again, since the mesh or the Dirichlet values may have changed.
         data = equations.data(time, middle)
         values = self._solver.projection(state.u, data, state.values)
         first = HeatState(BrokenPolynomial.of(self._space, values), data.lifting, values)
@@ -276,7 +277,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         jumps[equations.dirichlet.cells] = 0.0
         return first, jumps
 
-    def _reference_level(self, initial_means: np.ndarray) -> float:
+    def _reference_value(self, initial_means: np.ndarray) -> float:
         """What u's size is measured from: the middle Dirichlet value or the mean, at time 0."""
         equations, cells = self._equations, self._cells
         equations.clock.set(0.0)
@@ -296,7 +297,11 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         return max(differences) <= 1e-14 * size
 
     def _portable_mean_defect(self) -> tuple[float, float]:
-        """The defect for any numbering of the floating components: a bound, and a single value."""
+        """The mean defect in a form that does not depend on the numbering of floating components.
+
+        Returns:
+            A bound on its norm, and a signed part, which is 0 unless there is just one component.
+        """
         if np.size(self._mean_defect) == 1:
             return self._old_mean_defect, float(np.sum(self._mean_defect))
         return self._old_mean_defect + float(np.linalg.norm(self._mean_defect)), 0.0
@@ -323,11 +328,9 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         *ends, middle = (total(u.energies(equations.energy) * dirichlet.weights) for u in simpson)
         rounded = equations.energy.max_diffusion * (last.u.values[:, 0] / cells.diameters) ** 2
         squares, mean = (last.u.values[:, 1:] ** 2).sum(axis=1), last.u.values[:, 0]
-        masses, (growth, growth_square) = (
-            equations.capacity.largest * cells.volumes,
-            sums.mean_growth,
-        )
-        final_size = total((squares + (mean - self._level) ** 2) * masses)
+        masses = equations.capacity.largest * cells.volumes
+        growth, growth_square = sums.mean_growth
+        final_size = total((squares + (mean - self._reference) ** 2) * masses)
         on_sides = (
             self._estimator.dual.energy.boundary_squares(mean[:, None]) if self._estimator else 0.0
         )

@@ -22,7 +22,7 @@ from adaptreg.problems.heat.capacity import Capacity
 
 
 class HeatCoefficients(NamedTuple):
-    """The entries of c and of D, and the function `u` that D reads if it depends on one."""
+    """The entries of c and of D, and the function `u` at which D is evaluated if it needs one."""
 
     capacity: list[DataEntry]
     diffusivity: list[DataEntry]
@@ -36,7 +36,7 @@ class HeatData:
     Attributes:
         load: The source and the inflow.
         boundary: The Dirichlet values at their nodes, and zeros elsewhere.
-        lifting: The lifting of what those miss between the nodes.
+        lifting: The lifting of their interpolation error.
         misses: See `DirichletBoundary.misses`.
         robin: The Robin terms, or None.
     """
@@ -53,8 +53,8 @@ class HeatEquations:
 
     Attributes:
         fixed: The local Dirichlet dofs.
-        energy: The norm ‖D^½∇v‖. If D depends on u, that at the last function.
-        is_quasilinear: Whether it does.
+        energy: The norm ‖D^½∇v‖. If D depends on u, `update_diffusivity` sets it.
+        is_quasilinear: Whether D depends on u.
         trials: The range of u, within which the features of a user's inflow are sought.
     """
 
@@ -100,11 +100,11 @@ class HeatEquations:
         key = self.clock.set(time, within)
         self._data = {known: data for known, data in self._data.items() if known == key}
 
-    def search_within(self, low: float, high: float) -> None:
-        """Set the `trials`."""
+    def set_trials(self, low: float, high: float) -> None:
+        """Set the `trials`, and drop the data that were built for the old ones."""
         self.trials, self._data = (low, high), {}
 
-    def conduct(self, values: np.ndarray) -> None:
+    def update_diffusivity(self, values: np.ndarray) -> None:
         """Set `energy` for the function with these dof values.
 
         Raises:
@@ -117,16 +117,16 @@ class HeatEquations:
     def operator_at(
         self, data: HeatData, u: BrokenPolynomial, values: np.ndarray | None
     ) -> tuple[Functional, EnergyNorm]:
-        """The residual of u without its rate, and the norm of the linearization there.
+        """The residual of u without the term c ∂ₜu, and the norm of the linearization there.
 
-        D reads the dof `values`, which are those of u without its lifting.
+        D is evaluated at the dof `values`, which are those of u without its lifting.
 
         Raises:
             ArithmeticError: If D is not positive there.
         """
         try:
             if values is not None:
-                self.conduct(values)
+                self.update_diffusivity(values)
         except InputError as error:
             raise ArithmeticError(
                 f"at the temperatures reached, {str(error).rstrip('.')}"
@@ -139,7 +139,7 @@ class HeatEquations:
         return residual.minus_outflow(data.robin.where, outflow), self.energy.with_boundary(sampled)
 
     def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
-        """Sums over the data at these times, by quadrature rules that the saved format fixes."""
+        """Checksums of the data at these times, by quadrature rules that the saved format fixes."""
         fields, space, cells = self.fields, self.space, self.space.cells
         (capacity, diffusivity, u), checksums = self._coefficients, cells.checksums
         loads, values, robin = [], [], []
@@ -158,7 +158,7 @@ class HeatEquations:
                 EnergyNorm(fields, fields.conductivity(diffusivity)).means
             )
         else:
-            # Its values depend on the initial ones, which a run that goes on may change.
+            # A key of its own, since D depends on the initial values, which a restart may change.
             found["diffusivity(x, u)"] = checksums(self.energy.means)
         # Files without these keys have the defaults.
         given = (entry.field.value for entry in capacity)

@@ -29,15 +29,15 @@ class HeatState(NamedTuple):
 
 @dataclass
 class StepIntegrals:
-    """Integrals over a step. The first four are squares by cell.
+    """Time integrals over a step. The first four are squared norms by cell, (n,).
 
     Attributes:
-        galerkin_part: Of the residual of u + w. See `DualNormSplit`.
-        orthogonal_part: Likewise.
+        galerkin_part: `DualNormSplit.galerkin_part` for the residual of u + w.
+        orthogonal_part: `DualNormSplit.orthogonal_part` for that residual.
         lifting: ‖∂ₜw‖₋₁² + ‖D^½∇w‖².
         deviation: ‖D^½∇·‖² of the part of w that is not linear in time.
-        mean_defect: That of the residual.
-        mean_growth: With Robin terms, the integrals of its size and of its square instead.
+        mean_defect: `DualNormSplit.mean_defect` for that residual.
+        mean_growth: With Robin terms, the integrals of that defect's norm and squared norm instead.
         resolved: Whether the quadrature has resolved the data.
         misses: The largest `HeatData.misses` in the step.
     """
@@ -52,7 +52,11 @@ class StepIntegrals:
     misses: np.ndarray | None = None
 
     def add_mean_defect(self, defect: np.ndarray, weight: float, *, may_cancel: bool) -> None:
-        """Add that at one time. With Robin terms a component may float at some times only."""
+        """Add the `defect` at one quadrature point in time.
+
+        With Robin terms a component may float at some times only. Then defects of opposite sign do
+        not cancel, and their norms are added.
+        """
         if may_cancel:
             self.mean_defect = self.mean_defect + weight * defect
         else:
@@ -82,7 +86,7 @@ class HeatEstimator:
         )
 
     def integrate(self, states: list[HeatState], time: float, end: float) -> StepIntegrals:
-        """For the polynomial in time through the `states` at the nodes of a step."""
+        """The integrals for the polynomial in time through the `states` at the nodes of a step."""
         equations, radau, dt = self._equations, self._radau, end - time
         sums = StepIntegrals(*np.zeros((4, equations.space.cells.count)))
         whole, liftings = [s.u + s.lifting for s in states], [s.lifting for s in states]
@@ -175,7 +179,7 @@ class HeatEstimator:
         return TimeQuadrature.resolving(self._comm, as_arrays, scales, limits, parts, least + 1)
 
     def _deviation(self, at_nodes: list[HeatData], now: HeatData, s: float) -> BrokenPolynomial:
-        """Lifts the distance of the Dirichlet values from their interpolant, at the time `s`."""
+        """A lifting of the Dirichlet values' interpolation error in time, at `s` in [0, 1]."""
         (first, *stages), factors = at_nodes, self._radau.values(s)[1:]
         boundaries = [data.boundary - first.boundary for data in (*stages, now)]
         liftings = [data.lifting - first.lifting for data in (*stages, now)]

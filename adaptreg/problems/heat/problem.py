@@ -26,22 +26,25 @@ from adaptreg.schemes import LScheme, MScheme, Newton, Picard
 
 
 class Heat(TransientProblem[HeatIterate]):
-    """c ∂ₜu − div(D∇u) = f.
+    """The heat equation c ∂ₜu − div(D∇u) = f, for `evolve`.
 
-    Data and boundaries are as for `Diffusion`. All but `initial`, `diffusivity` and `capacity`
-    may also be a `TimeSeries`, and their functions take (x, t).
+    Data and boundary conditions are given as for `Diffusion`. All data except `initial`,
+    `diffusivity` and `capacity` may also be a `TimeSeries` or a function of (x, t).
 
     Args:
         domain: A `Domain` or a DOLFINx mesh.
         initial: u at time 0.
-        diffusivity: D, a positive scalar or a symmetric positive definite tensor. With a capacity
-            it is the conductivity. It may be a function of (x, u), and then only a residual is
-            bounded.
+        diffusivity: D, a positive scalar or a symmetric positive definite tensor. If `capacity`
+            is given, D is the thermal conductivity. D may be a function of (x, u). Then the
+            estimate bounds the residual, and not the error.
         capacity: c, which is positive. For heat it is the density times the specific heat.
-        source: f.
+        source: The source f.
         dirichlet: The values of u.
-        neumann: The inflow D∇u·n.
-        robin: An inflow that depends on u. A function takes (x, u).
+        neumann: The inflow D∇u·n, where n is the outward normal.
+        robin: An inflow that depends on u, as for `Diffusion`. A function here takes (x, u).
+
+    Raises:
+        InputError: If an argument cannot be used.
 
     Note:
         Collective.

@@ -19,10 +19,10 @@ class Radau:
 
     Attributes:
         nodes: 0, and the times of the stages, of which the last is 1.
-        weights: Those of the stages in the quadrature.
+        weights: The quadrature weights of the stages.
         shift: A γ for which the matrix γM + dt K solves the stages in few iterations.
         jump: The factors of the nodes' values in the jump of the discontinuous solution at 0.
-        jump_square: The integral of the square of the polynomial that carries that jump.
+        jump_square: ∫ℓ₀², where ℓ₀ is the Lagrange basis polynomial of the node 0.
     """
 
     def __init__(self, degree: int) -> None:
@@ -39,11 +39,11 @@ class Radau:
         self._series = _chebyshev_series(rates / self.shift - np.eye(len(rates)))
 
     def values(self, s: float) -> np.ndarray:
-        """The factors of the nodes' values in the polynomial's value at s."""
+        """The values at s of the nodes' Lagrange basis polynomials."""
         return np.array([p(s) for p in self._basis])
 
     def slopes(self, s: float) -> np.ndarray:
-        """Likewise in its derivative."""
+        """The derivatives at s of the nodes' Lagrange basis polynomials."""
         return np.array([p.deriv()(s) for p in self._basis])
 
     def solve(self, first: np.ndarray, smoothed: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -63,7 +63,7 @@ class Radau:
 
 @cache
 def radau(degree: int) -> Radau:
-    """The shared tables."""
+    """The cached `Radau` of a degree."""
     return Radau(degree)
 
 

@@ -39,7 +39,7 @@ class StageSolver:
     def stages(
         self, before: BrokenPolynomial, dt: float, data: list[HeatData], guess: np.ndarray | None
     ) -> np.ndarray:
-        """Their dof values (stages, dofs), for the `data` at their times.
+        """The dof values (stages, dofs) of a step from `before`, for the `data` at the stages.
 
         Raises:
             ArithmeticError: If the iteration does not converge.
@@ -65,7 +65,7 @@ class StageSolver:
             )
             if abs(work) <= allowed:
                 return values + steps
-            values, loads, norm = self._searched(before, dt, data, values, steps, work)
+            values, loads, norm = self._line_search(before, dt, data, values, steps, work)
         raise ArithmeticError("the iteration within the step does not converge")
 
     def extension(self, boundary: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class StageSolver:
             load += tau * fields.load(norm.subtracted(fields.source_functional(), boundary))
         return boundary + self.operator.solve(load)
 
-    def _searched(
+    def _line_search(
         self,
         before: BrokenPolynomial,
         dt: float,
@@ -85,7 +85,7 @@ class StageSolver:
         steps: np.ndarray,
         work: float,
     ) -> tuple[np.ndarray, np.ndarray, EnergyNorm]:
-        """The stages after a search along the `steps`, with their `_residuals`."""
+        """The stages after a line search along the `steps`, with their `_residuals`."""
         found: dict[float, tuple[np.ndarray, EnergyNorm]] = {}
 
         def slope(length: float) -> float:
@@ -103,7 +103,7 @@ class StageSolver:
     def _residuals(
         self, before: BrokenPolynomial, dt: float, data: list[HeatData], values: np.ndarray
     ) -> tuple[np.ndarray, EnergyNorm]:
-        """The load (stages, dofs) that is left at each stage, and the norm at the middle one."""
+        """The residual vectors (stages, dofs), and the energy norm at the middle stage."""
         equations, radau, loads, norms = self._equations, self._radau, [], []
         stages = [BrokenPolynomial.of(self._space, stage) for stage in values]
         changes = [stage - before for stage in stages]

@@ -73,12 +73,10 @@ class ReactionAdjoint:
         return Adjoint(functional, z, global_sum(comm, square) ** 0.5, squares, flux, tested)
 
     def _tested(self, functional: OutputFunctional, z: np.ndarray, diffusion: np.ndarray) -> float:
-        """The residual of the iterate at z, with its lifting to first order."""
-        fields, sampled, (where, lift, slopes) = (
-            self.residual.fields,
-            self.sampled,
-            self.energy.lifting,
-        )
+        """The iterate's residual tested with z, including its Dirichlet lifting to first order."""
+        fields = self.residual.fields
+        sampled = self.sampled
+        where, lift, slopes = self.energy.lifting
         cells, left = fields.cells, self.residual.functional(sampled)
         inflow = (
             np.isin(left.sides, functional.sides)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from adaptreg.common.errors import InputError
-from adaptreg.common.mpi import collective_errors, global_any, global_min_max
+from adaptreg.common.mpi import collective_errors, global_any, global_max, global_min_max
 from adaptreg.estimators.subcell_variation import SubcellVariation
 from adaptreg.fem.data import DataEntry, assign_to_regions
 from adaptreg.fem.monotone_terms import SampledTerms
@@ -29,7 +29,7 @@ from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.mapping import PointMap
 from adaptreg.mesh.transfer import Transfer
 
-# An iterate is kept this share of the start's distance away from a pole, at first.
+# The first limit lies this share of the way from a pole to the initial guess.
 _POLE_MARGIN = 0.05
 type _ByRegion = list[tuple[str, Any, np.ndarray]]
 
@@ -41,10 +41,10 @@ class CoefficientValues(NamedTuple):
         reaction: r.
         slope: ∂r/∂u.
         flux: D∇u + q, with the regularized law.
-        defect: By how much the flux with the law itself exceeds that.
+        defect: The flux of the unregularized law, minus that of the regularized one.
         secant: D, or the law's φ′(s)/s, as tensors.
         tangent: The derivative of the flux in ∇u.
-        coupling: Its derivative in u.
+        coupling: The derivative of the flux in u.
         reaction_tail: (n,), the root mean square of what the samples of r miss.
         drift_tail: (n,), the same for q.
         robin: The Robin terms, if there are any.
@@ -62,7 +62,7 @@ class CoefficientValues(NamedTuple):
     robin: SampledTerms | None = None
 
     def pulled_back(self, at: PointMap) -> "CoefficientValues":
-        """These true values, on the straight cells."""
+        """The same values, pulled back to the straight cells."""
         largest, secant = at.weights.max(axis=1), at.pulled_tensor(self.secant)
         return CoefficientValues(
             at.weights * self.reaction,
@@ -78,10 +78,11 @@ class CoefficientValues(NamedTuple):
 
 
 class Poles(NamedTuple):
-    """The nearest poles below and above the start, or ∓∞, and the `limits` of u before them.
+    """The `places` of the nearest poles below and above the initial guess, or ∓∞, and `limits`.
 
-    Beyond a limit the coefficients are continued linearly, so that no iterate can reach the branch
-    behind a pole. If a pole `moves` with x, the nearest place counts.
+    Each limit is a value of u just before its pole. Beyond it the coefficients are continued
+    linearly, so that no iterate can reach the branch behind the pole. If a pole `moves` with x,
+    the nearest place counts.
     """
 
     places: tuple[float, float] = (-np.inf, np.inf)
@@ -102,9 +103,9 @@ class Coefficients:
     """The terms of the equation on one mesh. All methods are collective.
 
     Attributes:
-        u: The function that UFL terms read.
+        u: The function at which terms written in UFL are evaluated.
         materials: The nonlinear laws.
-        variations: Those of the diffusivities on their subdivided cells.
+        variations: How the diffusivities vary within their subdivided cells.
     """
 
     u: fem.Function
@@ -117,11 +118,16 @@ class Coefficients:
 
     @classmethod
     def parse(
-        cls, domain: Domain, space: Lagrange, law: Laws | None, *given: Any
+        cls,
+        domain: Domain,
+        space: Lagrange,
+        law: Laws | None,
+        diffusivity: Any,
+        reaction: Any,
+        drift: Any,
     ) -> "Coefficients":
-        """Read the `law`, and the `given` diffusivity, reaction and drift."""
+        """Read these arguments of `ReactionDiffusion`, for the functions of a `space`."""
         cells, u = cells_of(domain), fem.Function(space.function_space)
-        diffusivity, reaction, drift = given
 
         def terms(parts: _ByRegion, *shapes: tuple[int, ...]) -> list[NonlinearCoefficient]:
             return [parse_coefficient(c, name, cells, where, u, shapes) for name, c, where in parts]
@@ -147,12 +153,12 @@ class Coefficients:
 
     @property
     def terms(self) -> list[NonlinearCoefficient]:
-        """All but the laws."""
+        """The diffusivities, reactions and drifts."""
         return [*self.diffusivities, *self.reactions, *self.drifts]
 
     @property
     def entries(self) -> list[DataEntry]:
-        """Their data."""
+        """The data entries of the `terms`."""
         return [term.entry for term in self.terms]
 
     @property
@@ -238,10 +244,16 @@ class Coefficients:
                         f"{term.field.name} is not finite near {place}{start * term.varies}."
                     )
                 if diffuses:
-                    # A diffusivity that depends on u may vanish.
-                    margin = term.varies * (1e-12 * np.abs(values).max(initial=0) + 1e-100)
-                    unit = np.eye(cells.dim) if term.shape else 1.0
-                    positive_tensors(term.field, values + margin * unit, term.where)
+                    shifted = values + _positivity_margin(term, values, cells.dim)
+                    positive_tensors(term.field, shifted, term.where)
+
+    def overshoot(self, dof_values: np.ndarray) -> float:
+        """How far a function goes beyond the `limits` of the poles."""
+        low, high = self.poles.limits
+        if np.isinf(low) and np.isinf(high):
+            return 0.0
+        beyond = np.maximum(low - dof_values, dof_values - high)
+        return global_max(self.materials.cells.comm, beyond)
 
     def with_poles(self, dof_values: np.ndarray) -> "Coefficients":
         """The same terms with the `poles` on both sides of a start."""
@@ -265,10 +277,8 @@ class Coefficients:
             for terms in (self.reactions, self.drifts)
         )
         # A diffusivity may vanish for some u, so only its changes in space are compared with it.
-        self.u.x.array[:] = np.array(global_min_max(fields.cells.comm, self.u.x.array)) @ [
-            0.382,
-            0.618,
-        ]
+        extremes = np.array(global_min_max(fields.cells.comm, self.u.x.array))
+        self.u.x.array[:] = extremes @ [0.382, 0.618]
         pairs = [_subdivided_diffusivity(term, fields) for term in self.diffusivities]
         return replace(
             self,
@@ -281,25 +291,22 @@ class Coefficients:
 
     def on_space(self, space: Lagrange) -> "Coefficients":
         """The same terms for the functions of another space on this mesh."""
-        u, groups = (
-            fem.Function(space.function_space),
-            (self.diffusivities, self.reactions, self.drifts),
+        u = fem.Function(space.function_space)
+        diffusivities, reactions, drifts = (
+            [term.with_unknown(self.u, u) for term in group]
+            for group in (self.diffusivities, self.reactions, self.drifts)
         )
-        first, second, third = (
-            [term.with_unknown(self.u, u) for term in group] for group in groups
-        )
-        return replace(self, u=u, diffusivities=first, reactions=second, drifts=third)
+        return replace(self, u=u, diffusivities=diffusivities, reactions=reactions, drifts=drifts)
 
     def refined(self, transfer: Transfer) -> "Coefficients":
         """The same terms on the finer mesh."""
-        groups, materials = (
-            (self.diffusivities, self.reactions, self.drifts),
-            self.materials.refined(transfer),
+        materials = self.materials.refined(transfer)
+        diffusivities, reactions, drifts = (
+            [term.refined(transfer) for term in group]
+            for group in (self.diffusivities, self.reactions, self.drifts)
         )
-        first, second, third = ([term.refined(transfer) for term in group] for group in groups)
-        return Coefficients(
-            transfer.expression(self.u), materials, first, second, third, self.poles
-        )
+        u = transfer.expression(self.u)
+        return Coefficients(u, materials, diffusivities, reactions, drifts, self.poles)
 
     def _sample(
         self, term: NonlinearCoefficient, fields: QuadratureFields, u: np.ndarray
@@ -329,12 +336,18 @@ def _subdivided_diffusivity(
     found, cells = subdivide(term.entry, fields.degree, relative=not term.varies), fields.cells
     if found is None or not found.is_used:
         return replace(term, subdivision=None), None
-    values, unit = found.sample(term.entry), np.eye(cells.dim) if term.shape else 1.0
-    values += term.varies * (1e-12 * np.abs(values).max(initial=0) + 1e-100) * unit
+    values = found.sample(term.entry)
+    values += _positivity_margin(term, values, cells.dim)
     with collective_errors(cells.comm):
         positive_tensors(term.field, values, term.where[found.quadrature.subcells.rows])
     variation = SubcellVariation.of(found, values, term.where, fields.degree - 1)
     return replace(term, subdivision=found, is_mean=variation.is_mean), variation
+
+
+def _positivity_margin(term: NonlinearCoefficient, values: np.ndarray, dim: int) -> np.ndarray:
+    """A tiny multiple of the identity for a diffusivity that depends on u, since it may vanish."""
+    unit = np.eye(dim) if term.shape else 1.0
+    return term.varies * (1e-12 * np.abs(values).max(initial=0) + 1e-100) * unit
 
 
 def _as_tensors(values: Any, shape: tuple[int, ...], dim: int) -> np.ndarray:

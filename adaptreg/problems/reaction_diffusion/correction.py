@@ -20,7 +20,7 @@ from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 # Near a regular solution, Newton's second step is at most this share of the first. At a fold or
 # on an exponential it is at least a half.
 _MAX_CONTRACTION = 0.4
-# A step that changes by less than this share is taken to repeat itself so many times.
+# Where the second step differs from the first by less than this share, so many more are assumed.
 _REPEATS, STEPS_AHEAD = 0.05, 50
 # The Jacobian's inverse may differ by this share between the two spaces.
 _MAX_CHANGE = 0.3
@@ -79,19 +79,17 @@ class Correction:
     def estimate(
         self, weights: np.ndarray | float, coarse_response: np.ndarray | None
     ) -> ErrorEstimate:
-        """Take the steps.
+        """Take two Newton steps, and estimate the error from their sizes.
 
         Args:
-            weights: Those of `DirichletJumps`.
+            weights: The `weights` of `DirichletJumps`.
             coarse_response: If the Jacobian may be nearly singular, its solution for the
                 `probe_load` in the function's own space.
         """
-        residual, fields, comm, rms = (
-            self._residual,
-            self._fields,
-            self._fields.cells.comm,
-            self._residual.rms,
-        )
+        residual = self._residual
+        fields = self._fields
+        comm = self._fields.cells.comm
+        rms = self._residual.rms
         (jacobian, norm, diffusion), sampled = self._jacobian(self._sampled), self._sampled
         lift = np.zeros_like(self._values)
         lift[residual.fixed] = self._boundary - self._values[residual.fixed]
@@ -111,9 +109,8 @@ class Correction:
         second = jacobian.solve(residual.vector(after))
         if coarse_response is not None:
             response = jacobian.solve(probe_load(fields.space))
-            if not (
-                is_conditioned := rms(response - coarse_response) <= _MAX_CHANGE * rms(response)
-            ):
+            is_conditioned = rms(response - coarse_response) <= _MAX_CHANGE * rms(response)
+            if not is_conditioned:
                 self._goal = response
         mean, total = (size(first + second) + size(second) for size in (rms, energy))
         # Where a step repeats itself, as on an exponential, many more would follow.
@@ -144,8 +141,5 @@ class Correction:
         norm, diffusion = newton_norm(
             self._residual.coefficients, self._fields, sampled, self._dual
         )
-        return (
-            self._residual.jacobian(sampled, norm, diffusion, transposed=transposed),
-            norm,
-            diffusion,
-        )
+        jacobian = self._residual.jacobian(sampled, norm, diffusion, transposed=transposed)
+        return jacobian, norm, diffusion

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.mpi import global_any, global_max, global_min_max, global_sum
+from adaptreg.common.mpi import global_any, global_min_max, global_sum
 from adaptreg.control.criteria import Tolerance
 from adaptreg.equilibration.flux_function import flux_function
-from adaptreg.estimators.bound import DirichletJumps, ErrorBound, miss_caveat, miss_energies
 from adaptreg.estimators.dual_norm import DualNorm, conservative_flux
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.fem.data import DataEntry
@@ -27,10 +25,11 @@ from adaptreg.problems.base import SolveContext, StationaryDiscretization
 from adaptreg.problems.reaction_diffusion.adjoint import ReactionAdjoint
 from adaptreg.problems.reaction_diffusion.coefficients import Coefficients, Poles
 from adaptreg.problems.reaction_diffusion.energy_bound import EnergyBound
-from adaptreg.problems.reaction_diffusion.error_control import ErrorControl, objecting
+from adaptreg.problems.reaction_diffusion.error_control import ErrorControl, with_objection
+from adaptreg.problems.reaction_diffusion.estimator import ResidualEstimator
 from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
-from adaptreg.problems.stationary import NodalIterate, StationaryBase, first_level
+from adaptreg.problems.stationary import NodalIterate, StationaryBase, balanced_initial_guess
 from adaptreg.quantities.goal import Goal
 from adaptreg.result import Estimate
 from adaptreg.schemes import Newton
@@ -38,7 +37,7 @@ from adaptreg.schemes import Newton
 # The limit before a pole moves this much nearer to it, at most so many times.
 _POLE_FACTOR, _MAX_POLE_STEPS = 0.125, 9
 # The search for a stable solution is given up after this many steps on the first mesh.
-_STABLE_STEPS = 90
+_MAX_STABLE_STEPS = 90
 _FALLING = (
     "The reaction falls as u rises, so there may be no solution, or one that the data barely "
     "determine. If you know of one, pass a start near it."
@@ -47,14 +46,18 @@ _FALLING = (
 
 @dataclass(frozen=True)
 class ReactionIterate(NodalIterate):
-    """An iterate, with the `indicators` of its error if that is too large.
+    """An iterate of `ReactionDiffusion`.
 
-    Its `direction` is the step of the symmetric scheme from there.
+    Attributes:
+        direction: The step of the symmetric scheme from there.
+        indicators: (n,), what cells are marked by if the check of its error has failed.
+        energy: Its energy bound, if `with_quantities` has built that.
     """
 
     discretization: "StationaryDiscretization[ReactionIterate]"
     direction: np.ndarray
     indicators: np.ndarray | None = None
+    energy: EnergyBound | None = None
 
 
 class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
@@ -64,8 +67,8 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
     itself. All methods are collective.
 
     Args:
-        coarser: The last mesh of the run.
-        scales: Those of the last iterate there.
+        coarser: The previous discretization of the run.
+        scales: The `scales` of the last iterate there.
         check_guess: Whether to refuse an initial guess at which a coefficient is undefined.
     """
 
@@ -87,7 +90,6 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         self._check_guess, self._is_first, self._is_destroyed = check_guess, coarser is None, False
         self._fields = fields = QuadratureFields(space)
         self._fixed = fixed, values = dirichlet.at_nodes(space)
-        self._jumps = DirichletJumps(self._cells, dirichlet.jumps(), self._exponents())
         self._dual = DualNorm(fields, fixed, dirichlet, context.method, reactive=True)
         self._loads = data.expand(space.degree)
         robin, fixing_sides = None, dirichlet.sides
@@ -104,6 +106,14 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         # Multigrid and the user's method are for definite matrices, which the Jacobian need not be.
         method = LinearMethod("direct", context.method.precision, symmetric=False)
         self._residual = DiscreteResidual(fields, coefficients, self._loads, fixed, method, robin)
+        self._estimator = ResidualEstimator(
+            self._residual,
+            self._dual,
+            dirichlet,
+            values,
+            is_regularized=self.is_regularized,
+            has_nullspace=self._nullspace is not None and self._nullspace.exists,
+        )
         self._stepper = Stepper(self._residual, self._dual, context)
         self._stepper.seeks_stable = coarser is None or coarser._stepper.seeks_stable
         if scales is None:
@@ -136,14 +146,12 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         yield replace(new, errors=replace(new.errors, linear_iterations=work))
 
     def tighten(self, iterate: ReactionIterate) -> ReactionIterate:
-        """The same iterate, with the features of the coefficients along it, and its error."""
+        """The iterate, with the coefficients' features resolved along it and its error checked."""
         if self._is_destroyed:
             return iterate
-        values, tolerance, work = (
-            iterate.values,
-            self._context.tolerance,
-            iterate.errors.linear_iterations,
-        )
+        values = iterate.values
+        tolerance = self._context.tolerance
+        work = iterate.errors.linear_iterations
         with np.errstate(all="ignore"):
             if self._subdivide(values):
                 iterate = self._estimate_iterate(values, iterate.epsilon)
@@ -153,10 +161,8 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
 
     def with_quantities(self, iterate: ReactionIterate, goal: Goal) -> ReactionIterate:
         energy, residual = self._energy_bound(iterate), self._residual
-        caveat, sampled = (
-            iterate.error_bound.caveat or energy.caveat,
-            residual.evaluate(iterate.values),
-        )
+        caveat = iterate.error_bound.caveat or energy.caveat
+        sampled = residual.evaluate(iterate.values)
         approximation = self._approximation(
             iterate,
             energy.terms,
@@ -167,7 +173,8 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         )
         solve = ReactionAdjoint(residual, self._dual, sampled, energy)
         adjoints = {name: solve(each) for name, each in goal.functionals(approximation).items()}
-        return replace(iterate, errors=goal.enclose(approximation, adjoints, iterate.errors))
+        errors = goal.enclose(approximation, adjoints, iterate.errors)
+        return replace(iterate, errors=errors, energy=energy)
 
     def indicators(self, iterate: ReactionIterate) -> np.ndarray:
         return super().indicators(iterate) if iterate.indicators is None else iterate.indicators
@@ -214,39 +221,33 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         return conservative_flux(self._dual.patches, self._dual.energy, residual)
 
     def _public_estimate(self, iterate: ReactionIterate) -> Estimate:
-        found = self._public(iterate.error_bound, iterate.errors, None)
+        found = self._make_estimate(iterate.error_bound, iterate.errors, None)
         bound = self._energy_bound(iterate).bound() if found.guaranteed else None
         return replace(found, energy_bound=bound)
 
     def _energy_bound(self, iterate: ReactionIterate) -> EnergyBound:
         self._regularize(iterate.epsilon)
+        if iterate.energy is not None:
+            return iterate.energy
         step = iterate.direction if isinstance(self._context.scheme, Newton) else None
         given = self._data, self._loads, self._dirichlet
         return EnergyBound(self._residual, self._dual, given, iterate.values, step)
 
     def _fault(self, values: np.ndarray) -> str:
-        return (
-            self._data.fault_of_solution(self._robin.nodal(values), values, self._start_range)
-            if self._robin
-            else ""
-        )
+        if self._robin is None:
+            return ""
+        return self._data.fault_of_solution(self._robin.nodal(values), values, self._start_range)
 
     def _balanced(self, values: np.ndarray) -> np.ndarray:
-        """The function at the level that the Robin terms fix, where nothing else does."""
+        """The function plus the constant that balances the load, if only Robin terms fix that."""
         if self._robin is None or self._residual.coefficients.reactions:
             return values
         return self._robin.balanced(values, self._fields.load(self._residual.load))
 
-    def _exponents(self) -> np.ndarray:
-        exponents = np.full(self._cells.count, 2.0)
-        for material in self._materials:
-            exponents[material.where] = material.exponent
-        return exponents
-
     def _start(self, epsilon: float) -> ReactionIterate:
         values = shifted = self._initial_values()
         if self._is_first:
-            # A start of the user's own chooses the branch.
+            # A user's initial guess chooses the branch, stable or not.
             self._stepper.seeks_stable &= self._guess is None
             self._residual.coefficients = self._residual.coefficients.with_poles(values)
         if not global_any(self._comm, values):
@@ -274,7 +275,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
             if self._residual.coefficients.reactions:
                 self._data.check_start(self._robin.nodal(values))
             else:
-                values = first_level(
+                values = balanced_initial_guess(
                     self._data, self._robin, values, fields.load(self._residual.load)
                 )
                 self._residual.robin = self._robin.terms
@@ -296,13 +297,14 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         try:
             new = self._estimate_iterate(self._balanced(stepper.advance(linearized)), epsilon)
             if not may_restart or (
-                stepper.count < _STABLE_STEPS and np.isfinite(new.errors.bound + new.errors.size)
+                stepper.count < _MAX_STABLE_STEPS
+                and np.isfinite(new.errors.bound + new.errors.size)
             ):
                 return new
         except ArithmeticError:
             if not may_restart:
                 raise
-        # The iterates run away, so any solution is unstable.
+        # The iterates diverge, so any solution is unstable.
         stepper.seeks_stable, stepper.count = False, 0
         return self._start(epsilon)
 
@@ -310,7 +312,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         self._residual.laws = self._materials.regularized(epsilon, self._scales)
 
     def _subdivide(self, values: np.ndarray) -> bool:
-        """Search the coefficients along a function. Returns whether that changes their samples."""
+        """Search the coefficients for features along a function. Returns whether samples change."""
         before = self._residual.coefficients
         self._residual.coefficients = after = before.subdivided(self._fields, values)
         if self._robin is not None and self._data.has_user_robin:
@@ -322,82 +324,25 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
 
     def _estimate_iterate(self, values: np.ndarray, epsilon: float) -> ReactionIterate:
         self._regularize(epsilon)
-        _, sampled, direction = linearized = self._stepper.linearize(values)
-        self._linearized, energy, cells = (linearized, epsilon), self._dual.energy, self._cells
-        total, weights, cell_values = (
-            partial(global_sum, self._comm),
-            self._jumps.weights,
-            values[self.space.cell_dofs],
-        )
-        residual = self._residual.functional(sampled).minus(0.0, sampled.defect)
-        tail = sampled.drift_tail * np.sqrt(cells.volumes / energy.min_diffusion)
-        if energy.variations:
-            tail += energy.flux_tail(self._fields.gradients(values))
-        split = self._dual.split(
-            replace(residual, flux_tail=tail), None if self.is_regularized else direction
-        )
-        lifting = energy.lifting_squares(self._dirichlet.lifting(self.space, cell_values))
-        misses = self._dirichlet.misses(self.space.degree)
-        missed = 0.0 if misses is None else miss_energies(cells, misses) * energy.max_diffusion
-        squares = [
-            split.galerkin_part,
-            split.orthogonal_part * weights,
-            (lifting + missed) * weights,
-        ]
-        galerkin, orthogonal, data = map(total, squares)
-        caveat = self._jumps.caveat or self._dual.caveat
-        if isinstance(missed, np.ndarray):
-            caveat = caveat or miss_caveat(cells, missed, galerkin + orthogonal + data)
-        if self._penetration(values) > 0:
-            caveat = (
-                caveat or "u comes so near a pole that the coefficient was continued linearly there"
-            )
-        inside = energy.with_boundary(None).squares(values - self._level_of(values))
-        size = total(inside * weights) ** 0.5
-        norms = (galerkin + orthogonal + data) ** 0.5, (galerkin + orthogonal) ** 0.5, data**0.5
-        bound = ErrorBound(np.sum(squares, axis=0), *norms, size, caveat)
-        rounded = energy.max_diffusion * (cell_values[:, 0] / cells.diameters) ** 2 * cells.volumes
-        rounded += energy.flux_squares(sampled.flux) + energy.squares(values)
-        # The weak L of a floating component magnifies the round-off of the residual's mean.
-        precision = 1e-10 if self._nullspace and self._nullspace.exists else 1e-12
-        errors = bound.components(
-            discretization=orthogonal**0.5,
-            regularization=total(energy.flux_squares(sampled.defect) * weights) ** 0.5,
-            linearization=total(energy.squares(direction)) ** 0.5,
-            roundoff=precision * total(rounded * weights) ** 0.5,
-        )
+        linearized = self._stepper.linearize(values)
+        self._linearized = linearized, epsilon
+        bound, errors = self._estimator.bound(linearized)
         errors = self._control.with_step(errors, linearized)
+        direction = linearized.direction
         return ReactionIterate(values, bound, errors, self._scales, epsilon, self, direction)
 
-    def _level_of(self, values: np.ndarray) -> float:
-        """What the size of u is measured from: the middle Dirichlet value, or else its mean."""
-        bottom, top = global_min_max(self._comm, self._fixed[1])
-        if top >= bottom:
-            return (top + bottom) / 2
-        weights, fields = self._dual.energy.reaction, self._fields
-        assert weights is not None
-        weights = weights if global_any(self._comm, weights) else np.ones(fields.shape)
-        moment, mass = (fields.integrals(weights * v) for v in (fields.values(values), 1.0))
-        return global_sum(self._comm, moment) / global_sum(self._comm, mass)
-
-    def _penetration(self, values: np.ndarray) -> float:
-        """How far a function goes beyond the limits before the poles."""
-        (low, high) = self._residual.coefficients.poles.limits
-        if np.isinf(low) and np.isinf(high):
-            return 0.0
-        return global_max(self._comm, np.maximum(low - values, values - high))
-
     def _checked(self, iterate: ReactionIterate) -> ReactionIterate:
-        """The iterate with the verdict on its error."""
+        """The iterate, with an objection and indicators if its error may exceed the tolerance."""
         allowed, extent = self._control.allowed(iterate.values)
-        if self._penetration(iterate.values) > max(0.01 * allowed, 1e-6 * extent):
+        overshoot = self._residual.coefficients.overshoot(iterate.values)
+        if overshoot > max(0.01 * allowed, 1e-6 * extent):
             return self._nearer_to_poles(iterate)
         assert self._linearized is not None
         errors, indicators = self._control.check_resolution(iterate.errors, self._linearized[0])
         if indicators is not None:
             return replace(iterate, errors=errors, indicators=indicators)
         errors, weights = self._control.check(
-            iterate.errors, self._linearized[0], self._jumps.weights
+            iterate.errors, self._linearized[0], self._estimator.jumps.weights
         )
         indicators = None if weights is None else np.sqrt(iterate.error_bound.squares) * weights
         return replace(iterate, errors=errors, indicators=indicators)
@@ -410,7 +355,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
             cause = (
                 f"u reaches a pole of a coefficient, at {poles.places[low >= poles.limits[0]]:.6g}"
             )
-            return replace(iterate, errors=objecting(iterate.errors, np.inf, cause))
+            return replace(iterate, errors=with_objection(iterate.errors, np.inf, cause))
         # A pole that moves with x may be far from the place where u has passed the limit.
         poles = Poles() if poles.moves else poles.nearer(_POLE_FACTOR, poles.limits)
         self._residual.coefficients = replace(coefficients, poles=poles)

@@ -49,10 +49,11 @@ _ROUND_OFF = 1e-9
 class EnergyBound:
     """The bound for the function with these dof `values`. All methods are collective.
 
-    Its flux comes from Newton's linearization there, whose `step` may be known.
+    Its flux comes from Newton's linearization there. If `step` is None, Newton's step is computed.
 
     Attributes:
-        terms: Those of the energy, or None if there is none.
+        lifting: The function's Dirichlet lifting.
+        terms: The terms of the energy, or None if the problem has no energy.
         certificate: None if no proof covers the case. Then `caveat` says why.
     """
 
@@ -80,7 +81,7 @@ class EnergyBound:
                 self._certify(step)
 
     def bound(self) -> float | None:
-        """Its value, if it is guaranteed."""
+        """The bound on the energy error, or None if it is not guaranteed."""
         if (found := self.certificate) is None:
             return None
         gradient = self._space.gradients(self._values)
@@ -92,7 +93,7 @@ class EnergyBound:
     def adjoint_flux(
         self, functional: OutputFunctional, z: np.ndarray, load: Functional
     ) -> AdjointFlux | None:
-        """That of an adjoint solution z, given its `load` less the flux of z."""
+        """The equilibrated flux of an adjoint solution z, given its `load` less the flux of z."""
         if self.certificate is None:
             return None
         modes, states = self._modes(z), []

@@ -35,14 +35,14 @@ _NEGLIGIBLE = 0.1
 _MAX_HIDDEN, _GROSS_ERROR = 2.0, 0.05
 
 
-def objecting(errors: ErrorComponents, ratio: float, cause: str) -> ErrorComponents:
+def with_objection(errors: ErrorComponents, ratio: float, cause: str) -> ErrorComponents:
     """The `errors` with this `ratio` of the error to its tolerance, and its `cause` if above 1."""
     objection = "" if ratio <= 1 else f"The residual is small, but {cause}."
     return replace(errors, error_ratio=ratio, objection=objection)
 
 
 class ErrorControl:
-    """Holds the error on one mesh to the `tolerance`. All methods are collective.
+    """Checks the error on one mesh against the `tolerance`. All methods are collective.
 
     Attributes:
         amplification: By how much an iterate's error has been seen to exceed the scheme's step.
@@ -81,32 +81,30 @@ class ErrorControl:
     def check_resolution(
         self, errors: ErrorComponents, linearized: Linearized
     ) -> tuple[ErrorComponents, np.ndarray | None]:
-        """The `errors`, objecting and with indicators if the mesh is too coarse for `check`."""
+        """The `errors`, with an objection and indicators if the mesh is too coarse for `check`."""
         coefficients, (values, sampled, _) = self._residual.coefficients, linearized
         shares = skipped_shares(coefficients, self._space, values)
         if (ratio := global_sum(self._comm, shares) / (self._tolerance.rtol or _GROSS_ERROR)) > 1:
             cause = "a coefficient changes with u faster than the mesh resolves"
-            return objecting(errors, ratio, cause), np.sqrt(shares)
+            return with_objection(errors, ratio, cause), np.sqrt(shares)
         ratios = peclet_numbers(coefficients, self._residual.fields, sampled)
         if (ratio := global_max(self._comm, ratios)) > 1:
             cause = (
                 "the drift has a trap, and cells with a Péclet number above 1 hide what it holds"
             )
-            return objecting(errors, ratio, cause), 1.0 * (ratios > 1)
+            return with_objection(errors, ratio, cause), 1.0 * (ratios > 1)
         return errors, None
 
     def check(
         self, errors: ErrorComponents, linearized: Linearized, weights: np.ndarray | float
     ) -> tuple[ErrorComponents, np.ndarray | None]:
-        """The `errors` with the verdict on the error, and the adjoint's weights if it objects.
+        """The `errors` with the estimated `error_ratio`, and adjoint weights if that exceeds 1.
 
         The `weights` are those of `DirichletJumps`.
         """
         (values, sampled, direction), residual = linearized, self._residual
-        space, falls = (
-            Lagrange(self._space.cells, self._space.degree + 1),
-            global_any(self._comm, sampled.slope < 0),
-        )
+        space = Lagrange(self._space.cells, self._space.degree + 1)
+        falls = global_any(self._comm, sampled.slope < 0)
         fixed, boundary = self._dirichlet.at_nodes(space)
         method = LinearMethod("auto", symmetric=not (residual.coefficients.is_coupled or falls))
         coefficients = residual.coefficients.on_space(space)
@@ -129,13 +127,13 @@ class ErrorControl:
             error = correction.estimate(weights, response)
             ratio, cause = self._judge(error, errors, values)
             if ratio <= 1 or self._tolerance == Tolerance():
-                return objecting(errors, ratio, cause), None
+                return with_objection(errors, ratio, cause), None
             step = residual.rms(newton(residual.vector(sampled))) * STEPS_AHEAD**error.repeats
             self.amplification = max(step / (residual.rms(direction) or 1.0), 1.0)
-            errors = objecting(self.with_step(errors, linearized), ratio, cause)
+            errors = with_objection(self.with_step(errors, linearized), ratio, cause)
             return errors, correction.adjoint_weights()
         except ArithmeticError as failure:
-            return objecting(errors, np.inf, f"the error cannot be estimated: {failure}"), None
+            return with_objection(errors, np.inf, f"the error cannot be estimated: {failure}"), None
         finally:
             richer.destroy()
 

@@ -12,11 +12,13 @@ from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.problems.reaction_diffusion.coefficients import Coefficients, CoefficientValues
 from adaptreg.schemes import Linearization, Newton
 
+# The norm is (∫ L v² + ∇v·A∇v)^½.
 # Where A depends on the iterate, it is at least these shares of its mean on the cell, and of the
 # largest such mean.
 _CELL_FLOOR, _MESH_FLOOR = 0.05, 1e-8
 # On a floating component, L is at least this share of A over the squared diameter.
 _REACTION_FLOOR = 1e-6
+# The reaction's slopes are sampled at this many values of u.
 _TRIALS = 9
 
 
@@ -24,7 +26,7 @@ _TRIALS = 9
 class ReactionSlopes:
     """The `Slopes` of the reaction at a function, along which the coefficients are `sampled`.
 
-    Those that need a range of u take the function's own, widened by a tenth at each end.
+    `maximum` and `chord` sample the function's range, widened by a tenth at each end.
     """
 
     coefficients: Coefficients
@@ -65,7 +67,7 @@ class ReactionSlopes:
 def linearization_norm(
     scheme: Linearization, slopes: ReactionSlopes, norm: DualNorm
 ) -> tuple[EnergyNorm, np.ndarray]:
-    """The scheme's energy norm, and a definite A that is nearer to the scheme's own. Collective."""
+    """The scheme's energy norm, and its A without the `_CELL_FLOOR`. Collective."""
     coefficients, sampled, fields = slopes.coefficients, slopes.sampled, slopes.fields
     cells, weights = fields.cells, fields.weights
     reaction = np.maximum(np.broadcast_to(scheme._slope(slopes), fields.shape), 0.0)
@@ -73,10 +75,8 @@ def linearization_norm(
     regular, unit = diffusion.copy(), np.eye(cells.dim)
     varying = [term.where for term in coefficients.diffusivities if term.varies]
     for where in [*varying, *(material.where for material in coefficients.materials.nonlinear)]:
-        least, units = (
-            _least_eigenvalues(diffusion[where]) / weights[where],
-            weights[where, :, None, None] * unit,
-        )
+        least = _least_eigenvalues(diffusion[where]) / weights[where]
+        units = weights[where, :, None, None] * unit
         means = np.maximum(least, 0) @ fields.rule.weights
         scale = global_max(cells.comm, means)
         scale = scale or global_max(cells.comm, reaction.max(axis=1) * cells.diameters**2)

@@ -24,21 +24,25 @@ from adaptreg.schemes import JagerKacur, LScheme, MScheme, Newton, Picard
 
 
 class ReactionDiffusion(StationaryProblem[ReactionIterate]):
-    """r(x, u) − div(D(x, u)∇u + q(x, u)) = f, or the same with A(∇u) in place of D∇u.
+    """The stationary problem r(x, u) − div(D(x, u)∇u + q(x, u)) = f, for `solve` and `estimate`.
 
-    Each of the three coefficients is a function of (x, u) for UFL or for NumPy, a datum that does
-    not depend on u, or a dict of these by region. Data and boundaries are as for `Diffusion`.
+    Each of r, D and q is a function of (x, u) for UFL or for NumPy, a datum that does not depend
+    on u, or a dict of these by region. Data and boundary conditions are given as for `Diffusion`.
 
     Args:
         domain: A `Domain` or a DOLFINx mesh.
         diffusivity: D, a scalar or a symmetric tensor. It may vanish for some u.
-        law: One of `laws`, or a dict of them, which takes the place of `diffusivity`.
-        reaction: r.
-        drift: q, a vector.
-        source: f.
+        law: One of `laws`, or a dict of them by region. Its flux A(∇u) replaces D∇u, so it cannot
+            be given together with `diffusivity`.
+        reaction: The whole term r. For a linear one, write `lambda x, u: c * u`.
+        drift: The vector field q.
+        source: The source f.
         dirichlet: The values of u.
-        neumann: The inflow (D∇u + q)·n.
-        robin: An inflow that depends on u.
+        neumann: The inflow (D∇u + q)·n, where n is the outward normal.
+        robin: An inflow that depends on u, as for `Diffusion`.
+
+    Raises:
+        InputError: If an argument cannot be used.
 
     Note:
         Collective.

@@ -20,10 +20,10 @@ class DiscreteResidual:
     """The equations on the space of some `fields`. All methods are collective.
 
     Attributes:
-        coefficients: They may be replaced, by the same ones with other subdivisions or limits.
+        coefficients: The coefficients. Callers may replace their subdivisions or pole limits.
         laws: The nonlinear laws with the current regularization.
         fixed: The local Dirichlet dofs.
-        robin: The Robin terms, or None. They may be replaced likewise.
+        robin: The Robin terms, or None. Callers may replace their subdivisions too.
     """
 
     def __init__(
@@ -36,12 +36,10 @@ class DiscreteResidual:
         robin: MonotoneSum | None,
     ) -> None:
         self.robin = robin
-        self.fields, self.coefficients, self.fixed, self._method = (
-            fields,
-            coefficients,
-            fixed,
-            method,
-        )
+        self.fields = fields
+        self.coefficients = coefficients
+        self.fixed = fixed
+        self._method = method
         self.laws: MaterialMap = coefficients.materials
         self.load = fields.functional(loads)
         self._assembled: tuple[np.ndarray, ...] = ()
@@ -65,12 +63,12 @@ class DiscreteResidual:
         return sampled._replace(robin=self.robin.sample(traces))
 
     def is_finite(self, sampled: CoefficientValues) -> bool:
-        """Whether the coefficients are defined there."""
+        """Whether all `sampled` coefficients are finite."""
         arrays = *sampled[:-1], *(sampled.robin.values if sampled.robin else ())
         return not global_any(self.fields.cells.comm, not all(np.isfinite(a).all() for a in arrays))
 
     def functional(self, sampled: CoefficientValues) -> Functional:
-        """The residual there."""
+        """The residual of the function along which the coefficients are `sampled`."""
         residual, tail = self.load.minus(sampled.reaction, sampled.flux), self.load.source_tail
         if (robin := sampled.robin) is not None:
             outflow = robin.expansion(self.fields.space.degree)
@@ -79,7 +77,7 @@ class DiscreteResidual:
         return replace(residual, source_tail=tail + sampled.reaction_tail, caveat=caveat)
 
     def vector(self, sampled: CoefficientValues) -> np.ndarray:
-        """Its value for each basis function."""
+        """The residual tested with each basis function."""
         return self.fields.load(self.functional(sampled))
 
     def jacobian(

@@ -43,15 +43,15 @@ def peclet_numbers(
 ) -> np.ndarray:
     """(n,), the cells' Péclet numbers if the drift has a trap and D is free of u, or else 0.
 
-    A trap amplifies exponentially what reaches it, also across cells where u is tiny. Collective.
+    A trap is a place toward which the drift converges on the scale of the domain. It amplifies
+    exponentially what reaches it, also across cells where u is tiny. Collective.
     """
     cells, weights = fields.cells, fields.rule.weights
     if not coefficients.is_coupled or any(term.varies for term in coefficients.diffusivities):
         return np.zeros(cells.count)
     coupling = sampled.coupling / fields.weights[..., None]
-    x = cells.push_forward(fields.rule.points, np.arange(cells.count))[: cells.dim].transpose(
-        1, 2, 0
-    )
+    x = cells.push_forward(fields.rule.points, np.arange(cells.count))[: cells.dim]
+    x = x.transpose(1, 2, 0)
     x = x - np.einsum("q,nqi->ni", weights, x)[:, None]
     moments = (np.einsum("q,nqi,nqj->nij", weights, x, y) for y in (x, coupling))
     divergence = np.trace(np.linalg.solve(*moments), axis1=1, axis2=2)

@@ -24,7 +24,7 @@ _LENGTHS = (1.0, 0.5, 0.25, 0.1)
 _MAX_LENGTH = 4.0
 # After this many steps on one mesh, Newton's and Picard's methods take turns for as many.
 _TURN = 30
-# A state is stable if a positive load gives a positive answer, up to this share of undershoot.
+# A state is stable if the Jacobian's solution for a positive load is positive, up to this share.
 _UNDERSHOOT = 0.05
 
 
@@ -51,7 +51,7 @@ class Stepper:
         self.seeks_stable, self.count = False, 0
 
     def linearize(self, values: np.ndarray) -> Linearized:
-        """Also give the dual norm the scheme's energy there."""
+        """Linearize at these dof values, and set the dual norm to the scheme's norm there."""
         residual, sampled = self._residual, self._residual.evaluate(values)
         if not residual.is_finite(sampled):
             raise ArithmeticError("a coefficient is not finite at an iterate")
@@ -69,9 +69,8 @@ class Stepper:
         is_safeguarded = self._context.criteria.safeguards
         if is_newton and not (is_safeguarded and self.count // _TURN % 2):
             with suppress(ArithmeticError):
-                if (
-                    found := self._newton_update(linearized, self.seeks_stable and falls)
-                ) is not None:
+                found = self._newton_update(linearized, self.seeks_stable and falls)
+                if found is not None:
                     return found
         if not is_safeguarded:
             return u + direction
@@ -122,8 +121,7 @@ class Stepper:
                 continue
             if space.dot(load, self._dual.operator.solve(load)) <= (1 - length / 4) * before:
                 return values
-            if residual.rms(residual.operator.solve(load)) <= (1 - length / 2) * residual.rms(
-                direction
-            ):
+            next_step = residual.operator.solve(load)
+            if residual.rms(next_step) <= (1 - length / 2) * residual.rms(direction):
                 return values
         return None

@@ -29,11 +29,13 @@ _SIDE = record_type("facet", "x y z share stretch", "is_neumann")
 
 
 class _Geometry(NamedTuple):
-    """That of the norms.
+    """The arrays of the mesh that the kernels need for the norms.
 
     Attributes:
-        sides: (n, dim + 1) records.
-        masses: (n, dim + 1, dim + 1), of the Raviart–Thomas functions of the sides.
+        cell_edges: The `CELL_EDGE` records.
+        sides: (n, dim + 1), the `_SIDE` records.
+        masses: (n, dim + 1, dim + 1), the mass matrices of the sides' Raviart–Thomas functions.
+        volumes: (n,), the cells' straight volumes over their mean weights.
         lengths: (nodes,), the squared norm of a flux that carries a unit away from an owned node.
     """
 
@@ -84,7 +86,7 @@ class AveragingEstimator:
         )
 
     def cell_flux(self, flows: np.ndarray) -> CellFlux:
-        """That of contiguous `flows` (edges,)."""
+        """The cellwise constant flux of the `flows` (edges,), which must be a contiguous array."""
         flux = CellFlux(np.empty((self._cells.count, 3)), np.empty(len(self._facets)))
         _fill_cell_flux(self._geometry, flows, flux)
         if self._comm.size > 1:

@@ -14,14 +14,17 @@ from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import hat_modes, quadrature
 
 DEGREE = 6
-"""That of the quadrature of sources and inflows."""
+"""The degree of the quadrature of sources and inflows."""
 
 type ClockKey = tuple[float, ...] | None
 """What `Clock.set` has returned. None asks for fixed rules, without a search for fine features."""
 
 
 class CornerMoments:
-    """Those of one `entry`, which must not be negative if it `is_rate`. Collective."""
+    """The integrals of one `entry` against the hat functions. Collective.
+
+    If the entry `is_rate`, negative values raise `InputError`.
+    """
 
     def __init__(self, entry: DataEntry, clock: Clock, *, is_rate: bool = False) -> None:
         self.entry, self._clock, self._is_rate = entry, clock, is_rate
@@ -34,7 +37,7 @@ class CornerMoments:
             )
 
     def __call__(self, key: ClockKey) -> np.ndarray:
-        """(where, corners), at the clock's time. It is the same array if nothing has changed."""
+        """The moments (where, corners) at the clock's time. An unchanged array is reused."""
         state = key and self._clock.state_of(self.entry.field, key)
         if state is not None and self._last is not None and self._last[0] == state:
             return self._last[1]
@@ -63,7 +66,7 @@ class CornerMoments:
 
 
 class Memo[T]:
-    """A `function` of some arrays, which is called again only once one of them is another."""
+    """Caches a `function` of some arrays, until one of them is replaced by another object."""
 
     def __init__(self, function: Callable[[list[np.ndarray]], T]) -> None:
         self._function = function
@@ -78,7 +81,7 @@ class Memo[T]:
 def sum_by_cell(
     data: list[CornerMoments], shape: tuple[int, ...], empty: np.ndarray
 ) -> Memo[np.ndarray]:
-    """From the moments of some `data` to their sum on all cells. It is 0 on the `empty` ones."""
+    """A function that sums the moments of some `data` by cell, with 0 on the `empty` cells."""
 
     def add(parts: list[np.ndarray]) -> np.ndarray:
         total = np.zeros(shape)

@@ -33,7 +33,7 @@ class SolvedStep(NamedTuple):
 
 
 class DarcyFlux:
-    """Those of the steps on one mesh. All methods are collective.
+    """Reconstructs the conservative fluxes of the steps on one mesh. All methods are collective.
 
     Attributes:
         is_column: Whether the mesh is a straight line, on which the divergence fixes the flux.
@@ -49,7 +49,7 @@ class DarcyFlux:
             self.is_column = not global_any(cells.comm, is_inside)
 
     def function(self, solved: SolvedStep | None) -> fem.Function:
-        """That of a step, or zero. All share one communicator, so there may be thousands."""
+        """The flux of a step, or zero. All share one communicator, so there may be thousands."""
         if solved is not None and not self.is_column:
             flux = flux_function(self._patches, self._equilibrated(solved), self._template)
             self._template = flux

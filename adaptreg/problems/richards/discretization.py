@@ -81,7 +81,7 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             # The user's PETSc options are for the unsymmetric Jacobian.
             method = context.method if isinstance(context.method.solver, str) else LinearMethod()
             method = replace(method, symmetric=True)
-            self._estimator = RichardsEstimator(graph, conditions, method, context.t_end)
+            self._estimator = RichardsEstimator(conditions, method, context.t_end)
 
     def begin_step(self, time: float, end: float) -> RichardsStep:
         """Sources and inflows are means over the step, and heads are taken at its end."""
@@ -102,11 +102,9 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         return self._relative_error
 
     def estimate_step(self, iterate: RichardsIterate) -> StepEstimate:
-        errors, outcome, is_first = (
-            iterate.errors,
-            self._outcome_of(iterate),
-            self._last_flux is None,
-        )
+        errors = iterate.errors
+        outcome = self._outcome_of(iterate)
+        is_first = self._last_flux is None
         inner = {
             "regularization": errors.regularization**2,
             "linearization": errors.linearization**2,
@@ -167,12 +165,10 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
 
     def state_dict(self) -> SavedRichards:
         assert self._last_flux is not None
-        state, mesh, estimator, history = (
-            self._state,
-            self.domain.mesh,
-            self._estimator,
-            self._history,
-        )
+        state = self._state
+        mesh = self.domain.mesh
+        estimator = self._estimator
+        history = self._history
         values, cell_dofs = state.terms.values, self._graph.space.cell_dofs
         columns = {"head": state.head, "excess": values["excess"], "active": values["is_active"]}
         columns |= {
@@ -195,10 +191,8 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         assert result.balance is not None
         graph, conditions, (dt, epsilon, moved) = self._graph, self._conditions, saved["numbers"]
         nodal = map(graph.space.from_cells, saved["nodal"].values.transpose(2, 0, 1))
-        columns, tables = (
-            dict(zip(RICHARDS_COLUMNS, nodal, strict=True)),
-            graph.soil.tables.at(epsilon),
-        )
+        columns = dict(zip(RICHARDS_COLUMNS, nodal, strict=True))
+        tables = graph.soil.tables.at(epsilon)
         terms, pond = terms_at(graph, tables, columns["head"]), np.zeros(graph.size)
         terms.values["excess"] = columns["excess"] * same_data
         if saved.get("pond") is not None:
@@ -260,10 +254,8 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         if not self._darcy.is_column or self._last is None:
             return super().probe(points)
         state, corners = self._state, self._graph.corners[points.cells]
-        head, flux = (
-            state.head[self._graph.nodes[corners]],
-            self._darcy.in_column(self._last, points.cells),
-        )
+        head = state.head[self._graph.nodes[corners]]
+        flux = self._darcy.in_column(self._last, points.cells)
         return points.interpolated(head, flux, state.contents()[corners])
 
     def balance(self) -> Balance:
@@ -299,10 +291,8 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
 
     def _outcome_of(self, iterate: RichardsIterate) -> _Outcome:
         if self._outcome is None or self._outcome.solved.iterate is not iterate:
-            step, rates = (
-                self._step,
-                self._conditions.boundary_rates(self._step.load, iterate.flows),
-            )
+            step = self._step
+            rates = self._conditions.boundary_rates(self._step.load, iterate.flows)
             inflows = rates[0] if iterate.leaks is None else rates[0] - iterate.leaks.ravel()
             misplaced = self._error.misplaced(step.data, iterate, self._history)
             self._outcome = _Outcome(SolvedStep(step, iterate, inflows), rates[1], misplaced)

@@ -1,4 +1,4 @@
-"""The flows along the edges. docs/richards.md derives them."""
+"""The flows along the edges. docs/soil_method.md describes them."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from adaptreg.problems.richards.soil_tables import CurveTables, look_up
 
 @inlined
 def update_flows(system: NodalSystem, tables: CurveTables, terms: EquationTerms) -> None:
-    """Renew the flows at the nodes that have moved, and this rank's part of their sums."""
+    """Recompute the flows at nodes whose head has changed, and this rank's part of their sums."""
     values, flows = terms.values, terms.flows
     for node in range(len(values)):
         values[node].outflow = values[node].diagonal = 0.0
@@ -117,7 +117,7 @@ def _draining_flow(
 def _limited_flow(
     flow: float, d_source: float, d_sink: float, fall: float, kappa: float, dkappa: float
 ) -> tuple[float, float, float]:
-    """A negative transmissibility draws on the sink, so a dry sink must stop the flow."""
+    """Limit the flow by the sink's κ, since a negative transmissibility takes water from there."""
     share = kappa * fall / flow
     if not 0 <= share < 1:
         return flow, d_source, d_sink

@@ -20,12 +20,12 @@ class SoilParameters:
     """The soils on the cells of a mesh. Building it is collective.
 
     Attributes:
-        tables: Their curves.
+        tables: The soils' curves.
         k_s: For each soil, its saturated conductivity and its cells.
         up: (dim,), of length 1, or 0 without gravity.
         indices: (n,), each cell's soil.
         conductivities: (n, dim, dim), the mean of k_s.
-        pulled_conductivities: The mean of that once it is pulled back to the straight cell.
+        pulled_conductivities: The same for k_s pulled back to the straight cell.
         storages: (n,), the mean specific storage.
     """
 
@@ -58,9 +58,9 @@ class EdgeMesh:
     Attributes:
         corners: (n, dim + 1), the slot at each vertex of each cell.
         nodes: (slots,), the node of each slot.
-        shares: (n, dim + 1), the true volume that each cell gives to these.
+        shares: (n, dim + 1), the true volume that each cell gives to its corners.
         volumes: (slots,), the lumped volume.
-        pores: (slots,), the part of it between θ_r and θ_s.
+        pores: (slots,), the volume times θ_s − θ_r.
         residual_contents: (slots,), θ_r.
         elastic: (slots,), the volume times the specific storage.
         edges: The `EDGE` records.

@@ -22,7 +22,6 @@ from adaptreg.fem.subdivision import subdivide
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.simplex import barycentric, degree_of, polynomials, quadrature
 from adaptreg.problems.richards.curves import KAPPA, POTENTIAL, SATURATION, curve_by_cell, curves_at
-from adaptreg.problems.richards.edge_mesh import EdgeMesh
 from adaptreg.problems.richards.leakage import Leakage
 from adaptreg.problems.richards.nodal_conditions import NodalConditions
 from adaptreg.problems.richards.soil_tables import Kirchhoff, stress_factors
@@ -49,15 +48,14 @@ class RichardsEstimator:
     All methods are collective.
 
     Args:
-        horizon: The T in the bound.
+        horizon: The time T in the bound, which is the `t_end` of the run that began at time 0.
 
     Attributes:
         data_changed: Whether an earlier part of the run had other data.
     """
 
-    def __init__(
-        self, graph: EdgeMesh, conditions: NodalConditions, method: LinearMethod, horizon: float
-    ) -> None:
+    def __init__(self, conditions: NodalConditions, method: LinearMethod, horizon: float) -> None:
+        graph = conditions.graph
         self._graph, self._conditions, self.horizon = graph, conditions, horizon
         self._cells, self._soil, self.data_changed = graph.space.cells, graph.soil, False
         self._comm, self._fields = self._cells.comm, QuadratureFields(graph.space)
@@ -177,7 +175,7 @@ class RichardsEstimator:
         return self._jump(exact.minus(self._density(self.contents(state)), 0.0))
 
     def jump(self, state: RichardsState, earlier: Expansion) -> np.ndarray:
-        """Likewise for the distance of a state from the `earlier` water on another mesh."""
+        """By cell, the squared term for a state's distance from the water on the `earlier` mesh."""
         water = self._density(self.contents(state))
         return self._jump(self._fields.source_functional(earlier).minus(water, 0.0))
 
@@ -273,10 +271,8 @@ class RichardsEstimator:
         """The heads that have this `potential`, at the points of each Robin term."""
         found, slots = [], self._graph.slots
         for term, rows in zip(leakage.terms.terms, leakage.rows_by_term, strict=True):
-            corners, hats = (
-                self._conditions.slots[rows][term.quadrature.owners],
-                term.quadrature.points,
-            )
+            corners = self._conditions.slots[rows][term.quadrature.owners]
+            hats = term.quadrature.points
             wanted, start = (
                 np.einsum("mqv,mv->mq", hats, v[corners])
                 for v in (potential, guess[self._graph.nodes])
@@ -307,11 +303,9 @@ class RichardsEstimator:
 
     def _data_at(self, time: float, within: float) -> _Data:
         """Set the clock, and return the data at that time."""
-        key, conditions, fields = (
-            self._conditions.clock.set(time, within),
-            self._conditions,
-            self._fields,
-        )
+        key = self._conditions.clock.set(time, within)
+        conditions = self._conditions
+        fields = self._fields
         if key not in self._data:
             heads, roots = np.full(self._graph.size, np.nan), conditions.roots
             heads[self._fixed] = conditions.dirichlet.at_nodes(self._graph.space)[1]

@@ -33,7 +33,13 @@ class Capacities(NamedTuple):
 
 
 class LinearizedFlows(NamedTuple):
-    """Those of a linear solve: `RATE` records, the slots' `kappa`, and those along the `edges`."""
+    """The linearized terms after a linear solve.
+
+    Attributes:
+        rates: (nodes,), the `RATE` records.
+        kappa: (slots,), the relative conductivity κ.
+        edges: (edges,), the flows for a transmissibility of 1.
+    """
 
     rates: np.ndarray
     kappa: np.ndarray
@@ -58,7 +64,7 @@ def extrapolate(
 
 @fixed_kernel
 def constrain(step: StepData, terms: EquationTerms) -> None:
-    """Go to the nearest unknowns within the step's bounds. The terms must then be renewed."""
+    """Project the unknowns onto the step's bounds. `renew` must be called afterwards."""
     for index in range(len(terms.values)):
         value, load = terms.values[index], step.load[index]
         is_fixed = load.lower == load.upper
@@ -73,7 +79,7 @@ def constrain(step: StepData, terms: EquationTerms) -> None:
 
 @fixed_kernel
 def renew(system: NodalSystem, tables: CurveTables, terms: EquationTerms) -> None:
-    """Evaluate the terms at the nodes that have moved."""
+    """Evaluate the terms at the nodes whose head has changed."""
     for index in range(len(terms.values)):
         if terms.values[index].has_moved:
             set_head(system, tables, terms, index, terms.values[index].head)
@@ -145,7 +151,7 @@ def advance(
     is_nonlinear: bool,
     linearized: LinearizedFlows,
 ) -> None:
-    """Note the `linearized` flows of the `linear` system's solution, and then move there."""
+    """Store the `linearized` flows of the `linear` system's solution, then update the unknowns."""
     rates = linearized.rates
     for index in range(len(rates)):
         node, value, rate = system.nodes[index], terms.values[index], rates[index]

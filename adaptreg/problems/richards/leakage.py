@@ -17,7 +17,7 @@ class Leakage:
         graph: The mesh.
         terms: The Robin terms at one time.
         nodes: (sides, dim), the corners of the sides of all conditions.
-        rows: Those of the sides of the `terms`, one term after the other.
+        rows: The rows of `nodes` for the sides of the `terms`, one term after the other.
 
     Attributes:
         rows_by_term: Those `rows` for each term.

@@ -24,7 +24,7 @@ from adaptreg.problems.richards.soil_tables import CurveTables, stress_factors
 from adaptreg.problems.richards.state import RichardsState, stored_water
 from adaptreg.schemes import Newton
 
-# Sweeps go on while one raises some saturation by this much.
+# The nonlinear Jacobi sweeps go on while one raises some saturation by this much.
 _MIN_ADVANCE, _MAX_SWEEPS = 0.02, 20
 
 
@@ -53,7 +53,7 @@ class StepSolver:
             share = float(slope(1.0, 0.0) - slope(0.0, 0.0))
             self.capacities = Capacities(share, slope(0.0, maximum) * volumes)
         if method.solver == "auto" and not method.precision.is_mixed:
-            # Fronts and gravity defeat multigrid's smoothers, so it runs only on request.
+            # Multigrid's smoothers fail at fronts and under gravity, so it runs only on request.
             method = LinearMethod("direct", method.precision, symmetric=False)
         first, second, owned = graph.edges["first"], graph.edges["second"], range(space.num_owned)
         rows, columns = (
@@ -118,7 +118,7 @@ class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
         if tables.floor != epsilon:
             terms, tables = self._with_epsilon(terms, tables, epsilon)
         equations = solver.system, tables, self.data, terms
-        # Dry soil passes nothing on, so that a solve, like a sweep, wets only one more node.
+        # A linear solve advances a front into dry soil by one node only, as a cheaper sweep does.
         for _ in range(_MAX_SWEEPS * solver.is_switched):
             is_advancing = iteration.sweep(*equations) > _MIN_ADVANCE
             self._complete(terms)
@@ -147,7 +147,7 @@ class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
     def _with_epsilon(
         self, terms: EquationTerms, old: CurveTables, epsilon: float
     ) -> tuple[EquationTerms, CurveTables]:
-        """The terms for another ε, at the same κ, which can change much with a tiny head."""
+        """The terms for another ε. κ is kept and not the head, since κ can be very steep in h."""
         tables, terms = self._graph.soil.tables.at(epsilon), terms.copy()
         values, head = terms.values, terms.values["head"].copy()
         same = heads_with_same_kappa(old, tables, self._graph.slots, head)

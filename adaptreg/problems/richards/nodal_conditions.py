@@ -62,14 +62,14 @@ class NodalLoad(NamedTuple):
 
 
 class NodalConditions:
-    """Those of one mesh. All methods are collective.
+    """The sources, roots and boundary conditions on one mesh. All methods are collective.
 
     The sides of all conditions stand in one list, in which a side may appear several times.
 
     Attributes:
         sides: That list.
         corners: Their `CORNER` records, side by side.
-        slots: (sides, dim), those of the corners.
+        slots: (sides, dim), the slot of each corner.
         intake: (nodes,), the rain that saturated soil lets in by gravity. Less never ponds on it.
         pond_areas: (nodes,), the area on which water may stand.
         runoff_shares: (nodes,), the part of a positive excess that is runoff.
@@ -160,7 +160,7 @@ class NodalConditions:
         return self._leakage[1]
 
     def boundary_rates(self, load: NodalLoad, flows: LinearizedFlows) -> np.ndarray:
-        """(2, corners): what enters there, but for Robin terms, and what the soil has not taken."""
+        """(2, corners): the inflow without Robin terms, and the water that the soil refuses."""
         rates = np.empty((2, len(self.corners)))
         _fill_boundary_rates(self.corners, load.given.ravel(), flows, rates)
         return rates
@@ -181,7 +181,7 @@ class NodalConditions:
         return sides, sums
 
     def as_modes(self, inflows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those sides, and the modes of the linear inflow that gives their corners `inflows`."""
+        """The sides of `by_neumann_side`, and the modes of the inflow with these corner moments."""
         cells = self.graph.space.cells
         sides, moments = self.by_neumann_side(inflows.reshape(self.slots.shape))
         means = moments / cells.areas(sides)[:, None]
@@ -242,7 +242,7 @@ class NodalConditions:
         return np.repeat(chosen[self._bc_of_side, None], self._nodes.shape[1], axis=1)
 
     def _moments(self, key: ClockKey) -> list[np.ndarray]:
-        """Those of a `NodalLoad`, at the clock's time."""
+        """The `given`, `source` and `uptake` of a `NodalLoad`, at the clock's time."""
         given = np.concatenate([part(key) if callable(part) else part for part in self._given])
         source = self._source([datum(key) for datum in self._sources])
         return [given, source, self._no_uptake if self.roots is None else self.roots.moments(key)]

@@ -14,7 +14,7 @@ from adaptreg.problems.richards.soil_tables import CurveTables, stress_at
 
 
 def record_type(indices: str = "", numbers: str = "", flags: str = "") -> np.dtype:
-    """That with these fields, in this order."""
+    """A record dtype with integer, float and boolean fields, each given as names between spaces."""
     groups = (indices, np.uint32), (numbers, float), (flags, bool)
     return np.dtype([(name, kind) for names, kind in groups for name in names.split()], align=True)
 
@@ -28,11 +28,11 @@ def records(kind: np.dtype, count: int, *columns: Any) -> np.ndarray:
 
 
 NODE = record_type("start stop", "volume pores elastic pond_area intake runoff_share", "is_owned")
-"""Its range of slots, their sums, and what `NodalConditions` has by these names."""
+"""A node: its range of slots, sums over them, and the surface data of `NodalConditions`."""
 SLOT = record_type("soil", "pores elastic conductance descent drainage")
-"""See `EdgeMesh`. The `drainage` is the free drainage for κ = 1."""
+"""One soil at one node, see `EdgeMesh`. The `drainage` is the free drainage for κ = 1."""
 EDGE = record_type("first second first_slot second_slot", "drop transmissibility", "is_obtuse")
-"""Its nodes and slots, how far the first lies above the second, and −∫ k_s ∇φ_i·∇φ_j.
+"""An edge: its nodes and slots, how far the first lies above the second, and −∫ k_s ∇φ_i·∇φ_j.
 
 It `is_obtuse` if that is negative once all ranks have added their parts.
 """
@@ -114,7 +114,7 @@ class NodeEquation(NamedTuple):
         stored: The water above θ_r that goes with the head.
         capacity: Its derivative.
         drained: The free drainage.
-        uptake: That by the roots.
+        uptake: The uptake by the roots.
         uptake_slope: The derivative of its rising part.
     """
 
@@ -132,7 +132,7 @@ class NodeEquation(NamedTuple):
 def node_equation(
     system: NodalSystem, tables: CurveTables, step: StepData, terms: EquationTerms, index: int
 ) -> NodeEquation:
-    """That of one node."""
+    """Evaluate the equation of the node `index`."""
     node, value, load, curves = (
         system.nodes[index],
         terms.values[index],

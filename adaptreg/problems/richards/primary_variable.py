@@ -51,7 +51,10 @@ def move(
     change: float,
     is_nonlinear: bool,
 ) -> None:
-    """Let w + excess `change`, by w itself or by its tangent. The `equation` is the node's."""
+    """Add `change` to a node's w + excess, and set its head and its excess accordingly.
+
+    w(h) is inverted if `is_nonlinear`, and otherwise replaced by its tangent from the `equation`.
+    """
     value, load, shift = terms.values[index], step.load[index], equation.shift
     head = value.head
     if load.upper < np.inf:
@@ -135,6 +138,7 @@ def _search(
 ) -> None:
     """Invert w as far as `max_drying` allows, by Newton's method in x within a bracket.
 
+    x is the logarithm of the relative suction, as in `soil_tables`.
     The `task` is the old head, a guess of the new one, the old w and its change.
     """
     (head, guess, start, change), node = task, system.nodes[index]
@@ -211,7 +215,7 @@ def _primary_at(
     shift: float,
     head: float,
 ) -> tuple[float, float]:
-    """The same, once the node has been given this head."""
+    """Set the node's head, and return w and dw/dh there."""
     _set_head(system, tables, terms, index, head)
     return _primary(system, tables, step, terms, index, shift)
 

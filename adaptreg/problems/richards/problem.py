@@ -44,34 +44,44 @@ _MISSED_SHARE = 0.3
 
 
 class Richards(TransientProblem[RichardsIterate]):
-    """∂ₜθ(h) − div(K(h)(∇h + up)) = f − uptake, for the pressure head h, in any consistent units.
+    """Richards' equation ∂ₜθ(h) − div(K(h)(∇h + up)) = f − uptake, for `evolve`.
 
-    A datum is as for `Diffusion`. All but the initial ones and `specific_storage` may also be a
-    `TimeSeries`, and their functions take (x, t). No water crosses a boundary that nothing names.
+    h is the pressure head, θ the water content and K the hydraulic conductivity. Any consistent
+    units may be used.
+
+    Data are given as for `Diffusion`. All except the initial data and `specific_storage` may also
+    be a `TimeSeries` or a function of (x, t). No water crosses a boundary that has no condition.
 
     Args:
         domain: A `Domain` or a DOLFINx mesh.
         soil: One of `soils`, or a dict of them by region that covers each cell once.
         initial: The head at time 0.
-        initial_water_content: θ at time 0, in place of that.
-        source: f, as a volume of water for each volume of soil and unit of time.
-        dirichlet: The head. Unless it is a dict, on all the boundary that nothing else names.
-        neumann: An inflow that always enters. Unless it is a dict, likewise.
+        initial_water_content: θ at time 0. Give either this or `initial`.
+        source: f, as a volume of water per volume of soil and per unit of time.
+        dirichlet: The head. A datum that is not a dict holds wherever the boundary has no other
+            condition.
+        neumann: An inflow that is imposed whatever the head is. It is placed as `dirichlet` is.
         rain: An inflow that enters until the surface saturates, and then runs off. A negative one
-            evaporates, until the surface is at `driest_head`. Unless it is a dict, on the boundary
-            that faces up and that nothing else names.
-        evaporation: The potential rate, which is positive. It is met until the surface is at
-            `driest_head`. Unless it is a dict, where rain would fall, and wherever `rain` does.
+            evaporates, until the surface is at `driest_head`. A datum that is not a dict holds
+            wherever the boundary faces up and has no other condition.
+        evaporation: The potential evaporation rate, which must not be negative. It is met until
+            the surface is at `driest_head`. A datum that is not a dict is placed as for `rain`,
+            and also holds on the boundaries that a dict of `rain` names.
         ponding: The depth up to which water stands on that surface before it runs off.
-        roots: A `Roots`.
+        roots: The uptake of water by roots, as a `Roots`.
         robin: An inflow that depends on the head, as through a leaky bed or to a drain: a
-            `Convection`, a function of (x, h) that does not rise with h, or a list of these.
-        free_drainage: The boundaries through which gravity alone drains the soil.
-        seepage: The boundaries where water leaves once the soil is saturated.
-        specific_storage: The water that saturated soil takes up for each unit of head.
-        driest_head: By default −10⁴/α, or as many times the length that stands for 1/α.
+            `Convection`, a function of (x, h) that does not increase with h, or a list of these.
+        free_drainage: The names of the boundaries through which gravity alone drains the soil.
+        seepage: The names of the seepage faces, where water leaves once the soil is saturated.
+        specific_storage: The water that a unit volume of saturated soil stores per unit of head.
+        driest_head: The lowest head to which evaporation dries the surface. The default is
+            −10⁴/α, or −10⁴ times the soil's characteristic length if it has no α, counted from
+            its air-entry head. With several soils it is the lowest of these.
         up: The direction against gravity, by default the last axis. Zero turns gravity off,
             as is the default along the radius of an axisymmetric interval.
+
+    Raises:
+        InputError: If an argument cannot be used.
 
     Note:
         Collective.
@@ -184,7 +194,7 @@ def _initial_data(domain: Domain, head: Any, content: Any) -> InitialData:
 
 
 def _warn_if_water_content(initial: InitialData, soil: SoilParameters) -> None:
-    """A constant head between θ_r and θ_s is rare, and mostly a slip. Collective."""
+    """Warn of a constant initial head between θ_r and θ_s, which is likely a θ. Collective."""
     for entry in (e for e in initial.entries if isinstance(e.field.value, np.ndarray)):
         value, comm = float(entry.field.value), entry.field.cells.comm
         fits = np.array([s.theta_r < value <= s.theta_s and value < 1 for s in soil.tables.soils])
@@ -208,7 +218,7 @@ def _warn_if_missing_value(rain: DataEntry, series: TimeSeries) -> None:
 
 
 def _warn_if_between_nodes(entry: DataEntry) -> None:
-    """The scheme sees these data at the nodes or through one value a cell. Collective."""
+    """Warn of a feature that nodal values or one value per cell would miss. Collective."""
     if (found := subdivide(entry, 3)) is None:
         return
     cells, subcells = entry.field.cells, found.quadrature

@@ -26,16 +26,19 @@ from adaptreg.problems.richards.corner_moments import (
 
 @dataclass(frozen=True)
 class Roots:
-    """Roots that take α(h) b T from each volume of soil, for the `roots` of `Richards`.
+    """The uptake of water by roots, for the `roots` argument of `Richards`.
 
-    T is the potential transpiration of the whole surface, and b the density over its integral.
+    The uptake per volume of soil is α(h) b T. α is the stress factor at the head h, b the root
+    density divided by its integral, and T the potential transpiration of the whole surface.
 
     Args:
-        transpiration: The potential rate for each area of the surface, as a datum in time.
-        density: A datum of any scale, also by region and in time. It must not be negative.
+        transpiration: The potential rate per area of the surface. It may vary in time.
+        density: The root density, in any scale. It may be a dict by region and may vary in time.
+            It must not be negative.
         stress: α: a `soils.Feddes`, or your function of the head with values from 0 to 1. Without
             it, roots take the potential rate until the head nears `driest_head`.
-        surface: The boundary whose area counts. By default it is the domain as seen from above.
+        surface: The boundary over which `transpiration` is integrated. By default it is the
+            domain as seen from above.
     """
 
     transpiration: Any
@@ -62,7 +65,7 @@ class RootData:
 
     @classmethod
     def parse(cls, roots: Any, domain: Domain, clock: Clock, up: np.ndarray) -> Self:
-        """Those of a user's argument. Collective."""
+        """Read the `roots` argument of `Richards`. Collective."""
         if not isinstance(roots, Roots):
             raise InputError(
                 f"roots must be a Roots(transpiration, density, stress), not {roots!r}."
@@ -84,7 +87,7 @@ class RootData:
 
     @property
     def entries(self) -> list[DataEntry]:
-        """All of them."""
+        """The transpiration and the densities."""
         return [self.transpiration, *self.density]
 
     def refined(self, transfer: Transfer) -> Self:
@@ -112,7 +115,7 @@ class PotentialUptake:
         self._has_warned = False
 
     def moments(self, key: ClockKey) -> np.ndarray:
-        """(n, dim + 1), its integrals against the hat functions."""
+        """(n, dim + 1), the integrals of b T against the hat functions."""
         density = self._density([datum(key) for datum in self._densities])
         total, integral = self._total([self._rate(key)]), self._integral([density])
         if not integral and key is not None and total > 0:
@@ -120,7 +123,7 @@ class PotentialUptake:
         return density * (total / integral if integral else 0.0)
 
     def expansion(self, key: ClockKey) -> Expansion:
-        """It as polynomials, pulled back to the straight cells."""
+        """b T as cellwise polynomials, pulled back to the straight cells."""
         cells, density = self._cells, expand_data(self._cells, self._data.density, 1)
         density = as_density(
             cells, density.times(np.bincount(self._empty, minlength=cells.count) == 0), 1

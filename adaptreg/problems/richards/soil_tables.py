@@ -34,8 +34,8 @@ class CurveTables(NamedTuple):
 
     Attributes:
         cubics: (soils, intervals, 3, 4), for S, κ and Φ, with the highest power first.
-        entries: (soils,), the head from which on each is saturated.
-        lengths: (soils,).
+        entries: (soils,), the air-entry head, above which each is saturated.
+        lengths: (soils,), the length by which the suction is scaled.
         scales: (soils,), Φ over the exponential of its cubic.
         tops: (soils,), Φ at the entry head.
         floor: What is added to κ.
@@ -59,7 +59,7 @@ class SoilTables:
         self._known: dict[float, CurveTables] = {}
 
     def at(self, epsilon: float) -> CurveTables:
-        """Those for one ε."""
+        """The tables for one ε. The last few are cached."""
         if epsilon not in self._known:
             if len(self._known) == _MAX_TABLES:
                 del self._known[next(filter(None, self._known))]
@@ -90,7 +90,7 @@ class SoilTables:
 def look_up(
     tables: CurveTables, soil: int, head: float
 ) -> tuple[float, float, float, float, float]:
-    """S, dS/dh, κ, dκ/dh and Φ."""
+    """The saturation S, dS/dh, the relative conductivity κ, dκ/dh and Φ, at one head."""
     floor, suction = tables.floor, tables.entries[soil] - head
     x = np.log(suction / tables.lengths[soil]) if suction > 0 else WETTEST
     if x <= WETTEST:

@@ -13,7 +13,7 @@ from adaptreg.problems.richards.soil_tables import stress_factors
 
 
 class StorageCapacity:
-    """That of the components of the mesh which have no outlet. All methods are collective."""
+    """How much water the components without an outlet can store. All methods are collective."""
 
     def __init__(self, conditions: NodalConditions, components: ConnectedComponents) -> None:
         self._conditions, self._graph, self._components = conditions, conditions.graph, components

@@ -28,15 +28,14 @@ class InitialData(NamedTuple):
     is_content: bool
 
     def heads(self, soil: SoilParameters, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Those that go with its `values` (cells, q)."""
+        """The heads that go with `values` (cells, q) of the initial data."""
         if not self.is_content:
             return values
         heads = np.empty(values.shape)
         for number, curves in enumerate(soil.tables.soils):
+            rows = soil.indices[cells] == number
             try:
-                heads[soil.indices[cells] == number] = curves.head(
-                    values[soil.indices[cells] == number]
-                )
+                heads[rows] = curves.head(values[rows])
             except InputError as error:
                 raise InputError(f"initial_water_content: {error}") from None
         return heads
@@ -67,7 +66,7 @@ def stored_water(graph: EdgeMesh, tables: CurveTables, terms: EquationTerms) -> 
 
 
 def terms_at(graph: EdgeMesh, tables: CurveTables, head: np.ndarray) -> EquationTerms:
-    """Those at this head, without any excess. Their flows have yet to be renewed."""
+    """The terms at this head, without any excess. `iteration.renew` must still set their flows."""
     values = records(VALUE, graph.size, head)
     values["has_moved"] = True
     curves = curves_at(tables, graph.slots, np.array(head))
@@ -143,7 +142,7 @@ class RichardsState:
 
     @property
     def head(self) -> np.ndarray:
-        """(nodes,)."""
+        """(nodes,), the pressure head."""
         return self.terms.values["head"]
 
     @cached_property

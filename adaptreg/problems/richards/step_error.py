@@ -1,4 +1,4 @@
-"""The water that a backward Euler step misplaces, by which the steps are chosen."""
+"""The local truncation error of backward Euler, as a volume of water. It chooses the steps."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ _STORM_SHARE, _SURFACE_SHARE = 2.0, 0.5
 
 
 class StepHistory(NamedTuple):
-    """What the error of a step depends on, of the run before it.
+    """What the error of a step needs to know of the earlier steps.
 
     Attributes:
         dt: The length of the last step, or 0.
@@ -31,7 +31,7 @@ class StepHistory(NamedTuple):
 
 
 class MisplacedWater(NamedTuple):
-    """That `in_all` of the soil and `at_surface`, and the history `after` the step."""
+    """A step's L¹ error `in_all` of the soil and `at_surface`, and the history `after` it."""
 
     in_all: float
     at_surface: float
@@ -45,17 +45,15 @@ class StepError:
         self, conditions: NodalConditions, system: NodalSystem, initial: np.ndarray
     ) -> None:
         self._system, self.initial, self._has_storms = system, initial, conditions.has_storms
-        self._comm, owned = (
-            conditions.graph.space.cells.comm,
-            system.nodes[system.nodes["is_owned"]],
-        )
+        self._comm = conditions.graph.space.cells.comm
+        owned = system.nodes[system.nodes["is_owned"]]
         self._pores = global_sum(self._comm, owned["pores"])
         self._surface_pores = global_sum(self._comm, owned["pores"] * (owned["intake"] > 0))
 
     def misplaced(
         self, step: StepData, iterate: RichardsIterate, before: StepHistory
     ) -> MisplacedWater:
-        """It comes from the change of each node's rate."""
+        """The error of a step, estimated from the change of each node's rate since the last."""
         gain, values = np.empty(len(self.initial)), iterate.state.terms.values
         sums = _sums(self._system, step, values, iterate.flows.rates, self.initial, before, gain)
         free, at_surface, held, moved, soaked, storms = global_sums(self._comm, sums)

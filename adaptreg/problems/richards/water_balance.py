@@ -16,7 +16,7 @@ from adaptreg.mesh.domain import Part
 from adaptreg.problems.richards.nodal_conditions import NodalConditions, NodalLoad
 from adaptreg.problems.richards.nodal_system import NodalSystem, StepData
 
-# The inflow of each label follows these. The first two are no sums over the steps.
+# A row holds these, then the inflow of each label. All but the first two are sums over the steps.
 _COLUMNS = (
     *("time", "ponded", "storage_change", "source", "runoff", "moved"),
     *("infiltration", "exfiltration", "evaporation", "transpiration"),
@@ -25,7 +25,10 @@ _COUNT = len(_COLUMNS)
 
 
 class WaterBalance:
-    """Begins with the first `pond` (nodes,), or goes on from an `earlier` history. Collective."""
+    """The cumulative water balance of a run, with a row for each step. Collective.
+
+    It begins with the initial `pond` (nodes,), or continues an `earlier` history.
+    """
 
     def __init__(
         self, conditions: NodalConditions, pond: np.ndarray, earlier: Sequence[Balance] = ()
@@ -33,10 +36,8 @@ class WaterBalance:
         graph, bcs, last = conditions.graph, conditions.data.bcs, earlier[-1:]
         names = [*conditions.data.domain.boundaries, *(bc.label for bc in bcs)]
         labels = list(dict.fromkeys([*names, *(label for b in last for label in b.inflow)]))
-        self._comm, self._columns = (
-            graph.space.cells.comm,
-            np.array([_COUNT + labels.index(bc.label) for bc in bcs], dtype=int),
-        )
+        self._comm = graph.space.cells.comm
+        self._columns = np.array([_COUNT + labels.index(bc.label) for bc in bcs], dtype=int)
         self._history = PackedRecords(
             _COUNT + len(labels), partial(_unpacked, labels, conditions.clock.calendar)
         )
@@ -86,11 +87,11 @@ class WaterBalance:
         self._totals, self._history = other._totals.copy(), other._history.copy()
 
     def latest(self) -> Balance:
-        """That after the last step, without its history."""
+        """The balance after the last step, without its history."""
         return self._history[-1]
 
     def with_history(self) -> Balance:
-        """The same with it."""
+        """The balance after the last step, with its history."""
         return replace(self.latest(), history=self._history.copy())
 
 
