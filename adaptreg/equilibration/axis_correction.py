@@ -25,8 +25,8 @@ from adaptreg.mesh.simplex import (
 def vanish_on_axis(axis: Axis, degree: int, rows: np.ndarray | slice, modes: np.ndarray) -> None:
     """Correct the `modes` (rows, modes × dim) of a flux on the reference cell, in place.
 
-    The correction has no divergence. Of the normal flux it changes the highest mode alone, on the
-    sides that end on the axis, and by the same amount from both of their cells.
+    The correction is divergence-free. It changes only the highest mode of the normal flux, on the
+    sides that end on the axis, and by the same amount from both adjacent cells.
     """
     if axis.radii.shape[1] == 3 and len(some := np.flatnonzero(axis.is_touching[rows])):
         patterns = ((axis.radii[rows][some] == 0) @ [1, 2, 4]).astype(np.int32)
@@ -38,7 +38,7 @@ def divided_by_radius(
 ) -> np.ndarray:
     """The coefficients of a field σ for which 2πrσ has the moments of a flux with these `modes`.
 
-    So σ carries the same amounts through all sides of the body.
+    So σ is the true flux, with the same flow through each revolved facet.
     """
     points, moments, components = _moments(cells.dim, degree)
     where = np.arange(cells.count)[rows]
@@ -52,7 +52,10 @@ def divided_by_radius(
 
 @cache
 def _corrections(degree: int) -> np.ndarray:
-    """(patterns, modes × 2, modes × 2), the least correction for each set of axis vertices."""
+    """(patterns, modes × 2, modes × 2), the matrices from modes to their least correction.
+
+    Bit i of a pattern says whether vertex i of the triangle lies on the axis.
+    """
     traces, normals = trace_modes(2, degree + 1), barycentric_gradients(2)
     at_ends = polynomials(degree + 1, np.array([[0.0], [1.0]]))
     divergence = derivative_modes(2, degree + 1).T

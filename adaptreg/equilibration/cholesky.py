@@ -1,7 +1,7 @@
 """Cholesky factors of eight small symmetric matrices at a time, in a `simd` workspace.
 
-A matrix keeps its lower triangle, row after row, from `row_start(i)` on. Its
-*envelope* gives each row's first column that is not zero. An empty one stands for a full matrix.
+A matrix is stored as its packed lower triangle, with row i from `row_start(i)` on. Its *envelope*
+gives the first nonzero column of each row. An empty envelope stands for a full matrix.
 """
 
 import numpy as np
@@ -74,7 +74,7 @@ def substitute_back(a: np.ndarray, envelope: np.ndarray, pivots: int, start: int
 
 @subkernel
 def _first(envelope: np.ndarray, i: int) -> int:
-    """The envelope must not fall. Rows past its end are full."""
+    """The first nonzero column of row i, which must not decrease with i. It is 0 past the end."""
     return envelope[i] if i < len(envelope) else 0
 
 

@@ -1,7 +1,7 @@
-"""Reduce each cell to its facet unknowns, once for all its vertices, and expand it again.
+"""Static condensation: reduce each cell to its facet unknowns, once for all its vertices.
 
 The patch problem of vertex a minimizes ½ xᵀS x − gₐ·x over a cell's facet coefficients x, given
-their net outflow. S is the Schur complement of the weighted mass matrix without its bubbles.
+their net outflow. S is the Schur complement of the bubbles in the weighted mass matrix.
 """
 
 from typing import NamedTuple
@@ -31,13 +31,13 @@ class CellSamples(NamedTuple):
 
 
 class Condensed(NamedTuple):
-    """What the cells hand to the patches, and keep for the way back.
+    """The condensed cells: the input of the patch problems, and what `expand` needs afterwards.
 
     Attributes:
         blocks: (n, entries), the lower triangle of S.
         loads: (n, dim + 1, dim × per_facet + 1). For each vertex, gₐ on the facets that touch it
             and the wanted outflow. The patches overwrite gₐ with their solution.
-        couplings: (n, facets × bubbles), how the bubbles answer each facet coefficient.
+        couplings: (n, facets × bubbles), minus the derivatives of the bubbles' coefficients in x.
         inner: (n, bubbles + divergence + 1), the bubbles' coefficients for x = 0, the
             divergence coefficients and the integral of the source.
     """
@@ -49,7 +49,7 @@ class Condensed(NamedTuple):
 
     @classmethod
     def empty(cls, sizes: Sizes, count: int) -> "Condensed":
-        """Room for so many cells."""
+        """Uninitialized arrays for `count` cells."""
         dim, bubbles, per_facet, facets, divergence = sizes
         return cls(
             np.empty((count, facets * (facets + 1) // 2)),
@@ -103,7 +103,8 @@ def condense(
 def expand(sizes: Sizes, cells: Condensed, out: np.ndarray, defects: np.ndarray) -> None:
     """Add the patches' solutions to the coefficients `out` (n, total).
 
-    `defects` (n, 2) gets the source's integral less the outflow, and the size of their terms.
+    `defects` (n, 2) gets the source's integral minus the outflow, and the sum of the absolute
+    values of these terms.
     """
     dim, bubbles, per_facet, facets, divergence = sizes
     loads, couplings, inner = cells.loads, cells.couplings, cells.inner
@@ -162,6 +163,7 @@ def _gather_frames(
 def _gather_modes(
     samples: CellSamples, kinds: np.ndarray, first: int, lanes: int, modes: np.ndarray, start: int
 ) -> None:
+    """Project the samples of a batch of cells onto sorted modes, into `modes` from `start` on."""
     values, projectors = samples
     (_, count, points), components = projectors.shape, values.shape[2]
     for lane in range(lanes):
@@ -225,6 +227,7 @@ def _weighted_mass(
 
 @subkernel
 def _vertex_loads(sizes: Sizes, mass: np.ndarray, targets: np.ndarray, loads: np.ndarray) -> None:
+    """Fill `loads` with gₐ and the wanted outflow of each vertex, as in `Condensed.loads`."""
     dim, bubbles, per_facet, facets, divergence = sizes
     known, position = facets + divergence, 0
     for a in range(dim + 1):

@@ -1,16 +1,17 @@
-"""One global flux of lowest order, which carries what unbalanced patches leave over."""
+"""A global flux of lowest order, which removes the defects that unbalanced patches leave."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from adaptreg.common.mpi import accumulate, global_indices, global_max, with_ghosts
 from adaptreg.linear.direct import DirectSolver, LinearSolveError
+from adaptreg.linear.matrices import coo_matrix
 from adaptreg.mesh.components import ConnectedComponents
 from adaptreg.mesh.geometry import Cells
 
 
 class GlobalCorrection:
-    """Finds the least Raviart–Thomas field of lowest order with given net outflows.
+    """Finds the lowest-order Raviart–Thomas field of least norm with given net outflows.
 
     It is c(x − x_K) − ∇v on each cell, for a Crouzeix–Raviart function v (Marini 1985).
     The cell matrices are written out because basix has no such element on intervals.
@@ -40,7 +41,7 @@ class GlobalCorrection:
         cells, owned = self._cells, self._cells.facet_map.size_local
         compatible = net - self.incompatible_part(net)
         fluxes = np.repeat(compatible[:, None] / (cells.dim + 1), cells.dim + 1, 1)
-        # Repeating the solve on what is left removes the round-off of a high contrast.
+        # Iterative refinement removes the round-off of a high contrast.
         scale = global_max(cells.comm, np.abs(fluxes))
         for _ in range(6):
             mismatch = np.where(self._fixed, 0.0, accumulate(cells.facet_map, cells.facets, fluxes))
@@ -77,9 +78,7 @@ def facet_matrix(
     free = np.where(is_fixed, -1, numbers)[facets].reshape(blocks.shape[:2])
     fixed = numbers[:owned][is_fixed[:owned]]
     rows, columns = np.broadcast_arrays(free[:, :, None], free[:, None, :])
-    matrix = PETSc.Mat().create(cells.comm)
-    matrix.setSizes(2 * ((owned * k, index_map.size_global * k),))
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(np.append(rows, fixed), np.append(columns, fixed))
+    size = owned * k, index_map.size_global * k
+    matrix = coo_matrix(cells.comm, size, np.append(rows, fixed), np.append(columns, fixed))
     matrix.setValuesCOO(np.append(blocks, np.ones(len(fixed))))
     return matrix

@@ -14,7 +14,8 @@ from adaptreg.common.jit import with_serial_blas
 from adaptreg.common.mpi import collective_errors, global_max, warn
 from adaptreg.equilibration import orientation
 from adaptreg.equilibration.flux_function import flux_function
-from adaptreg.equilibration.fluxes import ROUND_OFF, CellPolynomials, EquilibratedFlux, PatchFluxes
+from adaptreg.equilibration.fluxes import ROUND_OFF, EquilibratedFlux, PatchFluxes
+from adaptreg.equilibration.patch_problems import CellPolynomials
 from adaptreg.fem.bcs import Neumann, parse_bcs
 from adaptreg.fem.coefficients import Field, as_field, estimated_degree
 from adaptreg.fem.data import DataEntry, region_entries, without
@@ -23,9 +24,9 @@ from adaptreg.mesh.domain import Domain, Part, as_domain, boundary, cells_of
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, barycentric, mode_count, quadrature
 
-# Imbalances, relative to the flux: the first is worth a warning, the second is a mistake.
+# Imbalances, relative to the flux: above the first a warning, above the second an error.
 _IMBALANCES = 1e-8, 1e-4
-# On curved cells no quadrature is exact, so the solve's own explains more.
+# On curved cells no quadrature is exact, so the user's quadrature leaves larger imbalances.
 _CURVED_IMBALANCES = 1e-6, 3e-3
 # The degree that a finer quadrature adds, for data that are not polynomials.
 _FINER = 8
@@ -34,18 +35,18 @@ _FINER = 8
 class Equilibrator:
     """Turns the flux of a Galerkin solution into a conservative Raviart–Thomas function.
 
-    It solves one small problem on the cells around each vertex (Destuynder and Métivet 1999,
-    Braess and Schöberl 2008). Build it once for a mesh, and call it as often as needed. For a
+    It solves one small problem on the patch of cells around each vertex (Destuynder and Métivet
+    1999, Braess and Schöberl 2008). Build it once for a mesh, and call it as often as needed. For a
     body of revolution, give the flux and the source without the factor 2πr.
 
     Args:
         domain: A `Domain` or a DOLFINx mesh.
-        degree: The degree of the flux's divergence, usually that of the solution.
-        dirichlet: The boundaries where the normal flux is free. By default all the boundary,
-            and none of it for an empty list.
+        degree: The polynomial degree of the flux's divergence, usually that of the solution.
+        dirichlet: The name or tag of the Dirichlet boundary, or a list of them. The normal flux is
+            unconstrained there. By default it is the whole boundary; an empty list means none.
 
     Note:
-        Collective, and so is a call.
+        Construction and calls are collective.
     """
 
     def __init__(
@@ -65,21 +66,26 @@ class Equilibrator:
         self._fluxes = PatchFluxes(cells, self._degree, dirichlet_sides)
         self._finer = False
         self._last_flux: Field | None = None
-        self._last_source: _Projection | None = None
+        self._last_source: _CachedSource | None = None
 
     @with_serial_blas
     def __call__(
         self, flux: Any, source: Any, *, neumann: Any = None, weight: Any = None
     ) -> fem.Function:
-        """The field σ near `flux` whose divergence is the projection of `source`.
+        """Compute a flux σ that approximates `flux` and whose divergence is the projected `source`.
 
         Args:
             flux: A UFL vector such as `-grad(u_h)`. With `source` and `neumann` it must satisfy
                 the discrete equation for every continuous, piecewise linear test function.
-            source: A datum, everywhere or by region.
-            neumann: The inflow −σ·n outside `dirichlet`, everywhere or by boundary. Default 0.
-            weight: A positive scalar or tensor W, everywhere or by region, such as the
-                conductivity. σ is near in the norm ‖W^-½ ·‖, with W's mean on each cell.
+            source: The source term: a number, a UFL expression or a function of x, or a dict of
+                them by region.
+            neumann: The inflow −σ·n outside `dirichlet`, or a dict of inflows by boundary. The
+                default is 0.
+            weight: A positive scalar or tensor W such as the conductivity, or a dict of them by
+                region. σ approximates `flux` in the norm ‖W^-½ ·‖, with the mean of W on each cell.
+
+        Returns:
+            σ, as a Raviart–Thomas function. On intervals it is a vector-valued Lagrange function.
 
         Raises:
             InputError: If `flux` is not Galerkin-orthogonal. A small imbalance, as from an
@@ -107,7 +113,7 @@ class Equilibrator:
         if result.imbalance > ROUND_OFF and (
             cells.mapping.degree > 1 or any(f.degree is None for f in fields)
         ):
-            # The solve's own quadrature is unknown: UFL's guess, or else something fine.
+            # The user's quadrature is unknown. Try both UFL's estimated degree and a higher one.
             self._finer = not self._finer
             other = self._equilibrate(field, sources, inflows, weights)
             if other.imbalance < result.imbalance:
@@ -121,7 +127,8 @@ class Equilibrator:
     def _projection(self, field: Field, codim: int = 0) -> tuple[Rule, int]:
         """The quadrature and the degree with which to project a field on cells or on sides.
 
-        It is exact for a polynomial, and else what FFCx takes for the field times a test function.
+        The rule is exact for a polynomial. Otherwise it is FFCx's for the field times a test
+        function.
         """
         mapping, dim, degree = self._cells.mapping, self._cells.dim - codim, self._degree
         if field.degree is not None and mapping.degree == 1:
@@ -172,6 +179,7 @@ class Equilibrator:
         flux, source = self._polynomials(field), self._source(sources)
         result = self._fluxes.equilibrate(flux, source, (sides, inflow), weights)
         if not np.isfinite(result.imbalance):
+            # This raises a more specific error if the flux itself is not finite.
             self._means(field)
             raise InputError("flux or source is too large for double precision.")
         return result
@@ -184,7 +192,7 @@ class Equilibrator:
             degree = max((self._projection(entry.field)[1] for entry in sources), default=0)
             shape = cells.count, mode_count(cells.dim, degree)
             modes = project_sum(sources, shape, self._projection, density=True)
-            self._last_source = last = _Projection(key, modes)
+            self._last_source = last = _CachedSource(key, modes)
         return CellPolynomials.of_modes(cells.dim, last.modes)
 
     def _weights(self, weight: Any) -> np.ndarray:
@@ -241,7 +249,7 @@ class Equilibrator:
 
 
 @dataclass(frozen=True)
-class _Projection:
+class _CachedSource:
     key: list[Any]
     modes: np.ndarray
 

@@ -17,9 +17,10 @@ from adaptreg.mesh.simplex import CELL_TYPES, polynomials
 def flux_function(
     patches: PatchFluxes, coefficients: np.ndarray, like: fem.Function | None = None
 ) -> fem.Function:
-    """That with these `coefficients`, discontinuous if flux ends on inner facets. Collective.
+    """The function with these `coefficients`. Collective.
 
-    It shares the space and the communicator of an earlier one that it is `like`.
+    Its space is discontinuous if inner facets have Dirichlet values, since the normal flux jumps
+    there. Given an earlier result as `like`, it reuses that function's space and communicator.
     """
     cells, oriented = patches.cells, patches.orientations
     if cells.mapping.axis is not None:
@@ -30,7 +31,7 @@ def flux_function(
                 cells, patches.degree, oriented.kinds[rows], rows, modes
             )
     if global_any(cells.comm, ~np.isin(patches.dirichlet_sides, cells.exterior)):
-        return _broken(patches, coefficients, like)
+        return _discontinuous_function(patches, coefficients, like)
     flux = fem.Function(patches.function_space, name="flux") if like is None else like.copy()
     matrices = orientation.to_dofs(cells.dim, patches.degree)
     values, cell_dofs = flux.x.array, flux.function_space.dofmap.list
@@ -44,7 +45,7 @@ def flux_function(
     return flux
 
 
-def _broken(
+def _discontinuous_function(
     patches: PatchFluxes, coefficients: np.ndarray, like: fem.Function | None
 ) -> fem.Function:
     cells, dim, degree = patches.cells, patches.cells.dim, patches.degree + 1

@@ -9,14 +9,14 @@ from adaptreg.linear.direct import DirectSolver
 from adaptreg.mesh.components import ConnectedComponents
 from adaptreg.mesh.geometry import Cells
 
-# Solving again for what is left removes the round-off of very stretched cells.
+# Iterative refinement removes the round-off of very stretched cells.
 _SOLVES = 3
 
 
 def solve_globally(
     cells: Cells, facets: np.ndarray, is_free: np.ndarray, condensed: Condensed
 ) -> np.ndarray:
-    """The facet coefficients (n, dim + 1, per_facet) of the best field without divergence.
+    """The facet coefficients (n, dim + 1, per_facet) of the best divergence-free field.
 
     They minimize the sum of ½ xᵀS x − g·x over the cells, with no net outflow from any. A
     multiplier on each facet makes them agree there (Arnold and Brezzi 1985). Collective.
@@ -31,18 +31,16 @@ def solve_globally(
     per_facet = (condensed.loads.shape[2] - 1) // cells.dim
     shape, size = (cells.count, width, per_facet), width * per_facet
     saddle, (rows, columns) = np.zeros((cells.count, size + 1, size + 1)), np.tril_indices(size)
-    saddle[:, rows, columns] = saddle[:, columns, rows] = condensed.blocks[: cells.count]
+    saddle[:, rows, columns] = saddle[:, columns, rows] = condensed.blocks
     saddle[:, size, :size:per_facet] = saddle[:, :size:per_facet, size] = saddle[:, :1, 0]
     inverses = np.linalg.inv(saddle)[:, :size, :size]
     # Vertex 1 touches side 0, and vertex 0 all the others.
-    loads = condensed.loads[: cells.count]
-    loads = np.hstack([loads[:, 1, :per_facet], loads[:, 0, :-1]])
+    loads = np.hstack([condensed.loads[:, 1, :per_facet], condensed.loads[:, 0, :-1]])
 
     is_fixed = np.repeat(accumulate(facet_map, facets[is_free])[:, None] > 0, per_facet, axis=1)
     components = ConnectedComponents(cells.comm, facet_map, cells.facets)
-    is_fixed[components.pinned_dofs(components.without(np.flatnonzero(is_free.any(axis=1)))), 0] = (
-        True
-    )
+    is_floating = components.without(np.flatnonzero(is_free.any(axis=1)))
+    is_fixed[components.pinned_dofs(is_floating), 0] = True
     matrix = facet_matrix(cells, facets, inverses, is_fixed)
 
     def mismatch(x: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Cells with their vertices sorted by global number, so that neighbours agree on every facet.
 
-The kernels work in these frames. The tables here convert from and to DOLFINx's, with one matrix
-for each permutation of the vertices.
+The kernels work in these *sorted frames*, and *sorted modes* are modes in them. The tables here
+convert from and to DOLFINx's vertex order, with one matrix for each permutation of the vertices.
 """
 
 from functools import cache
@@ -54,7 +54,7 @@ class CellOrientations:
         return affine_maps(self._cells.mesh.geometry.x, self.sort(self._cells.nodes, rows))
 
     def signed_kinds(self, rows: slice) -> np.ndarray:
-        """Their `kinds`, raised by the count of all kinds where the frame is left-handed."""
+        """The `kinds` of some cells, plus the number of permutations for a left-handed frame."""
         is_left, mapping = self.maps(rows)[2] < 0, self._cells.mapping
         is_left = is_left ^ mapping.is_reflected[rows] if len(mapping.curved) else is_left
         return self.kinds[rows] + len(self._orders) * is_left
@@ -159,8 +159,8 @@ def to_dofs(dim: int, degree: int) -> np.ndarray:
             # DOLFINx orients facets by global numbers too, so theirs need no transformation.
             rows = np.array(element.entity_dofs[dim - 1])
             matrices[-1][rows[order]] = matrices[0][rows]
-    # Both cells at a facet write its unknowns. Equal sizes are made identical, so that it does not
-    # matter which thread is last.
+    # Both cells at a facet write its unknowns. Entries of nearly equal magnitude are made
+    # identical, so that it does not matter which thread writes last.
     sizes = np.where(np.abs(matrices) > 1e-12, np.abs(matrices), 0.0)
     _, first, alike = np.unique(sizes.round(12), return_index=True, return_inverse=True)
     cleaned = np.sign(matrices) * sizes.ravel()[first][alike].reshape(sizes.shape)

@@ -39,7 +39,7 @@ class _Layout(NamedTuple):
 def solve_patches(sizes: Sizes, patches: Patches, blocks: np.ndarray, loads: np.ndarray) -> None:
     """Overwrite the `loads` of `Condensed` with each corner's facet coefficients.
 
-    Their first axis counts problems, which share the `blocks` and so the factors.
+    The first axis of `loads` counts problems, which share the `blocks` and so the factors.
     """
     table, count = patches.table, len(patches.table)
     most = _layout(sizes, table, 0, count)
@@ -157,6 +157,10 @@ def _assemble(
     signs: np.ndarray,
     matrix: np.ndarray,
 ) -> None:
+    """Add the corners of a batch of patches to `matrix`.
+
+    `condensed` holds the blocks, the loads, and whether to add the blocks as well as the loads.
+    """
     (corners, corner_sides, table), (blocks, loads, with_blocks) = patches, condensed
     dim, per_facet, width = sizes.dim, sizes.per_facet, rows.shape[1]
     # For each free unknown of a corner: its row in the patch, where that begins, and in the cell.
@@ -214,6 +218,7 @@ def _restrict_to_cycles(
 
 @subkernel
 def _net_fluxes(layout: _Layout, paths: np.ndarray, matrix: np.ndarray, net: np.ndarray) -> None:
+    """Fill `net` with each facet's net flux: the tree's flow plus that of the solved cycles."""
     width, strengths = layout.cycles + 1, row_start(layout.load) + layout.higher
     for f in range(layout.facets):
         value = load(paths, f * width + layout.cycles)

@@ -17,9 +17,9 @@ from adaptreg.common.jit import kernel, subkernel
 from adaptreg.equilibration.condensation import Condensed
 
 DIRICHLET = -1
-"""Stands for the number of a boundary facet whose flux is free."""
+"""Replaces the global number of a facet whose normal flux is free."""
 NEUMANN = -2
-"""Stands for the number of a boundary facet whose flux is given."""
+"""Replaces the global number of a facet whose normal flux is given."""
 
 
 class Patches(NamedTuple):
@@ -29,7 +29,7 @@ class Patches(NamedTuple):
         corners: (corners,), patch by patch, each after its parent in the tree.
         corner_sides: (corners, dim). Each side's facet in the patch, from 1 and negative if
             it points into the cell, or 0 on the Neumann boundary. The facets of the tree come
-            first, in the order of the corners whose way to the root they begin.
+            first, in the order of the corners that they connect to their parents.
         table: (patches, 4): first corner, number of corners, of facets and of tree facets.
     """
 
@@ -46,11 +46,11 @@ class Sweep(NamedTuple):
     received corners follow.
 
     Attributes:
-        patches: With those rows for cells, by block and with equal ones next to each other.
+        patches: With those rows in place of cells, sorted by block and then by number of facets.
         starts: (blocks + 1,), the first patch of each block.
-        finished: (blocks,), how many blocks have no unsolved patch after each.
-        block: The cells in a block.
-        window: A multiple of it, or all cells.
+        finished: (blocks,), after each block, the number of blocks whose patches are all solved.
+        block: The number of cells in a block.
+        window: The number of cells in memory: a multiple of `block`, or all.
     """
 
     patches: Patches
@@ -70,7 +70,7 @@ def plan_sweep(
         facets: (cells, dim + 1), global facet numbers, or DIRICHLET or NEUMANN.
         vertex_count: Corners at later vertices are left out.
         cell_count: Later cells are received corners.
-        block: The cells in a block.
+        block: The number of cells in a block.
     """
     corners, corner_sides, table = _search(np.require(vertices, np.int32), facets, vertex_count)
     first, last = _block_ranges(corners, table, cell_count, block)
@@ -89,7 +89,7 @@ def plan_sweep(
 def _block_ranges(
     corners: np.ndarray, table: np.ndarray, cell_count: int, block: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks of each patch's first and last own cell."""
+    """The blocks of each patch's first and last owned cell."""
     first, last = np.empty(len(table), np.int32), np.empty(len(table), np.int32)
     for patch in range(len(table)):
         low, high = cell_count, 0
@@ -113,6 +113,7 @@ def _to_window(corners: np.ndarray, cell_count: int, window: int) -> None:
 def _search(
     vertices: np.ndarray, facets: np.ndarray, vertex_count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arrays of `Patches`, in the order of the vertices."""
     dim = facets.shape[1] - 1
     starts, corners = _group(vertices, vertex_count)
     corner_sides = np.zeros((len(corners), dim), dtype=np.int32)
@@ -183,6 +184,7 @@ def _grow_tree(
 def _number_cycle_facets(
     keys: np.ndarray, corner_sides: np.ndarray, first: int, last: int, count: int
 ) -> int:
+    """Number the facets outside the tree, from `count` + 1 on. Return the patch's facet count."""
     for i in range(first, last):
         for side in range(keys.shape[1]):
             if corner_sides[i, side] == 0 and keys[i, side] != NEUMANN:
@@ -255,7 +257,7 @@ class PatchExchange:
             received.blocks[:], received.loads[self._arrived] = rows[:, :split], rows[:, split:]
 
     def return_solutions(self, shared: Condensed, received: Condensed) -> None:
-        """Leave in the `shared` rows the solutions of the sent corners alone. Collective."""
+        """Set the `shared` loads to the sent corners' solutions, and 0 elsewhere. Collective."""
         if self._comm.size > 1:
             rows, shared.loads[:] = received.loads[self._arrived], 0.0
             shared.loads[self._corners] = send_rows(self._comm, rows, self._received, self._sent)

@@ -1,7 +1,7 @@
 """Turn an algebraic residual r into a field τ with ∫ τ·∇v = r(v) for every discrete v.
 
-What r does to the linear part of v becomes a flow along the cells' edges. The rest of v vanishes
-at the cells' corners, and each cell takes a share of it by itself. docs/theory.md has the proof.
+The action of r on the linear interpolant of v is represented by a flow along the cells' edges. The
+rest of v vanishes at the corners and is lifted cell by cell. docs/inexact.md, §1, has the proof.
 """
 
 from functools import cache
@@ -21,7 +21,7 @@ _MIN_CONDUCTANCE = 1e-12
 
 
 class ResidualLifting:
-    """The liftings of one space in one norm. All methods are collective.
+    """Lifts residuals on one space, with a small weighted norm. All methods are collective.
 
     Args:
         space: The functions v. A cell's first dim + 1 nodes are its *corners*.
@@ -73,7 +73,7 @@ def _tables(element: Any) -> tuple[np.ndarray, ...]:
     Returns:
         The pairs of corners and the vectors between them, the linear interpolation (others,
         corners) at the other nodes, and the fields that act on v as the difference along each edge
-        and as the surplus over that interpolation at each other node.
+        and as the error of that interpolation at each other node.
     """
     points = np.array(element.basix_element.points)
     width, nodes = points.shape[1] + 1, np.eye(len(points))

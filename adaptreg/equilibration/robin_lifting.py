@@ -1,6 +1,7 @@
 """Turn an algebraic residual into a field and an outflow through the Robin sides.
 
-They give r(v) = ∫ τ·∇v + ∫ t v for every discrete v. docs/robin.md has the reasons.
+The field τ and the outflow t give r(v) = ∫ τ·∇v + ∫ t v for every discrete v. See docs/robin.md,
+§4, where t is called θ.
 """
 
 import numpy as np
@@ -12,13 +13,14 @@ from adaptreg.fem.robin_operator import RobinOperator
 
 
 class RobinLifting:
-    """The liftings for one linearization. All methods are collective.
+    """Lifts the residuals of one linearized problem. All methods are collective.
 
     Args:
-        robin: The terms.
+        robin: The Robin terms.
         linearized: Their part of the matrix.
         constrained_dofs: As for a `ResidualLifting`.
-        tangents: (n, dim, dim), the mean tangents, and their `inverses`.
+        tangents: (n, dim, dim), the mean tangents.
+        inverses: Their inverses.
     """
 
     def __init__(
@@ -39,21 +41,20 @@ class RobinLifting:
         sums = accumulate(space.index_map, self._dofs, weights)
         self._shares, grounded = weights / sums[self._dofs], np.flatnonzero(sums)
         if robin.components is not None:
-            self._is_loose = robin.is_anchored & (robin.totals(1.0 * stiff) == 0)
-            grounded = np.union1d(grounded, robin.components.pinned_dofs(self._is_loose))
+            self._has_no_stiff_side = robin.is_anchored & (robin.totals(1.0 * stiff) == 0)
+            grounded = np.union1d(grounded, robin.components.pinned_dofs(self._has_no_stiff_side))
         self._grounded = space.owned(np.union1d(grounded, constrained_dofs))
         self._inside = ResidualLifting(space, self._grounded, inverses)
 
     def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The modes of τ and of t, and on each side a bound on ∫ t² over the slope."""
+        """The modes of τ and of t, and on each side a bound on ∫ t²/b′, for the Robin slope b′."""
         robin, space, stiff = self._robin, self._robin.space, self._is_stiff
         outflow, squares = np.zeros(self._slopes.shape), np.zeros(len(stiff))
-        if robin.components is not None and self._is_loose.any():
+        if robin.components is not None and self._has_no_stiff_side.any():
             # The outflow of the constant that balances the residual.
-            slopes = np.where(self._is_loose, robin.totals(self._slopes[:, 0]), np.inf)
-            shifts = (robin.sums(residual) / slopes)[
-                robin.components.of_cells[robin.terms.cell_indices]
-            ]
+            slopes = np.where(self._has_no_stiff_side, robin.totals(self._slopes[:, 0]), np.inf)
+            components = robin.components.of_cells[robin.terms.cell_indices]
+            shifts = (robin.sums(residual) / slopes)[components]
             outflow, squares = shifts[:, None] * self._slopes, shifts**2 * self._slopes[:, 0]
             residual = residual - robin.load(outflow)
         inner = residual.copy()

@@ -1,4 +1,4 @@
-"""The Raviart–Thomas basis on the reference cell, split by what each function does.
+"""The Raviart–Thomas basis on the reference cell, split into three kinds of functions.
 
 A field on a cell K is σ = J σ̂ / |K|. Its *coefficients* are, in this order:
 
@@ -39,10 +39,10 @@ class Sizes(NamedTuple):
 
 
 class TargetOperator(NamedTuple):
-    """A sparse matrix from the modes of (τ̂, |K| f) to what a cell's patch problems aim at.
+    """A sparse matrix from the modes of (τ̂, |K| f) to the targets of a cell's patch problems.
 
     For each vertex, then for their sum, it gives the facet coefficients of the target, its
-    divergence coefficients less the wanted ones, and the wanted net outflow. Last come the
+    divergence coefficients minus the wanted ones, and the wanted net outflow. Last come the
     bubbles of the summed target and the summed wanted divergence.
     """
 
@@ -82,11 +82,11 @@ class RaviartThomasBasis:
         self._targets: dict[tuple[int, int, bool], TargetOperator] = {}
 
     def targets(self, flux_modes: int, source_modes: int, *, split: bool) -> TargetOperator:
-        """The targets for a flux τ and a source f with so many modes.
+        """The operator for a flux τ and a source f with these numbers of modes.
 
-        With `split`, vertex a aims at the interpolant of ψₐτ with the divergence
-        Π(ψₐf + ∇ψₐ·τ), ψₐ being its hat function (Braess and Schöberl 2008). Without, each aims
-        at τ itself with no divergence.
+        With `split`, the patch of vertex a approximates the interpolant of ψₐτ under the divergence
+        constraint Π(ψₐf + ∇ψₐ·τ), ψₐ being its hat function (Braess and Schöberl 2008). Otherwise
+        each patch approximates τ itself by a divergence-free field.
         """
         key = flux_modes, source_modes, split
         if key not in self._targets:

@@ -1,1 +1,1 @@
-"""What all error bounds share, and the dual norm of a residual. It knows no equation."""
+"""The parts of error bounds that several problems share: duality gaps and dual norms."""

@@ -1,4 +1,4 @@
-"""What all estimators share: a bound's record, and what Dirichlet values add to it."""
+"""The record of an error bound, and the terms for Dirichlet values that are not resolved."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +20,7 @@ class ErrorBound:
 
     Attributes:
         squares: (n,), each cell's share of the squared bound.
-        bound: The root of their sum over all ranks.
+        bound: The square root of their sum over all ranks.
         gap: The bound without the data terms.
         data: What the data terms add: bound² = gap² + data².
         size: The size of the function, which `rtol` is relative to.
@@ -41,15 +41,17 @@ class ErrorBound:
 
 
 class DirichletJumps:
-    """What follows if Dirichlet values jump at some `points`, so that the energy is infinite.
+    """The treatment of Dirichlet values that jump, which makes the energy infinite.
+
+    Args:
+        cells: The mesh.
+        points: Where the values jump.
+        exponents: The power of the gradient in each cell's energy.
 
     Attributes:
         caveat: Why nothing is guaranteed, or "" if there is no jump.
-        weights: Factors for the squared indicators. They fade toward the jumps, so that the rest
-            of the domain can reach a tolerance. The size of the solution needs them too.
-
-    Args:
-        exponents: The power of the gradient in each cell's energy.
+        weights: Factors for the squared indicators and the squared size of the solution. They
+            vanish at the jumps, so that the rest of the domain can reach a tolerance.
 
     Note:
         Collective.
@@ -69,16 +71,17 @@ class DirichletJumps:
 
 
 def miss_energies(cells: Cells, misses: np.ndarray) -> np.ndarray:
-    """(n,), an estimate of ∫|∇w|², for a w that carries the `misses` of the Dirichlet values.
+    """(n,), an estimate of ∫|∇w|² for a lifting w of unresolved features of the Dirichlet values.
 
-    In two dimensions the harmonic extension of a Gaussian peak has the square of its height, at
-    any width. This takes four times that.
+    `misses` are their heights, from `DirichletBoundary.misses`. In two dimensions the harmonic
+    extension of a Gaussian peak has about its squared height as energy, at any width. This takes
+    four times that.
     """
     return 4 * misses**2 * cells.diameters ** (cells.dim - 2)
 
 
 def miss_caveat(cells: Cells, estimated: np.ndarray, total: float) -> str:
-    """Why a squared bound with these `estimated` terms in its `total` is not guaranteed, or ""."""
+    """A caveat if the `estimated` terms are a notable part of a squared bound `total`, or ""."""
     if global_sum(cells.comm, estimated) <= _MAX_ESTIMATED_SHARE * total:
         return ""
     worst = cells.midpoints(estimated == global_max(cells.comm, estimated))[:1, : cells.dim]

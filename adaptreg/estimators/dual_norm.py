@@ -1,6 +1,7 @@
 """A guaranteed bound on sup R(v)/|||v|||, over all v in H¹ that vanish on the Dirichlet boundary.
 
-docs/residuals.md has the proof.
+|||·||| is an `EnergyNorm`, with the reaction L and the diffusion A. docs/residuals.md, §1, has the
+proof.
 """
 
 from dataclasses import dataclass, replace
@@ -31,10 +32,10 @@ from adaptreg.mesh.simplex import (
     quadrature,
 )
 
-# Reaction takes half of a cell's residual where L h² is this many times p² A.
+# The reaction term absorbs half of a cell's residual where L h² is this many times p² A.
 _REACTION_CROSSOVER = 40.0
 # The best width of a parabolic layer, in units of √(A/L). It costs 3% more than an exponential.
-_WIDTH, _MAX_HALVINGS = 2.6, 30
+_LAYER_WIDTH, _MAX_HALVINGS = 2.6, 30
 # Robin terms below this share of the matrix's trace are lost in its round-off, and fix no level.
 _NEGLIGIBLE = 1e-13
 
@@ -47,7 +48,7 @@ class DualNormSplit:
         galerkin_part: (n,), the squared norm of its Riesz representer in the finite element space.
         orthogonal_part: (n,), a bound on the rest, which vanishes on that space.
         mean_defect: For a norm without L, the functional's value at the constant 1 on each
-            floating component, over the root of its volume. Neither part contains it.
+            floating component, over the square root of its volume. Neither part contains it.
         riesz: The dof values of the Riesz representer.
     """
 
@@ -66,7 +67,8 @@ class DualNorm:
         dirichlet: The Dirichlet boundary.
         method: How to solve linear systems.
         reactive: Whether the norm will have an L, positive somewhere on each floating component.
-        density: The samples and the tail of the weight in the mean of a floating component.
+        density: The weight in the mean over a floating component: its values at the quadrature
+            points, and the norm of what these do not resolve.
 
     Attributes:
         energy: The norm |||·|||, once it is `set`.
@@ -99,8 +101,10 @@ class DualNorm:
         degree = flux_degree(cells, space.degree, fields.degree - 1)
         self.patches = PatchFluxes(cells, degree, dirichlet.sides, dirichlet.cells)
         self._vertices, self._vertex_map = cells.entities(0), cells.mesh.topology.index_map(0)
-        on_side = np.arange(cells.dim + 1) != local_sides[:, None]
-        self._is_free_vertex = accumulate(self._vertex_map, self._vertices[adjacent][on_side]) == 0
+        is_on_side = np.arange(cells.dim + 1) != local_sides[:, None]
+        self._is_free_vertex = (
+            accumulate(self._vertex_map, self._vertices[adjacent][is_on_side]) == 0
+        )
 
     def set(self, energy: EnergyNorm) -> None:
         """Use this energy norm. If it has not changed, the matrix keeps its factors."""
@@ -108,7 +112,7 @@ class DualNorm:
         self.energy = energy
         if global_any(self._cells.comm, not is_same):
             if (boundary := energy.boundary) is not None:
-                self._note_boundary(boundary)
+                self._update_robin_sides(boundary)
             self.operator.set(energy.reaction, energy.diffusion, boundary=energy.boundary)
 
     def riesz(self, functional: Functional) -> np.ndarray:
@@ -146,7 +150,8 @@ class DualNorm:
             fixed = np.union1d(fixed, self.components.pinned_dofs(self.is_floating))
         return EllipticOperator(self.fields, fixed, self._method)
 
-    def _note_boundary(self, boundary: SampledTerms) -> None:
+    def _update_robin_sides(self, boundary: SampledTerms) -> None:
+        """Update which components float, and where the normal flux is free, for new Robin terms."""
         terms, is_anchored = boundary.terms, bool(self._is_unfixed.any())
         is_floating = self.is_floating
         if is_anchored and not self._is_reactive:
@@ -179,6 +184,7 @@ class DualNorm:
         )
 
     def _without_mean(self, functional: Functional) -> tuple[Functional, np.ndarray]:
+        """The functional minus its mean on each floating component, and the `mean_defect`."""
         if not self._is_singular:
             return functional, np.zeros(0)
         cells, components, sides = self._cells, self.components, functional.sides
@@ -191,9 +197,8 @@ class DualNorm:
         )
         means = (self.is_floating * net / volumes)[components.of_cells]
         functional = replace(functional, source_tail=functional.source_tail + np.abs(means) * tail)
-        return functional.minus(means[:, None] * density, 0.0), (net / np.sqrt(volumes))[
-            self.is_floating
-        ]
+        mean_defect = (net / np.sqrt(volumes))[self.is_floating]
+        return functional.minus(means[:, None] * density, 0.0), mean_defect
 
     def equilibrate(
         self, residual: Functional, energy: EnergyNorm
@@ -224,7 +229,10 @@ class DualNorm:
         return flux, absorbed, shares
 
     def _orthogonal_part(self, residual: Functional) -> np.ndarray:
-        """Squared bounds by cell, for a functional that vanishes on the space."""
+        """Squared bounds by cell, for a functional that vanishes on the space.
+
+        They are the η_K² of docs/residuals.md, (2), whose E, X and θ are `e`, `x` and `share` here.
+        """
         fields, energy, cells = self.fields, self.energy, self._cells
         degree, roots = self.patches.degree, np.sqrt(cells.volumes / energy.min_diffusion)
         flux, absorbed, shares = self.equilibrate(residual, energy)
@@ -245,7 +253,7 @@ class DualNorm:
             tail = (residual.source_tail * np.sqrt(cells.volumes))[where]
             tail /= np.sqrt(energy.min_reaction[where])
             y = np.sqrt(energy.source_squares(oscillating, where)) + tail
-            # Reaction takes the mean of what the flux does not carry, and this share of the rest.
+            # The reaction absorbs the mean of m = s′ − div σ, and this share of the rest.
             with np.errstate(all="ignore"):
                 share = np.nan_to_num(x * (x + e) / (x**2 + y**2)).clip(0, 1)
             taken = share[:, None] * oscillating + absorbed[where, :1]
@@ -259,25 +267,22 @@ class DualNorm:
     def _on_outlets(
         self, residual: Functional, flux: np.ndarray
     ) -> tuple[np.ndarray | float, Expansion]:
-        """By cell, the squares for the inflow that Robin terms take, and the inflow left."""
+        """The squared terms by cell that the Robin part of the norm bounds, and the inflow left."""
         if (boundary := self.energy.boundary) is None:
             return 0.0, residual.inflow
         terms, given = boundary.terms, residual.inflow
         chosen = np.isin(terms.where, self.patches.outlets)
         sides, rows = terms.where[chosen], np.searchsorted(residual.sides, terms.where[chosen])
-        excess, is_free = (
-            self.patches.outflows(flux, sides),
-            np.isin(sides, self.patches.free_sides),
-        )
+        excess = self.patches.outflows(flux, sides)
+        is_free = np.isin(sides, self.patches.free_sides)
         excess += padded(given.modes[rows], excess.shape[1])
         squares = (excess**2).sum(axis=1)
         squares += is_free * given.tail_norm(self.patches.degree, np.array(2.0))[rows] ** 2
         squares *= terms.measures[chosen] / boundary.least[chosen]
         kept = np.ones(len(residual.sides))
         kept[rows[is_free]] = 0.0
-        return np.bincount(terms.cell_indices[chosen], squares, self._cells.count), given.times(
-            kept
-        )
+        by_cell = np.bincount(terms.cell_indices[chosen], squares, self._cells.count)
+        return by_cell, given.times(kept)
 
     def _reaction_source(
         self, residual: Functional, source: np.ndarray, shares: np.ndarray
@@ -321,7 +326,7 @@ def _layer_bounds(
     fields, cells = energy.fields, energy.fields.cells
     slopes = np.linalg.norm(barycentric_gradients(cells.dim) @ cells.inverses, axis=2)
     depths = 1 / ((cells.dim + 1) * slopes.mean(axis=1))
-    ratios = depths * np.sqrt(energy.min_reaction / energy.min_diffusion) / _WIDTH
+    ratios = depths * np.sqrt(energy.min_reaction / energy.min_diffusion) / _LAYER_WIDTH
     where = np.flatnonzero(ratios > 0.5)
     halvings = np.clip(np.rint(np.log2(ratios[where])), 0, _MAX_HALVINGS).astype(int)
     degree, volumes = degree_of(cells.dim, flux.shape[1]), cells.volumes[where]

@@ -1,6 +1,7 @@
 """The guaranteed bound: the gap, and the terms for source, Neumann and Dirichlet data.
 
-docs/theory.md proves each of them, and docs/robin.md adds monotone terms and a drift.
+docs/theory.md proves each of them, and docs/robin.md adds monotone terms and a drift. Γ(v) is the
+squared bound without the Dirichlet term, and w is the Dirichlet lifting.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,6 @@ from adaptreg.estimators.oscillation import data_oscillation, inflow_tails, true
 from adaptreg.fem.dirichlet import DirichletBoundary, DirichletLifting
 from adaptreg.fem.projection import Expansion, Loads, VectorExpansion
 from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH
-from adaptreg.materials.linear import LinearMaterial
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.mesh.simplex import CellModes, added, degree_of, mode_count, padded
 
@@ -26,7 +26,7 @@ from adaptreg.mesh.simplex import CellModes, added, degree_of, mode_count, padde
 _ODDS = 2.0 ** np.arange(-20, 11)
 # A cell's flux is enriched if its data term is above this share of its gap, or of the mean gap.
 _MIN_DATA_SHARE = 0.02
-# Nothing lifts a jump, and a polynomial that tries is this much steeper than the solution there.
+# A jump has no lifting in H¹. Its polynomial lifting is this much steeper than the solution there.
 _JUMP_DISCOUNT = 4.0
 _WEAK_AT_AXIS = "an inflow that is no polynomial meets the axis, and the law has a Power below 2"
 
@@ -35,8 +35,11 @@ class EnergyEstimator:
     """Bounds the energy error of functions on one mesh. All methods are collective.
 
     Args:
+        materials: The laws on the mesh.
         degree: The degree onto which the equilibrated fluxes project the `loads`.
-        solution_degree: That of the functions to be bounded.
+        loads: The source and the inflow.
+        dirichlet: The Dirichlet boundary and its values.
+        solution_degree: The degree of the functions to be bounded.
         drift: The q of the flux A(∇u) + q.
     """
 
@@ -63,7 +66,7 @@ class EnergyEstimator:
     def perturbed(
         self, factor: float, source: Expansion, drift: VectorExpansion | None
     ) -> "EnergyEstimator":
-        """That for the problem with `factor` times this `source` and this `drift` more."""
+        """The estimator after adding `factor` times this `source` and this `drift` to the data."""
         other, loads, total = copy(self), self.loads, self.drift
         if drift is not None:
             zero = Expansion.zero(source.dim, len(source.modes))
@@ -121,17 +124,17 @@ class EnergyEstimator:
             gradient: The modes of ∇u_h.
             flux: The modes of an equilibrated flux, plus those of the drift up to its degree.
             lifting: The w for which u_h + w has the Dirichlet values.
-            means: Those of the gap by a plain quadrature, for a quick bound. Without them it
-                spends more, on quadrature and on sharp data terms.
-            states: Those of the monotone terms, at u_h and at that flux.
-            is_lifted: Whether the error is that of u_h + w, at which the `states` then are.
+            means: The result of `MaterialMap.means`, for a quick bound. By default the gap is
+                integrated accurately, and the flux is enriched to sharpen the data terms.
+            states: The monotone terms, at u_h and at that flux.
+            is_lifted: Whether to bound the error of u_h + w. The `states` must then be at u_h + w.
             plain: As for `MaterialMap.accurate_means`.
         """
         comm, volumes = self._cells.comm, self._cells.volumes
         accurate = means is None
         if means is None:
             means = self.materials.accurate_means(gradient, flux, self._everywhere, plain)
-        terms = self.term_gaps(states)
+        terms = self._term_gaps(states)
         gaps = 2 * volumes * means[:, GAP] + (terms.squares if terms else 0.0)
         typical = global_sum(comm, gaps) / global_sum(comm, len(volumes)) if accurate else None
         squares, covered = self._cell_bounds(
@@ -160,14 +163,12 @@ class EnergyEstimator:
             caveat = "the data are not polynomials, and the Potential was given no convexity"
         bound, gap = global_sum(comm, squares), global_sum(comm, gaps)
         # Enrichment can lower the gap itself.
-        gap, size = (
-            min(gap, bound),
-            abs(global_sum(comm, 2 * means[:, ENERGY] * volumes * self.jumps.weights)),
-        )
+        gap = min(gap, bound)
+        size = abs(global_sum(comm, 2 * means[:, ENERGY] * volumes * self.jumps.weights))
         data = bound - gap if np.isfinite(gap) else 0.0
         return ErrorBound(squares, bound**0.5, gap**0.5, data**0.5, size**0.5, caveat)
 
-    def term_gaps(self, states: Sequence[TermState]) -> TermGaps | None:
+    def _term_gaps(self, states: Sequence[TermState]) -> TermGaps | None:
         """The `monotone_gaps`, if there are `states`."""
         return monotone_gaps(list(states), self.materials.exponents) if states else None
 
@@ -213,8 +214,8 @@ class EnergyEstimator:
     ) -> tuple[np.ndarray, bool]:
         """Twice the gap with its monotone `terms` and its data terms, on each of the cells `where`.
 
-        Given the `typical` square of a cell, fluxes are enriched where that pays. The flag says
-        whether the laws' convexity covered all data terms.
+        Given `typical`, the mean of the cells' squared gaps, the flux is enriched where the data
+        term matters. The flag says whether the laws' convexity bounded all data terms.
         """
         more, remainders = (terms.squares[where], terms.oscillation) if terms else (0.0, None)
         if self._has_exact_data and (terms is None or not global_any(self._cells.comm, remainders)):
@@ -238,8 +239,8 @@ class EnergyEstimator:
                 richer = extra + padded(flux[some], extra.shape[1])
                 better = self._means(gradient[some], richer, where[some], accurate=True)
                 left = oscillation_at(self._enriched_degree, where[some])
-                added = materials.data_terms(better, left, where[some])
-                squares[some] = np.minimum(squares[some], volumes[some] * (better[:, GAP] + added))
+                data = materials.data_terms(better, left, where[some])
+                squares[some] = np.minimum(squares[some], volumes[some] * (better[:, GAP] + data))
         uncovered = np.isinf(squares) & np.isfinite(gaps) & (oscillation > 0)
         # Without a convexity, take the slope of the secant through the cell's own state.
         size, rest = oscillation[uncovered], means[uncovered]
@@ -272,13 +273,12 @@ class EnergyEstimator:
         gradient, flux = padded(gradient[where], max(lift.shape[1], gradient.shape[1])), flux[where]
         lift, accurate = padded(lift, gradient.shape[1]), typical is not None
         whole, additive = global_sum(comm, squares), np.full(len(squares), np.inf)
-        linear = np.array([isinstance(material, LinearMaterial) for material in materials])
         w = np.zeros((len(squares) * bool(states), values.shape[1]))
         w[where[: len(w)]] = values[: len(w)]
-        # Round-off leaves a trace of w on sides where it vanishes.
+        # Round-off makes w slightly nonzero on sides where it should vanish.
         floor = 1e-11 * np.abs(values).max(initial=0)
-        is_met = any((np.abs(state.terms.restricted(w)) > floor).any() for state in states)
-        if not global_any(comm, is_met or not linear[materials.indices[where]].all()):
+        meets_terms = any((np.abs(state.terms.restricted(w)) > floor).any() for state in states)
+        if not global_any(comm, meets_terms or not materials.is_linear_on(where).all()):
             additive = squares.copy()
             energies = self._means(lift, 0 * lift[:, :1], where, accurate)[:, GAP]
             additive[where] += 2 * self._cells.volumes[where] * energies
@@ -290,7 +290,7 @@ class EnergyEstimator:
             odds, others = _ODDS[choice], squares.copy()
             moved = gradient + lift * (1 + 1 / odds)
             means = self._means(moved, flux, where, accurate)
-            terms = self.term_gaps([state.moved(w * (1 + 1 / odds)) for state in states])
+            terms = self._term_gaps([state.moved(w * (1 + 1 / odds)) for state in states])
             others[where] = self._cell_bounds(moved, flux, where, means, typical, terms)[0]
             others = np.nan_to_num(squares + odds * others, nan=np.inf, posinf=np.inf)
             return global_sum(comm, others), others

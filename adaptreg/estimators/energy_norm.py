@@ -28,7 +28,7 @@ class EnergyNorm:
         fields: The space and its quadrature.
         diffusion: (n, q or 1, dim, dim), A, which is symmetric and positive definite.
         reaction: (n, q), L, which is not negative, or None for 0.
-        variations: The cells on which `diffusion` only stands for the true conductivity K. The
+        variations: The cells on which `diffusion` only approximates the true conductivity K. The
             norms below are bounds for K, while the matrix has `diffusion`.
         boundary: Robin terms, whose slopes are s, or None.
     """
@@ -44,15 +44,13 @@ class EnergyNorm:
         """The norm with this K and no reaction. Collective."""
         tensors, variations, degree = fields.conductivity(entries), [], fields.degree - 1
         for entry in entries:
-            if (
-                found := subdivide(entry, fields.degree, relative=True)
-            ) is None or not found.is_used:
+            found = subdivide(entry, fields.degree, relative=True)
+            if found is None or not found.is_used:
                 continue
             subcells, values = found.quadrature, found.sample(entry)
+            parents = entry.where[subcells.subcells.rows]
             with collective_errors(fields.cells.comm):
-                whole = positive_tensors(entry.field, values, entry.where[subcells.subcells.rows])[
-                    0
-                ]
+                whole = positive_tensors(entry.field, values, parents)[0]
             variations.append(variation := SubcellVariation.of(found, values, entry.where, degree))
             modes = subcells.project(whole, degree)
             modes[variation.is_mean, 1:] = 0.0
@@ -92,7 +90,7 @@ class EnergyNorm:
 
     @cached_property
     def max_diffusion(self) -> np.ndarray:
-        """(n,), an upper bound on them."""
+        """(n,), an upper bound on the eigenvalues of A."""
         return self._times_maxima(np.abs(self.diffusion).sum(axis=3).max(axis=(1, 2)), ENERGY)
 
     @cached_property
@@ -112,7 +110,7 @@ class EnergyNorm:
         return other
 
     def subtracted(self, functional: Functional, dof_values: np.ndarray) -> Functional:
-        """The `functional` less the scalar product with a function in the space."""
+        """The `functional` minus the scalar product with a function in the space."""
         flux = apply_tensors(self.diffusion, self.fields.gradients(dof_values))
         source = 0.0 if self.reaction is None else self.reaction * self.fields.values(dof_values)
         if (boundary := self.boundary) is not None:
@@ -167,18 +165,14 @@ class EnergyNorm:
 
     def flux_squares(self, flux: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
         """‖A^-½ flux‖² on each of the cells `where`."""
-        density, axis = (
-            dot(flux, apply_tensors(self.inverses[where], flux)),
-            self.fields.cells.mapping.axis,
-        )
+        density = dot(flux, apply_tensors(self.inverses[where], flux))
+        axis = self.fields.cells.mapping.axis
         if axis is not None and len(axis.graded):
             _, rows, among = np.intersect1d(
                 np.arange(len(self.diffusion))[where], axis.graded, True, True
             )
-            exact, plain = (
-                self._graded_means(axis, among, flux[rows]),
-                density[rows] @ self.fields.rule.weights,
-            )
+            exact = self._graded_means(axis, among, flux[rows])
+            plain = density[rows] @ self.fields.rule.weights
             density[rows] *= np.maximum(exact / plain.clip(1e-300), 1)[:, None]
         return self._integrals(density, FLUX, where)
 
@@ -197,7 +191,7 @@ class EnergyNorm:
         )
 
     def _graded_means(self, axis: Axis, among: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        """Those of flux·A⁻¹flux on some of the `graded` cells, where one rule misses 1/r."""
+        """The means of flux·A⁻¹flux on some `graded` cells, where the usual rule misses 1/r."""
         fields, where = self.fields, axis.graded[among]
         radii = axis.at(where, fields.rule.points)[..., None, None]
         roots = np.linalg.cholesky(radii * self.inverses[where]).swapaxes(2, 3)
@@ -207,7 +201,7 @@ class EnergyNorm:
     def _integrals(
         self, density: np.ndarray, ratio: int, where: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """The integrals on the sorted cells `where` of a density that A has given, as for K."""
+        """Bounds on a density's integrals with K on the sorted cells `where`, given it with A."""
         integrals = self.fields.integrals(density, where)
         for variation in self.variations:
             cells = np.arange(self.fields.cells.count)[where]

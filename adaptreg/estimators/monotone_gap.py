@@ -1,7 +1,8 @@
-"""The duality gap of monotone terms: Robin conditions and reactions. docs/robin.md has the proof.
+"""The duality gap of monotone terms: Robin conditions and reactions.
 
-A flux carries a polynomial t where the term is b(u). The gap is the Bregman distance from u to a
-function z for which b(z) has the mean of t. What is left, b(z) − t, counts as oscillation.
+Where the exact term is b(u), the equilibrated flux balances a polynomial t. The gap is the Bregman
+distance from u to a function z for which b(z) has the mean of t. The remainder b(z) − t counts as
+data oscillation. docs/robin.md, §2 and §3, has the proof.
 """
 
 from typing import NamedTuple
@@ -14,11 +15,10 @@ from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.estimators.oscillation import oscillation_factors
 from adaptreg.fem.monotone_terms import LinearizedTerms, MonotoneSum, MonotoneTerm
 from adaptreg.fem.projection import LoadModes
-from adaptreg.materials.linear import LinearMaterial
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.mesh.simplex import padded
 
-# z is chosen as if oscillation cost so many times its square, since it also multiplies the gap.
+# In the choice of z the squared oscillation has this weight, since it also multiplies the gap.
 _OSCILLATION_WEIGHT = 10.0
 # Any z is valid, so the search for the best one may be cut short.
 _POINT_ITERATIONS = 40
@@ -48,7 +48,7 @@ class TermState(NamedTuple):
 
     @property
     def conductances(self) -> np.ndarray:
-        """(where,), the slope of b at which a remainder costs as much in either way."""
+        """(where,), the slope of b at which a misfit adds as much to the gap as to oscillation."""
         cells, terms = self.terms.cells, self.terms
         factors = oscillation_factors(cells, terms.where, 2.0, on_sides=terms.on_sides)
         costs = _OSCILLATION_WEIGHT * factors**2 * cells.volumes[terms.cell_indices]
@@ -62,7 +62,7 @@ def with_outflow_of(
     flux: np.ndarray,
     loads: LoadModes | None = None,
 ) -> TermState:
-    """The `state` of Robin terms, plus what a `flux` lets out beyond its `loads`."""
+    """The `state` of Robin terms, with the outflow of a `flux` beyond its `loads` added to t."""
     sides, carried = state.terms.where, state.carried
     is_changed, axis = np.isin(sides, patches.outlets), patches.cells.mapping.axis
     rows = np.flatnonzero(is_changed if axis is None else is_changed | axis.are_near(sides))
@@ -78,10 +78,9 @@ def least_conductivities(
     materials: MaterialMap, tangents: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
     """The `conductivities` of a `TermState` on these `cells`, given the mean `tangents` of all."""
-    is_linear = np.array([isinstance(material, LinearMaterial) for material in materials])
     least = np.nan_to_num(np.einsum("cii->ci", tangents[cells]).min(axis=1)).clip(1e-100, 1e100)
-    # Oscillation is charged at the law's least slope, which may be far below this one.
-    return least * np.where(is_linear[materials.indices[cells]], 1.0, 0.01)
+    # The oscillation term uses the law's least slope, which may be far below the tangent.
+    return least * np.where(materials.is_linear_on(cells), 1.0, 0.01)
 
 
 class TermGaps(NamedTuple):
@@ -116,28 +115,32 @@ def monotone_gaps(states: list[TermState], exponents: np.ndarray) -> TermGaps:
 def _gap(
     term: MonotoneTerm, u_modes: np.ndarray, t_modes: np.ndarray, conductances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """By cell or side: the mean gap, and the root mean square and the peak of the remainder."""
+    """By cell or side: the mean gap, and the root mean square and the peak of the remainder.
+
+    z solves b(z) − t + k (z − u) = 0 at each point, for the `penalty` k, and is then shifted until
+    b(z) has the mean of t. The gap is infinite where no shift achieves that.
+    """
     subcells, owners = term.quadrature, term.quadrature.owners
     u, t = subcells.evaluate(u_modes), subcells.evaluate(t_modes)
     value, slope = term(u)
-    # A uniform term has a polynomial z that leaves nothing, whatever the law is.
-    spring = conductances[owners, None] * (slope == 0 if term.is_uniform else 1.0)
+    # For a uniform term, b(z) = t has a polynomial solution, so only a zero slope needs a penalty.
+    penalty = conductances[owners, None] * (slope == 0 if term.is_uniform else 1.0)
 
     def roundoff(z: np.ndarray, value: np.ndarray, slope: np.ndarray) -> np.ndarray:
         return 1e-13 * (np.abs(value) + np.abs(t)) + 1e-14 * slope * (np.abs(z) + np.abs(u))
 
     def at_points(change: np.ndarray) -> tuple[np.ndarray, ...]:
         value, slope = term(z := u + change)
-        return value - t + spring * change, slope + spring, roundoff(z, value, slope)
+        return value - t + penalty * change, slope + penalty, roundoff(z, value, slope)
 
     def in_the_mean(shift: np.ndarray) -> tuple[np.ndarray, ...]:
         value, slope = term(z := near + shift[owners, None] * direction)
         return tuple(map(subcells.mean, (value - t, slope * direction, roundoff(z, value, slope))))
 
-    steps = np.nan_to_num(np.abs(value - t) / (slope + spring), posinf=0.0)
+    steps = np.nan_to_num(np.abs(value - t) / (slope + penalty), posinf=0.0)
     near = u + increasing_roots(at_points, steps, 1 if term.is_linear else _POINT_ITERATIONS)[0]
     near = np.where(np.isfinite(term(near)[0]), near, u)
-    direction = np.nan_to_num(1 / (term(near)[1] + spring), posinf=0.0)
+    direction = np.nan_to_num(1 / (term(near)[1] + penalty), posinf=0.0)
     shift = increasing_roots(in_the_mean, subcells.mean(np.abs(value - t)))[0]
     at_z, slope = term(z := near + shift[owners, None] * direction)
     remainder, noise = at_z - t, roundoff(z, at_z, slope)

@@ -1,6 +1,6 @@
-"""Poincaré's inequality on a cell, and the flux that it grants for the oscillation of data.
+"""Data oscillation, bounded by Poincaré and trace inequalities as the size of a flux.
 
-docs/theory.md derives the constants, and docs/pullback.md those near an axis.
+docs/theory.md, §3, derives the constants, and docs/pullback.md those near an axis.
 """
 
 from typing import Any
@@ -102,5 +102,6 @@ def true_sizes(cells: Cells, exponents: np.ndarray) -> np.ndarray:
 
 
 def _trace_powers(dim: int, exponents: np.ndarray | float) -> np.ndarray:
+    """Tᵉ, for the trace constant T of docs/theory.md, §3, and the exponents e."""
     c = poincare_factor(dim, exponents)
     return c**exponents + exponents / dim * c ** (exponents - 1)

@@ -39,9 +39,10 @@ class EllipticOperator:
         factor: float = 1.0,
         transposed: bool = False,
     ) -> None:
-        """Assemble for L (n, q), A (n, q or 1, dim, dim), b (n, q, dim) and s, or for the adjoint.
+        """Assemble for L (n, q), A (n, q or 1, dim, dim), b (n, q, dim) and the Robin slope s.
 
-        With the modes of a `mass` coefficient, it is that term plus a `factor` times the others.
+        `boundary` gives s, and `transposed` asks for the adjoint. All these terms are multiplied by
+        `factor`. The modes of a `mass` coefficient add a mass matrix, without that factor.
         """
         space = self._space
         self._matrix.zeroEntries()

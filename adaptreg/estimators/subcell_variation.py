@@ -1,4 +1,7 @@
-"""How far a conductivity K is from the polynomial A that stands for it on a subdivided cell."""
+"""How far a conductivity K is from its polynomial approximation A on a subdivided cell.
+
+docs/data.md, §3, derives the bounds.
+"""
 
 from dataclasses import dataclass
 from typing import Self

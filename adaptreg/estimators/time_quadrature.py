@@ -15,8 +15,8 @@ from adaptreg.mesh.simplex import quadrature
 _COUNTS = (5, 9, 17, 33)
 # The points should extrapolate the data at both ends to this share of their range.
 _RTOL = 0.005
-# So many time scales of the data may fall to each point.
-_PARTS = 2.5
+# A step may span at most this many time scales of the data per quadrature point.
+_SCALES_PER_POINT = 2.5
 
 UNRESOLVED = "the data change too fast within a step. Take shorter steps, or leave out dt"
 
@@ -48,12 +48,17 @@ class TimeQuadrature:
         parts: float,
         least: int = 3,
     ) -> "TimeQuadrature":
-        """A rule that resolves `data`, which maps a fraction of the step to arrays. Collective.
+        """The first of a few Gauss rules that resolves the data of a step. Collective.
 
-        A change of an array that is tiny beside its entry in `scales` does not matter. It is
-        resolved if at most the share `limits` of its range is missed, and if there are enough
-        points for a step that is as long as so many `parts` of the data's time scale. It has at
-        `least` so many.
+        A rule's error is estimated by extrapolating the data from its points to both ends.
+
+        Args:
+            comm: The communicator.
+            data: Maps a fraction of the step to a list of arrays.
+            scales: For each array, a magnitude beside which tiny changes are ignored.
+            limits: For each array, the largest error relative to its range that is `resolved`.
+            parts: The length of the step, in units of the data's time scale.
+            least: The smallest number of points.
         """
         ends = [data(0.0), data(1.0)]
         for count in (least, *(count for count in _COUNTS if count > least)):
@@ -65,9 +70,11 @@ class TimeQuadrature:
                 spread = np.ptp(values, axis=0) + 1e-7 * np.abs(values[0])
                 extent = global_max(comm, spread) + 1e-5 * scale
                 misses.append(global_max(comm, errors) / (extent or 1.0))
-            if max(misses) <= _RTOL and parts <= _PARTS * count:
+            if max(misses) <= _RTOL and parts <= _SCALES_PER_POINT * count:
                 break
-        resolved = bool(np.all(np.less_equal(misses, limits))) and parts <= _PARTS * count
+        resolved = (
+            bool(np.all(np.less_equal(misses, limits))) and parts <= _SCALES_PER_POINT * count
+        )
         return cls(time_rule.points, time_rule.weights * (1 + 2 * min(max(misses), 1)), resolved)
 
     @property

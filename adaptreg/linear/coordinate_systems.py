@@ -1,4 +1,4 @@
-"""Unsymmetric linear systems that a kernel fills entry by entry."""
+"""Unsymmetric linear systems in coordinate (COO) format, which a kernel fills entry by entry."""
 
 from typing import NamedTuple, Protocol
 
@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from adaptreg.common.mpi import global_indices, with_ghosts
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.direct import LinearSolveError
+from adaptreg.linear.matrices import coo_matrix
 from adaptreg.linear.solver import LinearMethod, LinearSolver
 
 _RTOL = 1e-9
@@ -43,9 +44,9 @@ class CoordinateSystem(Protocol):
 def coordinate_system(
     space: Lagrange, rows: np.ndarray, columns: np.ndarray, method: LinearMethod
 ) -> CoordinateSystem:
-    """That with entries in these local `rows` and `columns`, which may repeat. Collective."""
-    is_column = space.cells.dim == space.degree == space.cells.comm.size == 1
-    if is_column and method.solver == "direct":
+    """The system with entries in these local `rows` and `columns`, which may repeat. Collective."""
+    may_be_tridiagonal = space.cells.dim == space.degree == space.cells.comm.size == 1
+    if may_be_tridiagonal and method.solver == "direct":
         graph = csr_array((np.ones(len(rows)), (rows, columns)))
         order = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
         if np.abs(order[rows] - order[columns]).max() <= 1:
@@ -54,7 +55,7 @@ def coordinate_system(
 
 
 class _Tridiagonal(CoordinateSystem):
-    """LAPACK solves a column in a tenth of the time that a call of PETSc takes."""
+    """Linear elements on an interval, for which LAPACK takes a tenth of the time of PETSc."""
 
     def __init__(self, order: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
         bands, vector = np.zeros((3, len(order))), np.zeros(len(order))
@@ -77,10 +78,7 @@ class _Sparse(CoordinateSystem):
     ) -> None:
         self._space, sizes = space, (space.num_owned, space.num_global)
         numbers = global_indices(space.index_map).astype(PETSc.IntType)
-        self._matrix = PETSc.Mat().create(space.cells.comm)
-        self._matrix.setSizes((sizes, sizes))
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(numbers[rows], numbers[columns])
+        self._matrix = coo_matrix(space.cells.comm, sizes, numbers[rows], numbers[columns])
         self._solver = LinearSolver(method, space, self._matrix, np.zeros(0, dtype=np.int32))
         count, size = len(rows), space.num_local
         self.arrays = _coordinates(
@@ -102,5 +100,5 @@ class _Sparse(CoordinateSystem):
 def _coordinates(
     entries: np.ndarray, positions: np.ndarray, vector: np.ndarray, order: np.ndarray
 ) -> Coordinates:
-    # Kernels test signed indices for being negative.
+    # Unsigned indices spare the kernels numba's test for negative ones.
     return Coordinates(entries, positions.astype(np.uint32), vector, order.astype(np.uint32))

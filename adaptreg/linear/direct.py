@@ -6,12 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 
 _HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
-# On several ranks MUMPS can underestimate its workspace. It then gets more, in percent.
+# On several ranks MUMPS can underestimate its workspace. These are margins on it, in percent.
 _FIRST_MARGIN, _LAST_MARGIN = 50, 10_000
 _OUT_OF_WORKSPACE = (-8, -9, -17, -20)
 # Up to this many unknowns PETSc's own LU is tried first: it is faster, but does not pivot.
 _SMALL = 10_000
-# Up to this many in the plane, nested dissection takes longer to find than it saves.
+# Up to this many unknowns in 1D and 2D, minimum degree ordering beats nested dissection overall.
 _MINIMUM_DEGREE = 500_000
 
 
@@ -81,7 +81,7 @@ class DirectSolver:
 class ReducedSolver:
     """A `DirectSolver` for the unknowns that are not `constrained` by rows of the identity.
 
-    Their zeroed couplings stay in the matrix's pattern, and would fill the factors.
+    The zeroed couplings of the constrained ones stay in the sparsity pattern and would add fill-in.
     """
 
     def __init__(

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from adaptreg.common.mpi import global_sum
 from adaptreg.linear.krylov import Krylov, matvec
+from adaptreg.linear.matrices import diagonal_of
 
 # The upper bound is at most this many times the lower one, unless the solver is cut short.
 _SHARPNESS = 2.0
@@ -35,10 +36,10 @@ class BoundedIterate:
 
     Attributes:
         values: Its owned entries.
-        ahead: Those of a later iterate, or the same.
-        decrease: By how much the squared error of that one is smaller.
-        remainder: Of the later iterate's residual.
-        is_last: Whether the solver can or may do no better.
+        ahead: The owned entries of a later iterate, or `values` again.
+        decrease: The squared error of `values` minus that of `ahead`.
+        remainder: The lifting of the residual of `ahead`.
+        is_last: Whether the solver has stalled, or has stopped by its own limit or tolerance.
     """
 
     values: np.ndarray
@@ -59,7 +60,7 @@ class BoundedIterate:
 
 
 class LookAhead:
-    """The solve of one system. All methods are collective.
+    """Solves one system, and bounds an iterate's error by later ones. All methods are collective.
 
     Args:
         krylov: The solver.
@@ -77,7 +78,7 @@ class LookAhead:
     def solve_with_bounds(
         self, tolerance: Callable[[float], float], start: np.ndarray | None = None
     ) -> BoundedIterate:
-        """An iterate whose error is at most `tolerance`, given the energy norm of the solution."""
+        """An iterate with an error of at most `tolerance`(energy norm of the solution)."""
         return self._run(tolerance, start, None)
 
     def bound_error(self, values: np.ndarray) -> BoundedIterate:
@@ -124,16 +125,14 @@ class EnergyMonitor:
     """Tracks the energy error over the iterates of one system. All methods are collective.
 
     Attributes:
-        size: The energy norm of the solution, from below.
-        decrease: The fall of the squared error between the last two iterates.
+        size: A lower bound on the energy norm of the solution.
+        decrease: The decrease of the squared error between the last two iterates.
     """
 
     def __init__(self, matrix: PETSc.Mat, load: np.ndarray) -> None:
         self._comm, self._load = matrix.comm.tompi4py(), load
         self._last, self.size, self.decrease = (np.zeros_like(load), load), 0.0, np.inf
-        diagonal = matrix.getDiagonal()
-        self._diagonal = diagonal.array.copy()
-        diagonal.destroy()
+        self._diagonal = diagonal_of(matrix)
 
     def has_stalled(self, x: np.ndarray, residual: np.ndarray) -> bool:
         """Record an iterate, and say whether it is as good as round-off allows."""

@@ -18,10 +18,11 @@ from adaptreg.common.halo import fetch, global_offset
 from adaptreg.common.jit import kernel
 from adaptreg.common.mpi import accumulate, global_max, global_sum, with_ghosts
 from adaptreg.linear.direct import DirectSolver
+from adaptreg.linear.matrices import coo_matrix
 
 # A node pairs up only along an edge with this share of its strongest one's conductance.
 _STRONG = 0.3
-# The coarsest graph has about this many times the root of the number of nodes.
+# The coarsest graph has about this many times the square root of the number of nodes.
 _COARSEST = 10.0
 
 
@@ -30,7 +31,7 @@ class _Aggregation(NamedTuple):
 
     Attributes:
         groups: (nodes,), the node that each becomes.
-        links: (nodes less groups, 2), the nodes that are no roots and the edge by which each
+        links: (nodes − groups, 2), the nodes that are not roots and the edge by which each
             joined its group, in that order.
         into: (edges,), the edge that each becomes, or -1.
         shares: (edges,), its signed share of that one's flow.
@@ -105,7 +106,7 @@ class GraphFlow:
         (ends, conductances), (inner, owners, strengths) = self._coarse, self._outer
         flows, outer = np.zeros(len(ends)), np.zeros(len(inner))
         left, scale = supplies, None
-        # Solving again for what is left removes the round-off of a high contrast.
+        # Iterative refinement removes the round-off of a high contrast.
         for _ in range(4):
             imbalance = np.bincount(self._groups, left[self._used], minlength=self._count)
             imbalance = imbalance - _outflows(ends, flows, self._count)
@@ -146,12 +147,10 @@ class GraphFlow:
 def _laplacian(
     comm: MPI.Comm, owned: int, starts: np.ndarray, stops: np.ndarray, weights: np.ndarray
 ) -> PETSc.Mat:
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(2 * ((owned, None),))
-    matrix.setType("aij")
-    # PETSc skips negative indices.
-    rows, columns = ([starts, stops, starts, stops], [starts, stops, stops, starts])
-    matrix.setPreallocationCOO(*(np.concatenate(a).astype(PETSc.IntType) for a in (rows, columns)))
+    """The weighted graph Laplacian. An edge that stops at -1 leads to the ground."""
+    rows = np.concatenate([starts, stops, starts, stops])
+    columns = np.concatenate([starts, stops, stops, starts])
+    matrix = coo_matrix(comm, (owned, None), rows, columns)
     matrix.setValuesCOO(np.concatenate([weights, weights, -weights, -weights]))
     return matrix
 
@@ -178,6 +177,7 @@ def _outflows(ends: np.ndarray, flows: np.ndarray, count: int) -> np.ndarray:
 def _prolong_flows(
     aggregation: _Aggregation, coarse: np.ndarray, supplies: np.ndarray
 ) -> np.ndarray:
+    """The flows on the finer graph, from the `coarse` ones and the finer graph's `supplies`."""
     ends, _, links, into, shares = aggregation
     flows = np.zeros(len(into))
     for e in range(len(into)):
@@ -195,7 +195,7 @@ def _prolong_flows(
 
 @kernel
 def _sorted_by(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the `keys` that are not negative, by key, and where each key's begin."""
+    """Counting sort of the `keys` that are not negative: each key's start, and their order."""
     starts = np.zeros(count + 2, dtype=np.int64)
     for key in keys:
         starts[key + 2] += key >= 0
@@ -213,7 +213,10 @@ def _sorted_by(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _aggregate(
     ends: np.ndarray, conductances: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each node takes a single neighbour, or else joins the group of its strongest."""
+    """The `groups` and `links` of an `_Aggregation`.
+
+    Each node pairs with an ungrouped neighbour, or else joins the group of its strongest neighbour.
+    """
     tips = ends.ravel()
     starts, order = _sorted_by(tips, count)
     groups, links = np.full(count, -1, dtype=np.int32), np.empty((count, 2), dtype=np.int32)

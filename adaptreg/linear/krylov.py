@@ -27,7 +27,7 @@ class Krylov:
         multigrid: The preconditioner, unless the options name one.
 
     Attributes:
-        iterations: Those of all runs together.
+        iterations: The number of iterations in all runs so far.
     """
 
     def __init__(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from math import asinh, inf, isfinite, sqrt
 
-# The search ends when the slope has fallen to this share of the first one.
+# The search ends when the slope has fallen to this fraction of the initial slope.
 _FLAT = 0.1
 
 

@@ -20,14 +20,14 @@ _TRIAL_SIDE = 48
 
 
 class PetscOptions:
-    """Options by name. Those of inner solvers are read as late as in the first solve."""
+    """Options by name. Inner solvers read theirs late, so solves too need them `applied`."""
 
     def __init__(self, values: Mapping[str, Any], prefix: str = "adaptreg_inner_") -> None:
         self.values, self._prefix = dict(values), prefix
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Put the options where PETSc finds them, for the time of the block."""
+        """Put the options where PETSc finds them, for the duration of the block."""
         table = PETSc.Options(self._prefix)
         try:
             for name, value in self.values.items():

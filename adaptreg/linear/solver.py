@@ -15,19 +15,20 @@ from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.direct import DirectSolver, LinearSolveError, ReducedSolver
 from adaptreg.linear.error_bounds import BoundedIterate, EnergyMonitor, LookAhead, Remainder
 from adaptreg.linear.krylov import ConvergenceTest, Krylov, with_multigrid
+from adaptreg.linear.matrices import diagonal_of
 from adaptreg.linear.multigrid.preconditioner import MixedPrecisionMonitor, Multigrid, is_factored
 from adaptreg.linear.options import PetscOptions, parse_options
 from adaptreg.mesh.transfer import parent_vertices_of
 
 _NAMES = ("auto", "direct", "multigrid")
-# By dimension, the unknowns from which "auto" iterates: on a refined mesh, and on a first one.
-# Below them a whole solve gains nothing, and need not compile the cycle's kernels.
+# By dimension, the number of unknowns from which "auto" uses multigrid: on a refined mesh, and on
+# an initial one. Smaller problems gain nothing from it, and need not compile its kernels.
 _CROSSOVER = {1: (np.inf, np.inf), 2: (100_000, 300_000), 3: (6_000, 15_000)}
-# From this degree the smoother is weak, so that a first mesh counts with fewer unknowns.
+# From this degree the smoother is weak, so only a share of an initial mesh's unknowns counts.
 _HIGH_DEGREE, _HIGH_DEGREE_SHARE = 5, 0.4
 # By dimension, a factorization of 100,000 unknowns costs so many cycles, and grows by this power.
 _FACTOR_CYCLES = {1: (0, 0), 2: (12, 0.3), 3: (60, 0.7)}
-# In 3D, constrained unknowns are left out of the factors from this share of at least so many.
+# In 3D, constrained unknowns are left out of the factors above this share and this problem size.
 _REDUCED_SHARE, _REDUCED_DOFS = 0.1, 2000
 # From so many unknowns, precision="auto" is mixed. Below, the gain is less than the compile time.
 _FLOAT32_FROM = 1_000_000
@@ -37,10 +38,14 @@ _MAX_CYCLES = {"auto": 100, "multigrid": 1000}
 
 @dataclass
 class LinearMethod:
-    """The user's choice, and what the meshes of a run have learnt about it.
+    """The user's choice of linear solver, and state that persists from mesh to mesh.
 
     Attributes:
-        cycles: How many a solve with multigrid has lately taken.
+        solver: "auto", "direct", "multigrid", or the options of a PETSc solver.
+        precision: Chooses the precision of each multigrid cycle.
+        symmetric: Whether the matrices are symmetric.
+        auto_precision: Whether large systems switch to mixed precision.
+        cycles: A moving average of the number of iterations in a solve.
     """
 
     solver: str | PetscOptions = "auto"
@@ -77,7 +82,7 @@ def choose_linear_method(
 class LinearSolver:
     """Solves with one matrix, whose entries may change.
 
-    Factors and levels are renewed only when they have. `solve_to_stagnation` and
+    Factors and multigrid levels are rebuilt only after such a change. `solve_to_stagnation` and
     `solve_with_bounds` need a symmetric positive definite matrix. All methods are collective.
 
     Args:
@@ -87,7 +92,7 @@ class LinearSolver:
         constrained_dofs: The owned dofs whose rows and columns are the identity's.
 
     Attributes:
-        iterations: Those of all solves together. A direct solve counts as one.
+        iterations: The number of Krylov iterations so far. Direct solves are not counted.
     """
 
     def __init__(
@@ -126,12 +131,15 @@ class LinearSolver:
         return self.solve_direct(load) if found is None else found
 
     def solve_to_rtol(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """A solution whose residual is at most `rtol` times the load, or down to round-off."""
+        """A solution whose residual is at most `rtol` times the load, or down to round-off.
+
+        A Krylov method that reaches its iteration limit, or a tolerance of the user's, returns its
+        last iterate without an error.
+        """
         if self.is_direct:
             return self.solve_direct(load)
-        comm, vector = self._space.cells.comm, self._matrix.getDiagonal()
-        enough, diagonal = rtol**2 * global_sum(comm, load @ load), vector.array_r.copy()
-        vector.destroy()
+        comm, diagonal = self._space.cells.comm, diagonal_of(self._matrix)
+        enough = rtol**2 * global_sum(comm, load @ load)
 
         def has_converged(x: np.ndarray, residual: np.ndarray) -> bool:
             roundoff = 1e-15 * diagonal * x
@@ -157,7 +165,7 @@ class LinearSolver:
         start: np.ndarray | None,
     ) -> BoundedIterate | None:
         """See `LookAhead.solve_with_bounds`. None if the solve is to be direct."""
-        if start is None and self._krylov is not None and self._factors_pay():
+        if start is None and self._krylov is not None and self._is_direct_faster():
             self._krylov.destroy()
             self._krylov = self._multigrid = None
         before = self.iterations
@@ -168,21 +176,24 @@ class LinearSolver:
             self._method.cycles = (self._method.cycles + self.iterations - before) / 2
         is_custom = isinstance(self._method.solver, PetscOptions)
         if found is not None and found.is_last and is_custom and self._is_refined:
-            # The user's solver may not look ahead any further, so cycles do.
+            # The user's solver has stopped, so multigrid supplies the later iterates.
             return LookAhead(self._multigrid_solver(), load, lift).bound_error(found.values)
         return found
 
     def with_krylov[T](self, work: Callable[[Krylov], T]) -> T | None:
-        """What `work` makes of the Krylov method, or None if the solve is to be direct."""
+        """The result of `work` with the Krylov method, or None if the solve is to be direct.
+
+        If the method fails or is too slow, "auto" switches to the direct solver for the whole run.
+        """
         if (krylov := self._krylov) is None:
             return None
-        before, may_change = krylov.iterations, self._method.solver == "auto"
+        before, may_switch = krylov.iterations, self._method.solver == "auto"
         try:
             result = work(krylov)
-            if not may_change or krylov.iterations - before < _MAX_CYCLES["auto"]:
+            if not may_switch or krylov.iterations - before < _MAX_CYCLES["auto"]:
                 return result
         except LinearSolveError:
-            if not may_change:
+            if not may_switch:
                 raise
         finally:
             self.iterations += krylov.iterations - before
@@ -202,16 +213,16 @@ class LinearSolver:
         if method.solver == "auto" and not method.precision.is_mixed:
             if space.degree >= _HIGH_DEGREE and not self._is_refined:
                 dofs = int(dofs * _HIGH_DEGREE_SHARE)
-            return dofs >= _CROSSOVER[dim][not self._is_refined] and not self._factors_pay()
+            return dofs >= _CROSSOVER[dim][not self._is_refined] and not self._is_direct_faster()
         # With one level only, the cycle would be a direct solve.
         vertices = space.cells.mesh.topology.index_map(0).size_global
         return self._is_refined or dofs != vertices or not is_factored(dofs, dim)
 
-    def _factors_pay(self) -> bool:
+    def _is_direct_faster(self) -> bool:
         """Whether "auto" has seen multigrid take longer than a factorization would."""
         method, (cycles, power) = self._method, _FACTOR_CYCLES[self._space.cells.dim]
-        is_free = method.solver == "auto" and not method.precision.is_mixed
-        return is_free and method.cycles > cycles * (self._space.num_global / 1e5) ** power
+        may_switch = method.solver == "auto" and not method.precision.is_mixed
+        return may_switch and method.cycles > cycles * (self._space.num_global / 1e5) ** power
 
     def _multigrid_solver(self) -> Krylov:
         if self._multigrid is None:

@@ -16,12 +16,13 @@ type FluxFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class IterateFluxes(NamedTuple):
-    """What splits an iterate's gap, for its regularized `material` and as modes on some cells.
+    """The fluxes that split an iterate's gap into error components, as modes on some cells.
 
     Attributes:
+        material: The regularized material.
         linearized: The linearized flux Aᵏ.
         balanced: Its Galerkin-orthogonal correction Bᵏ.
-        linear: The flux of a linear material.
+        linear: The flux K∇u_h, on the cells of a linear material.
     """
 
     material: "Material"
@@ -33,7 +34,7 @@ class IterateFluxes(NamedTuple):
 type Integrator = Callable[
     [np.ndarray, np.ndarray, np.ndarray, IterateFluxes | None, GapDerivatives], np.ndarray
 ]
-"""From some cells and there the modes of g and t to the means (cells, 7) of `duality_gap`."""
+"""Maps cells, and the modes of g and t on them, to the means (cells, 7) of `duality_gap`."""
 
 
 class Material(Protocol):
@@ -59,23 +60,23 @@ class Material(Protocol):
         """The same material with its `subdivision`, for a solution of this degree. Collective."""
 
     def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
-        """A at the points of that quadrature, for the `gradient` (m, q, dim) there."""
+        """The flux A at the points of the `subdivision`, for the `gradient` (m, q, dim) there."""
 
     def subcell_means(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        """(m, q, 4), the means for each of those points alone."""
+        """(m, q, 4), the first four columns of `duality_gap` at each of those points."""
 
     @property
     def entries(self) -> list[DataEntry]:
-        """The user's data in it."""
+        """The user's data that the law depends on."""
 
     def flux_function(self, rule: Rule) -> FluxFunction:
-        """A at the points of a rule. Making it is collective, and calling it is not."""
+        """The flux A at the points of a rule. Creating it is collective, and calling it is not."""
 
     def min_slopes(self, degree: int) -> np.ndarray:
         """On each of its cells, an α with (A(a) − A(b))·(a − b) ≥ α|a − b|². Collective."""
 
     def integrator(self, rule: Rule, degree: int) -> Integrator:
-        """Its `duality_gap.integrate`, for fields up to a degree. Making it is collective."""
+        """The integrator of the gap, for fields up to a degree. Creating it is collective."""
 
     def bregman_bound(self, size: np.ndarray, dual_gradient: np.ndarray) -> np.ndarray:
         """See `Law._bregman_bound`."""

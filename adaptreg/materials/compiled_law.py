@@ -43,12 +43,12 @@ from adaptreg.materials.machine_code import (
 
 TINY = 1e-100
 """Stands for s = 0, where a potential's formula may be undefined."""
-# A regularized law only steers the solver, so its inverse needs this share of its change alone.
+# A regularized law only steers the solver, so its inverse may have this relative error.
 _STEERING_TOLERANCE = 0.01
 
 
 class Routine(NamedTuple):
-    """The `address` and the `numbers` (1, k) of machine code, or 0 and the `Tabulated._pieces`."""
+    """The `address` and `numbers` (1, k) of machine code, or 0 and a table `Tabulated._pieces`."""
 
     address: int
     numbers: np.ndarray
@@ -58,11 +58,11 @@ _NO_ROUTINE = Routine(0, np.zeros((0, 0)))
 
 
 class LawRoutines(NamedTuple):
-    """What the kernels take of a law.
+    """A law in the form that kernels take.
 
     Attributes:
         potential: s ↦ (φ, φ′, φ″).
-        inverse: One whose slope is (φ′)⁻¹, or without numbers if that has no closed form.
+        inverse: A routine whose slope is (φ′)⁻¹. It has no numbers if there is no closed form.
         tolerance: A numerical inverse may miss by this share of its distance from the guess.
     """
 
@@ -73,12 +73,12 @@ class LawRoutines(NamedTuple):
 
 @dataclass(frozen=True)
 class CompiledLaw:
-    """A law, point by point.
+    """A law that can be evaluated at points.
 
     Attributes:
         routines: For the kernels.
-        smoothed: From ε and the least length of a gradient to the regularized potential, or None.
-        varies: Whether it depends on the place.
+        smoothed: Maps the arguments of `regularized` to a potential. None for a smooth law.
+        varies: Whether the law depends on the coordinates.
     """
 
     routines: LawRoutines
@@ -133,8 +133,8 @@ def _smoothed(law: Formula, dim: int) -> Callable[[float, float], Routine]:
     s, (eps, floor) = machine_code.argument, machine_code.parameters
     x, rounded = ufl.SpatialCoordinate(abstract_mesh(dim)), ufl.sqrt(s**2 + floor**2)
     (slope, curvature), share = law._derivatives(x, rounded, eps), s / rounded
-    bend = curvature * share**2 + slope / rounded * (floor / rounded) ** 2
-    formulas = [law._potential(x, rounded, eps), slope * share, bend]
+    second_derivative = curvature * share**2 + slope / rounded * (floor / rounded) ** 2
+    formulas = [law._potential(x, rounded, eps), slope * share, second_derivative]
     address, numbers, _ = machine_code.generate(formulas, dim)
     return lambda *given: Routine(address, np.append(given, numbers[len(given) :])[None])
 

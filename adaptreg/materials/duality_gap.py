@@ -54,28 +54,30 @@ from adaptreg.materials.point_values import (
 GAP, ENERGY, MISMATCH, DUAL_GRADIENT = range(4)
 """The columns of the means: w G, w φ(|g|), and the norms of g + A⁻¹(t) and of A⁻¹(t).
 
-w is the weight of the geometry. The norms are means over the true cell.
+w is the weight of docs/pullback.md. The norms are taken in the mean over the true cell.
 """
 DISCRETIZATION, REGULARIZATION, LINEARIZATION = range(4, 7)
 """The further columns of a split: G(g, σ + Bᵏ − A), G(g, −A_ε), and G_ε(g, −Aᵏ)."""
 
-# Below this share of φ the bracket has too few digits, and is integrated from φ′ instead.
+# Below this fraction of φ the first term of G loses its digits, and is integrated from φ′ instead.
 _CANCELLATION = 1e-7
 
 
 class GapDerivatives(NamedTuple):
-    """The derivatives of G in t: the first's modes (n, modes, dim), the second's mean."""
+    """The derivatives of G in t: modes (n, modes, dim) of the `first`, means of the `second`."""
 
     first: np.ndarray
     second: np.ndarray
 
 
 class GapSplit(NamedTuple):
-    """What splits the gap of an iterate: the `regularized` law, and the `points` of its forms.
+    """The data that split an iterate's gap into error components.
 
     Attributes:
+        regularized: The regularized law.
+        points: The solver's quadrature.
         linearized: The modes of the linearized flux Aᵏ, or no rows if there is nothing to split.
-        balanced: Those of its Galerkin-orthogonal correction Bᵏ.
+        balanced: The modes of its Galerkin-orthogonal correction Bᵏ.
     """
 
     regularized: LawRoutines
@@ -242,10 +244,10 @@ def _inner_gaps(
     lag: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add the last two columns to the `sums`.
+    """Add the columns `REGULARIZATION` and `LINEARIZATION` to the `sums`.
 
-    It subtracts the modes of A from the `shift`, and those of A_ε from the `lag`. The law's flux
-    at a point differs from its projection, so G_ε is taken at −A_ε − `lag`.
+    `shift` holds the modes of Bᵏ and becomes Bᵏ − A. `lag` holds those of Aᵏ and becomes Aᵏ − A_ε.
+    The law's flux at a point differs from its projection, so G_ε is taken at −A_ε − `lag`.
     """
     smooth, points, modes = split.regularized, split.points, len(g) // dim
     zero = _at_zero(law, lanes)

@@ -48,7 +48,7 @@ class LinearMaterial:
     Args:
         cells: The mesh.
         entries: Conductivities that are constant on each cell, or a single one that is not.
-        is_mapped: Whether the geometry's map may do anything on their cells.
+        is_mapped: Whether some of their cells may be curved or revolved.
 
     Attributes:
         is_sampled: Whether the conductivity itself `varies`, and not only its pullback.
@@ -120,7 +120,7 @@ class LinearMaterial:
     def tensors(self, degree: int) -> tuple[Rule, np.ndarray]:
         """The solver's quadrature for a degree, and K (cells, q or 1, dim, dim) there. Collective.
 
-        The solver sees K through its projection, which gives it the same integrals.
+        A varying K is replaced by its projection, which gives the same stiffness matrix.
         """
         cells, dim, k_degree = self._cells, self._cells.dim, 2 * degree - 2
         if not self.varies:
@@ -156,19 +156,19 @@ class LinearMaterial:
         ) -> np.ndarray:
             if self.is_sampled or (self.varies and len(derivatives.first)):
                 tensors, least = sample(cells)
-                gaps = _Gaps(tensors, inverted(tensors), table, rule.weights)
+                gaps = _QuadraticGap(tensors, inverted(tensors), table, rule.weights)
             else:
                 rows, points = self._rows(cells), None
                 if self._is_mapped:
                     points = CellPoints(table, rule.weights, np.zeros((0, 0, 3)))
                     points = points.mapped(self._cells.mapping, rule, cells)
-                gaps = _Gaps(self._tensors[rows], self._inverses[rows], None, rule.weights, points)
+                gaps = _QuadraticGap(
+                    self._tensors[rows], self._inverses[rows], None, rule.weights, points
+                )
                 least = self._least[rows]
             means = np.zeros((len(cells), 7))
-            means[:, [GAP, ENERGY]], means[:, DUAL_GRADIENT] = (
-                gaps.means(g, t),
-                1 / least.min(axis=1),
-            )
+            means[:, [GAP, ENERGY]] = gaps.means(g, t)
+            means[:, DUAL_GRADIENT] = 1 / least.min(axis=1)
             weights = self._cells.mapping.mean_weights[cells] if self._is_mapped else 1.0
             means[:, MISMATCH] = np.sqrt(2 / weights * means[:, GAP] * means[:, DUAL_GRADIENT])
             if fluxes is not None:
@@ -191,14 +191,14 @@ class LinearMaterial:
         return LinearMaterial(cells_of(transfer.domain), entries, is_mapped=self._is_mapped)
 
     def _rows(self, cells: np.ndarray) -> np.ndarray | slice:
-        """Where increasing `cells` stand among its own."""
-        return rows_of(cells if len(self.where) == self._cells.count else self._ranks[cells])
+        """The positions of increasing `cells` in `where`."""
+        return rows_of(cells if len(self.where) == self._cells.count else self._positions[cells])
 
     @cached_property
-    def _ranks(self) -> np.ndarray:
-        ranks = np.zeros(self._cells.count, dtype=np.int32)
-        ranks[self.where] = np.arange(len(self.where))
-        return ranks
+    def _positions(self) -> np.ndarray:
+        positions = np.zeros(self._cells.count, dtype=np.int32)
+        positions[self.where] = np.arange(len(self.where))
+        return positions
 
     def _sampler(self, rule: Rule) -> Callable[[np.ndarray], Tensors]:
         """From some cells to K pulled back, at the rule's points or once in each. Collective.
@@ -215,16 +215,15 @@ class LinearMaterial:
                 tensors, least = varying(cells)
                 least = np.minimum(least, self._known_least[rows, None])
             if self._is_mapped:
-                tensors = self._cells.mapping.at(cells, barycentric(rule.points)).pulled_tensor(
-                    tensors
-                )
+                point_map = self._cells.mapping.at(cells, barycentric(rule.points))
+                tensors = point_map.pulled_tensor(tensors)
             return tensors, least
 
         return sample
 
 
 def linear_materials(cells: Cells, entries: list[DataEntry]) -> list[LinearMaterial]:
-    """The material with these `entries`, in two parts if that spares the straight cells."""
+    """The material with these `entries`, split into straight and curved cells if that is faster."""
     mapping = cells.mapping
     if mapping.degree == 1 or mapping.axis is not None or entries[0].field.degree != 0:
         return [LinearMaterial(cells, entries, is_mapped=bool(mapping))]
@@ -238,7 +237,7 @@ def linear_materials(cells: Cells, entries: list[DataEntry]) -> list[LinearMater
     ]
 
 
-class _Gaps(NamedTuple):
+class _QuadraticGap(NamedTuple):
     """K and K⁻¹ on some cells: constant, or at the points of a `table` with these `weights`.
 
     Constant ones are not pulled back. On mapped cells they come with their `points` for that.
@@ -251,7 +250,7 @@ class _Gaps(NamedTuple):
     points: CellPoints | None = None
 
     def means(self, g: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """(cells, 2), those of the gap and of the potential, for the modes of g and t."""
+        """(cells, 2), the means of the gap and of the potential, for the modes of g and t."""
         if self.table is None:
             arrays = map(kernel_array, (self.tensors, self.inverses, g, t))
             return (

@@ -2,7 +2,7 @@
 
 The routine is `void(double* lanes, double* numbers, bool with_potential)`. `lanes` is a workspace
 with the rows below. `numbers` holds the `parameters` and then the formula's own numbers, so laws
-that differ only in these share one routine. It takes some milliseconds to make, and no compiler.
+that differ only in these share one routine. Building it takes milliseconds and no C compiler.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ ARGUMENT, COORDINATES, POTENTIAL, SLOPE, CURVATURE, ROWS = 0, 1, 4, 5, 6, 7
 _SYMBOLS = ufl.Constant(abstract_mesh(1), (3,))
 argument, *parameters = _SYMBOLS
 """The placeholders of the argument, and of the two numbers that a caller may change."""
-# Whole numbers and halves up to this size are part of the code, which makes such powers products.
+# Integers and half-integers up to this size are inlined, so that such powers become products.
 _MAX_INLINED = 8
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 # In place of an operation: a row of the workspace, an entry of `numbers`.
@@ -94,7 +94,7 @@ def _host_features() -> str:
 
 
 class _Emitter:
-    """Writes each operation once. What is the same in all lanes stays a single number."""
+    """Writes each operation once. Values that are the same in all lanes stay scalars."""
 
     def __init__(self, function: Any, nodes: Sequence[_Node]) -> None:
         self.builder, self._nodes = ir.IRBuilder(function.append_basic_block()), nodes

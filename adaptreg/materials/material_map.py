@@ -45,8 +45,9 @@ from adaptreg.mesh.transfer import Transfer
 
 # A cell is subdivided if two quadratures of its gap differ by this share.
 _UNRESOLVED = 0.01
-# Among this few cells the errors do not average out, and all are subdivided.
+# On at most this many cells, quadrature errors do not average out, so all cells are subdivided.
 FEW_CELLS = 500
+# By dimension, the number of parts into which such a subdivision cuts each edge.
 DIVISIONS = (1, 64, 4, 2)
 _BATCH = 2**15
 type Laws = Law | Linear | Mapping[Any, Any]
@@ -65,7 +66,7 @@ class MaterialMap:
 
     @cached_property
     def indices(self) -> np.ndarray:
-        """Each cell's material."""
+        """The index of each cell's material."""
         indices = np.empty(self.cells.count, dtype=np.int32)
         for number, material in enumerate(self):
             indices[material.where] = number
@@ -79,6 +80,10 @@ class MaterialMap:
             return np.broadcast_to(exponents[0], self.cells.count)
         return exponents[self.indices]
 
+    def is_linear_on(self, cells: np.ndarray) -> np.ndarray:
+        """Which of these `cells` have a linear law."""
+        return np.array([isinstance(m, LinearMaterial) for m in self])[self.indices[cells]]
+
     @property
     def is_quadratic(self) -> bool:
         """Whether the gap is a polynomial on each cell, which needs no quadrature."""
@@ -86,7 +91,7 @@ class MaterialMap:
 
     @property
     def is_piecewise_constant(self) -> bool:
-        """Whether the gap is such a polynomial but for the smooth map of curved cells."""
+        """Whether all laws are linear and cellwise constant, and the domain is not revolved."""
         is_constant = all(isinstance(m, LinearMaterial) and not m.is_sampled for m in self)
         return is_constant and self.cells.mapping.axis is None
 
@@ -108,7 +113,7 @@ class MaterialMap:
         """The cellwise means of `duality_gap`, with a quadrature of this degree, or with this rule.
 
         The modes `gradient` and `flux` belong to the sorted cells `where`, by default to all. The
-        means have four columns, and with a `split` those of its parts that can differ from 0.
+        result has four columns, or `split.columns`. The `derivatives` are filled if given.
         """
         dim = self.cells.dim
         rule = degree if isinstance(degree, Rule) else quadrature(dim, degree)
@@ -167,7 +172,7 @@ class MaterialMap:
             rule = composite_quadrature(dim, degree + 2, DIVISIONS[dim])
             finer = self.means(gradient[rows], flux[rows], rule, where=where[rows])
             changes = np.abs(finer[:, GAP] - [means[rows, GAP], check[rows]])
-            # This takes the error to fall in first order only.
+            # This assumes only first-order convergence in the size of the subcells.
             means[rows], errors[rows] = finer, changes.max(axis=0) / DIVISIONS[dim]
         if (axis := self.cells.mapping.axis) is not None:
             rows = np.flatnonzero(np.isin(where, axis.graded))
@@ -178,7 +183,7 @@ class MaterialMap:
         return means
 
     def batches(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Parts of some `rows` whose fields take little memory, as many on every rank."""
+        """The `rows` in batches that limit the memory. All ranks get the same number of them."""
         count = ceil(global_max(self.cells.comm, len(rows)) / _BATCH)
         return np.array_split(rows, count) if count else []
 
@@ -200,7 +205,7 @@ class MaterialMap:
     def data_terms(self, means: np.ndarray, sizes: np.ndarray, where: np.ndarray) -> np.ndarray:
         """How much the mean gap can grow on the cells `where` if the flux moves by `sizes`.
 
-        These are means over the true cells.
+        The `sizes` are norms in the mean over the true cells. See docs/theory.md, §3.
         """
         terms = means[:, MISMATCH] * sizes
         for number, material in enumerate(self):
@@ -209,7 +214,7 @@ class MaterialMap:
         return terms * self.cells.mapping.mean_weights[where] if self.cells.mapping else terms
 
     def regularized(self, epsilon: float, scales: list[float]) -> "MaterialMap":
-        """The materials with regularized laws, for one gradient scale for each nonlinear one."""
+        """The regularized materials. `scales` has a gradient scale for each nonlinear one."""
         remaining = iter(scales)
         materials = [
             m.regularized(epsilon, next(remaining)) if isinstance(m, NonlinearMaterial) else m
@@ -244,7 +249,7 @@ class Split(NamedTuple):
 
     @property
     def columns(self) -> int:
-        """How many means it needs. A linear problem has no error but of its mesh."""
+        """The number of columns of the means. A linear problem has only `DISCRETIZATION`."""
         return DISCRETIZATION + 1 if self.linear is self.linearized else 7
 
 
@@ -266,9 +271,9 @@ class _Fields:
         g, t = (kernel_array(take_rows(modes, some)) for modes in (self.gradient, self.flux))
         if self.split is not None:
             laws, linearized, balanced, linear = self.split
-            near = take_rows(linearized, some)
-            far = near if linear is linearized else linear[some]
-            fluxes = IterateFluxes(list(laws)[number], near, take_rows(balanced, some), far)
+            a_k = take_rows(linearized, some)
+            stress = a_k if linear is linearized else linear[some]
+            fluxes = IterateFluxes(list(laws)[number], a_k, take_rows(balanced, some), stress)
         count, size = (len(g), self.derivatives.first.shape[1]) if self.derivatives else (0, 0)
         found = GapDerivatives(np.empty((count, size, dim)), np.empty((count, dim, dim)))
         self.means[some] = integrate(cells[chunk], g, t, fluxes, found)[:, : self.means.shape[1]]
@@ -283,7 +288,7 @@ class _Fields:
         cells: np.ndarray,
         mapping: GeometryMap,
     ) -> None:
-        """Replace those of the `rows` whose `cells` are subdivided."""
+        """Recompute the `rows` whose `cells` are subdivided, with the subcell quadrature."""
         subcells = subdivision.quadrature
         _, among, chosen = np.intersect1d(cells, material.where[subcells.rows], True, True)
         if len(chosen) == 0:
@@ -303,7 +308,7 @@ class _Fields:
             found = subcells.mean(material.subcell_means(*values) ** powers)
         found[:, GAP] += subdivision.hidden**2 * found[:, ENERGY]
         if self.split is not None:
-            # What only the subcells show is for a finer mesh to reduce.
+            # The part of the gap that only the subcells reveal counts as discretization error.
             self.means[rows, DISCRETIZATION] += (found[chosen, GAP] - self.means[rows, GAP]).clip(0)
         self.means[rows, :4] = found[chosen] ** (1 / powers)
 

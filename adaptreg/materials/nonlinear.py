@@ -58,8 +58,7 @@ class NonlinearMaterial:
         return replace(self, subdivision=subdivide(entry, degree + 3, relative=True))
 
     def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
-        s = np.maximum(np.linalg.norm(gradient, axis=2), TINY)
-        return (self.compiled_law.along(s, self._subcell_points)[1] / s)[..., None] * gradient
+        return self._flux(gradient, self._subcell_points)
 
     def subcell_means(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
         coordinates = self._subcell_points.reshape(3, -1).T[:, None].copy()
@@ -87,11 +86,14 @@ class NonlinearMaterial:
 
     def flux_function(self, rule: Rule) -> FluxFunction:
         def at(gradients: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            s = np.maximum(np.linalg.norm(gradients, axis=2), TINY)
-            slopes = self.compiled_law.along(s, self.cells.push_forward(rule.points, cells))[1]
-            return (slopes / s)[:, :, None] * gradients
+            return self._flux(gradients, self.cells.push_forward(rule.points, cells))
 
         return at
+
+    def _flux(self, gradients: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """A(g) for `gradients` (n, q, dim) at `coordinates` (3, n, q)."""
+        s = np.maximum(np.linalg.norm(gradients, axis=2), TINY)
+        return (self.compiled_law.along(s, coordinates)[1] / s)[..., None] * gradients
 
     def min_slopes(self, degree: int) -> np.ndarray:
         slopes = [beta for beta, start in self.law._convexity() if start == 0]
@@ -115,7 +117,11 @@ class NonlinearMaterial:
         blend: Blend | None = None,
         predicted: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Fill its rows of `flux`, as `tangents.linearize` does. The tangents need a `blend`."""
+        """Fill this material's rows of `flux`, as `tangents.linearize` does.
+
+        Returns:
+            The matrices W (cells, q, dim, dim), which have no rows without a `blend`.
+        """
         dim, degree = self.cells.dim, degree_of(self.cells.dim, gradient.shape[1])
         rule, law = self.rule(degree + 1), self.compiled_law.routines
         values = np.empty((len(self.where) if blend else 0, len(rule.weights), dim, dim))
@@ -167,7 +173,7 @@ class NonlinearMaterial:
         return integrate
 
     def _parts(self, cells: np.ndarray) -> Sequence[np.ndarray | slice]:
-        """The rows of the straight and of the mapped `cells`, so that only those pay for a map."""
+        """The rows of the straight and of the mapped `cells`, so that the former skip the map."""
         is_mapped = self.cells.mapping.is_mapped[cells] if self.cells.mapping else cells[:0]
         if is_mapped.all() or not is_mapped.any():
             return [slice(None)]

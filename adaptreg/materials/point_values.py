@@ -2,6 +2,7 @@
 
 A field's modes lie in a workspace as (modes, dim). A vector always has three components.
 A *frame* is a workspace with the geometry's map at one point. On straight cells it has one row.
+D is the Jacobian of that map and w its weight, as in docs/pullback.md.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ class CellPoints(NamedTuple):
         weights: (q,).
         coordinates: (cells, q, 3), or no rows unless the law varies in space.
         map_table: (q, modes), the polynomials of the geometry's map at the points.
-        maps: (cells, modes, dim² + 1), from `GeometryMap.modes`, or no rows if it does nothing.
+        maps: (cells, modes, dim² + 1), from `GeometryMap.modes`, or no rows for the identity.
     """
 
     table: np.ndarray
@@ -65,13 +66,13 @@ def map_to(points: CellPoints, frame: np.ndarray, dim: int, q: int) -> Lanes:
     for i in range(dim):
         for j in range(dim):
             store(frame, 3 * i + j, _map_entry(points, frame, i * dim + j, q))
-    determinant = _invert_in_space(frame) if dim == 3 else _invert_in_plane(frame)
+    determinant = _invert_3d(frame) if dim == 3 else _invert_2d(frame)
     store(frame, _WEIGHT, absolute(determinant) * _map_entry(points, frame, dim * dim, q))
     return load(frame, _WEIGHT)
 
 
 @subkernel
-def _invert_in_plane(frame: np.ndarray) -> Lanes:
+def _invert_2d(frame: np.ndarray) -> Lanes:
     """Store D⁻¹, and return det D."""
     a, b, c, d = load(frame, 0), load(frame, 1), load(frame, 3), load(frame, 4)
     determinant = a * d - b * c
@@ -84,7 +85,7 @@ def _invert_in_plane(frame: np.ndarray) -> Lanes:
 
 
 @subkernel
-def _invert_in_space(frame: np.ndarray) -> Lanes:
+def _invert_3d(frame: np.ndarray) -> Lanes:
     determinant = splat(0.0)
     for i in range(3):
         for j in range(3):
@@ -102,13 +103,13 @@ def _invert_in_space(frame: np.ndarray) -> Lanes:
 
 @subkernel
 def true_gradient(frame: np.ndarray, pulled: Vector) -> Vector:
-    """As for a `PointMap`, and so are the next three."""
+    """D⁻ᵀ times a pulled-back gradient."""
     return pulled if len(frame) == 1 else _times(frame, _INVERSE, 1, 3, pulled)
 
 
 @subkernel
 def true_flux(frame: np.ndarray, pulled: Vector) -> Vector:
-    """D/w times it."""
+    """D/w times a pulled-back flux."""
     if len(frame) == 1:
         return pulled
     return scaled(1 / load(frame, _WEIGHT), _times(frame, _JACOBIAN, 3, 1, pulled))
@@ -116,13 +117,13 @@ def true_flux(frame: np.ndarray, pulled: Vector) -> Vector:
 
 @subkernel
 def pulled_gradient(frame: np.ndarray, gradient: Vector) -> Vector:
-    """Dᵀ times it."""
+    """Dᵀ times a true gradient."""
     return gradient if len(frame) == 1 else _times(frame, _JACOBIAN, 1, 3, gradient)
 
 
 @subkernel
 def pulled_flux(frame: np.ndarray, flux: Vector) -> Vector:
-    """w D⁻¹ times it."""
+    """w D⁻¹ times a true flux."""
     if len(frame) == 1:
         return flux
     return scaled(load(frame, _WEIGHT), _times(frame, _INVERSE, 3, 1, flux))
@@ -138,7 +139,7 @@ def add_pulled_tensor(
     a: Vector,
     b: Vector,
 ) -> None:
-    """`add_tensor` for a tangent, or if it `is_dual` for the inverse of one, pulled back."""
+    """Like `add_tensor`, pulled back as a tangent, or with `is_dual` as the inverse of one."""
     if len(frame) == 1:
         add_tensor(tensor, dim, isotropic, a, b)
         return
@@ -153,7 +154,7 @@ def add_pulled_tensor(
 
 @subkernel
 def move_to(points: CellPoints, first: int, q: int, lanes: np.ndarray) -> bool:
-    """Give a law's workspace the coordinates of point q, if it needs them. Says whether it does."""
+    """Store the coordinates of point q in a law's workspace. False if the law needs none."""
     if len(points.coordinates) == 0:
         return False
     for axis in range(3):

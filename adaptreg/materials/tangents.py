@@ -1,7 +1,7 @@
 """A law's flux and the matrix W of its linearization, on eight cells at once.
 
 Far from the solution Newton's tangent overshoots. Given the flux that the last step predicted,
-two terms stiffen it. Both vanish with the *defect* y, by which the law's flux exceeds that one.
+two terms stiffen it. Both vanish with the *defect* y, the law's flux minus the predicted one.
 """
 
 from typing import NamedTuple
@@ -76,8 +76,8 @@ def linearize(
 ) -> np.ndarray:
     """The modes of the flux A(g), for the modes (n, modes, dim) of the `gradient` g.
 
-    It fills `tangents` (n, q, dim, dim) with W, unless that has no rows. W is stiffened unless the
-    modes of the `predicted` flux have none.
+    It fills `tangents` (n, q, dim, dim) with W, unless that has no rows. W is stiffened if the
+    modes of the `predicted` flux have rows.
     """
     (count, modes, dim), fluxes = gradient.shape, np.empty_like(gradient)
     size, total, lanes = modes * dim, len(points.weights), workspace(ROWS)

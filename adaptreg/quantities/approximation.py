@@ -1,4 +1,4 @@
-"""What a problem hands over of an iterate, so that quantities can be enclosed."""
+"""The data of an iterate and of its adjoint solutions, from which quantities are enclosed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -30,7 +30,7 @@ class OutputFunctional:
     Attributes:
         lift: For an outflow, dof values that are 1 on its Dirichlet sides, and otherwise 0.
         errors: (n,), bounds on what each cell adds to the error of the `constant`.
-        removed: The integral of the size of the means that have been taken out of the source.
+        removed: The L¹ norm of the means subtracted from the source on floating components.
         is_mean: Whether Q(1) = 1 is known exactly.
         caveat: Why the error of Q cannot be bounded by that in the energy, or "".
     """
@@ -46,11 +46,11 @@ class OutputFunctional:
     caveat: str = ""
 
     def shifted(self, traces: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """The modes `traces` on some `sides`, less 1 on those of the outflow."""
+        """The modes `traces` on some `sides`, minus 1 on those of the outflow."""
         return added(traces, -1.0 * np.isin(sides, self.sides)[:, None])
 
     def restricted(self, terms: MonotoneSum, modes: np.ndarray) -> np.ndarray:
-        """What some `terms` see of an adjoint solution with these `modes` on all cells."""
+        """An adjoint solution's `modes` where some `terms` act, `shifted` if that is on sides."""
         modes = terms.restricted(modes)
         return self.shifted(modes, terms.where) if terms.on_sides else modes
 
@@ -65,13 +65,13 @@ class Certificate(NamedTuple):
 
     @property
     def modes(self) -> FluxModes:
-        """Those of the flux plus the drift."""
+        """The modes of the flux plus the drift."""
         drift = self.estimator.drift
         return FluxModes(self.patches, self.flux, None if drift is None else drift.modes)
 
 
 class AdjointFlux(NamedTuple):
-    """The `coefficients` of a flux for this `source`, and what it has `carried` into each term."""
+    """The `coefficients` of a flux for this `source`, and its `TermState.carried` by state."""
 
     coefficients: np.ndarray
     carried: list[np.ndarray]
@@ -85,7 +85,7 @@ class Adjoint(NamedTuple):
         size: Its energy norm.
         squares: (n,), estimates of its squared error in that norm.
         flux: Its equilibrated flux, if the iterate has a `Certificate`.
-        residual: That of the iterate at z_h, if the problem has no `EnergyTerms`.
+        residual: The iterate's residual tested with z_h, if the problem has no `EnergyTerms`.
     """
 
     functional: OutputFunctional
@@ -131,8 +131,8 @@ class Approximation(DiscreteProblem):
     """The function v = `offset` + `values` + `lifting`, which has the exact Dirichlet values.
 
     Attributes:
-        bound: That of the iterate, on its error or on its residual.
-        roundoff: The part of that which round-off alone would cause.
+        bound: The bound on the iterate's error, or on its residual.
+        roundoff: The part of `bound` that round-off alone would cause.
         certificate: None if no proof bounds the energy error. Then `caveat` says why.
         outflows: From sides to the modes of a conservative flux through them. It is collective.
     """
@@ -148,7 +148,7 @@ class Approximation(DiscreteProblem):
 
     @cached_property
     def modes(self) -> np.ndarray:
-        """Those of v."""
+        """The modes of v."""
         modes = self.space.modes(self.values)
         modes[:, 0] += self.offset
         if len(where := self.lifting.where):

@@ -38,23 +38,25 @@ class Quantity(ABC):
             check_number(f"{type(self).__name__}: tol", self.tol, above=0)
 
     def _read(self, domain: Domain) -> list[DataEntry]:
-        """Check it against the problem's domain, and return its data, which follow the meshes."""
+        """Validate the quantity on a domain, and return its data, to be refined with the mesh."""
         return []
 
     @abstractmethod
     def _functional(
         self, problem: DiscreteProblem, entries: list[DataEntry]
     ) -> OutputFunctional | None:
-        """It as a functional, given those data on the current mesh, or None for the energy."""
+        """The quantity as a functional, given its data on this mesh, or None for the energy."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outflow(Quantity):
-    """What leaves the domain through a part of its boundary. An inflow is negative.
+    """The total flux out of the domain through a part of its boundary. An inflow is negative.
 
     Args:
-        boundary: Its name or tag. Inner facets or a region will do if they have a Dirichlet value.
-        tol: What half the width of its interval may be. It replaces the tolerances of the run.
+        boundary: The name or tag of that part. It may also name interior facets or a region, if
+            they have a Dirichlet value.
+        tol: The absolute tolerance on the half-width of the quantity's interval. If given, it
+            replaces `tol` and `rtol` of `solve` for this quantity.
     """
 
     boundary: Part
@@ -64,17 +66,11 @@ class Outflow(Quantity):
         return []
 
     def _functional(self, problem: DiscreteProblem, entries: list[DataEntry]) -> OutputFunctional:
-        space, dirichlet, cells = (
-            problem.space,
-            problem.dirichlet,
-            problem.space.cells,
-        )
+        space, dirichlet, cells = problem.space, problem.dirichlet, problem.space.cells
         where, on_sides = dirichlet_part(problem.domain, self.boundary, "Outflow")
         sides = cells.sides_at(where, on_sides)
-        is_fixed, in_region = (
-            np.isin(sides, dirichlet.sides),
-            np.isin(cells.split(sides)[0], dirichlet.cells),
-        )
+        is_fixed = np.isin(sides, dirichlet.sides)
+        in_region = np.isin(cells.split(sides)[0], dirichlet.cells)
         is_allowed = (
             is_fixed | np.isin(sides, cells.exterior)
             if on_sides
@@ -105,11 +101,8 @@ class Outflow(Quantity):
         )
 
     def _check_finite(self, problem: DiscreteProblem, is_shared: np.ndarray) -> None:
-        space, cells, jumps = (
-            problem.space,
-            problem.space.cells,
-            problem.dirichlet.jumps(),
-        )
+        """Raise if the Dirichlet values jump at a dof that `is_shared` with another part."""
+        space, cells, jumps = problem.space, problem.space.cells, problem.dirichlet.jumps()
         if len(jumps):
             shared = space.function_space.tabulate_dof_coordinates()[space.cell_dofs]
             rows, nodes = np.nonzero(is_shared[space.cell_dofs])
@@ -125,11 +118,14 @@ class Outflow(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Mean(Quantity):
-    """The mean of u over a region or a boundary.
+    """The mean of the solution u over a region or a boundary.
+
+    The `rtol` of `solve` is relative to the range of u for this quantity.
 
     Args:
-        part: Its name or tag. By default the whole domain.
-        tol: What half the width of its interval may be. It replaces the tolerances of the run.
+        part: The name or tag of the region or boundary. By default the whole domain.
+        tol: The absolute tolerance on the half-width of the quantity's interval. If given, it
+            replaces `tol` and `rtol` of `solve` for this quantity.
     """
 
     part: Part | None = None
@@ -163,11 +159,13 @@ class Mean(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Integral(Quantity):
-    """∫ weight · u, such as a flow rate or a flux linkage.
+    """The weighted integral ∫ weight · u of the solution, such as a flow rate or a flux linkage.
 
     Args:
-        weight: A datum, or a dict of them by region. It is 0 on regions that this does not name.
-        tol: What half the width of its interval may be. It replaces the tolerances of the run.
+        weight: A number, a UFL expression or a function of x, or a dict of them by region. The
+            weight is 0 on regions that the dict does not name.
+        tol: The absolute tolerance on the half-width of the quantity's interval. If given, it
+            replaces `tol` and `rtol` of `solve` for this quantity.
     """
 
     weight: Any = 1
@@ -183,13 +181,17 @@ class Integral(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Value(Quantity):
-    """u at a point.
+    """The value of the solution u at a point.
 
-    It is guaranteed in one dimension, and otherwise inside a linear, uniform material.
+    Its interval is guaranteed in one dimension. In two and three dimensions it is guaranteed only
+    at interior points around which the law is linear and constant, with no reaction and no varying
+    drift, and not in a body of revolution. The `rtol` of `solve` is relative to the range of u for
+    this quantity.
 
     Args:
-        point: Its coordinates.
-        tol: What half the width of its interval may be. It replaces the tolerances of the run.
+        point: The coordinates of the point, which must lie in the domain.
+        tol: The absolute tolerance on the half-width of the quantity's interval. If given, it
+            replaces `tol` and `rtol` of `solve` for this quantity.
     """
 
     point: Any
@@ -213,10 +215,14 @@ class Value(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Energy(Quantity):
-    """The least value of the energy J, from which a capacitance or an inductance follows.
+    """The minimum of the problem's energy, from which a capacitance or an inductance follows.
+
+    The energy is J(u) = ∫ φ(|∇u|) − ∫ f u − ∫ g u, for the law's potential φ, the source f and the
+    Neumann inflow g, plus the terms of any drift, reaction and Robin condition.
 
     Args:
-        tol: What half the width of its interval may be. It replaces the tolerances of the run.
+        tol: The absolute tolerance on the half-width of the quantity's interval. If given, it
+            replaces `tol` and `rtol` of `solve` for this quantity.
     """
 
     def _functional(self, problem: DiscreteProblem, entries: list[DataEntry]) -> None:
@@ -243,9 +249,8 @@ def _side_mean(cells: Cells, sides: np.ndarray, degree: int) -> OutputFunctional
     factors = areas / np.where(np.isin(sides, cells.exterior), 1, 2) / cells.volumes[adjacent]
     corners = cells.mesh.geometry.x[cells.nodes[adjacent], :dim]
     spans = hats @ (corners - corners[np.arange(len(sides)), opposite, None])
-    values = (modes @ polynomials(highest, rule.points).T * factors[:, None] / dim)[
-        ..., None
-    ] * spans
+    amplitudes = modes @ polynomials(highest, rule.points).T * factors[:, None] / dim
+    values = amplitudes[..., None] * spans
     field = np.zeros((cells.count, mode_count(dim, highest + 1), dim))
     np.add.at(field, adjacent, rule.projector(highest + 1) @ values)
     source, zeros = cells.divergence(field), np.zeros(cells.count)

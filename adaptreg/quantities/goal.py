@@ -1,4 +1,4 @@
-"""Hold several quantities to their tolerances, and say where to refine for them."""
+"""Goal-oriented control: compare quantities with their tolerances, and combine indicators."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -32,12 +32,14 @@ class Goal:
     """The quantities of one run. All methods are collective.
 
     Args:
-        tolerance: That of the quantities without their own.
+        quantities: The user's dict from names to quantities, which is validated here.
+        domain: The problem's domain.
+        tolerance: The tolerance of the quantities that have no `tol`.
 
     Attributes:
-        rtol: That of the `tolerance`, or else a usual one.
+        rtol: The relative part of the `tolerance`, or 0.01 if it has none.
         squares: (n,), the indicators from the last `enclose`. They fall like squared energy errors.
-        reduction: By what factor their root must fall, or 1 if that is unknown.
+        reduction: The factor by which the square root of their sum must fall, or 1 if unknown.
         is_at_roundoff: Whether all that miss their tolerance are as narrow as round-off allows.
     """
 
@@ -66,12 +68,12 @@ class Goal:
         return [entry for entries in self._entries.values() for entry in entries]
 
     def refine(self, transfer: Transfer) -> None:
-        """Go on to a finer mesh."""
+        """Transfer the quantities' data to a finer mesh."""
         for entries in self._entries.values():
             entries[:] = [entry.refined(transfer) for entry in entries]
 
     def functionals(self, problem: DiscreteProblem) -> dict[str, OutputFunctional]:
-        """By name, those of the quantities that need an adjoint solution."""
+        """By name, the functionals of the quantities that need an adjoint solution."""
         found = {}
         for name, quantity in self._quantities.items():
             with _named(name):
@@ -117,12 +119,12 @@ class Goal:
         if not global_sum(comm, self.squares) > 0:
             self.squares = approximation.bound.squares
         if all(estimate.guaranteed for estimate in estimates.values()):
-            # A proof outranks an estimate of the error.
+            # Guaranteed intervals make the heuristic check of the error unnecessary.
             errors = replace(errors, error_ratio=0.0, objection="")
         return replace(errors, quantities=estimates, quantity_ratio=worst[0], shortfall=worst[1])
 
     def _allowed(self, quantity: Quantity, found: Interval, extent: float) -> float:
-        """What half the width may be, where u has this `extent`."""
+        """The largest half-width that meets the tolerance, if the range of u is `extent`."""
         tolerance = self._tolerance
         if tolerance == Tolerance() and quantity.tol is None:
             return inf

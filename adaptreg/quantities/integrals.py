@@ -5,6 +5,7 @@ energy bound may exceed it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ def of_drift(
     return CellIntegrals(*found)
 
 
-def of_loads(
+def _of_loads(
     approximation: Approximation, modes: np.ndarray, functional: OutputFunctional | None = None
 ) -> CellIntegrals:
     """∫ f z + ∫ g z for the `modes` of z, with z − 1 on the sides of an outflow."""
@@ -96,16 +97,16 @@ def residual(
     # A central difference of the potential is exact for a linear law.
     step = 1e-4 if materials.nonlinear else 1.0
 
-    def work(gradient: np.ndarray, where: np.ndarray | None, rule: int) -> np.ndarray:
+    def derivatives(gradient: np.ndarray, where: np.ndarray | None, extra: int) -> np.ndarray:
         change = test if where is None else test[where]
         with np.errstate(all="ignore"):
             lengths = np.nan_to_num(step * rms(gradient) / rms(change), posinf=0.0)
             ends = (added(gradient, sign * lengths[:, None, None] * change) for sign in (1, -1))
-            above, below = (_potentials(materials, end, where, rule) for end in ends)
+            above, below = (_potentials(materials, end, where, extra) for end in ends)
             return np.where(lengths > 0, (above - below) / (2 * lengths), 0.0)
 
-    parts = [of_loads(approximation, modes, functional), -of_drift(approximation, drift, test)]
-    parts.append(-_of_materials(approximation, materials, work))
+    parts = [_of_loads(approximation, modes, functional), -of_drift(approximation, drift, test)]
+    parts.append(-_of_materials(approximation, materials, derivatives))
     for terms in sums:
         z = functional.restricted(terms, modes)
         parts.append(-_of_terms(approximation, terms, lambda term, at: (term(at)[0], 0.0), z))
@@ -118,15 +119,14 @@ def energy(approximation: Approximation, accuracy: float) -> CellIntegrals:
     (materials, drift, sums), cells = approximation.terms, approximation.space.cells
     density = accuracy / global_sum(cells.comm, cells.volumes)
 
-    def potentials(gradient: np.ndarray, where: np.ndarray | None, rule: int) -> np.ndarray:
-        return _potentials(materials, gradient, where, rule)
-
-    parts = [-of_loads(approximation, approximation.modes), of_drift(approximation, drift)]
-    parts.append(_of_materials(approximation, materials, potentials))
+    parts = [-_of_loads(approximation, approximation.modes), of_drift(approximation, drift)]
+    parts.append(_of_materials(approximation, materials, partial(_potentials, materials)))
     for terms in sums:
         ones = np.ones((len(terms.where), 1))
         parts.append(
-            _of_terms(approximation, terms, lambda term, at: _primitive(term, at, density), ones)
+            _of_terms(
+                approximation, terms, lambda term, at: _antiderivative(term, at, density), ones
+            )
         )
     return CellIntegrals.total(*parts)
 
@@ -134,7 +134,7 @@ def energy(approximation: Approximation, accuracy: float) -> CellIntegrals:
 def interpolation_errors(approximation: Approximation, flux: np.ndarray) -> np.ndarray:
     """(n,), an estimate of ∫ |u_D − v| |`flux`·n| on the Dirichlet sides. Collective.
 
-    The two highest degrees of the lifting stand for those that it lacks.
+    The two highest degrees of the lifting serve as an estimate of its truncation error.
     """
     assert approximation.certificate is not None
     space, (where, lift, _) = approximation.space, approximation.lifting
@@ -164,7 +164,7 @@ def _by_cell(
 def _potentials(
     materials: MaterialMap, gradient: np.ndarray, where: np.ndarray | None, extra: int
 ) -> np.ndarray:
-    """The means of Φ, by a rule of so many `extra` degrees."""
+    """The means of the potential, by a rule of twice the gradient's degree plus `extra`."""
     cells = materials.cells
     # Among few cells, the errors of two rules may well agree by chance.
     is_few = not materials.is_quadratic and global_sum(cells.comm, cells.count) <= FEW_CELLS
@@ -179,11 +179,8 @@ def _of_materials(
     means: Callable[[np.ndarray, np.ndarray | None, int], np.ndarray],
 ) -> CellIntegrals:
     """The integrals of a function of ∇v, whose `means` take the arguments of `_potentials`."""
-    (where, _, lift), gradient, cells = (
-        approximation.lifting,
-        approximation.gradient,
-        materials.cells,
-    )
+    where, _, lift = approximation.lifting
+    gradient, cells = approximation.gradient, materials.cells
     is_exact = not materials.varies and (not materials.nonlinear or approximation.space.degree == 1)
     by_rule = np.array([means(gradient, None, extra) for extra in ((0,) if is_exact else (10, 6))])
     found = np.array([by_rule[0], 2 * np.ptp(by_rule, axis=0)])
@@ -195,9 +192,8 @@ def _of_materials(
     for material in materials:
         if (subdivision := material.subdivision) is not None:
             subcells, rows = subdivision.quadrature, material.where[subdivision.quadrature.rows]
-            fluxes = material.subcell_flux(np.ones((*subcells.weights.shape, cells.dim))).sum(
-                axis=2
-            )
+            ones = np.ones((*subcells.weights.shape, cells.dim))
+            fluxes = material.subcell_flux(ones).sum(axis=2)
             errors = subcells.errors(fluxes, approximation.space.degree + 3, subdivision.misplaced)
             found[1, rows] += _PEAK * errors / subcells.mean(fluxes) * np.abs(found[0, rows])
     return _by_cell(cells, None, *found)
@@ -230,7 +226,7 @@ def _of_terms(
     return _by_cell(cells, None, *everywhere)
 
 
-def _primitive(
+def _antiderivative(
     term: MonotoneTerm, u: np.ndarray, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray | float]:
     """The integral of b in u, from 0 unless the term states its own, and its error."""

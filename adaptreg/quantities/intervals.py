@@ -1,4 +1,8 @@
-"""Enclose a quantity by the duality gaps of perturbed problems. docs/intervals.md has proofs."""
+"""Enclose a quantity by the duality gaps of perturbed problems.
+
+docs/intervals.md has the proofs. As there, v is the approximation with its flux σ_h, z_h is the
+adjoint solution with its flux τ_h, and Γ is a squared bound on the energy error.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,8 +11,9 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_any, global_max, global_sum
+from adaptreg.equilibration.fluxes import ROUND_OFF
 from adaptreg.estimators.bound import ErrorBound
-from adaptreg.materials.probing import has_yield_stress, yield_stresses
+from adaptreg.materials.probing import yield_stresses
 from adaptreg.mesh.simplex import added
 from adaptreg.quantities import integrals
 from adaptreg.quantities.approximation import (
@@ -19,11 +24,12 @@ from adaptreg.quantities.approximation import (
 )
 from adaptreg.quantities.integrals import CellIntegrals
 
-# The size of the perturbation is tried so many times, and kept if it is within this factor of the
-# best. It grows by at most the last factor, and shrinks by that if a gap is infinite.
-_TRIES, _NEAR_BEST, _MAX_CHANGE = 5, 1.6, 30.0
-# What equilibration may leave unbalanced, relative to the flux.
-_IMBALANCE = 1e-11
+# The number of perturbation sizes that are tried at most.
+_TRIES = 5
+# The search ends once the size is within this factor of the predicted optimum.
+_NEAR_BEST = 1.6
+# In one try the size grows by at most this factor. It shrinks by this factor if a gap is infinite.
+_MAX_CHANGE = 30.0
 _NO_FLUX = "the adjoint problem has no equilibrated flux"
 
 
@@ -32,7 +38,7 @@ class Interval(NamedTuple):
 
     Attributes:
         widths: (n,), each cell's share of half its width.
-        order: The power of the energy error like which that falls.
+        order: The width falls like the energy error to this power.
         scale: What the quantity would be if nothing in it cancelled.
         roundoff: The part of half the width that no finer mesh reduces.
         caveat: Why it is not guaranteed, or "".
@@ -59,22 +65,20 @@ def enclose_energy(approximation: Approximation) -> Interval:
     values, errors = integrals.energy(approximation, 0.01 * gap.bound**2)
     if found:
         errors = errors + integrals.interpolation_errors(approximation, found.flux)
-    roundoff = _IMBALANCE * global_sum(comm, np.abs(values)) + approximation.roundoff**2
+    roundoff = ROUND_OFF * global_sum(comm, np.abs(values)) + approximation.roundoff**2
     energy, margin = global_sum(comm, values), global_sum(comm, errors) + roundoff
     # Without convexity, the solution's energy may also be above that of v.
     lower, upper = energy - gap.bound**2 / 2, energy + gap.bound**2 / 2 * (not found)
-    widths, caveat = (
-        gap.squares / 4 * (1 + (not found)) + errors,
-        gap.caveat or approximation.caveat,
-    )
+    widths = gap.squares / 4 * (1 + (not found)) + errors
+    caveat = gap.caveat or approximation.caveat
     ends = (lower + upper) / 2, lower - margin, upper + margin
     return Interval(*ends, widths, 2.0, gap.size**2, roundoff, caveat)
 
 
 def enclose(approximation: Approximation, adjoint: Adjoint) -> Interval:
-    """The value of the adjoint's functional at the exact solution. Collective."""
+    """The interval for the adjoint's functional at the exact solution. Collective."""
     cells, terms, functional = approximation.space.cells, approximation.terms, adjoint.functional
-    at_v = _at(approximation, functional)
+    at_v = _functional_value(approximation, functional)
     is_linear, bound = terms is not None and terms.is_quadratic, approximation.bound
     residual = CellIntegrals(*np.zeros((2, cells.count)))
     if terms is not None:
@@ -82,17 +86,17 @@ def enclose(approximation: Approximation, adjoint: Adjoint) -> Interval:
     start, correction = (global_sum(cells.comm, part.values) for part in (at_v, residual))
     start, correction = start + functional.constant, correction + adjoint.residual
     errors, scale = at_v.errors + residual.errors + functional.errors, bound.size * adjoint.size
-    roundoff = _IMBALANCE * (global_sum(cells.comm, np.abs(residual.values)) + scale)
+    roundoff = ROUND_OFF * (global_sum(cells.comm, np.abs(residual.values)) + scale)
     roundoff += approximation.roundoff * adjoint.size + 1e-14 * abs(start)
     roundoff += 1e-14 * functional.removed * global_max(cells.comm, np.abs(approximation.values))
     value, order = start + correction, 2.0
     if functional.lift is not None and functional.caveat:
-        value -= _beside(approximation, functional)
+        value -= _excess_outflow(approximation, functional)
     caveat = functional.caveat or approximation.caveat or _NO_FLUX * (adjoint.flux is None)
     if caveat or adjoint.flux is None:
         widths = np.sqrt(bound.squares * adjoint.squares)
         if not is_linear and bound.bound:
-            # For what the linearization misses.
+            # An estimate of the linearization error.
             rest = abs(correction) * (functional.lift is None) / bound.bound**2
             widths = widths + (rest + adjoint.size / (bound.size or bound.bound)) * bound.squares
         if functional.lift is not None:
@@ -118,7 +122,7 @@ def enclose(approximation: Approximation, adjoint: Adjoint) -> Interval:
     return Interval(*ends, widths + errors, order, scale, roundoff, caveat)
 
 
-def _at(approximation: Approximation, functional: OutputFunctional) -> CellIntegrals:
+def _functional_value(approximation: Approximation, functional: OutputFunctional) -> CellIntegrals:
     """Q(v), without the constant."""
     cells, modes = approximation.space.cells, approximation.modes
     values, errors = integrals.weighted(cells, functional.source, modes)
@@ -131,7 +135,7 @@ def _at(approximation: Approximation, functional: OutputFunctional) -> CellInteg
 
 
 def _outflow(approximation: Approximation, functional: OutputFunctional) -> float:
-    """That of the equilibrated flux."""
+    """The outflow of the equilibrated flux through the functional's sides."""
     found, sides = approximation.certificate, functional.sides
     assert found is not None
     cells = found.patches.cells
@@ -140,7 +144,7 @@ def _outflow(approximation: Approximation, functional: OutputFunctional) -> floa
     )
 
 
-def _beside(approximation: Approximation, functional: OutputFunctional) -> float:
+def _excess_outflow(approximation: Approximation, functional: OutputFunctional) -> float:
     """The outflow that the `lift` counts in excess, where it cannot jump from 1 to 0."""
     assert functional.lift is not None
     space, sides = approximation.space, approximation.dirichlet.sides
@@ -155,7 +159,7 @@ def _in_rigid_zones(approximation: Approximation, adjoint: Adjoint) -> np.ndarra
     """(n,), how far an outflow is undetermined, since any stress below the yield stress will do."""
     space, terms = approximation.space, approximation.terms
     strengths = np.zeros(space.cells.count)
-    for material in filter(has_yield_stress, terms.materials.nonlinear if terms else []):
+    for material in terms.materials.nonlinear if terms else []:
         strengths[material.where] = yield_stresses(material) * space.cells.measures[material.where]
     gradients = approximation.gradient, space.gradients(adjoint.values)
     work, dual_work = (strengths * np.linalg.norm(g, axis=(1, 2)) for g in gradients)
@@ -178,7 +182,7 @@ class _PerturbedGaps:
         self._modes, self._gradient = space.modes(adjoint.values), space.gradients(adjoint.values)
 
     def search(self) -> tuple[list[float], np.ndarray, str]:
-        """The interval's reach below and above its center, the cells' shares, and a caveat."""
+        """The distances from the center to both ends, the cells' shares, and a caveat."""
         approximation, adjoint = self._approximation, self._adjoint
         comm, bound = approximation.space.cells.comm, approximation.bound
         gap = approximation.gap if global_any(comm, len(approximation.lifting.where)) else bound
@@ -187,18 +191,18 @@ class _PerturbedGaps:
         rate = adjoint_error if self._is_linear else np.hypot(adjoint.size, adjoint_error)
         if error == 0 or rate == 0:
             return [0.0, 0.0], 0 * gap.squares, gap.caveat
-        reaches, bounds = _least_reaches(self._at, error, error / rate)
-        reaches = [reach / (1 + self._is_linear) for reach in reaches]
+        distances, bounds = _least_distances(self._gap, error, error / rate)
+        distances = [distance / (1 + self._is_linear) for distance in distances]
         shares = bounds[0].squares + bounds[1].squares
-        if not (self._is_linear and np.isfinite(sum(reaches))):
+        if not (self._is_linear and np.isfinite(sum(distances))):
             # The norm of z_h is most of these gaps, and no finer mesh reduces it.
             shares = gap.squares / error**2 + adjoint.squares / rate**2
         total = global_sum(comm, shares) or 1.0
         with np.errstate(invalid="ignore"):
-            widths = shares / total * sum(reaches) / 2
-        return reaches, widths, bounds[0].caveat or bounds[1].caveat
+            widths = shares / total * sum(distances) / 2
+        return distances, widths, bounds[0].caveat or bounds[1].caveat
 
-    def _at(self, size: float) -> ErrorBound:
+    def _gap(self, size: float) -> ErrorBound:
         """The gap that bounds the quantity from above, or for a negative `size` from below."""
         approximation, functional, flux = self._approximation, self._functional, self._adjoint.flux
         assert approximation.certificate is not None
@@ -222,25 +226,25 @@ class _PerturbedGaps:
         return estimator.lifted_bound(gradient, moved.modes, approximation.lifting, states)
 
 
-def _least_reaches(
+def _least_distances(
     gap: Callable[[float], ErrorBound], error: float, size: float
 ) -> tuple[list[float], list[ErrorBound]]:
-    """For both signs, the least Γ(∓s)/2s that is found from s = `size` on, and its gap.
+    """For both signs, the least Γ(∓s)/2s found in a search from s = `size`, and its gap.
 
-    If Γ is a parabola through `error`², the best s makes the mean of both gaps twice that.
+    If Γ is a parabola with Γ(0) = `error`², then at the best s the mean of both gaps is 2 `error`².
     """
-    reaches, low, high = [np.inf, np.inf], 0.0, np.inf
+    distances, low, high = [np.inf, np.inf], 0.0, np.inf
     best: list[ErrorBound] = []
     for _ in range(_TRIES):
         with np.errstate(all="ignore"):
             found = [gap(sign * size) for sign in (-1, 1)]
         squares, best = [b.bound**2 if b.bound < 1e150 else np.inf for b in found], best or found
         for side, square in enumerate(squares):
-            if square / (2 * size) < reaches[side]:
-                reaches[side], best[side] = square / (2 * size), found[side]
+            if square / (2 * size) < distances[side]:
+                distances[side], best[side] = square / (2 * size), found[side]
         excess = max(sum(squares) / 2 / error**2 - 1, _MAX_CHANGE**-2)
         if 1 / _NEAR_BEST < (factor := excess**-0.5 or 1 / _MAX_CHANGE) < _NEAR_BEST:
             break
         low, high = (size, high) if factor > 1 else (low, size)
         size = size * factor if low * 1.2 < size * factor < high / 1.2 else (low * high) ** 0.5
-    return reaches, best
+    return distances, best

@@ -1,4 +1,7 @@
-"""The value at a point, as a functional that the energy norm bounds wherever that is possible."""
+"""The value at a point, as a functional that the energy norm bounds wherever that is possible.
+
+docs/intervals.md, §1 and §5, derives the functionals.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,7 +24,7 @@ from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
 from adaptreg.quantities.approximation import DiscreteProblem, OutputFunctional
 from adaptreg.quantities.integrals import rms, weighted
 
-# The kernel of the mean is (1 − ρ²) to this power, for the distance ρ over the radius.
+# The averaging kernel is (1 − ρ²) to this power, where ρ is the distance divided by the radius.
 _POWER = 4
 # A ball is of no use if its radius is below this share of the distance to the farthest boundary.
 _MIN_RADIUS = 1e-6
@@ -173,5 +176,5 @@ def _may_reach(cells: Cells, point: np.ndarray, metric: np.ndarray) -> np.ndarra
 
 
 def _shared(cells: Cells, rows: np.ndarray) -> np.ndarray:
-    """On all ranks, the one row that one rank has."""
+    """The single row that one rank holds, on all ranks. Collective."""
     return np.concatenate(cells.comm.allgather(rows))[0]

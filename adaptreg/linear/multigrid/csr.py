@@ -32,7 +32,7 @@ class CsrRows(NamedTuple):
 
 @dataclass(frozen=True)
 class _Split:
-    """Rows with the rank's own columns, and (row, column, value) for those of other ranks."""
+    """CSR rows for the owned columns, and `far_` (row, column, value) for the ghost columns."""
 
     halo: Halo
     starts: np.ndarray

@@ -1,9 +1,9 @@
-"""The Galerkin matrices of a locally refined mesh, each only where its level differs from the last.
+"""Galerkin matrices for local multigrid: each level holds only the region that it refines.
 
-Level g is spanned by the vertices up to generation g; a younger one takes the mean of its parents.
-A vertex is smoothed from its own generation up to its youngest neighbour's. It is
-*kept* on a level as long as a neighbour is smoothed. On a graded mesh each vertex is so kept on a
-few levels on average, however many there are.
+Level g is spanned by the vertices up to generation g, and a later vertex takes the mean of its
+parents. A vertex is *smoothed* from its own generation up to the latest generation among its
+neighbours. It is *kept* on a level as long as a neighbour is smoothed. So on a graded mesh a vertex
+is kept on a few levels on average, however many levels there are.
 """
 
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from adaptreg.mesh.transfer import ParentVertices, parent_vertices_of
 
 @dataclass(frozen=True)
 class NestedSpaces:
-    """What multigrid knows of a space.
+    """The nested piecewise linear spaces below a finite element space.
 
     Attributes:
         parent_vertices: The vertices' parents. Generation 0 is the coarsest level.
@@ -86,7 +86,7 @@ def _with_finer_coarsest(space: Lagrange, parent_vertices: ParentVertices) -> Pa
 
 @dataclass(frozen=True)
 class LevelStructure:
-    """What one level is, whatever the matrix's values.
+    """The part of a level that does not depend on the matrix's values.
 
     Attributes:
         smoothed: (kept,), which of its vertices are smoothed. The others' rows are incomplete.
@@ -110,7 +110,8 @@ class Hierarchy:
 
     Attributes:
         levels: The levels.
-        positions: Where each vertex stands for the last time, if the levels' vectors are joined.
+        positions: Each vertex's index on its finest level, in the concatenation of the levels'
+            vectors from coarse to fine.
     """
 
     def __init__(self, comm: MPI.Comm, spaces: NestedSpaces, pattern: CsrRows) -> None:
@@ -153,8 +154,8 @@ class Hierarchy:
     def matrices(self, finest: PETSc.Mat, values: np.ndarray) -> Iterator[PETSc.Mat]:
         """The matrix of each level, for the `finest` with these `values`.
 
-        Each lives until the next is asked for, and the last is the caller's. The first is `finest`
-        itself if all vertices are on it.
+        Each is destroyed when the next is requested, and the caller must destroy the last. The
+        first is `finest` itself if that level keeps all vertices.
         """
         matrix = finest if self._is_whole else None
         above = None
@@ -176,7 +177,7 @@ class Hierarchy:
 
 
 def galerkin(comm: MPI.Comm, matrix: PETSc.Mat, prolongation: CsrRows, owned: int) -> PETSc.Mat:
-    """PᵀAP, of which this rank owns so many rows. Collective."""
+    """The Galerkin product PᵀAP, with `owned` rows on this rank. Collective."""
     factor = prolongation.as_petsc(comm, owned)
     product = matrix.ptap(factor)
     factor.destroy()

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.direct import DirectSolver
+from adaptreg.linear.matrices import diagonal_of
 from adaptreg.linear.multigrid.csr import CsrRows, Prolongation, UnitDiagonal
 from adaptreg.linear.multigrid.hierarchy import Hierarchy, galerkin, nested_spaces
 from adaptreg.linear.multigrid.vcycle import CycleOperators, SmoothedLevel, VCycle
@@ -13,7 +14,8 @@ from adaptreg.linear.options import PetscOptions
 # By dimension, the unknowns up to which a factorization is faster than algebraic multigrid.
 _MAX_FACTORED = (0, np.inf, 30_000, 5_000)
 _SMOOTHING_STEPS = 3
-# The N_b and γ of the safeguard. With the thesis's γ of 0.6, our float64 cycles could pass alone.
+# N_b and γ in Rappaport (2024, Algorithm 11). With γ = 0.6, as there, the float64 cycles alone
+# could contract enough to hide float32 cycles that do nothing.
 _FLOAT32_CYCLES, _CONTRACTION = 4, 0.4
 
 
@@ -30,7 +32,7 @@ class CoarseSolver:
     Args:
         matrix: It is copied. Its empty rows are those of constrained dofs.
         dim: The dimension of the mesh.
-        finest: The unknowns of the finest level.
+        finest: The number of unknowns on the finest level.
     """
 
     def __init__(self, matrix: PETSc.Mat, dim: int, finest: int) -> None:
@@ -78,7 +80,7 @@ class MixedPrecisionMonitor:
     """Picks each cycle's precision (Rappaport 2024, Algorithm 11).
 
     The first cycle of a solve and every fifth after it are in float64. If their estimates show
-    that the cycles between them did not contract, all further ones are.
+    that the cycles between them did not contract, all further cycles are in float64.
 
     Attributes:
         is_mixed: Whether float32 is wanted.
@@ -122,10 +124,7 @@ class Multigrid:
         space: The finite element space.
         constrained_dofs: The owned dofs whose rows and columns are the identity's.
         precision: Picks the precision.
-        symmetric: Whether the matrix is. If not, the levels are those of its symmetric part.
-
-    Attributes:
-        lower_bound: What the last cycle proved of the energy error that it started from.
+        symmetric: Whether the matrix is symmetric. If not, its symmetric part gives the levels.
     """
 
     def __init__(
@@ -137,7 +136,7 @@ class Multigrid:
         symmetric: bool = True,
     ) -> None:
         self._comm, self._space, self.precision = space.cells.comm, space, precision
-        self._spaces, self.lower_bound = nested_spaces(space, constrained_dofs), 0.0
+        self._spaces = nested_spaces(space, constrained_dofs)
         self.symmetric = symmetric
         self._hierarchy: Hierarchy | None = None
         self._coarse: CoarseSolver | None = None
@@ -159,15 +158,13 @@ class Multigrid:
         """Called by PETSc."""
         if self._levels.top is None and not self._levels.grids:
             # The coarse solver is all there is, and it has no float32.
-            self.lower_bound = self.cycle(np.float64)(residual.array_r, correction.array_w)
+            self.cycle(np.float64)(residual.array_r, correction.array_w)
             return
         # A float32 cycle that is not finite is repeated in float64.
         for _attempt in range(2):
-            self.lower_bound = self.cycle(self.precision.dtype)(
-                residual.array_r, correction.array_w
-            )
-            self.precision.record(self.lower_bound)
-            if np.isfinite(self.lower_bound):
+            lower_bound = self.cycle(self.precision.dtype)(residual.array_r, correction.array_w)
+            self.precision.record(lower_bound)
+            if np.isfinite(lower_bound):
                 break
 
     def cycle(self, dtype: type) -> VCycle:
@@ -222,8 +219,6 @@ class Multigrid:
 
 
 def _scales(matrix: PETSc.Mat) -> np.ndarray:
-    """The inverse roots of the diagonal, and 1 where that is not positive."""
-    vector = matrix.getDiagonal()
-    diagonal = np.where(vector.array_r > 0, vector.array_r, 1.0)
-    vector.destroy()
-    return 1 / np.sqrt(diagonal)
+    """The inverse square roots of the diagonal, and 1 where that is not positive."""
+    diagonal = diagonal_of(matrix)
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))

@@ -37,7 +37,7 @@ class SmoothedLevel:
 
     @property
     def size(self) -> int:
-        """The unknowns of this rank."""
+        """The number of owned unknowns."""
         return len(self.matrix.starts) - 1
 
     def in_precision(self, dtype: type) -> "SmoothedLevel":
@@ -52,11 +52,11 @@ class CycleOperators:
     """All that a cycle reads.
 
     Attributes:
-        scales: The inverse roots of the matrix's diagonal.
-        top: The level of the unknowns themselves, unless they are the vertex values.
+        scales: The inverse square roots of the matrix's diagonal.
+        top: The level of the finite element space, or None if its dofs are the vertex values.
         grids: The levels of the linear functions above the coarsest, finest first.
         positions: See `Hierarchy`.
-        coarse_size: The unknowns of this rank on the coarsest level.
+        coarse_size: The number of owned unknowns on the coarsest level.
         solve_coarse: Gives a scaled correction there that has the optimal length, in float64.
     """
 
@@ -112,6 +112,7 @@ class VCycle:
         return size * max(decrease, 0.0) ** 0.5
 
     def _on_vertices(self) -> float:
+        """Run the cycle on the linear levels. Returns the decrease of the squared error."""
         loads, corrections = self._loads, self._corrections
         for level, grid in enumerate(self.grids):
             grid.prolongation.restrict(loads[level], loads[level + 1])
@@ -126,9 +127,9 @@ class VCycle:
     def _post_smooth(
         self, grid: SmoothedLevel, coarse: np.ndarray, residual: np.ndarray, x: np.ndarray
     ) -> float:
-        """Interpolate into `x` and smooth it, using up `residual`. Returns the fall of the error².
+        """Interpolate into `x` and smooth it by conjugate gradients, overwriting `residual`.
 
-        The directions are Jacobi's, made conjugate, which costs next to nothing.
+        Returns the decrease of the squared error. The unit diagonal makes this a Jacobi smoother.
         """
         (direction, product), number = self._work[:, : grid.size], x.dtype.type
         grid.prolongation.multiply(coarse, x)
