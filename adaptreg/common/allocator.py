@@ -9,22 +9,22 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
 _REUSING = {_MMAP_MAX: 0, _TRIM_THRESHOLD: -1}
 # glibc's default, and the thresholds that it reaches by itself once large blocks have been freed.
 _USUAL = {_MMAP_MAX: 65_536, _MMAP_THRESHOLD: 2**25, _TRIM_THRESHOLD: 2**26}
-# The arrays of the next mesh then pass the largest size that glibc reuses by itself.
+# From this many cells on, the arrays of the next mesh exceed the largest block that glibc reuses.
 _MANY_CELLS = 250_000
 
 
 class HeapReuse:
-    """Keeps freed blocks in the heap, from a large mesh until `end`.
+    """Keeps freed blocks in the heap, from the first large mesh until `end`.
 
-    glibc gives each large block back to the system, and the next one faults in page by page. That
-    took a third of a run with millions of unknowns, most of it in DOLFINx's temporaries.
+    glibc returns each large block to the system, and the next one is faulted in page by page. That
+    costs a third of a run with millions of unknowns, mostly in DOLFINx's temporaries.
     """
 
     def __init__(self) -> None:
         self._libc: ctypes.CDLL | None = None
 
     def note_mesh(self, cells: int) -> None:
-        """Begin once a rank has this many `cells`, and release what the last mesh has left."""
+        """Start if this rank has many `cells`, and release the memory of the previous mesh."""
         if self._libc is None and cells > _MANY_CELLS and _is_untuned_glibc():
             self._libc = ctypes.CDLL(None)
         self._set(_REUSING)
@@ -42,7 +42,7 @@ class HeapReuse:
 
 
 def release_freed_blocks(cells: int) -> None:
-    """With this many `cells` on a rank, return the heap's holes, which are too small for reuse."""
+    """On a rank with very many `cells`, return the free gaps in the heap to the system."""
     if cells > 4 * _MANY_CELLS and _is_untuned_glibc():
         ctypes.CDLL(None).malloc_trim(0)
 

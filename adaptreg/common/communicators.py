@@ -11,14 +11,14 @@ _RESERVE = 100
 
 
 class OutOfCommunicators(InputError):
-    """Too few are left for another mesh."""
+    """Too few MPI communicators are left for another mesh."""
 
 
 def check_communicators(comm: MPI.Comm) -> None:
     """Raise `OutOfCommunicators` on all ranks unless there is a reserve. Collective."""
     if _has_reserve(comm):
         return
-    # Dropped meshes hold theirs until their reference cycles are collected.
+    # Dropped meshes hold their communicators until their reference cycles are collected.
     gc.collect()
     if not _has_reserve(comm):
         raise OutOfCommunicators(
@@ -29,7 +29,7 @@ def check_communicators(comm: MPI.Comm) -> None:
 
 
 def _has_reserve(comm: MPI.Comm) -> bool:
-    # The standard has no way to ask. A copy fails on all ranks or on none.
+    # MPI cannot report how many are left. A duplication fails on all ranks or on none.
     copies: list[MPI.Comm] = []
     handler = comm.Get_errhandler()
     comm.Set_errhandler(MPI.ERRORS_RETURN)

@@ -7,7 +7,10 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """An argument cannot be used. The message names it, the cause and the remedy."""
+    """An argument is invalid. The message names the argument, the cause and the remedy.
+
+    It is a subclass of `ValueError`.
+    """
 
 
 def check_number(

@@ -16,9 +16,9 @@ from mpi4py import MPI
 
 from dolfinx import jit
 
-# A job that holds no lock of ours may be compiling a source that is younger than so many seconds.
+# A source younger than this, in seconds, may be in use by a job that does not take our lock.
 _GRACE = 60
-# Without locks in the file system, any job may be.
+# The same age on a file system without locks, where any job may be compiling it.
 _GRACE_WITHOUT_LOCKS = 900
 _TIMED_OUT = re.compile(r"timed out.*remove (.*)\.c\)")
 _DAMAGED = re.compile(
@@ -28,7 +28,7 @@ _MAX_REPAIRS = 3
 
 
 def jit_with_retry[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
-    """Run FFCx through `build`, past other jobs and past a damaged cache. Collective."""
+    """Call `build`, which runs FFCx. Wait for other jobs, and repair the cache. Collective."""
     folder, repairs = Path(jit.get_options()["cache_dir"]), 0
     while True:
         try:
@@ -51,7 +51,7 @@ def jit_with_retry[T](comm: MPI.Comm, build: Callable[[], T]) -> T:
 
 @contextmanager
 def _locked(comm: MPI.Comm, folder: Path, kind: int) -> Iterator[bool]:
-    """Hold the lock on rank 0, which is the one that compiles. Gives whether it is held."""
+    """Hold the lock on rank 0, which is the one that compiles. Yields whether it is held."""
     with ExitStack() as stack:
         is_locked = False
         with suppress(OSError):

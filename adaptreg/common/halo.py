@@ -9,16 +9,17 @@ import numpy as np
 
 
 class Halo:
-    """The entries that other ranks own among some `numbers`. All methods are collective.
+    """The ghost entries among some global `numbers`. All methods are collective.
 
     Args:
-        comm: The ranks, which own consecutive numbers in their order.
-        owned: How many this rank owns.
+        comm: The ranks, which own consecutive ranges of numbers in their order.
+        owned: How many entries this rank owns.
         numbers: Global numbers, of any shape.
 
     Attributes:
-        local: The place of each of the `numbers` among the owned entries followed by the others.
-        count: How many others there are.
+        local: The index of each of the `numbers` in an array of the owned entries and then the
+            ghosts.
+        count: The number of ghosts.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, numbers: np.ndarray) -> None:
@@ -35,17 +36,17 @@ class Halo:
         self._rows = send_rows(comm, wanted, self._asked, self._given) - starts[comm.rank]
 
     def ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """The other ranks' entries of the array whose own part is `owned`."""
+        """The ghost entries of the distributed array of which this rank has the part `owned`."""
         if self.comm.size == 1:
             return owned[:0]
         return send_rows(self.comm, owned[self._rows], self._given, self._asked)
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """The array that `local` indexes."""
+        """The `owned` entries followed by the ghosts, as `local` indexes them."""
         return owned if self.comm.size == 1 else np.concatenate([owned, self.ghosts(owned)])
 
     def add(self, ghosts: np.ndarray, owned: np.ndarray) -> None:
-        """Add values for the other ranks' entries to their `owned` parts."""
+        """Add the values `ghosts` to the array `owned` on the ranks that own those entries."""
         if self.comm.size > 1:
             np.add.at(owned, self._rows, send_rows(self.comm, ghosts, self._asked, self._given))
 
@@ -80,7 +81,7 @@ def global_offset(comm: MPI.Comm, owned: int) -> int:
 def send_rows(
     comm: MPI.Comm, rows: np.ndarray, outgoing: np.ndarray, incoming: np.ndarray
 ) -> np.ndarray:
-    """Send and receive so many `rows` to and from each rank. Collective."""
+    """Send `outgoing[r]` of the `rows` to each rank r, and receive `incoming[r]`. Collective."""
     width = int(np.prod(rows.shape[1:]))
     received = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
     comm.Alltoallv([np.ascontiguousarray(rows), outgoing * width], [received, incoming * width])

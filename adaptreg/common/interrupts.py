@@ -1,4 +1,4 @@
-"""Ctrl-C ends a run where all ranks can end it together."""
+"""Defer Ctrl-C to a point at which all ranks can end the run together."""
 
 import signal
 import threading
@@ -36,7 +36,7 @@ class Interrupts:
         return global_sums(self._comm, [self._requested])[0] > 0
 
     def catching[R](self, report: Callable[[R], object]) -> Callable[[R], None]:
-        """The same function, with a `KeyboardInterrupt` from it counted as Ctrl-C."""
+        """Wrap the callback `report`, so that a `KeyboardInterrupt` from it counts as Ctrl-C."""
 
         def caught(row: R) -> None:
             try:
@@ -57,7 +57,7 @@ class Interrupts:
 
         return poll
 
-    def _request(self, *details: object) -> None:
-        if self._requested and details:
+    def _request(self, *signal_arguments: object) -> None:
+        if self._requested and signal_arguments:
             raise KeyboardInterrupt
         self._requested = True

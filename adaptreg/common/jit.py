@@ -53,7 +53,7 @@ def fixed_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def collective_cache[T](comm: MPI.Comm, key: Hashable | None, build: Callable[[], T]) -> T:
-    """What the collective `build` gives, made once for each `key` other than None."""
+    """The result of the collective `build`, which is cached under `key` unless that is None."""
     # Some ranks may have built it on a smaller communicator.
     if key is not None and comm.allreduce(key in _CACHE, MPI.LAND):
         return _CACHE[key]
@@ -64,7 +64,7 @@ def collective_cache[T](comm: MPI.Comm, key: Hashable | None, build: Callable[[]
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or 1 under MPI, where the ranks have them."""
+    """The number of cores that this process may use, or 1 if there are several ranks."""
     if MPI.COMM_WORLD.size > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -74,9 +74,9 @@ def thread_count() -> int:
 
 
 def with_serial_blas[**P, R](function: Callable[P, R]) -> Callable[P, R]:
-    """The same function, during which BLAS keeps to one thread.
+    """Wrap a function so that BLAS uses one thread while it runs.
 
-    Its idle threads spin on the cores of the other ranks, or of our own threads, and so double the
+    Idle BLAS threads spin on the cores of the other ranks, or of our own threads, which doubles the
     time of a run.
     """
 
@@ -94,7 +94,7 @@ def chunks(count: int, size: int = 8192) -> list[slice]:
 
 
 def kernel_array(array: np.ndarray) -> np.ndarray:
-    """The array as contiguous, writeable doubles. Any other kind would be compiled for anew."""
+    """The array as contiguous, writeable doubles. Any other layout would recompile a kernel."""
     return np.require(array, float, ["C", "W"])
 
 
@@ -129,7 +129,8 @@ def for_each_chunk(
             while chunk := _next_of(pending):
                 work(chunk)
 
-    settings, pool = np.geterr(), _pool(threads - 1, os.getpid()) if threads > 1 else None
+    settings = np.geterr()
+    pool = _pool(threads - 1, os.getpid()) if threads > 1 else None
     helpers = [pool.submit(drain) for _ in range(threads - 1)] if pool else []
     try:
         drain()

@@ -33,7 +33,7 @@ def cache_folder() -> Path:
 
 @cache
 def source_digest(file: Path) -> str:
-    """That of a module, and of all modules of the package that it imports, directly or not."""
+    """A hash of a module and of all modules of the package that it imports, directly or not."""
     found, pending = {file}, [file]
     while pending:
         new = _read(pending.pop())[1] - found

@@ -72,7 +72,7 @@ def global_any(comm: MPI.Comm, flags: Any) -> bool:
 def accumulate(
     index_map: IndexMap, indices: np.ndarray, values: np.ndarray | None = None
 ) -> np.ndarray:
-    """Add `values` (default: ones) at local `indices`, and give every copy the global sum."""
+    """Sum `values` (default: ones) by local `indices` over all ranks. Ghosts get the sums too."""
     vector = la.vector(index_map)
     weights = None if values is None else values.ravel()
     vector.array[:] = np.bincount(indices.ravel(), weights, minlength=len(vector.array))

@@ -1,4 +1,4 @@
-"""Paths that users give: checked, and written whole or not at all."""
+"""Check the paths that users give, and write files atomically."""
 
 import os
 from collections.abc import Iterator
@@ -54,25 +54,25 @@ def writing(path: Any) -> Iterator[None]:
 
 
 def draft_beside(target: Path) -> Path:
-    """A hidden name in the same folder, which nothing else has."""
+    """A unique, hidden name for a temporary file in the folder of `target`."""
     return target.with_name(f".draft-{uuid4().hex[:8]}{target.suffix}")
 
 
 def check_target(target: Path) -> None:
-    """Make the folder of a file that may be replaced."""
+    """Refuse a `target` that exists and is no regular file, and create its folder."""
     if target.exists() and not target.is_file():
         raise OSError("it is a folder or a device")
     target.parent.mkdir(parents=True, exist_ok=True)
 
 
 def flush(draft: Path) -> None:
-    """Bring a file to the disk. Some file systems report only then that they are full."""
+    """Sync a file to the disk. Some file systems report only then that they are full."""
     with draft.open("rb+") as stream:
         os.fsync(stream.fileno())
 
 
 def publish(draft: Path, target: Path) -> None:
-    """Put a complete file in the place of the `target`, whose permissions and group it gets."""
+    """Rename `draft` to `target`, keeping the permissions and the group of an existing file."""
     with suppress(FileNotFoundError):
         old = target.stat()
         with suppress(PermissionError):

@@ -7,7 +7,7 @@ import numpy as np
 _MAX_ITERATIONS = 200
 # Without a slope or a bracket, each step is this many times as long as the last.
 _EXPANSION = 8.0
-# Without a bracket, Newton's step is cut to this multiple of that, since a slope may nearly vanish.
+# Without a bracket, Newton's step is limited to this multiple of the last: a slope may be near 0.
 _REACH = 1e4
 
 type Increasing = Callable[[np.ndarray], tuple[np.ndarray, ...]]
@@ -17,9 +17,10 @@ type Increasing = Callable[[np.ndarray], tuple[np.ndarray, ...]]
 def increasing_roots(
     function: Increasing, first_step: np.ndarray, iterations: int = _MAX_ITERATIONS
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The x at which each function vanishes, and whether it does. The search begins at 0.
+    """A root of each function, and whether it was found. The search starts at 0.
 
-    It is Newton's method within a bracket. Where that has no slope, it takes the `first_step`.
+    The method is Newton's, safeguarded by bisection. Until a root is bracketed, a search without a
+    usable slope takes growing steps, starting with `first_step`.
     """
     x, step = np.zeros(first_step.shape), np.maximum(first_step, 1e-300)
     low, high, last = np.full(x.shape, -np.inf), np.full(x.shape, np.inf), np.full(x.shape, np.inf)

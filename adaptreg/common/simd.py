@@ -44,7 +44,7 @@ class _Model(models.PrimitiveModel):
 
 
 def broadcast(builder: Any, value: Any) -> Any:
-    """LLVM's instructions that put a number in every lane. A vector stays as it is."""
+    """Emit LLVM instructions that put a number in every lane. A vector stays as it is."""
     if isinstance(value.type, ir.VectorType):
         return value
     first = builder.insert_element(VECTOR(None), value, ir.IntType(32)(0))
@@ -109,7 +109,7 @@ def splat(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
-    """The root in each lane."""
+    """The square root in each lane."""
     return _LANES(_LANES), _lowering(lambda builder, a: call_intrinsic(builder, "sqrt", a))
 
 
@@ -127,7 +127,7 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def at_least(typing: Any, value: Any, floor: Any) -> Any:
-    """The larger in each lane, or NaN where the `value` is."""
+    """The maximum in each lane. It is NaN where `value` is NaN."""
     emit = _lowering(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
     return _LANES(value, floor), emit
 

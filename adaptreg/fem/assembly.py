@@ -39,7 +39,7 @@ class MatrixTerm:
 
     Args:
         space: The trial and test functions.
-        order: How many derivatives it has. Its coefficient has as many axes.
+        order: The number of derivatives in the term, which is also the rank of its coefficient.
         given_by: The degree of the coefficient's modes, or the quadrature that it has values for.
         where: The cells, by default all.
         transposed: Whether w and v change places.

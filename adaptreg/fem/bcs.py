@@ -24,14 +24,14 @@ LabelledSides = list[tuple[Part, np.ndarray]]
 class BoundaryCondition:
     """One condition on one part of the boundary. Each kind of condition is a subclass.
 
-    It holds nowhere until it is put `on` a part.
+    A new instance holds nowhere. `on` gives a copy that holds on a part.
 
     Attributes:
         argument: The keyword by which a problem takes this kind.
         is_essential: Whether the datum prescribes u, which it may do inside the domain too.
             Otherwise it is an inflow.
-        covers_all: Whether a datum that is no dict takes all free sides.
-        is_weather: Whether it leaves its sides free for other conditions of which that is true.
+        covers_all: Whether a single datum, rather than a dict, takes all the remaining sides.
+        is_weather: Whether it is rain or evaporation. Such conditions may share their sides.
         sign: −1 if the datum is an outflow.
         label: The name or tag of the part.
         entries: Its data, each with the sides or cells on which it holds.
@@ -136,6 +136,7 @@ def parse_bcs(
 def _place(
     domain: Domain, kind: type[BoundaryCondition], part: Part, datum: Any
 ) -> tuple[np.ndarray, bool]:
+    """The sides or cells of a part, without the axis, and whether they are sides. Collective."""
     if kind.is_essential:
         where, on_sides = dirichlet_part(domain, part, kind.argument)
     else:

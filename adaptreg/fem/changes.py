@@ -9,8 +9,8 @@ from adaptreg.common.mpi import collective_errors, global_any
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.scanning import grid_points
 
-# A NumPy function is read on this share of the points of its scan.
-_SHARE = 1 / 32
+# A NumPy function is sampled at this fraction of the points of its scan.
+_SCAN_FRACTION = 1 / 32
 
 
 def watching[R](
@@ -18,7 +18,7 @@ def watching[R](
     entries: list[DataEntry],
     on_change: Callable[[DataEntry], None],
 ) -> Callable[[R], object] | None:
-    """The `callback`, followed by `on_change` for each entry that it has changed. Collective."""
+    """Wrap `callback`, so that `on_change` is called for each entry that it changes. Collective."""
     if not entries or not global_any(comm := entries[0].field.cells.comm, callable(callback)):
         return callback
     readers = [(entry, read) for entry in entries if (read := _reader(entry))]
@@ -43,7 +43,7 @@ def watching[R](
 
 
 def _reader(entry: DataEntry) -> Callable[[], np.ndarray] | None:
-    """What gives numbers that change with the datum, or None if it cannot change."""
+    """A function whose result changes with the datum, or None if the datum cannot change."""
     field = entry.field
     if field.is_ufl:
         arrays = [constant.value.ravel() for constant in extract_constants(field.value)]
@@ -51,5 +51,5 @@ def _reader(entry: DataEntry) -> Callable[[], np.ndarray] | None:
         return (lambda: np.concatenate(arrays)) if arrays else None
     if not callable(field.value):
         return None
-    x = np.ascontiguousarray(grid_points(entry, _SHARE))
+    x = np.ascontiguousarray(grid_points(entry, _SCAN_FRACTION))
     return lambda: field.call(x, *[np.ones(x.shape[1:])] * (field.unknown is not None))

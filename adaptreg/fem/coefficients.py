@@ -39,14 +39,14 @@ _NOT_POLYNOMIAL = (
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A function on the cells.
+    """A user's datum as a function on the cells of one mesh.
 
     Attributes:
-        name: What messages call it.
-        cells: Where it lives.
+        name: Its name in messages.
+        cells: The cells on which it is defined.
         value: An array of numbers, a UFL expression, or a function of a (3, n) array of points.
         shape: The shape of its value at a point.
-        unknown: The second argument of such a function, if it takes one.
+        unknown: For a NumPy function of (x, u), the field that supplies u.
     """
 
     name: str
@@ -91,7 +91,7 @@ class Field:
 
     @cached_property
     def polynomials(self) -> list["Field"]:
-        """The `polynomials` of that tape."""
+        """The `Tape.polynomials` of its tape, as fields."""
         return [Field(self.name, self.cells, p, p.ufl_shape) for p, _ in self.tape.polynomials]
 
     def scalar(self, *, logarithm: bool) -> "Field":
@@ -107,7 +107,7 @@ class Field:
         return self._scalars.setdefault(logarithm, Field(self.name, self.cells, total, ()))
 
     def component(self, axis: int) -> "Field":
-        """One component of a vector. In one dimension a scalar will do for that."""
+        """One component of a vector. In one dimension a scalar counts as a vector."""
         value = self.value
         if not self.shape:
             return self
@@ -202,13 +202,13 @@ class Field:
             tape = replace(self.tape, constants=constants, polynomials=x)
             vars(finer).update(tape=tape, degree=self.degree)
             if not constants:
-                # An expression of x alone evaluates on any mesh, and finding its code is slow.
+                # An expression of x alone evaluates on any mesh, and FFCx's lookup is slow.
                 vars(finer).update(_compiled=self._compiled)
         return finer
 
     @cached_property
     def _normal(self) -> fem.Function | None:
-        """A stand-in for the normal of the reference cell, if the value has a facet normal."""
+        """A placeholder for the reference cell's normal, if the value contains a facet normal."""
         if self.is_ufl and extract_type(self.value, ufl.FacetNormal):
             return fem.Function(fem.functionspace(self.cells.mesh, ("DG", 0, (self.cells.dim,))))
         return None
@@ -273,7 +273,7 @@ def estimated_degree(expression: Any) -> int:
 
 
 def _with_numeric_conditions(node: Any, *operands: Any) -> Any:
-    """UFL takes a comparison for a factor, as NumPy does, but cannot find its degree then."""
+    """Turn conditions that are used as numbers into conditionals, whose degree UFL can estimate."""
     if not isinstance(node, ufl.classes.Condition | ufl.classes.Conditional):
         is_condition = [isinstance(operand, ufl.classes.Condition) for operand in operands]
         operands = tuple(

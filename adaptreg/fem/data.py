@@ -24,18 +24,18 @@ class Features:
     """What the samples of a NumPy function have shown in one run. All meshes of the run share it.
 
     Attributes:
-        spacing: That of the grid on which it was scanned, or 0.
-        interval: Likewise in time.
-        scale: Its mean distance from its mean.
-        scanned: Sizes, each with the places where that grid has found a feature of this size.
-        seen: The same for the samples on the last mesh.
+        spacing: The spacing of the grid on which the function was scanned in space, or 0.
+        interval: The spacing of the grid in time, or 0.
+        scale: The function's mean absolute deviation from its mean.
+        scanned: Pairs of a size and the points at which the scan found a feature of that size.
+        seen: Such pairs from the quadrature samples on the last mesh.
     """
 
     def __init__(self) -> None:
         self.forget()
 
     def forget(self) -> None:
-        """Begin a run, for which the function may have other values."""
+        """Clear everything at the start of a run, since the function may have changed."""
         self.spacing = self.interval = self.scale = 0.0
         self.scanned: list[tuple[float, KDTree]] = []
         self.seen: list[tuple[float, KDTree]] = []
@@ -46,9 +46,9 @@ class DataEntry:
     """A field on some cells, or on some sides.
 
     Attributes:
-        root: The entry on the problem's own mesh, unless it is that one.
-        suspects: For the last values of its `Tape.shape_constants`, those of the cells or sides on
-            which an operation may be rough. Parts of the others are smooth too.
+        root: The entry on the problem's initial mesh, or None on that mesh.
+        suspects: The cells or sides on which an operation may be rough, keyed by the last values of
+            the `Tape.shape_constants`. The children of all others are smooth too.
     """
 
     field: Field
@@ -78,7 +78,7 @@ class DataEntry:
         return cells.areas(self.where) if self.on_sides else cells.volumes[self.where]
 
     def vertices(self, rows: np.ndarray) -> np.ndarray:
-        """The vertices (rows, dim + 1, 3) of some of them."""
+        """(rows, dim + 1, 3), the vertices of the cells or sides in some `rows` of `where`."""
         cells, where = self.field.cells, self.where[rows]
         return (
             cells.side_vertices(where)
@@ -87,14 +87,14 @@ class DataEntry:
         )
 
     def positions(self, rows: np.ndarray, hats: np.ndarray) -> np.ndarray:
-        """(rows, q, 3), the images of barycentric coordinates in some of them."""
+        """(rows, q, 3), the positions of the barycentric coordinates `hats` in some `rows`."""
         mapping = self.field.cells.mapping
         if len(mapping.curved):
             return mapping.positions(self.where[rows], hats, self.on_sides)
         return hats @ self.vertices(rows)
 
     def weights(self, rows: np.ndarray | slice, hats: np.ndarray) -> np.ndarray:
-        """(rows, q), the `Cells.weights` there."""
+        """(rows, q), the `Cells.weights` at the barycentric coordinates `hats` in some `rows`."""
         return self.field.cells.weights(self.where[rows], hats, self.on_sides)
 
     def sampler(self, points: np.ndarray) -> Sampler:

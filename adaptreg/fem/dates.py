@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptreg.common.errors import InputError, check_choice
+from adaptreg.common.errors import InputError
 
 SECONDS = {
     **dict.fromkeys(("s", "second"), 1),
@@ -21,7 +21,7 @@ SECONDS = {
 _TICK = "datetime64[us]"
 # Any other spelling may have the day or the month first.
 _ISO = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?\s*")
-# Months and days with a change of the clocks differ by less than this factor.
+# The lengths of months, or of days around daylight saving changes, differ by less than this factor.
 _GAP = 1.25
 
 
@@ -32,12 +32,12 @@ class Calendar(NamedTuple):
     seconds: int
 
     def dates(self, times: Any) -> np.ndarray:
-        """Those of some times, to a millisecond."""
+        """The dates of some `times`, to a millisecond."""
         ticks = np.rint(1e3 * self.seconds * np.asarray(times)).astype("timedelta64[ms]")
         return np.datetime64(self.origin) + ticks
 
     def times(self, dates: np.ndarray) -> np.ndarray:
-        """Those of some dates."""
+        """The times of some `dates`."""
         return (dates - np.datetime64(self.origin)) / np.timedelta64(self.seconds, "s")
 
     def __str__(self) -> str:
@@ -46,13 +46,12 @@ class Calendar(NamedTuple):
 
 
 def calendar_of(origin: np.datetime64, unit: str) -> Calendar:
-    """That of an `origin` and the name of a unit."""
-    check_choice("TimeSeries: unit", unit, SECONDS)
+    """The calendar with this `origin`, for a `unit` that is a key of `SECONDS`."""
     return Calendar(describe_date(origin), SECONDS[unit])
 
 
 def common_calendar(calendars: list[Calendar | None]) -> Calendar | None:
-    """The one that all series with dates share."""
+    """The calendar that all series with dates must share, or None if none has dates."""
     first = next(filter(None, calendars), None)
     for other in (calendar for calendar in calendars if calendar not in (None, first)):
         raise InputError(
@@ -67,9 +66,9 @@ def describe_date(moment: np.datetime64 | np.ndarray) -> str:
 
 
 def as_dates(given: Any, origin: Any) -> tuple[np.ndarray | None, np.datetime64 | None]:
-    """The dates, or None if they are no dates, and the `origin`.
+    """The `given` times and the `origin` as NumPy dates. Either is None if it holds no date.
 
-    Dates with a time zone get the first one's offset, so that a change of the clocks makes no gap.
+    Dates with a time zone all get the first one's offset, so that daylight saving makes no gap.
     """
     try:
         items = np.asarray(given)

@@ -22,10 +22,10 @@ from adaptreg.fem.subdivision import subdivide
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import CELL_TYPES, barycentric, on_side, padded
 
-# The degree that the boundary values are resolved to, beyond the solution's, by dimension.
+# By dimension, how many degrees beyond the solution's the boundary values are resolved.
 _EXTRA_DEGREES = (0, 0, 5, 3)
-# Each edge is searched for a jump on these intervals, and a suspect one again on the finer.
-# Their numbers are prime, so that no sample hits a jump at a round coordinate.
+# Each edge is searched for jumps on the first number of intervals, and a suspect one on the second.
+# The numbers are prime, so that no sample hits a jump at a round coordinate.
 _INTERVALS = (31, 1021)
 
 
@@ -58,8 +58,8 @@ class DirichletBoundary:
 
     Attributes:
         sides: All sides with a Dirichlet value. A facet inside the domain has two.
-        cells: The cells of the regions that have one. Their sides are among those.
-        touching: The cells with a vertex on them.
+        cells: The cells of the regions that have one. Their sides are among the `sides`.
+        touching: The cells with a vertex on the `sides`.
     """
 
     def __init__(self, cells: Cells, entries: list[DataEntry]) -> None:
@@ -127,7 +127,7 @@ class DirichletBoundary:
         sizes = np.concatenate([exact[known], 0.01 * nodal.ravel()])
         roundoff = 1e-13 * global_max(cells.comm, np.abs(sizes)) + 4 * np.spacing(abs(offset))
         mismatch = np.where(np.abs(mismatch) > roundoff, mismatch, 0.0)
-        # Vertices first, then edges, faces and cells: each adds what the ones before have left.
+        # Vertices first, then edges, faces and cells: each corrects the remaining mismatch.
         hierarchical = np.zeros_like(mismatch)
         for _ in range((cells.dim + bool(len(self.cells))) * bool(mismatch.any())):
             hierarchical += known * (mismatch - hierarchical @ blend.T)
@@ -142,10 +142,11 @@ class DirichletBoundary:
         key: tuple[float, ...] = (),
         transform: Callable[[np.ndarray], np.ndarray] = lambda values: values,
     ) -> np.ndarray | None:
-        """(n,), the height of a feature on each cell that the `lifting` for a degree misses.
+        """(n,), on each cell the height of a feature that the `lifting` for this `degree` misses.
 
-        It is 0 where that is below half the lifting's own height, as at a kink, and None if the
-        values are smooth on all sides. `key` is from `Clock.set`.
+        A height below half that of the lifting itself, as at a kink, counts as 0. The result is
+        None if the values are smooth on all sides. `key` is from `Clock.set`, and `transform` is as
+        for `lifting`.
         """
         cells, coarse, degree = self._cells, degree, degree + self._extra_degree
         if self._last_probes is None or key != self._last_probes[0]:
@@ -247,7 +248,7 @@ class DirichletBoundary:
     def _sample(self, points: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The values (cells, q) at reference `points`, NaN off the Dirichlet boundary.
 
-        The cells are these rows of `touching`.
+        The cells are the rows `among` of `touching`.
         """
         active, cells = self._active_entries[among][:, _entities_of(points)], self.touching[among]
         values = np.full(active.shape, np.nan)

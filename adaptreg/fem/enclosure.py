@@ -33,10 +33,10 @@ _EPSILON, _HUGE = 2.0**-52, 1e300
 
 
 class Enclosure(NamedTuple):
-    """What is known of a tape on n simplices.
+    """The enclosures of some nodes of a tape on n simplices.
 
     Attributes:
-        rows: (n, nodes asked for, CORNERS + corners), see above.
+        rows: (n, nodes asked for, CORNERS + corners), as the module's docstring describes.
         switch: (n,), the argument of a comparison that makes the last of those nodes rough, or −1.
         level: (n, CORNERS + corners), the row of that argument.
         edge: (n, 2), the corners of the edge whose bisection helps the most.
@@ -67,13 +67,11 @@ class Inputs(NamedTuple):
 def enclose(
     tape: Tape, inputs: Inputs, nodes: list[int], switch: np.ndarray | None = None, sign: int = 0
 ) -> Enclosure:
-    """Enclose these `nodes`, perhaps taking the argument `switch` (n,) to have a `sign`."""
+    """Enclose these `nodes`. With a `sign` of ±1, the node `switch` (n,) is assumed to have it."""
     (count, corners, _), numbers, wanted = inputs.corners.shape, tape.numbers(), np.array(nodes)
     switch = np.full(count, -1) if switch is None else switch
-    rows, level = (
-        np.empty((count, len(nodes), CORNERS + corners)),
-        np.empty((count, CORNERS + corners)),
-    )
+    rows = np.empty((count, len(nodes), CORNERS + corners))
+    level = np.empty((count, CORNERS + corners))
     found = Enclosure(
         rows, np.empty(count, int), level, np.empty((count, 2), int), np.zeros(count, bool)
     )
@@ -122,7 +120,7 @@ def _enclose(
             out.has_rough[n] |= t[k, ROUGH] > 0
         for i in range(len(nodes)):
             _copy(t, nodes[i], out.rows[n], i)
-        _advise(operations, t, root, directions, out, n)
+        _choose_cut(operations, t, root, directions, out, n)
 
 
 @subkernel
@@ -144,10 +142,10 @@ def _operate(t: np.ndarray, k: int, op: int, a: int, b: int, c: int, q: float, s
 
 
 @subkernel
-def _advise(
+def _choose_cut(
     operations: np.ndarray, t: np.ndarray, root: int, directions: np.ndarray, out: Enclosure, n: int
 ) -> None:
-    """Say where to cut simplex n, from the operation that makes the `root` rough."""
+    """Record where to cut simplex n, from the operation that makes the `root` rough."""
     cause, corners = int(t[root, _CAUSE]), t.shape[1] - CORNERS
     is_switch = cause >= 0 and operations[cause, 0] <= Op.KINK
     argument = operations[cause, 1] if cause >= 0 else root
@@ -201,7 +199,7 @@ def _constant(t: np.ndarray, k: int, low: float, high: float) -> None:
 
 @subkernel
 def _tighten(t: np.ndarray, k: int) -> None:
-    """Let each of the three descriptions improve the others."""
+    """Tighten the interval, the affine form and the roughness of node k by each other."""
     least, most = _affine_range(t, k)
     band = t[k, BAND] if np.isfinite(t[k, BAND] + most - least) else np.inf
     # What has overflowed is still known to be large.

@@ -1,4 +1,4 @@
-"""The UFL objects that stand for any mesh, and for a function that is known by its modes."""
+"""UFL objects that do not depend on a mesh, and DOLFINx functions from modes."""
 
 from functools import cache
 from math import factorial, sqrt

@@ -10,7 +10,7 @@ from adaptreg.fem.tape import Op
 
 @subkernel
 def times(a: float, b: float) -> float:
-    """A product in which 0 beats infinity."""
+    """The product a b, with 0 × ∞ = 0."""
     return 0.0 if a == 0 or b == 0 else a * b
 
 

@@ -1,4 +1,4 @@
-"""Terms ∫ b(x, u) v whose b does not fall as u rises: Robin outflows, and reactions."""
+"""Terms ∫ b(x, u) v whose b is nondecreasing in u: Robin outflows, and reactions."""
 
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -22,10 +22,10 @@ from adaptreg.mesh.simplex import (
 )
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells, longest_edges
 
-# Near kinks in u, so many subcells may be added, by so many bisections for each dimension.
+# Near kinks in u: the most subcells that are added, and the most bisections for each dimension.
 _EXTRA_SUBCELLS, _BISECTIONS = 4000, 16
-# Beyond the sampled values of u, b may be so many times as steep as between them, or else change
-# by this share as much.
+# Outside the range of the samples of u, b is resolved if its slope is at most the first multiple of
+# its slope inside, or if its change is at most the second multiple of its change inside.
 _STEEPER, _NEGLIGIBLE = 3.0, 0.05
 
 type PointFunction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -39,12 +39,12 @@ class MonotoneTerm:
     Attributes:
         name: What messages call it.
         where: Its cells or sides, which the `quadrature` fills in this order.
-        chord_share: Every chord of b from u has at least this share of the slope there.
+        chord_share: A lower bound on the slope of any chord of b from u, over the slope at u.
         is_uniform: Whether b is linear in u, and the same all over each cell or side.
         hidden: From u at the points to a bound (where,) on the root mean square of what they miss.
         caveat: Why a feature of b may have been missed, or "".
         is_active: (where,), false where b is known to vanish for all u.
-        misplaced: That of its `Subdivision`.
+        misplaced: The `misplaced` of its `Subdivision`.
         potential: From u at the points to the χ of the energy, unless that is ∫b from 0.
         function_on: If b may have a kink in u, from any quadrature to the `function` there.
     """
@@ -71,7 +71,7 @@ class MonotoneTerm:
         *,
         is_linear: bool,
     ) -> "MonotoneTerm":
-        """A b of which nothing more is known."""
+        """The term for a user's b, of which only its linearity may be known."""
         return cls(
             entry.field.name,
             entry.where,
@@ -90,16 +90,15 @@ class MonotoneTerm:
         return self.chord_share == 1
 
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """b and its slope, of which a negative part is left out."""
+        """b and its slope at the values `u`. A negative slope is replaced by 0."""
         with np.errstate(all="ignore"):
             value, slope = self.function(u)
         return value, np.broadcast_to(np.maximum(slope, 0.0), value.shape)
 
     def pulled_back(self, cells: Cells, *, on_sides: bool) -> "MonotoneTerm":
         """The term times the weight of its cells or sides."""
-        if not cells.mapping.is_mapped[
-            cells.split(self.where)[0] if on_sides else self.where
-        ].any():
+        adjacent = cells.split(self.where)[0] if on_sides else self.where
+        if not cells.mapping.is_mapped[adjacent].any():
             return self
 
         def weights_on(subcells: SubcellQuadrature) -> np.ndarray:
@@ -108,11 +107,8 @@ class MonotoneTerm:
         def times(weights: np.ndarray, function: PointFunction) -> PointFunction:
             return lambda u: (weights * (found := function(u))[0], weights * found[1])
 
-        weights, potential, function_on = (
-            weights_on(self.quadrature),
-            self.potential,
-            self.function_on,
-        )
+        weights = weights_on(self.quadrature)
+        potential, function_on = self.potential, self.function_on
         largest = self.quadrature.max(weights)
         return replace(
             self,
@@ -124,9 +120,10 @@ class MonotoneTerm:
         )
 
     def along(self, u: np.ndarray) -> "MonotoneTerm":
-        """The term on subcells that resolve the kinks which a function passes between the points.
+        """The term on subcells that resolve the kinks of b along the function with the modes `u`.
 
-        A solver pushes u against a steep kink at the points, and so past it between them.
+        A discrete solution can stay just short of a steep kink at the quadrature points, and cross
+        it between them.
         """
         if self.function_on is None or len(u) == 0:
             return self
@@ -149,7 +146,7 @@ class MonotoneTerm:
 
 
 class LinearizedTerms(NamedTuple):
-    """The terms near one function, on the `where` of their sum.
+    """The terms of a `MonotoneSum`, linearized at one function, on the `where` of that sum.
 
     Attributes:
         values: (terms, where, modes), the projection of each b.
@@ -172,7 +169,7 @@ class LinearizedTerms(NamedTuple):
 
     @property
     def matrix(self) -> np.ndarray:
-        """(where, modes, modes), that of the sum."""
+        """(where, modes, modes), the sum of the `matrices`."""
         total = np.zeros((*self.values.shape[1:], self.values.shape[2]))
         for rows, matrices in self.matrices:
             total[rows] += matrices
@@ -185,7 +182,7 @@ class LinearizedTerms(NamedTuple):
         return values + shares[..., None] * (total - values.sum(axis=0))
 
     def steepened(self, factors: np.ndarray, added: np.ndarray) -> "LinearizedTerms":
-        """With the slopes of each term times the `factors` (where,), and then with more `added`."""
+        """The terms with their slopes times `factors` (where,), and `added` to the slopes' sum."""
         unit, counts = np.eye(self.values.shape[2]), (self.slopes > 0).sum(axis=0)
         matrices = [
             (rows, factors[rows, None, None] * some + (added / counts)[rows, None, None] * unit)
@@ -202,7 +199,7 @@ class MonotoneSum:
 
     Attributes:
         where: The sorted cells or sides that have a term.
-        rows: For each term, where its own stand among those.
+        rows: For each term, the indices in `where` of its cells or sides.
     """
 
     def __init__(self, cells: Cells, terms: list[MonotoneTerm], *, on_sides: bool) -> None:
@@ -223,25 +220,25 @@ class MonotoneSum:
 
     @cached_property
     def measures(self) -> np.ndarray:
-        """Their volumes or areas."""
+        """The straight volumes or areas of `where`."""
         return self.cells.areas(self.where) if self.on_sides else self.cells.volumes[self.where]
 
     @property
     def active(self) -> np.ndarray:
-        """Those on which a term may depend on u, some of them repeatedly."""
+        """The cells or sides on which a term may depend on u. Some may be repeated."""
         parts = (
             term.where[np.broadcast_to(term.is_active, len(term.where))] for term in self.terms
         )
         return np.concatenate([self.where[:0], *parts])
 
     def restricted(self, modes: np.ndarray) -> np.ndarray:
-        """The modes here of a function with these `modes` on all cells."""
+        """The modes on `where` of a function with these `modes` on all cells."""
         if self.on_sides:
             return self.cells.traces(modes[self.cell_indices], self.where)
         return modes[self.where]
 
     def along(self, u: np.ndarray) -> "MonotoneSum":
-        """The sum of each term `along` u."""
+        """The same sum, with `MonotoneTerm.along` applied to each term."""
         finer = copy(self)
         with collective_errors(self.cells.comm):
             finer.terms = [t.along(u[rows]) for t, rows in zip(self.terms, self.rows, strict=True)]
@@ -259,7 +256,7 @@ class MonotoneSum:
         return values
 
     def sample(self, u: np.ndarray, *, with_hidden: bool = True) -> "SampledTerms":
-        """The terms along u."""
+        """The terms and their slopes at the quadrature points, for the modes `u`."""
         values, slopes, hidden = [], [], np.zeros(len(u))
         with collective_errors(self.cells.comm), np.errstate(all="ignore"):
             for term, rows in zip(self.terms, self.rows, strict=True):
@@ -271,7 +268,7 @@ class MonotoneSum:
         return SampledTerms(self, values, slopes, hidden)
 
     def linearize(self, u: np.ndarray, *, with_matrices: bool = True) -> LinearizedTerms:
-        """The terms near u, in the polynomials of its degree."""
+        """The terms linearized at u, and projected onto the degree of u."""
         sampled, degree = self.sample(u, with_hidden=False), degree_of(self.dim, u.shape[1])
         values, slopes = np.zeros((len(self.terms), *u.shape)), np.zeros((len(self.terms), len(u)))
         with np.errstate(all="ignore"):
@@ -301,11 +298,11 @@ class SampledTerms:
         return self._sum([-term.quadrature.max(-s) for term, _, s in self._parts(self.slopes)])
 
     def with_chords(self) -> "SampledTerms":
-        """With slopes that no chord from u falls below."""
+        """The same samples, with each slope replaced by a lower bound for all chords from u."""
         return replace(self, slopes=[t.chord_share * s for t, _, s in self._parts(self.slopes)])
 
     def matrices(self, degree: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Those of `LinearizedTerms`."""
+        """The `LinearizedTerms.matrices` for polynomials of this degree."""
         found, dim = [], self.terms.dim
         for term, rows, slope in self._parts(self.slopes):
             if term.is_uniform:
@@ -316,7 +313,7 @@ class SampledTerms:
         return found
 
     def matrix(self, degree: int) -> np.ndarray:
-        """(where, modes, modes), their sum."""
+        """(where, modes, modes), the sum of the `matrices`."""
         return self._sum([matrices for _, matrices in self.matrices(degree)])
 
     def squares(self, v: np.ndarray) -> np.ndarray:
@@ -326,7 +323,7 @@ class SampledTerms:
         return self._sum(means) * self.terms.measures
 
     def expansion(self, degree: int, v: np.ndarray | None = None) -> Expansion:
-        """That of the sum of the b, or for the modes of a `v` that of s v."""
+        """The expansion of the sum of the b or, given the modes of `v`, of the sum of the s v."""
         modes, misses = [], []
         for term, rows, values in self._parts(self.values if v is None else self.slopes):
             values = values if v is None else values * term.quadrature.evaluate(v[rows])
@@ -349,7 +346,7 @@ class SampledTerms:
 def _beyond_samples(
     function: PointFunction, subcells: SubcellQuadrature, modes: np.ndarray
 ) -> np.ndarray:
-    """(m,), a bound on the energy that b has beyond the samples of u, or 0 if they foretell it."""
+    """(m,), a bound on the energy of b outside the samples' range of u, or 0 if b is resolved."""
     u, (low, high) = subcells.evaluate(modes), subcells.ranges(modes)[..., None]
     least, most = u.min(axis=1, keepdims=True), u.max(axis=1, keepdims=True)
     with np.errstate(all="ignore"):

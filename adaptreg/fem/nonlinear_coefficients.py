@@ -45,9 +45,9 @@ class NonlinearCoefficient:
     Attributes:
         entry: The coefficient. If it `varies` with u, it is a UFL expression of the function that
             it was parsed with, or a function of arrays (x, u).
-        pair: For such a UFL expression, that and its derivative in u.
+        pair: For such a UFL expression, a tensor of the expression and its derivative in u.
         subdivision: The cells on which it is sampled through its projection.
-        is_mean: For each of those, whether that is only its mean.
+        is_mean: For each of those cells, whether the projection is onto constants.
     """
 
     entry: DataEntry
@@ -58,7 +58,7 @@ class NonlinearCoefficient:
 
     @property
     def field(self) -> Field:
-        """That of its entry."""
+        """The field of its entry."""
         return self.entry.field
 
     @property
@@ -78,7 +78,7 @@ class NonlinearCoefficient:
         return not self.varies or (slope is not None and not extract_coefficients(slope))
 
     def sample(self, fields: QuadratureFields, u: np.ndarray) -> CoefficientSamples:
-        """Its samples, where `u` (n, q) holds those of the function that it was parsed with."""
+        """Its values and slopes at the quadrature points, where the unknown is `u` (n, q)."""
         field, points, comm = self.pair or self.field, fields.rule.points, fields.cells.comm
         if self.varies and not field.is_ufl:
             with collective_errors(comm):
@@ -94,9 +94,10 @@ class NonlinearCoefficient:
     def on_branch(
         self, u: fem.Function, poles: Callable[[], tuple[float, float]], sign: int = 1
     ) -> Callable[[SubcellQuadrature], PointFunction]:
-        """From some subcells to `sign` times the coefficient at their points, for any `u` there.
+        """A function from subcells to the `PointFunction` of `sign` times the coefficient.
 
-        It is NaN beyond the two values that `poles` gives. Calling either is not collective.
+        `u` is the function that it was parsed with. The values are NaN outside the interval that
+        `poles` returns. Neither of the functions is collective.
         """
         if isinstance(constant := self.field.value, np.ndarray):
             return lambda _: lambda v: (np.full(v.shape, sign * constant), np.zeros(v.shape))
@@ -114,7 +115,7 @@ class NonlinearCoefficient:
         return lambda subcells: partial(at_points, subcells.subcells.rows, subcells.points)
 
     def poles(self, u: fem.Function, low: float, high: float) -> np.ndarray:
-        """(2, places), its nearest poles below `low` and above `high`, at some places."""
+        """(2, places), its nearest poles in u below `low` and above `high`, at a few places."""
         field, comm = self.field, self.field.cells.comm
         if not self.varies or (field.is_ufl and not field.tape.divides):
             return np.zeros((2, 0))
@@ -124,7 +125,12 @@ class NonlinearCoefficient:
         return np.hstack(comm.allgather(np.array(found)))
 
     def at_some_places(self, u: fem.Function) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
-        """Their count, and the sum of its components there for values (count, k) of `u`."""
+        """Sample the coefficient at the midpoints of a few cells or sides.
+
+        Returns:
+            Their count, and a function from values (count, k) of `u` to the sum of the
+            coefficient's components.
+        """
         datum = PointwiseDatum(self.entry)
         rows = np.arange(len(self.where))[:: 1 + len(self.where) // 8]
 
@@ -165,11 +171,8 @@ class NonlinearCoefficient:
         self, subdivision: Subdivision, fields: QuadratureFields, parts: list[np.ndarray]
     ) -> np.ndarray:
         """Put projections into the `parts` on the subdivided cells, and return the tail."""
-        subcells, degree, tail = (
-            subdivision.quadrature,
-            fields.degree - 1,
-            np.zeros(len(self.where)),
-        )
+        subcells, degree = subdivision.quadrature, fields.degree - 1
+        tail = np.zeros(len(self.where))
         datum = PointwiseDatum(replace(self.entry, field=self.pair or self.field))
         at_points = partial(datum, subcells.subcells.rows, subcells.points)
         with collective_errors(fields.cells.comm):
@@ -195,6 +198,7 @@ class NonlinearCoefficient:
 def _by_differences(
     function: Callable[[np.ndarray], np.ndarray], u: np.ndarray
 ) -> list[np.ndarray]:
+    """The value of a `function` at `u`, and its slope by central differences."""
     step = 1e-6 * (np.abs(u) + 1e-6 * (np.abs(u).max(initial=0) or 1.0))
     value, above, below = (function(u + shift) for shift in (0.0, step, -step))
     slope = (above - below) / (2 * step.reshape(*u.shape, *[1] * (value.ndim - 2)))

@@ -17,13 +17,14 @@ _OFF_SHAPE = 1e-4
 
 
 class NeumannNullspace:
-    """The *floating* components, on which nothing fixes the level. All methods are collective.
+    """The *floating* components, where u has an arbitrary constant. All methods are collective.
 
     Args:
-        fixing_sides: Those with a Dirichlet value or a Robin term.
+        space: The finite element space.
+        fixing_sides: The sides with a Dirichlet value or a Robin term.
 
     Attributes:
-        pinned_dofs: One dof in each, which a solve must keep fixed.
+        pinned_dofs: One dof in each floating component, which a solve must keep fixed.
         exists: Whether there is such a component.
     """
 
@@ -39,7 +40,7 @@ class NeumannNullspace:
         self.exists = bool(self._is_closed.any())
 
     def enforce_compatibility(self, loads: Loads) -> Loads:
-        """Refuse data whose integral is not zero. A small one is taken evenly from the source."""
+        """Refuse data whose integral is not 0. A small imbalance is subtracted from the source."""
         (source, sides, inflow), cells, components = loads, self._space.cells, self._by_facets
         adjacent, areas, totals = cells.split(sides)[0], cells.areas(sides), components.totals
 
@@ -66,12 +67,11 @@ class NeumannNullspace:
         return loads._replace(source=source.plus(-1.0, removed))
 
     def without_mean(self, weight: Expansion) -> Expansion:
-        """The weight for which ∫ weight v is the same, with v less its floating means."""
+        """The weight of v ↦ ∫ weight (v − m), with m the mean of v on each floating component."""
         components, cells = self._by_dofs, self._space.cells
         means = components.totals(weight.modes[:, 0] * cells.volumes)
-        shifts = (self._is_floating * means / components.totals(cells.measures))[
-            components.of_cells, None
-        ]
+        means = self._is_floating * means / components.totals(cells.measures)
+        shifts = means[components.of_cells, None]
         shifts = shifts * cells.mapping.weight_modes if cells.mapping else shifts
         zeros = np.zeros(cells.count)
         return weight.plus(-1.0, Expansion(cells.dim, shifts, zeros, zeros))

@@ -17,12 +17,13 @@ from adaptreg.mesh.simplex import barycentric, degree_of
 
 
 class PointSampler:
-    """Some `points` (n, dim) that all ranks have, each in one rank's cell. Making it is collective.
+    """Evaluates functions at `points` (n, dim) that all ranks have. Making it is collective.
 
-    A rank's values are 0 at the points of the others, so that their sum has all.
+    Each point belongs to one rank. The other ranks return 0 there, so that a sum over the ranks
+    gives all values.
 
     Attributes:
-        cells: Those of this rank's points.
+        cells: The cells that contain this rank's points.
     """
 
     def __init__(self, cells: Cells, points: np.ndarray, name: str) -> None:
@@ -32,7 +33,7 @@ class PointSampler:
         self._basis = cache(lambda size: basis_values(degree_of(cells.dim, size), self._points))
 
     def values(self, function: fem.Function) -> np.ndarray:
-        """(n, *shape)."""
+        """(n, *shape), the values of a `function`."""
         values = np.zeros((self._count, *function.ufl_shape))
         if len(self.cells):
             x = self._geometry.mapping.positions(self.cells, self._hats)[:, 0]
@@ -40,7 +41,7 @@ class PointSampler:
         return values
 
     def gradients(self, function: fem.Function) -> np.ndarray:
-        """(n, dim), for a scalar function."""
+        """(n, dim), the gradients of a scalar `function`."""
         cells, space = self._geometry, function.function_space
         values = np.zeros((self._count, cells.dim))
         if len(self.cells):

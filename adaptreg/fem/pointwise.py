@@ -16,7 +16,7 @@ from adaptreg.fem.tape import monomials
 from adaptreg.mesh.simplex import barycentric, quadrature
 from adaptreg.mesh.subcells import Subcells
 
-# From so many cells, their midpoints show how a datum is spread.
+# With this many cells, their midpoints suffice to estimate a datum's mean and deviation.
 _MANY_CELLS = 20_000
 
 
@@ -27,8 +27,8 @@ class PointwiseDatum:
     of the entry.
 
     Attributes:
-        tape: That of the UFL expression, or of the unknown of a NumPy function, or None.
-        parameters: (rows, parameters), those of the tape.
+        tape: The tape of the UFL expression, or of the unknown of a NumPy function, or None.
+        parameters: (rows, parameters), the values of the tape's parameters.
     """
 
     def __init__(self, entry: DataEntry) -> None:
@@ -42,7 +42,7 @@ class PointwiseDatum:
         self.parameters = np.hstack([np.zeros((len(entry.where), 0)), *columns])
 
     def inputs(self, subcells: Subcells) -> Inputs:
-        """What `enclose` takes."""
+        """The inputs with which `enclose` bounds the tape on these `subcells`."""
         corners, count = self._variables(subcells.rows, subcells.corners), self.parameters.shape[1]
         return Inputs(corners, self.parameters[subcells.rows], np.zeros(6 + count))
 
@@ -85,22 +85,21 @@ class PointwiseDatum:
         return self(rows, middles, unknown=(u, values))
 
     def spread(self) -> tuple[float, float]:
-        """Its mean, and its mean distance from that, which is above round-off. Collective."""
+        """Its mean, and its mean absolute deviation, kept above round-off. Collective."""
         entry, comm = self.entry, self.entry.field.cells.comm
         cells, measures = Subcells.whole(np.arange(len(entry.where)), entry.dim), entry.measures()
         rule = quadrature(entry.dim, 2 if global_sum(comm, len(cells)) < _MANY_CELLS else 1)
         with collective_errors(comm):
             values = self(cells.rows, cells.points(rule))
-        values = np.nan_to_num(values, posinf=0.0, neginf=0.0).sum(
-            axis=tuple(range(2, values.ndim))
-        )
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        values = values.sum(axis=tuple(range(2, values.ndim)))
         weights = measures / (global_sum(comm, measures) or 1.0)
         mean = global_sum(comm, values.mean(axis=1) @ weights)
         distance = global_sum(comm, np.abs(values - mean).mean(axis=1) @ weights)
         return mean, distance + 1e-8 * abs(mean) + 1e-250
 
     def _columns(self, function: Any) -> slice:
-        """Where a scalar function's coefficients stand among the parameters, from its constant."""
+        """The parameters that hold a scalar `function`'s coefficients. The constant is first."""
         assert self.tape is not None
         first = 0
         for terminal, degree in self.tape.polynomials:
@@ -118,7 +117,7 @@ class PointwiseDatum:
 
 
 def _coefficients(entry: DataEntry, terminal: Field, degree: int) -> np.ndarray:
-    """(rows, components × monomials), those of a field that is a polynomial on each cell."""
+    """(rows, components × monomials), the coefficients of a cellwise polynomial field."""
     dim, rows = entry.field.cells.dim, np.arange(len(entry.where))
     points, inverse = _interpolation(dim, entry.dim, degree)
     if isinstance(terminal.value, ufl.SpatialCoordinate):

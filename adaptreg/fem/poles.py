@@ -6,7 +6,7 @@ import numpy as np
 
 # The distances from the start at which c is sampled, in units of the start's size.
 _DISTANCES = np.geomspace(1e-6, 1e6, 361)
-# So many candidates are magnified so many times, and a pole grows by this factor on the way.
+# The number of candidates, how often the grid zooms in on each, and the growth that marks a pole.
 _CANDIDATES, _ZOOMS, _GROWTH = 4, 6, 1e4
 
 
@@ -15,16 +15,14 @@ def nearest_poles(
 ) -> np.ndarray:
     """For each of `count` places, the first pole from `start` in the direction `unit`, or ±∞.
 
-    The `coefficient` maps values (count, k) of u to its own, which may be NaN.
+    The `coefficient` maps values (count, k) of u to values of c, which may be NaN.
     """
     u = np.tile(start + unit * np.append(0, _DISTANCES), (count, 1))
     (bends, sizes), each = _bends(u, coefficient(u)), np.arange(count)
     is_peak = bends >= np.maximum(np.roll(bends, 1, axis=1), np.roll(bends, -1, axis=1))
     is_peak &= bends > 1e-9 * sizes
-    tried, poles = (
-        min(_CANDIDATES, is_peak.sum(axis=1).max(initial=0)),
-        np.full(count, np.inf * unit),
-    )
+    tried = min(_CANDIDATES, is_peak.sum(axis=1).max(initial=0))
+    poles = np.full(count, np.inf * unit)
     # The nearest candidate comes last.
     for peaks in np.argsort(~is_peak, axis=1, kind="stable").T[:tried][::-1]:
         near, found = u, peaks

@@ -29,7 +29,7 @@ class ProblemData:
 
     Attributes:
         drifts: For each axis, the entries of that component of a drift. Without one it is empty.
-        root: The problem's own domain, unless that is the `domain`.
+        root: The problem's initial domain, or None if `domain` is that one.
     """
 
     domain: Domain
@@ -50,7 +50,7 @@ class ProblemData:
     ) -> Self:
         """Read these arguments of a problem. A checkpoint lists time series in this order."""
         bcs = parse_bcs(domain, {Neumann: neumann, Robin: robin, Dirichlet: dirichlet}, read)
-        # Beside radiation, every ambient temperature is absolute.
+        # If there is any radiation, every ambient temperature is absolute.
         conditions = [bc for bc in bcs if isinstance(bc, Robin)]
         for bc in conditions:
             bc.is_absolute = any(other.is_absolute for other in conditions)
@@ -69,7 +69,7 @@ class ProblemData:
 
     @property
     def entries(self) -> list[DataEntry]:
-        """All data."""
+        """The entries of all sources, boundary conditions and drifts."""
         groups = self.sources, *(bc.entries for bc in self.bcs), *self.drifts
         return [entry for group in groups for entry in group]
 
@@ -80,11 +80,11 @@ class ProblemData:
 
     @property
     def has_user_robin(self) -> bool:
-        """Whether one is the user's own function."""
+        """Whether a Robin condition is a user's function of (x, u)."""
         return any(isinstance(bc, UserRobin) for bc in self.bcs)
 
     def forget_samples(self) -> None:
-        """Begin a run, for which NumPy functions may have other values."""
+        """Clear the `Features` at the start of a run, since NumPy functions may have changed."""
         for entry in self.entries:
             entry.features.forget()
 
@@ -110,19 +110,17 @@ class ProblemData:
 
     def expand_drift(self, degree: int) -> VectorExpansion | None:
         """The drift as polynomials, if there is one."""
+        if not self.drifts:
+            return None
         cells = cells_of(self.domain)
-        return (
-            as_flux(cells, expand_vectors(cells, self.drifts, degree), degree)
-            if self.drifts
-            else None
-        )
+        return as_flux(cells, expand_vectors(cells, self.drifts, degree), degree)
 
     def outflows(self, degree: int, trials: Sequence[float] = ()) -> MonotoneSum:
         """The Robin terms, with the data's current values. See `Robin.term`."""
         return outflows(cells_of(self.domain), self.bcs, degree, trials)
 
     def robin_checksums(self) -> list[float]:
-        """Numbers that tell the Robin conditions' current values from others, by fixed rules."""
+        """Checksums of the Robin conditions' current values, by fixed quadrature rules."""
         return [number for bc in self.bcs if isinstance(bc, Robin) for number in bc.checksums()]
 
     def check_given(self, name: str, values: np.ndarray) -> None:
@@ -130,15 +128,19 @@ class ProblemData:
         check_absolute(self.bcs, cells_of(self.domain), name, values)
 
     def check_start(self, traces: np.ndarray) -> None:
-        """Check a user's inflow at these values on the Robin sides, and keep to their branch."""
+        """Check each user's inflow on the range of the initial `traces`, and locate its poles."""
         check_range(self.bcs, cells_of(self.domain), traces, is_start=True)
 
     def fault_of_solution(
         self, traces: np.ndarray, values: np.ndarray, start: Sequence[float] = ()
     ) -> str:
-        """Why a solution with these `values`, and these on the Robin sides, cannot stand, or "".
+        """Why a solution violates the assumptions on the Robin conditions, or "".
 
-        A user's inflow must also hold on the way there from the values at the `start`.
+        Args:
+            traces: Its values on the Robin sides.
+            values: Its values everywhere.
+            start: Initial values of u. A user's inflow is also checked between these and the
+                `traces`.
         """
         cells = cells_of(self.domain)
         largest = global_max(cells.comm, values, -np.inf)

@@ -33,6 +33,7 @@ from adaptreg.mesh.subcells import extrapolated_misfits
 EXTRA_DEGREES, _POLYNOMIAL_LIMIT = 3, 8
 # With fixed rules, a cell is subdivided if its polynomial misses this share of the datum.
 _UNRESOLVED = 1e-3
+# By dimension, the divisions of each edge of such a cell.
 _DIVISIONS = (1, 512, 8, 3)
 type LoadModes = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The modes of a source, the sides with an inflow, and the modes of that inflow."""
@@ -45,7 +46,8 @@ def project(
 ) -> np.ndarray:
     """The modes (where, modes, *shape) of an entry, which must be finite. Collective.
 
-    A `search` finds the features that the `rule` misses. A scalar `density` is pulled back.
+    With `search`, cells are subdivided where the `rule` would miss a feature. With `density`, a
+    scalar entry is multiplied by the weight of the geometry's map.
     """
     field, misfits, is_weighted = entry.field, None, density and bool(entry.field.cells.mapping)
     if search and field.is_black_box and entry.dim:
@@ -76,7 +78,6 @@ def project_sum(
     choose: Callable[[Field], tuple[Rule, int]],
     sides: np.ndarray | None = None,
     *,
-    search: bool = False,
     density: bool = False,
 ) -> np.ndarray:
     """The modes, of this `shape`, of the sum of scalar `entries` on all cells or on sorted `sides`.
@@ -85,7 +86,7 @@ def project_sum(
     """
     total = np.zeros(shape)
     for entry in entries:
-        modes = project(entry, *choose(entry.field), search=search, density=density)
+        modes = project(entry, *choose(entry.field), density=density)
         total[_rows(entry, sides), : modes.shape[1]] += modes
     return total
 
@@ -133,15 +134,15 @@ def tensor_sampler(field: Field, points: np.ndarray) -> Callable[[np.ndarray], T
 
 @dataclass(frozen=True)
 class Expansion:
-    """A datum on each of some cells or sides.
+    """A datum's projection onto polynomials on some cells or sides, and the size of the remainder.
 
     Attributes:
-        dim: Their dimension.
-        modes: (n, modes).
-        rms: (n,), the root mean square of what the modes miss.
-        peak: (n,), its largest sampled value.
+        dim: The dimension of the cells or sides.
+        modes: (n, modes), the projection.
+        rms: (n,), the root mean square of the remainder.
+        peak: (n,), the largest sampled absolute value of the remainder.
         caveat: Why a feature of the datum may have been missed, or "".
-        error: An estimate of the mean error of the modes, from the quadrature that has given them.
+        error: An estimate of the mean quadrature error in the modes.
     """
 
     dim: int
@@ -173,7 +174,7 @@ class Expansion:
         tails = self.rms + size * other.rms, self.peak + size * other.peak
         caveat, error = self.caveat or other.caveat, self.error + size * other.error
         if self.degree != other.degree:
-            # What the shorter one misses is now an error of the modes.
+            # The remainder of the one with the lower degree is now an error in the modes.
             error = error + (self.rms if self.degree < other.degree else size * other.rms)
         return Expansion(self.dim, modes, *tails, caveat, error)
 
@@ -210,7 +211,7 @@ class Loads(NamedTuple):
 
     @property
     def caveat(self) -> str:
-        """That of either."""
+        """The caveat of the source or of the inflow, or ""."""
         return self.source.caveat or self.inflow.caveat
 
     def up_to(self, degree: int) -> LoadModes:
@@ -226,13 +227,13 @@ class VectorExpansion(NamedTuple):
 
     @classmethod
     def of(cls, parts: list[Expansion]) -> "VectorExpansion":
-        """The one with these components."""
+        """The vector with the components `parts`."""
         size = max(part.modes.shape[1] for part in parts)
         return cls(np.stack([padded(part.modes, size) for part in parts], axis=2), parts)
 
     @property
     def caveat(self) -> str:
-        """That of any component."""
+        """The first caveat of any component, or ""."""
         return next((part.caveat for part in self.components if part.caveat), "")
 
     @property
@@ -241,7 +242,7 @@ class VectorExpansion(NamedTuple):
         return max(part.degree for part in self.components)
 
     def tail_norm(self, degree: int, exponent: np.ndarray) -> np.ndarray:
-        """As for an `Expansion`."""
+        """The Euclidean norm of the components' `Expansion.tail_norm`."""
         return np.sqrt(sum(part.tail_norm(degree, exponent) ** 2 for part in self.components))
 
 
@@ -270,7 +271,8 @@ def expand_data(
 ) -> Expansion:
     """The sum of `entries` on all cells or sorted `sides`, resolved beyond `degree`. Collective.
 
-    With `fixed_rules` nothing is searched for. Checkpoints know their data by these values.
+    With `fixed_rules` there is no search for features. A checkpoint's fingerprint uses this option,
+    so its values must never change.
     """
     dim, count = (cells.dim, cells.count) if sides is None else (cells.dim - 1, len(sides))
     degrees = [_exact_degree(entry) for entry in entries]
@@ -320,7 +322,7 @@ def _expand(entry: DataEntry, degree: int, fixed_rules: bool) -> Expansion:
     comm, dim, finer = entry.field.cells.comm, entry.dim, None
     part = _sample(entry, entry.where, _with_vertex_probes(quadrature(dim, 2 * degree + 2)), degree)
     sizes = np.sqrt(np.einsum("cm,cm->c", part.modes, part.modes))
-    # Only an enclosure shows that. The modes of a spline, say, fall slowly.
+    # Only an enclosure can prove smoothness. The modes of a spline, for example, decay slowly.
     is_smooth = not entry.field.is_black_box
     if fixed_rules:
         rows = part.peak > _UNRESOLVED * np.maximum(sizes, _UNRESOLVED * global_max(comm, sizes))

@@ -8,14 +8,14 @@ from adaptreg.fem.projection import EXTRA_DEGREES, Expansion, VectorExpansion
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import Rule, barycentric, padded, polynomials, quadrature
 
-# The varying part of a weight moves a tail into lower degrees, where it counts this much more.
+# A varying weight moves part of a remainder into lower degrees. That part gets this factor.
 _SPILL = 3.0
 
 
 def as_density(
     cells: Cells, datum: Expansion, degree: int, sides: np.ndarray | None = None
 ) -> Expansion:
-    """Its product with the weight of all cells or of `sides`, for u of a `degree`. Collective."""
+    """The `datum` times the weight of all cells or of `sides`, for u of a `degree`. Collective."""
     mapping, dim = cells.mapping, datum.dim
     if not mapping or not global_any(cells.comm, datum.modes.any() or datum.peak.any()):
         return datum
@@ -42,15 +42,13 @@ def as_density(
         spill = _SPILL * np.abs(weights - mean[:, None]).max(axis=1)
         error[some] *= largest
         error[some] += rms[some] * np.abs(weights - weights @ smooth).max(axis=1)
-        rms[some], peak[some] = (
-            left + (mean + spill) * rms[some],
-            most + (mean + spill) * peak[some],
-        )
+        rms[some] = left + (mean + spill) * rms[some]
+        peak[some] = most + (mean + spill) * peak[some]
     return Expansion(dim, modes, rms, peak, datum.caveat, error)
 
 
 def as_flux(cells: Cells, drift: VectorExpansion, degree: int) -> VectorExpansion:
-    """Its Piola transform. Near an axis, the modes and the tails keep the factor r."""
+    """The Piola pullback of a `drift`. Near an axis, the modes and the tails keep the factor r."""
     mapping, dim, axis = cells.mapping, cells.dim, cells.mapping.axis
     if not mapping:
         return drift
@@ -59,11 +57,8 @@ def as_flux(cells: Cells, drift: VectorExpansion, degree: int) -> VectorExpansio
     modes, rows = padded(drift.modes, table.shape[1]), np.flatnonzero(mapping.is_mapped)
     tails = np.zeros((3, cells.count, dim))
     for number, part in enumerate(drift.components):
-        tails[0, :, number], tails[1, :, number], tails[2, :, number] = (
-            part.rms,
-            part.peak,
-            part.error,
-        )
+        for row, tail in enumerate((part.rms, part.peak, part.error)):
+            tails[row, :, number] = tail
     for some in (rows[chunk] for chunk in chunks(len(rows), 1 + 2**15 // len(hats))):
         at = mapping.at(some, hats)
         values, factors = at.pulled_flux(table @ modes[some]), np.abs(at.cofactors)
@@ -89,12 +84,11 @@ def weighted_fit(
     """The modes of `values` (where, q) up to the `highest` degree, and the rest's rms and peak.
 
     Near an axis the values must have the factor r. The modes are then those of r times a
-    polynomial of the lower `degree`, and the rest is measured over r, times the largest r.
+    polynomial of the lower `degree`, and the remainder is scaled by (max r)/r.
     """
     modes, rms, peak = _fitted(values, rule, polynomials(highest, rule.points))
-    if (axis := cells.mapping.axis) is not None and len(
-        near := np.flatnonzero(axis.is_near[where])
-    ):
+    axis = cells.mapping.axis
+    if axis is not None and len(near := np.flatnonzero(axis.is_near[where])):
         quotients = values[near] / axis.at(where[near], rule.points)
         lower, *tails = _fitted(quotients, rule, polynomials(degree, rule.points))
         modes[near] = padded(axis.times_radius(lower, where[near], degree), modes.shape[1])

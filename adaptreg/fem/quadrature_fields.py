@@ -80,13 +80,13 @@ class QuadratureFields:
 
     @cached_property
     def point_map(self) -> PointMap | None:
-        """The geometry's map at the points, unless it does nothing."""
+        """The geometry's map at the points, or None if it is the identity."""
         mapping, hats = self.cells.mapping, barycentric(self.rule.points)
         return mapping.at(np.arange(self.cells.count), hats) if mapping else None
 
     @property
     def weights(self) -> np.ndarray:
-        """(n, q or 1), its weight there."""
+        """(n, q or 1), the weight of the geometry's map at the points."""
         at = self.point_map
         return np.broadcast_to(1.0, (self.cells.count, 1)) if at is None else at.weights
 
@@ -106,7 +106,7 @@ class QuadratureFields:
         return self.evaluate(self.space.modes(dof_values))
 
     def gradients(self, dof_values: np.ndarray) -> np.ndarray:
-        """The samples of its gradient."""
+        """The samples of the gradient of a function in the space."""
         return self.evaluate(self.space.gradients(dof_values))
 
     def integrals(self, samples: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:

@@ -15,6 +15,7 @@ from adaptreg.fem.data import DataEntry, Reader
 from adaptreg.fem.monotone_terms import MonotoneSum, MonotoneTerm
 from adaptreg.fem.nonlinear_coefficients import NonlinearCoefficient, parse_coefficient
 from adaptreg.fem.pointwise import PointwiseDatum
+from adaptreg.fem.projection import EXTRA_DEGREES
 from adaptreg.fem.robin_conditions import RobinCondition
 from adaptreg.fem.scanning import scan
 from adaptreg.fem.subdivision import joint_subdivision
@@ -24,11 +25,9 @@ from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.mesh.transfer import Transfer
 
-# Data are resolved this many degrees past the solution, as sources are.
-_EXTRA_DEGREES = 3
-# An inflow is checked at so many values across the range of u.
+# The number of values of u at which an inflow is checked, and of bisections that locate a jump.
 _TRIALS, _BISECTIONS = 33, 44
-ABSOLUTE = "Radiation needs absolute temperatures, such as kelvins"
+_NEEDS_ABSOLUTE = "Radiation needs absolute temperatures, such as kelvins"
 
 
 class Robin(BoundaryCondition, ABC):
@@ -47,7 +46,7 @@ class Robin(BoundaryCondition, ABC):
             pairs = zip(given, names, strict=True)
             return [bc for each, label in pairs for bc in cls.parse(each, label, cells, read)]
         if isinstance(given, RobinCondition):
-            return [StatedRobin(given, name, cells, read)]
+            return [BuiltinRobin(given, name, cells, read)]
         argument = None if isinstance(given, type) else second_argument(given, ("u",))
         if argument is None or argument in TIME_NAMES:
             raise InputError(
@@ -63,11 +62,11 @@ class Robin(BoundaryCondition, ABC):
     def term(self, degree: int, trials: Sequence[float] = ()) -> MonotoneTerm:
         """The outflow with the data's current values, for a solution of this degree.
 
-        Features that depend on u are sought at the `trials` for it.
+        Features in space are searched for at values of u near the `trials`.
         """
 
     def checksums(self) -> list[float]:
-        """Sums over the means of its data on the sides, with 1 for the u of a user's inflow."""
+        """Checksums of the means of its data on the sides. A user's inflow is taken at u = 1."""
         cells, sums = self.datum.field.cells, [float(self.is_absolute)]
         for entry in self.entries:
             means = np.zeros(cells.facets.shape)
@@ -77,7 +76,7 @@ class Robin(BoundaryCondition, ABC):
         return sums + cells.side_checksums(self.datum.where)
 
 
-class StatedRobin(Robin):
+class BuiltinRobin(Robin):
     """A `RobinCondition`. Its entries are the coefficient and the ambient value."""
 
     def __init__(self, condition: RobinCondition, name: str, cells: Cells, read: Reader) -> None:
@@ -93,7 +92,7 @@ class StatedRobin(Robin):
     def term(self, degree: int, trials: Sequence[float] = ()) -> MonotoneTerm:
         outflow, is_linear = self._condition._outflow, self._condition._chord_share == 1
         is_uniform = is_linear and all(entry.field.degree == 0 for entry in self.entries)
-        resolved = degree + _EXTRA_DEGREES
+        resolved = degree + EXTRA_DEGREES
         # The fourth power of u, times a test function.
         order = 2 * resolved if is_uniform else max(2 * resolved + 2, 5 * degree * (not is_linear))
         found, hidden = joint_subdivision(self.entries, resolved, order)
@@ -132,17 +131,18 @@ class StatedRobin(Robin):
 
     def _check_sign(self, number: int, least: float, place: str) -> None:
         if least < 0 and (number == 0 or self.is_absolute):
-            reason = f"{ABSOLUTE}." if number else "The inflow would rise with u."
+            reason = f"{_NEEDS_ABSOLUTE}." if number else "The inflow would rise with u."
             name = self.entries[number].field.name
             raise InputError(f"{name} must not be negative, but is {least:.6g}{place}. {reason}")
 
 
 @dataclass
 class _Branch:
-    """What one run has learnt of a user's inflow. All its meshes share this.
+    """The ranges of u that a run has recorded for a user's inflow. All its meshes share them.
 
     Attributes:
-        poles: The nearest on both sides of the start. Beyond them the inflow counts as undefined.
+        poles: The nearest poles below and above the initial values. Beyond them the inflow counts
+            as undefined.
         scanned: The range of u within which a NumPy function has been scanned.
     """
 
@@ -164,7 +164,7 @@ class UserRobin(Robin):
         return finer
 
     def term(self, degree: int, trials: Sequence[float] = ()) -> MonotoneTerm:
-        resolved, inflow = degree + _EXTRA_DEGREES, self._inflow
+        resolved, inflow = degree + EXTRA_DEGREES, self._inflow
         order = max(2 * resolved + 2, 5 * degree)
         found, _ = joint_subdivision(self._at_trials(trials), resolved, order)
         outflow = inflow.on_branch(self._u, lambda: self._branch.poles, sign=-1)
@@ -175,7 +175,7 @@ class UserRobin(Robin):
         return super().checksums()
 
     def find_poles(self, low: float, high: float) -> None:
-        """Keep to the branch of a start with this range."""
+        """Record the nearest poles outside the initial range of u, from `low` to `high`."""
         below, above = self._inflow.poles(self._u, low, high)
         self._branch.poles = below.max(initial=-np.inf), above.min(initial=np.inf)
 
@@ -201,9 +201,8 @@ class UserRobin(Robin):
                     )
                 last = value
             # An iteration stalls just before a jump, so the search goes a little further.
-            if (
-                place := _jump(term, low - 0.1 * (high - low), high + 0.1 * (high - low))
-            ) is not None:
+            margin = 0.1 * (high - low)
+            if (place := _jump(term, low - margin, high + margin)) is not None:
                 raise InputError(
                     f"{term.name} jumps at u = {place:.6g}, but must be continuous in u. Give the "
                     "switch a width, as with tanh((u - u0) / width)."
@@ -214,15 +213,13 @@ class UserRobin(Robin):
         return NonlinearCoefficient(self.datum, True, self._pair)
 
     def _at_trials(self, trials: Sequence[float]) -> Iterator[DataEntry]:
-        """The entry around the `trials`, since at one u a factor may hide a feature."""
-        (bottom, top), (low, high) = (
-            self._branch.scanned,
-            (min(trials, default=0.0), max(trials, default=1.0)),
-        )
+        """Yield the entry with u below and above the `trials`, since one u may hide a feature."""
+        bottom, top = self._branch.scanned
+        low, high = min(trials, default=0.0), max(trials, default=1.0)
         margin, features = 0.1 * (high - low) or 0.01 * abs(high) or 0.618, self.datum.features
         is_new = not features.spacing or low < bottom - 5 * margin or high > top + 5 * margin
         for trial in (low - margin, high + margin) if is_new or self._pair else (high + margin,):
-            # A table may refuse the margin, and a root be undefined there.
+            # A table or a square root may be undefined in the margin.
             self._u.x.array[:] = trial if self._is_defined(trial) else np.clip(trial, low, high)
             if is_new and self.datum.field.is_black_box and self.datum.dim:
                 scan(self.datum)
@@ -242,7 +239,7 @@ class UserRobin(Robin):
 
 
 def _jump(term: MonotoneTerm, low: float, high: float) -> float | None:
-    """A u between these at which the term jumps at some point, found by bisection at each."""
+    """A u from `low` to `high` at which the term jumps, or None. It bisects at each point."""
     # Across a few floating-point numbers, every function is a staircase.
     if high - low < 1e-10 * abs(high):
         return None
@@ -288,8 +285,8 @@ def check_absolute(
     values: np.ndarray,
     slack: float = 0.0,
 ) -> None:
-    """With radiation, refuse `values` below 0 by over this share of their range. Collective."""
+    """With radiation, refuse `values` below −`slack` times their range. Collective."""
     if any(isinstance(bc, Robin) and bc.is_absolute for bc in bcs):
         low, high = global_min_max(cells.comm, values)
         if low < -slack * (high - low):
-            raise InputError(f"{name} is negative, down to {low:.6g}. {ABSOLUTE}.")
+            raise InputError(f"{name} is negative, down to {low:.6g}. {_NEEDS_ABSOLUTE}.")

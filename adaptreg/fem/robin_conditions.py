@@ -13,7 +13,7 @@ class RobinCondition(ABC):
 
     coefficient: Any
     ambient: Any
-    # Every chord of the outflow from u is at least this share as steep as its tangent there.
+    # A lower bound on the slope of any chord of the outflow from u, over its slope at u.
     _chord_share: ClassVar[float] = 0.0
     # Whether u is an absolute temperature, and so is not negative.
     _is_absolute: ClassVar[bool] = False
@@ -32,12 +32,14 @@ class RobinCondition(ABC):
 
 
 class Convection(RobinCondition):
-    """The inflow coefficient × (ambient − u), for `robin`.
+    """The inflow coefficient × (ambient − u), for the `robin` argument of a problem.
+
+    Both arguments are data, like a `source`. For `evolve` they may depend on time.
 
     Args:
-        coefficient: The heat transfer coefficient, or a bed's conductance. It is a datum that is
-            not negative, and for `evolve` it may change in time.
-        ambient: The temperature or the head outside, likewise a datum.
+        coefficient: The heat transfer coefficient, or the conductance of a leaky bed. It must not
+            be negative.
+        ambient: The temperature or the head outside the domain.
     """
 
     _chord_share = 1.0
@@ -54,11 +56,14 @@ class Convection(RobinCondition):
 
 
 class Radiation(RobinCondition):
-    """The inflow coefficient × (ambient⁴ − u⁴), for `robin`. Temperatures must be absolute.
+    """The inflow coefficient × (ambient⁴ − u⁴), for the `robin` argument of a problem.
+
+    All temperatures of the problem must be absolute, such as kelvins. Both arguments are data, like
+    a `source`. For `evolve` they may depend on time.
 
     Args:
-        coefficient: The emissivity times the Stefan–Boltzmann constant, as a datum.
-        ambient: The temperature of the surroundings, as a datum.
+        coefficient: The emissivity times the Stefan–Boltzmann constant. It must not be negative.
+        ambient: The temperature of the surroundings. It must not be negative.
     """
 
     # The least of (1 + t⁴)/(4 + 4t) for t > 0 is 0.176.

@@ -10,6 +10,7 @@ from adaptreg.mesh.components import ConnectedComponents
 
 # Where Robin terms alone fix the level, they add at least this share to the matrix's trace.
 _LEAST_SHARE = 1e-14
+# The constants that are tried as a start where an inflow is undefined.
 _LEVELS = np.outer(np.geomspace(1e-3, 1e9, 25), [1, -1]).ravel()
 
 
@@ -17,14 +18,17 @@ class RobinOperator:
     """The outflow through the Robin sides, for dof values. All methods are collective.
 
     Args:
-        coarser: The same on the last mesh, which has the same components.
+        space: The finite element space.
+        terms: The outflows.
+        dirichlet_sides: The sides with a Dirichlet value.
+        coarser: The operator on the previous mesh, which has the same connected components.
 
     Attributes:
         terms: The outflows. They may be replaced by those of another time.
-        sides: Their sides.
-        offset: What is added to all dof values.
-        components: Those of the mesh, if Robin terms alone fix the level on one. Otherwise None.
-        is_anchored: Which of the components are such.
+        sides: The sides of the `terms`.
+        offset: A constant that is added to all dof values.
+        components: The connected components of the mesh, or None if none is anchored.
+        is_anchored: For each component, whether Robin terms alone fix the level of u on it.
     """
 
     def __init__(
@@ -55,7 +59,7 @@ class RobinOperator:
         return modes
 
     def nodal(self, values: np.ndarray) -> np.ndarray:
-        """Its values at the nodes on the sides."""
+        """The values of a function, plus the `offset`, at the nodes on the sides."""
         return values[self._dofs] + self.offset
 
     def load(self, outflows: np.ndarray) -> np.ndarray:
@@ -81,10 +85,12 @@ class RobinOperator:
         return self.space.cells.comm.allreduce(sums.astype(float))
 
     def balanced(self, values: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """The `values` plus those constants with which as much flows out as the `load` brings.
+        """The `values` plus, on each anchored component, the constant that balances the `load`.
+
+        The total outflow from that component then equals the sum of the load on it.
 
         Raises:
-            ArithmeticError: If there are none.
+            ArithmeticError: If there is no such constant.
         """
         if self.components is None:
             return values
@@ -112,7 +118,7 @@ class RobinOperator:
         return values + shifts[self.components.of_nodes]
 
     def linearize(self, values: np.ndarray, tangents: np.ndarray) -> LinearizedTerms:
-        """The terms near u, with enough slope for a regular matrix with these mean `tangents`."""
+        """The terms linearized at u, steep enough for a nonsingular matrix with the `tangents`."""
         found, cells = self.terms.linearize(self.traces(values)), self.space.cells
         if self.components is None:
             return found
@@ -122,11 +128,9 @@ class RobinOperator:
         is_weak = self.is_anchored & (given < wanted)
         if not global_any(cells.comm, is_weak):
             return found
-        # Scaling keeps a flat side flat, unless all are.
-        is_flat, of_sides = (
-            given < 1e-100 * wanted,
-            self.components.of_cells[self.terms.cell_indices],
-        )
+        # Slopes are scaled, so that a zero slope stays zero. If all are zero, a constant is added.
+        is_flat = given < 1e-100 * wanted
+        of_sides = self.components.of_cells[self.terms.cell_indices]
         with np.errstate(all="ignore"):
             factors = np.where(is_weak & ~is_flat, wanted / given, 1.0)[of_sides]
             added = np.where(is_weak & is_flat, wanted / areas, 0.0)[of_sides]

@@ -35,7 +35,7 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
         return
     entry.features.spacing = spacing = _spacing(entry, share)
     hats, misfit = _grid(dim)
-    subcells, finest = _located(entry), _STEPS[dim] * spacing
+    subcells, finest = _cells_with_positions(entry), _STEPS[dim] * spacing
     scale, shift = datum.spread()[1], 0.0
     entry.features.scale = max(entry.features.scale, scale)
     if entry.field.unknown is not None:
@@ -67,8 +67,10 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
 def grid_points(entry: DataEntry, share: float) -> np.ndarray:
     """(3, n, q), this rank's points of the finest grid of a `scan`. Collective."""
     if entry.dim == 0:
-        return _images(entry, _located(entry), np.ones((1, 1)))
-    subcells, _ = _located(entry).bisected_to(_STEPS[entry.dim] * _spacing(entry, share))
+        return _images(entry, _cells_with_positions(entry), np.ones((1, 1)))
+    subcells, _ = _cells_with_positions(entry).bisected_to(
+        _STEPS[entry.dim] * _spacing(entry, share)
+    )
     return _images(entry, subcells, _grid(entry.dim)[0])
 
 
@@ -119,15 +121,15 @@ def subdivide_by_samples(
 
 
 def unseen_jumps(entry: DataEntry, found: SubcellQuadrature, degree: int) -> np.ndarray:
-    """The `misplaced` of a `Subdivision`, from what only the corners show. Collective."""
+    """Estimate `Subdivision.misplaced` from jumps that only the corners reveal. Collective."""
     datum, subcells, dim = PointwiseDatum(entry), found.subcells, entry.dim
     corners = (1 - 1e-9) * np.eye(dim + 1)[:, 1:] + 1e-9 / (dim + 1)
     points = barycentric(np.vstack([corners, found.rule.points])) @ subcells.corners
     with collective_errors(entry.field.cells.comm):
         values = _components(datum(subcells.rows, points)).sum(axis=1)
     inside, extent = values[:, dim + 1 :], found.max(values) + found.max(-values)
-    foretold = inside @ found.rule.projector(degree).T @ polynomials(degree, corners).T
-    misses = np.abs(values[:, : dim + 1] - foretold).max(axis=1, keepdims=True)
+    extrapolated = inside @ found.rule.projector(degree).T @ polynomials(degree, corners).T
+    misses = np.abs(values[:, : dim + 1] - extrapolated).max(axis=1, keepdims=True)
     sampled = found.max(inside) + found.max(-inside)
     return MARGIN * found.mean(misses + 0 * inside) / np.maximum(sampled, 1e-3 * extent + 1e-300)
 
@@ -168,11 +170,8 @@ def _by_samples(
         misfit, probes = misses.max(axis=1), points[np.arange(len(active)), misses.argmax(axis=1)]
         floor = _MAX_MISFIT**2 * scale + 1e-12 * np.abs(values).max(axis=(1, 2))
         is_rough = misfit > _MAX_MISFIT * np.ptp(values, axis=2).max(axis=1) + floor
-        shares = (
-            np.abs(values[..., :-1] - medians[active.rows]).max(axis=1)
-            @ rule.weights
-            * active.fractions
-        )
+        deviations = np.abs(values[..., :-1] - medians[active.rows]).max(axis=1)
+        shares = deviations @ rule.weights * active.fractions
         total = scale / 4 + variation + np.bincount(active.rows, shares, count)
         edges, lengths = longest_edges(vertices)
         is_open = is_rough & (
@@ -205,7 +204,7 @@ def _coordinates(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
 
 
 def _nearest(features: Features, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which simplices are near a feature and too large to be sure to see it, and where it is."""
+    """Which simplices are near a feature that their samples may miss, and where that feature is."""
     lengths, centres = longest_edges(vertices)[1], vertices.mean(axis=1)
     is_near, places = np.zeros(len(vertices), dtype=bool), centres.copy()
     for size, tree in sorted(features.scanned + features.seen, key=lambda level: level[0]):
@@ -217,7 +216,7 @@ def _nearest(features: Features, vertices: np.ndarray) -> tuple[np.ndarray, np.n
     return is_near, places
 
 
-def _located(entry: DataEntry) -> Subcells:
+def _cells_with_positions(entry: DataEntry) -> Subcells:
     """Its cells or sides, with the position of each corner after its barycentric coordinates."""
     cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
     return Subcells(cells.rows, np.concatenate([cells.corners, entry.vertices(cells.rows)], axis=2))
@@ -232,7 +231,7 @@ def _images(entry: DataEntry, located: Subcells, points: np.ndarray) -> np.ndarr
 
 
 def _components(values: np.ndarray) -> np.ndarray:
-    """`values` (m, q, ...) as finite numbers (m, components, q). Others are refused elsewhere."""
+    """`values` (m, q, ...) as (m, components, q), with 0 for NaN and infinities."""
     flat = values.reshape(*values.shape[:2], prod(values.shape[2:])).transpose(0, 2, 1)
     return flat if np.isfinite(flat).all() else np.nan_to_num(flat, posinf=0.0, neginf=0.0)
 

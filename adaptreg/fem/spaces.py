@@ -24,6 +24,7 @@ from adaptreg.mesh.simplex import (
     on_side,
     padded,
     quadrature,
+    vertices_of_sides,
 )
 from adaptreg.mesh.small_matrices import transformed
 
@@ -74,7 +75,7 @@ class Lagrange:
         return values[self.cell_dofs] @ _value_modes(self.element).T
 
     def gradients(self, values: np.ndarray) -> np.ndarray:
-        """The modes (n, modes, dim) of its gradient."""
+        """The modes (n, modes, dim) of the gradient of the function with these dof values."""
         cells = self.cells
         modes = np.empty((cells.count, *gradient_modes(self.element).shape[1:]))
 
@@ -121,7 +122,7 @@ class Lagrange:
         return accumulate(self.index_map, self.cell_dofs, local)
 
     def side_load(self, sides: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """Likewise for a function on some `sides`."""
+        """Like `load`, for a function with these `modes` on some `sides`. Collective."""
         adjacent, local_sides = self.cells.split(sides)
         tables = _side_value_modes(self.element)[:, : modes.shape[1]]
         local = np.einsum("sm,smi->si", modes[:, : tables.shape[1]], tables[local_sides])
@@ -153,7 +154,7 @@ def new_function(domain: Domain, element: Any, name: str) -> fem.Function:
 
 @cache
 def lagrange_element(dim: int, degree: int) -> Any:
-    """The UFL element."""
+    """The scalar UFL Lagrange element on the simplex of this dimension."""
     return basix.ufl.element("Lagrange", CELL_TYPES[dim], degree)
 
 
@@ -229,7 +230,7 @@ class CrouzeixRaviart(Lagrange):
                 "element='crouzeix-raviart' needs triangles or tetrahedra. On intervals it is the "
                 "same space as element='lagrange'."
             )
-        super().__init__(cells, 1, _element(cells.dim))
+        super().__init__(cells, 1, _crouzeix_raviart_element(cells.dim))
 
     @staticmethod
     def count_dofs(cells: Cells, degree: int, *, refined: bool = False) -> int:
@@ -241,10 +242,13 @@ class CrouzeixRaviart(Lagrange):
         """(sides, dim): the function at the vertices of each side, from within its cell."""
         means, dim = values[self.cell_dofs], self.cells.dim
         at_vertices = means.sum(axis=1, keepdims=True) - dim * means
-        return at_vertices[:, _vertices_of_sides(dim)].reshape(-1, dim)
+        return at_vertices[:, vertices_of_sides(dim)].reshape(-1, dim)
 
     def jumps(self, values: np.ndarray) -> np.ndarray:
-        """Likewise its jump across each side, in any order, or 0 on the boundary. Collective."""
+        """(sides, dim), the jump at each side's vertices, or 0 on the boundary. Collective.
+
+        The vertices are ordered by their global numbers.
+        """
         cells, facets = self.cells, self.cell_dofs.ravel()
         traces = np.take_along_axis(self.traces(values), self._global_order, axis=1)
         sums = [accumulate(self.index_map, facets, column)[facets] for column in traces.T]
@@ -256,7 +260,7 @@ class CrouzeixRaviart(Lagrange):
     def side_diameters(self) -> np.ndarray:
         """The longest edge of each side."""
         cells = self.cells
-        corners = cells.mesh.geometry.x[cells.nodes[:, _vertices_of_sides(cells.dim)]]
+        corners = cells.mesh.geometry.x[cells.nodes[:, vertices_of_sides(cells.dim)]]
         edges = [corners[:, :, a] - corners[:, :, b] for a, b in combinations(range(cells.dim), 2)]
         return np.linalg.norm(edges, axis=-1).max(axis=0).ravel()
 
@@ -264,13 +268,9 @@ class CrouzeixRaviart(Lagrange):
     def _global_order(self) -> np.ndarray:
         cells = self.cells
         numbers = global_indices(cells.mesh.topology.index_map(0))[cells.entities(0)]
-        return np.argsort(numbers[:, _vertices_of_sides(cells.dim)].reshape(-1, cells.dim), axis=1)
+        return np.argsort(numbers[:, vertices_of_sides(cells.dim)].reshape(-1, cells.dim), axis=1)
 
 
 @cache
-def _element(dim: int) -> Any:
+def _crouzeix_raviart_element(dim: int) -> Any:
     return basix.ufl.element("CR", CELL_TYPES[dim], 1)
-
-
-def _vertices_of_sides(dim: int) -> np.ndarray:
-    return np.array([np.delete(np.arange(dim + 1), side) for side in range(dim + 1)])

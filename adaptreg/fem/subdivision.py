@@ -28,7 +28,7 @@ _NEGLIGIBLE, _TAIL = (0.0, 1e-4, 0.03, 0.1), (0.0, 1e-7, 1e-5, 1e-3)
 _MAX_BAND, _MANY = (0.0, 1e-6, 0.03, 0.06), (1000, 12_000)
 # Subcells below these shares of their cell are kept: those around a pole, and all others.
 _POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-45
-# A narrow peak may look like a pole. So up to so many subcells of a cell are cut further, until
+# A narrow peak may look like a pole. So up to this many subcells of a cell are cut further, until
 # their edge is this share of the coordinates.
 _MAX_AT_POLE, _POLE_EDGE = 512, 1e-10
 # The most subcells on all ranks: a fixed number, and more for each cell.
@@ -85,7 +85,7 @@ def subdivide(
 
     Args:
         entry: The datum.
-        degree: That of the polynomials which the caller fits to its samples on each cell.
+        degree: The degree of the polynomials that the caller fits to its samples on each cell.
         relative: Whether it is a conductivity, whose small values matter as much as its large.
         misfits: By how much those polynomials miss the samples, if the caller knows.
         within: Subcells that fill all its cells, if these are to be cut further.
@@ -145,7 +145,7 @@ def joint_subdivision(
     """A quadrature of this `order` on all rows, for entries that share them. Collective.
 
     Returns:
-        That, and the `hidden` of each entry on all rows.
+        The subdivision, and the `hidden` of each entry on all rows.
     """
     subcells, hidden, caveat = None, [], ""
     misplaced: np.ndarray | float = 0.0

@@ -41,7 +41,7 @@ class Op(IntEnum):
     BESSEL = 16  # of the order a at b. It has no enclosure.
 
 
-# A gradient or a normal on a curved cell is interpolated with so many degrees more.
+# A gradient or a normal on a curved cell is interpolated with this many extra degrees.
 _CURVED_DEGREES = 3
 _BESSEL = {"BesselJ": special.jv, "BesselY": special.yv}
 _BESSEL |= {"BesselI": special.iv, "BesselK": special.kv}
@@ -71,7 +71,7 @@ class Tape:
         operations: (nodes, 4), an `Op` and its operands, or −1 for those that it lacks.
         literals: (nodes,), the q of each.
         outputs: The node of each component of the expression.
-        constants: Each node that is a component of a `Constant`, with both of these.
+        constants: Triples of a node, a UFL `Constant`, and the component that the node holds.
         polynomials: The terminals that are polynomials on each cell, with their degrees. Their
             coefficients are the parameters, by terminal, then by component, then by `monomials`.
             On a curved mesh, x stands among them for its distance from the straight cell.
@@ -95,16 +95,17 @@ class Tape:
 
     @property
     def divides(self) -> bool:
-        """Whether it may have a pole."""
+        """Whether it has a power whose exponent may not be positive, and so may have a pole."""
         exponents = self.operations[self.operations[:, 0] == Op.POWER, 2]
         is_positive = (self.operations[exponents, 0] == Op.NUMBER) & (self.numbers()[exponents] > 0)
         return not is_positive.all()
 
     @cached_property
     def shape_constants(self) -> list[int] | None:
-        """The constants on which it depends where a node is rough, or None if a function does too.
+        """The constants that decide where a node is rough, or None if a function also does.
 
-        They are those in the argument of a comparison or a function that varies in space.
+        They are the constants in the argument of a comparison or an elementary function that varies
+        in space.
         """
         varies, sources, found = list[bool](), list[set[int]](), set[int]()
         constants = {node for node, _, _ in self.constants}
@@ -167,7 +168,7 @@ def is_polynomial_if_curved(expression: Any) -> bool:
 
 
 def _without_squared_roots(node: Any, *operands: Any) -> Any:
-    """The square of a length is smooth where the length is not, and so are its derivatives."""
+    """Replace (√a)² by a, which is smooth where the root is not."""
     if isinstance(node, classes.Power | classes.Product) and isinstance(operands[0], classes.Sqrt):
         other = 2 if isinstance(node, classes.Power) else operands[0]
         if ufl.as_ufl(other) == operands[1]:

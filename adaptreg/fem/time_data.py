@@ -25,7 +25,7 @@ _UNKNOWNS = ("u", "uh", "u_h", "h", "head", "psi", "temperature", "temp")
 _AMBIGUOUS = ("T", "U", "c", "p", "v", "w", "phi", "theta")
 # A NumPy function of (x, t) is scanned in space at this many times, and at as many events.
 _SCANS = 8
-# So many lists of features are kept when a callback changes a function, beside the newest scan's.
+# When a callback changes a function, at most this many earlier sets of features are kept.
 _MAX_SCANNED = 64
 
 
@@ -35,7 +35,7 @@ class Clock:
     Attributes:
         symbol: What a function for UFL gets as t.
         is_time_dependent: Whether some datum is a function of t.
-        events: Where those functions jump or change fast, once the run is `prepared`.
+        events: Where those functions jump or change fast, as `prepare` has found.
     """
 
     def __init__(self, cells: Cells) -> None:
@@ -55,12 +55,12 @@ class Clock:
 
     @property
     def time(self) -> float:
-        """What the functions of t now get."""
+        """The time at which the functions of t are now evaluated."""
         return float(self.symbol.value)
 
     @property
     def calendar(self) -> Calendar | None:
-        """That of the series with dates."""
+        """The calendar of the series with dates, or None."""
         return common_calendar([series._calendar for series, _ in self._all_series])
 
     def field(self, datum: Any, name: str, cells: Cells) -> Field:
@@ -90,9 +90,8 @@ class Clock:
     def prepare(self, entries: list[DataEntry], t_end: float) -> None:
         """Search the problem's `entries` for events up to `t_end`, before a run. Collective."""
         found, calendar = [TimeEvents(t_end)], self.calendar
-        if (end := min((series._end for series, _ in self._all_series), default=np.inf)) < t_end * (
-            1 - 1e-9
-        ):
+        end = min((series._end for series, _ in self._all_series), default=np.inf)
+        if end < t_end * (1 - 1e-9):
             date = f" ({describe_date(calendar.dates(end))})" if calendar else ""
             warn(
                 self.symbol.mesh.comm,
@@ -114,10 +113,11 @@ class Clock:
         self.set(0.0)
 
     def set(self, time: float, within: float | None = None) -> tuple[float, ...]:
-        """Evaluate the data at this `time`, on the side of any jump that has the time `within`.
+        """Evaluate the data at this `time`, on the same side of any jump as the time `within`.
 
         Returns:
-            Numbers that are equal whenever all data are. All but the first change only at jumps.
+            A key for caches: the data are equal whenever it is. All its numbers but the first
+            change only at jumps.
         """
         within = time if within is None else within
         values, interval = [], 0
@@ -131,13 +131,13 @@ class Clock:
         return time * self.is_time_dependent, interval, self._root._revision, *values
 
     def state_of(self, field: Field, key: tuple[float, ...]) -> tuple[float, ...]:
-        """That part of a `key` from `set` without which this field does not change."""
+        """A key for this `field` alone, given the `key` from `set` for all data."""
         if isinstance(field.value, np.ndarray):
             return (float(field.value),)
         return key if self.is_function_of_time(field) else key[2:3]
 
     def is_function_of_time(self, field: Field) -> bool:
-        """Whether a field, or that from which it was refined, is one."""
+        """Whether a field, or the field from which it was refined, is a function of t."""
         return any(field.name == known.name for known in self._functions)
 
     def series_of(self, field: Field) -> TimeSeries | None:
@@ -164,7 +164,7 @@ class Clock:
         return finer
 
     def fingerprint(self) -> list[float]:
-        """Numbers that tell the series that were given as data from others."""
+        """A checksum of each series that was given as a datum."""
         return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s, _ in self._series]
 
     @property

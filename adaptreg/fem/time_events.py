@@ -22,19 +22,19 @@ _FIRST_INTERVALS, _MAX_INTERVALS = 64, 300_000
 _MAX_CHANGE = 0.25
 # A step may be this many time scales long, plus this share of its distance from the event.
 _STEP_LENGTH, _GRADING = 2.0, 0.5
-# Boxes in space and time are halved this often, while there are no more than so many.
+# The most bisections of the boxes in space and time, and the largest number of boxes.
 _MAX_LEVELS, _MAX_BOXES = 24, 20_000
 type _Ranges = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class TimeEvents:
-    """What a run up to `t_end` must not step over.
+    """The jumps and fast changes of the data up to `t_end`, which no time step may skip.
 
     Attributes:
         breaks: The sorted times of jumps and kinks.
         times: The sorted times at which a datum changes fast.
-        scales: The time that it takes for that, at each of these.
+        scales: The time scale of each of those changes.
         caveat: Why an event may have been missed, or "".
     """
 
@@ -61,7 +61,7 @@ class TimeEvents:
         return cls(t_end, breaks, times[order], scales[order], caveat)
 
     def beside_break(self, time: float, within: float) -> tuple[float, int]:
-        """The `time`, moved off any break toward the time `within`, and the breaks before that."""
+        """The `time`, moved off any break toward `within`, and the number of earlier breaks."""
         if len(self.breaks) == 0:
             return time, 0
         count, offset = int(np.searchsorted(self.breaks, within)), _OFFSET * self.t_end
@@ -72,19 +72,19 @@ class TimeEvents:
         return time, count
 
     def max_step(self, time: float) -> float:
-        """The longest step from this time that sees each fast change coming."""
+        """The longest step from `time` that is short enough for all fast changes near it."""
         if len(self.times) == 0:
             return np.inf
         count, (earlier, later) = np.searchsorted(self.times, time), self._envelopes
         return float(min(earlier[count] + _GRADING * time, later[count] - _GRADING * time))
 
     def parts(self, time: float, end: float) -> float:
-        """How many of the shortest time scale between these times they are apart, or 0."""
+        """The length of [`time`, `end`] over the shortest time scale in it, or 0 without any."""
         scales = self.scales[slice(*np.searchsorted(self.times, [time, end]))]
         return float((end - time) / scales.min(initial=np.inf))
 
     def typical_times(self, count: int) -> np.ndarray:
-        """So many times all over the run, and up to as many between jumps and in fast changes."""
+        """`count` evenly spaced times, and up to as many in short pulses and fast changes."""
         ends = np.concatenate([[0.0], self.breaks, [self.t_end]]).clip(0, self.t_end)
         lengths = np.concatenate([np.diff(ends), self.scales])
         times = np.concatenate([(ends[1:] + ends[:-1]) / 2, self.times])
@@ -133,15 +133,15 @@ def enclosed_events(entry: DataEntry, symbol: Any, t_end: float) -> TimeEvents:
     knots = np.union1d(knots, breaks.clip(0, t_end))
     with np.errstate(invalid="ignore", over="ignore"):
         times, scales, is_resolved = _fast_changes(ranges_of(ops >= Op.MAXIMUM), knots)
-        for node in _products_with_motion(tape, is_timed):
-            more = _meetings(tape, node, middles, spreads, t_end, breaks)
+        for node in _nodes_with_moving_features(tape, is_timed):
+            more = _crossing_events(tape, node, middles, spreads, t_end, breaks)
             times, scales = np.hstack([[times, scales], more])
     caveat = f"{entry.field.name} has more events in time than can be followed"
     return TimeEvents(t_end, breaks, times, scales, caveat * (not (are_all and is_resolved)))
 
 
-def _products_with_motion(tape: Tape, is_timed: np.ndarray) -> list[int]:
-    """The nodes in which a function of both x and t, which may move, meets another one of x."""
+def _nodes_with_moving_features(tape: Tape, is_timed: np.ndarray) -> list[int]:
+    """The nodes that combine a function of x and t, whose features may move, with another of x."""
     varies, moves = np.zeros((2, len(is_timed)), dtype=bool)
     found = []
     for node, (op, *operands) in enumerate(tape.operations):
@@ -157,7 +157,7 @@ def _products_with_motion(tape: Tape, is_timed: np.ndarray) -> list[int]:
     return found
 
 
-def _meetings(
+def _crossing_events(
     tape: Tape,
     node: int,
     middles: np.ndarray,
@@ -167,8 +167,9 @@ def _meetings(
 ) -> np.ndarray:
     """The times and scales (2, n) of the short periods in which a node changes sharply somewhere.
 
-    Over all of space, a spot that crosses a window looks the same at all times. So boxes in space
-    and time are halved, and kept while the node covers much of its range on them.
+    When a moving peak crosses a fixed region, the enclosure over all of space is the same at all
+    times. So boxes in space and time are bisected, and kept while the node covers much of its range
+    on them.
     """
     boxes, spreads = middles[None].copy(), spreads.copy()
     boxes[0, 6] = spreads[6] = t_end / 2

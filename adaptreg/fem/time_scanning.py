@@ -11,6 +11,7 @@ from adaptreg.common.mpi import collective_errors, global_any
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.time_events import RESOLUTION, TimeEvents
 from adaptreg.fem.time_series import TimeSeries
+from adaptreg.mesh.simplex import scattered_points
 
 # The finer grid is taken if the first finds changes at its own scale.
 _INTERVALS, _POINTS, _MAX_JUMPS = (2**11, 2**16), 48, 20_000
@@ -19,7 +20,7 @@ _FAST, _MIN_JUMP = 0.02, 1e-3
 
 
 class _Sample(NamedTuple):
-    """A function's `values` at some points at one `time`, and the `decisions` that it took."""
+    """A function's `values` at some points at one `time`, and the outcomes of its comparisons."""
 
     time: float
     values: np.ndarray
@@ -59,22 +60,9 @@ def _traced(name: str) -> Callable[..., Any]:
     return method
 
 
-for _name in (
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "abs",
-    "neg",
-    "add",
-    "radd",
-    "sub",
-    "rsub",
-    "mul",
-    "rmul",
-    "truediv",
-    "mod",
-):
+_COMPARISONS = ("lt", "le", "gt", "ge")
+_ARITHMETIC = ("abs", "neg", "add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "mod")
+for _name in _COMPARISONS + _ARITHMETIC:
     setattr(_TracedTime, f"__{_name}__", _traced(f"__{_name}__"))
 
 
@@ -107,8 +95,7 @@ def _some_points(entry: DataEntry) -> np.ndarray:
     """(3, n), points all over this rank's part of an entry, of which no two share a coordinate."""
     count, wanted = len(entry.where), _POINTS if entry.dim else len(entry.where)
     rows = np.linspace(0, count - 1, wanted if count else 0).astype(int)
-    weights = 1.1 + np.sin(np.outer(np.arange(1, len(rows) + 1), np.arange(1, entry.dim + 2)))
-    hats = weights / weights.sum(axis=1, keepdims=True)
+    hats = scattered_points(entry.dim, len(rows))
     return np.ascontiguousarray(entry.positions(rows, hats[:, None])[:, 0].T)
 
 
@@ -128,7 +115,7 @@ def _search(
     increments = np.diff(values, axis=0)
     steps = np.pad(np.abs(increments), ((1, 1), (0, 0)), mode="reflect")
     is_suspect = steps[1:-1] > np.maximum(_MIN_JUMP * extent, 3 * np.minimum(steps[:-2], steps[2:]))
-    is_suspect &= _without(np.sort(breaks), times, 1, shortest)[:, None]
+    is_suspect &= _free_of_breaks(np.sort(breaks), times, 1, shortest)[:, None]
     for index in np.flatnonzero(is_suspect.any(axis=1))[:_MAX_JUMPS]:
         time, changed = _jump(sample, samples[index], samples[index + 1], shortest)
         if changed > 1 or (changed and values.shape[1] <= 2):
@@ -140,17 +127,16 @@ def _search(
     fast, scales = [], []
     for stride in 2 ** np.arange(int(np.log2(count // 64))):
         is_fast = np.abs(np.diff(values[::stride], 4, axis=0)).max(axis=1) > _FAST * extent
-        is_fast &= _without(np.sort(breaks), times[::stride], 4, shortest)
+        is_fast &= _free_of_breaks(np.sort(breaks), times[::stride], 4, shortest)
         fast.append(times[::stride][2:-2][is_fast])
         scales.append(np.full(is_fast.sum(), times[stride]))
     return TimeEvents(t_end, np.array(breaks), np.concatenate(fast), np.concatenate(scales), caveat)
 
 
-def _without(breaks: np.ndarray, times: np.ndarray, width: int, margin: float) -> np.ndarray:
+def _free_of_breaks(breaks: np.ndarray, times: np.ndarray, width: int, margin: float) -> np.ndarray:
     """Which stretches of `width` intervals between the `times` hold none of the sorted `breaks`."""
-    return np.searchsorted(breaks, times[:-width] - margin) == np.searchsorted(
-        breaks, times[width:] + margin
-    )
+    starts, ends = times[:-width] - margin, times[width:] + margin
+    return np.searchsorted(breaks, starts) == np.searchsorted(breaks, ends)
 
 
 def _changed_decisions(

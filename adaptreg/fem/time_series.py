@@ -25,7 +25,7 @@ from adaptreg.fem.dates import (
 from adaptreg.fem.user_functions import second_argument
 
 TIME_NAMES = ("t", "time")
-# A first time of so many intervals is suspect.
+# A first time that exceeds this many intervals is probably a date written as a number.
 _FAR = 1000
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _Operator = Callable[[Any, Any], Any]
@@ -62,26 +62,30 @@ class _Arithmetic(ABC):
 
 
 class TimeSeries(_Arithmetic):
-    """A datum that holds `values[i]` from `times[i]` on, or `until` then. Steps land on the times.
+    """A datum that is piecewise constant in time.
 
-    They also do if a function of (x, t) calls the series, or if it is added to another datum or
-    multiplied by one.
+    Time steps end exactly where its value changes. This also holds if a function of (x, t) calls
+    the series, or if the series is added to another datum or multiplied by one.
 
     Args:
-        times: Increasing numbers or dates, or a pandas `Series`, whose index has them.
-        values: One number for each time, unless a `Series` has them. They are never converted: a
-            rate is for each `unit` of time, whatever the distance between the dates is.
-        unit: The problem's unit of time, for dates: "s", "min", "h", "day" or "year".
-        origin: The date of time 0. By default that from which the first value holds.
-        holds: "from" if each value holds from its time up to the next. "until" if it holds from the
-            time before up to its own, as in most weather tables.
+        times: Increasing numbers or dates. It may also be a pandas `Series`, whose index gives the
+            times and whose entries give the values.
+        values: One number for each time, unless `times` is a `Series`. The values are never
+            converted: a rate must be given per `unit`, whatever the spacing of the dates.
+        unit: The problem's unit of time, to which dates are converted: "s", "min", "h", "day" or
+            "year".
+        origin: The date of time 0. By default it is the date from which the first value holds.
+        holds: "from" if each value holds from its time up to the next time. "until" if it holds
+            from the previous time up to its own, as in most weather tables.
         allow_gaps: Whether dates may be unevenly spaced.
 
     Attributes:
-        times: The times from which the `values` hold, as numbers.
+        times: The time from which each value holds, as an array of numbers.
+        values: The values, as an array.
 
     Raises:
-        InputError: For a missing value, a gap, or a date out of order. It names the row, from 0.
+        InputError: For a missing value, a gap, or a date out of order. The message names the row,
+            counted from 0.
     """
 
     def __init__(
@@ -129,7 +133,7 @@ class TimeSeries(_Arithmetic):
         self.times.flags.writeable = False
 
     def __call__(self, time: Any) -> Any:
-        """The value that holds at this time, which may be the t of a function of (x, t)."""
+        """The value at `time`: a number, an array, or the t of a function of (x, t)."""
         # A run must learn of each series that such a function calls.
         if hasattr(time, "value_of"):
             return time.value_of(self)
@@ -209,7 +213,7 @@ def _columns(series: Any, holds: str) -> tuple[Any, Any]:
 
 
 def _intervals(times: np.ndarray, holds: str) -> tuple[np.ndarray, float]:
-    """The times from which the values hold, and that up to which the last is known to."""
+    """The times from which the values hold, and the end of the last value's interval, or ∞."""
     for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
         raise InputError(
             f"TimeSeries: times must increase, but {times[index + 1]:g} follows {times[index]:g}, "

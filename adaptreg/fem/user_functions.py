@@ -1,4 +1,4 @@
-"""Find out how a user's function is to be called, and name the usual slips in one."""
+"""Find out how a user's function is to be called, and diagnose common mistakes in it."""
 
 import inspect
 import warnings
@@ -11,6 +11,7 @@ import ufl
 
 from adaptreg.common.errors import InputError
 from adaptreg.mesh.geometry import Cells
+from adaptreg.mesh.simplex import scattered_points
 
 _ALL_AT_ONCE = "It gets all points at once, as a (3, n) array"
 _MIXES_POINTS = (
@@ -48,7 +49,7 @@ def call_on_arrays(function: Callable[..., Any], x: np.ndarray, *others: Any) ->
     """A function's values for points `x` (3, n), with the points last unless it ignores them.
 
     Raises:
-        InputError: For a slip that has a known remedy. The message lacks the function's name.
+        InputError: For a mistake with a known remedy. The message lacks the function's name.
     """
     try:
         values = np.asarray(function(x, *others))
@@ -66,7 +67,7 @@ def call_on_arrays(function: Callable[..., Any], x: np.ndarray, *others: Any) ->
 
 
 def _reads_arrays(function: Callable[..., Any], values: np.ndarray, *arguments: Any) -> bool:
-    """Whether a function that has given the same `values` for all points has looked at them."""
+    """Whether a function that has returned one value for all points depends on its arrays."""
     if values.size > 9:
         return False
     try:
@@ -124,8 +125,7 @@ def probe(
 
 def _some_points(cells: Cells) -> np.ndarray:
     """(3, 11), distinct points in one cell, the same on all ranks. Collective."""
-    weights = 1.1 + np.sin(np.outer(np.arange(1, 12), np.arange(1, cells.dim + 2)))
-    first, hats = np.arange(min(cells.count, 1)), weights / weights.sum(axis=1, keepdims=True)
+    first, hats = np.arange(min(cells.count, 1)), scattered_points(cells.dim, 11)
     return np.vstack(cells.comm.allgather(cells.mapping.positions(first, hats)))[0].T.copy()
 
 

@@ -63,7 +63,7 @@ def _write_series(comm: MPI.Comm, path: Path, series: _Series) -> None:
 
 
 def _checked_pieces(file: Path) -> list[Path]:
-    """The files that one lists, directly or not. DOLFINx ignores a write that has failed."""
+    """The files that `file` lists, directly or not, checked since DOLFINx ignores failed writes."""
     flush(file)
     with file.open("rb") as stream:
         stream.seek(max(file.stat().st_size - 32, 0))
@@ -77,7 +77,7 @@ def _checked_pieces(file: Path) -> list[Path]:
 
 
 def _nodal(u: fem.Function) -> fem.Function:
-    """VTK has Lagrange cells only, and the nodes of u also give the cells their shape."""
+    """`u` as a Lagrange function of at least the geometry's degree, since VTK has no others."""
     element = u.function_space.element.basix_element
     degree = max(element.degree, coordinate_map(u.function_space.mesh.geometry).degree)
     is_nodal = element.family == basix.ElementFamily.P and degree == element.degree

@@ -12,18 +12,18 @@ from adaptreg.mesh.simplex import Rule, barycentric, degree_of, hat_modes, polyn
 if TYPE_CHECKING:
     from adaptreg.mesh.geometry import Cells
 
-# A side along the axis lies on it if it is within this share of the largest radius.
+# A side lies on the axis if its distance is below this fraction of the largest radius.
 _ON_AXIS = 1e-7
 # One Gauss rule resolves 1/r while r changes by less than this factor.
 _MAX_RATIO = 4.0
 
 
 class Axis:
-    """The line x[0] = 0, as the straight cells of a rank see it. Making it is collective.
+    """The axis x[0] = 0, and its relation to a rank's straight cells. Making it is collective.
 
     Attributes:
-        radii: (n, dim + 1), those of the vertices. They are exactly 0 on the axis.
-        sides: The sides that lie on it. They are no boundary of the body.
+        radii: (n, dim + 1), the radii of the vertices. They are exactly 0 on the axis.
+        sides: The sides on the axis. They are not part of the body's boundary.
         is_near: (n,), whether the radius changes by a large factor within a cell.
         is_touching: (n,), whether a cell has a vertex on the axis.
         graded: The cells that have a vertex near the axis but not on it, as around a thin bore.
@@ -46,7 +46,7 @@ class Axis:
         self._masses: dict[int, np.ndarray] = {}
 
     def of_sides(self, sides: np.ndarray) -> np.ndarray:
-        """(sides, dim), the radii of their vertices."""
+        """(sides, dim), the radii of the vertices of the `sides`."""
         cells, local_sides = np.divmod(sides, self._dim + 1)
         is_on_side = np.arange(self._dim + 1) != local_sides[:, None]
         return self.radii[cells][is_on_side].reshape(-1, self._dim)
@@ -61,17 +61,15 @@ class Axis:
         return self.radii[cells] @ barycentric(points).T
 
     def graded_rule(self, degree: int) -> Rule:
-        """A rule for a polynomial of this degree over r, on any of the `graded` cells."""
+        """A rule for p/r on any of the `graded` cells, where p is a polynomial of this degree."""
         return _graded_rule(self._dim, degree, self._levels)
 
     def inverse_masses(self, degree: int) -> np.ndarray:
-        """(graded, modes, modes), the means of the products of polynomials over r."""
+        """(graded, modes, modes), the mass matrices with the weight 1/r, as means."""
         if degree not in self._masses:
             rule = self.graded_rule(2 * degree)
-            table, weights = (
-                polynomials(degree, rule.points),
-                rule.weights / self.at(self.graded, rule.points),
-            )
+            table = polynomials(degree, rule.points)
+            weights = rule.weights / self.at(self.graded, rule.points)
             self._masses[degree] = np.einsum("mq,qa,qb->mab", weights, table, table, optimize=True)
         return self._masses[degree]
 
@@ -81,9 +79,10 @@ class Axis:
         return np.einsum("mab,mb...->ma...", products, modes)
 
     def divisible(self, modes: np.ndarray) -> np.ndarray:
-        """The `modes` (n, modes, dim) with one more degree, so that the field has the factor r.
+        """Extend the `modes` (n, modes, dim) by one degree, so that r divides the field.
 
-        A flux that is pulled back has this factor, so this restores what its projection has lost.
+        A pulled-back flux has the factor r. This restores the factor after a projection has lost
+        it.
         """
         degree = degree_of(self._dim, modes.shape[1])
         products = np.tensordot(self.radii, _hat_products(self._dim, degree), 1)
@@ -102,7 +101,7 @@ def _hat_products(dim: int, degree: int) -> np.ndarray:
 
 @cache
 def _graded_rule(dim: int, degree: int, levels: int) -> Rule:
-    """Gauss's rule on intervals that shrink toward both ends, and its collapsed square."""
+    """A composite Gauss rule, graded toward both ends, or its Duffy product on a triangle."""
     ends = np.append(0.0, 0.5 * _MAX_RATIO ** -np.arange(levels, -1.0, -1))
     ends, gauss = np.append(ends, 1 - ends[-2::-1]), quadrature(1, degree + 5)
     points = (ends[:-1, None] + np.diff(ends)[:, None] * gauss.points.T).ravel()

@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import mesh
 
 from adaptreg.common.errors import InputError, check_count
-from adaptreg.mesh.domain import Domain, Selector, cells_of, new_domain, parts_of
+from adaptreg.mesh.domain import Domain, cells_of, new_domain, parts_of
+from adaptreg.mesh.parts import Selector
 
 # The names at both ends of each axis, by dimension.
 _NAMES = {
@@ -28,18 +29,24 @@ def box(
     axisymmetric: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """An interval, a rectangle or a cuboid, cut into equal intervals, triangles or tetrahedra.
+    """A uniform simplex mesh of an interval, a rectangle or a cuboid, with named boundaries.
 
-    Its sides are "left" and "right" along the first axis, "bottom" and "top" along the last, and
-    "front" and "back" along the middle one. The ends of an interval have both pairs of names.
+    The boundaries are "left" and "right" along the first axis, "bottom" and "top" along the last,
+    and in three dimensions "front" and "back" along the second. The ends of an interval have both
+    pairs of names.
 
     Args:
-        lower: The least coordinates, as a number or as one to three numbers.
-        upper: The largest.
-        cells: The number of divisions, for all axes or for each.
-        regions: As for a `Domain`.
-        axisymmetric: Likewise. The box is then a cylinder or a tube.
-        comm: The ranks that share it.
+        lower: The corner with the least coordinates, as a number or as one to three numbers.
+        upper: The opposite corner.
+        cells: The number of divisions, as one count for all axes or as one for each axis.
+        regions: For each region's name, a predicate. It gets the midpoints of the cells as a (3, n)
+            array, and returns n booleans.
+        axisymmetric: Whether the mesh is the section of a body of revolution, with the radius x[0].
+            The body is then a cylinder or a tube.
+        comm: The MPI communicator over which the mesh is distributed.
+
+    Returns:
+        The `Domain`.
 
     Note:
         Collective.

@@ -17,7 +17,7 @@ class ConnectedComponents:
         comm: The mesh's communicator.
         index_map: How the nodes are spread over the ranks.
         nodes: (cells, k), the nodes of each of this rank's cells.
-        is_connected: Whether the mesh is known to be in one piece.
+        is_connected: Whether the mesh is known to be connected.
 
     Attributes:
         count: The number of components on all ranks together.

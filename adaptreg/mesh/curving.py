@@ -35,16 +35,17 @@ type Projection = Callable[[np.ndarray], Any]
 
 # The curved sides may miss a shape by this share of its extent without a warning.
 _MAX_MISS = 2e-4
-# Tangents come from points at this share of an edge.
-_STEP = 2e-3
+# The step of the finite differences for tangents, as a fraction of the edge.
+_DIFFERENCE_STEP = 2e-3
 
 
 def projected(
     cells: Cells, shapes: list[tuple[str, np.ndarray, Projection]], outline: np.ndarray
 ) -> Mesh:
-    """The cubic mesh that follows the `shapes`: each a name, sides and a projection. Collective.
+    """The cubic mesh whose nodes are projected onto `shapes`. Collective.
 
-    The other sides of the `outline` keep their shape.
+    Each shape is a name for messages, its sides and its projection. The other sides of the
+    `outline` keep their form.
     """
     nodes = _Nodes(cells)
     for dim in range(cells.dim):
@@ -102,19 +103,18 @@ class _Nodes:
         self._numbers, self._supports = geometry_dofmap(self._geometry)[: cells.count], hats > 1e-12
 
     def edges(self, chosen: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-        """The index (k, 2) of the `chosen` nodes inside edges, and those edges' ends."""
+        """The index (k, 2) of the `chosen` nodes inside edges, and the ends of those edges."""
         inner = np.array(self.element.entity_dofs[1])
         ends = np.array(basix.topology(self.element.cell_type)[1])
         rows, edges = np.nonzero(chosen[:, inner[:, 0]])
         return (rows[:, None], inner[edges]), self.x[rows[:, None], ends[edges]]
 
     def on(self, sides: np.ndarray, dim: int) -> np.ndarray:
-        """Which nodes lie on the `sides` of any rank, inside their entities of this dimension."""
+        """Which nodes lie inside an entity of dimension `dim` of any rank's `sides`."""
         adjacent, local_sides = self._cells.split(sides)
         lies = ~self._supports.T[local_sides] & (self._supports.sum(axis=1) == dim + 1)
-        return (accumulate(self._geometry.index_map(), self._numbers[adjacent][lies]) > 0)[
-            self._numbers
-        ]
+        counts = accumulate(self._geometry.index_map(), self._numbers[adjacent][lies])
+        return (counts > 0)[self._numbers]
 
     def move(self, chosen: np.ndarray | tuple[np.ndarray, ...], x: np.ndarray) -> None:
         """Put the `chosen` nodes at `x`, in all cells that share them."""
@@ -125,7 +125,7 @@ class _Nodes:
             self.x[..., axis] += sums / np.maximum(counts, 1)
 
     def blend(self, dim: int) -> None:
-        """Let the nodes inside larger entities follow the moves on those of this dimension."""
+        """Extend the displacements on entities of dimension `dim` into the larger entities."""
         sizes, moves = self._supports.sum(axis=1), self.x - self._start
         hats = barycentric(self.element.points)
         if dim == 0:
@@ -158,7 +158,7 @@ class _Nodes:
         return is_turned | ~(curved.mapping.distortion.weight > 0)
 
     def _extend_harmonically(self, outline: np.ndarray) -> None:
-        """Extend the moves of the vertices and the `outline`, so that thin layers bend too."""
+        """Extend the displacements of the vertices and the `outline`, so thin layers bend too."""
         cells, moves = self._cells, self.x - self._start
         space = fem.functionspace(cells.mesh, basix.ufl.wrap_element(self.element))
         dofs, index_map = space.dofmap.list[: cells.count], space.dofmap.index_map
@@ -190,7 +190,7 @@ class _Nodes:
 def _hermite(ends: np.ndarray, tangents: np.ndarray) -> np.ndarray:
     """The inner nodes (k, 2, dim) of cubics with these `ends` and inward unit `tangents`.
 
-    Sides that join with one tangent make no corner for the refinement to find. The control points
+    Sides with a common tangent form no corner that would attract refinement. The control points
     are those with which a cubic follows a circle to sixth order (Dokken et al. 1990).
     """
     chords = ends[:, ::-1] - ends
@@ -200,8 +200,8 @@ def _hermite(ends: np.ndarray, tangents: np.ndarray) -> np.ndarray:
 
 
 def _tangents(project: Projection, ends: np.ndarray) -> np.ndarray:
-    """Those of `_hermite`, by one-sided differences, since a shape may have corners."""
-    steps = _STEP * np.arange(1, 4)[:, None, None, None] * (ends[:, ::-1] - ends)
+    """The tangents for `_hermite`, by one-sided differences, since a shape may have corners."""
+    steps = _DIFFERENCE_STEP * np.arange(1, 4)[:, None, None, None] * (ends[:, ::-1] - ends)
     images = project((ends + steps).reshape(-1, ends.shape[2])).reshape(steps.shape)
     return units(np.tensordot([18, -9, 2], images - ends, 1))
 

@@ -3,21 +3,18 @@
 Curving both sides would open the angle between them to 180°, where the cell's map is singular.
 """
 
-import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import mesh as dolfinx_mesh
 
-from adaptreg.common.compatibility import cell_partitioner
 from adaptreg.common.halo import Halo, fetch, global_offset
 from adaptreg.common.mpi import with_ghosts
+from adaptreg.mesh.creation import build_mesh
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.mapping import element_of
 from adaptreg.mesh.outline import units
-from adaptreg.mesh.simplex import CELL_TYPES, barycentric
+from adaptreg.mesh.simplex import barycentric
 from adaptreg.mesh.straight import with_nodes
 
-# Two sides meet at a corner if their normals have a smaller product than this.
+# Two sides meet at a corner if the cosine between their normals is below this.
 _CORNER = 0.3
 
 
@@ -29,7 +26,7 @@ def find_ears(cells: Cells, sides: np.ndarray) -> np.ndarray:
 
 
 class EarSplit:
-    """The `mesh` in which each of the `ears` is split at its midpoint. Collective."""
+    """The `mesh` in which each of the `ears` is split at its barycentre. Collective throughout."""
 
     def __init__(self, cells: Cells, ears: np.ndarray) -> None:
         comm, dim, vertex_map = cells.comm, cells.dim, cells.mesh.topology.index_map(0)
@@ -45,13 +42,7 @@ class EarSplit:
         is_new[len(whole) :] = np.tile(np.eye(dim + 1), (len(ears), 1))
         children = with_ghosts(vertex_map, 1.0 * old).astype(np.int64)[cells.entities(0)[parents]]
         children[is_new] = np.repeat(new, dim + 1)
-        self.mesh = dolfinx_mesh.create_mesh(
-            comm,
-            children,
-            ufl.Mesh(basix.ufl.element("P", CELL_TYPES[dim], 1, shape=(dim,))),
-            np.ascontiguousarray(x),
-            cell_partitioner(dolfinx_mesh.GhostMode.shared_facet),
-        )
+        self.mesh = build_mesh(comm, np.ascontiguousarray(x), children)
         topology = self.mesh.topology
         origins = np.array(topology.original_cell_index[: topology.index_map(dim).size_local])
         if cells.mapping.degree > 1:
@@ -64,11 +55,11 @@ class EarSplit:
         self._is_kept = fetch(comm, 1 * (is_new == is_new.any(axis=1, keepdims=True)), origins) > 0
 
     def cells(self, where: np.ndarray) -> np.ndarray:
-        """The new cells in these old ones."""
+        """The children of the old cells `where`."""
         return np.flatnonzero(self._marks(where, 1)).astype(np.int32)
 
     def sides(self, where: np.ndarray) -> np.ndarray:
-        """The new sides on these old ones."""
+        """The new sides that coincide with the old sides `where`."""
         return np.flatnonzero(self._marks(where, self._is_kept.shape[1]) * self._is_kept)
 
     def _marks(self, where: np.ndarray, width: int) -> np.ndarray:

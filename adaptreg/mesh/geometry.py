@@ -28,10 +28,11 @@ from adaptreg.mesh.simplex import (
     hat_modes,
     quadrature,
     trace_modes,
+    vertices_of_sides,
 )
 from adaptreg.mesh.small_matrices import affine_maps
 
-# A mesh is stretched if this share of its cells is this many times as long as high.
+# A mesh is stretched if this fraction of its cells exceeds this aspect ratio.
 _STRETCHED_SHARE, _MAX_ASPECT = 0.1, 12.0
 # A point of the true shape may lie outside the curved cells by this share of their extent.
 _OFF_CURVE = 1e-5
@@ -139,10 +140,10 @@ class Cells:
         return self.side_vertices(sides).mean(axis=1)
 
     def side_vertices(self, sides: np.ndarray) -> np.ndarray:
-        """Their vertices (sides, dim, 3)."""
+        """The vertices (sides, dim, 3) of the `sides`."""
         cells, local_sides = self.split(sides)
-        others = np.arange(self.dim) + (np.arange(self.dim) >= np.arange(self.dim + 1)[:, None])
-        return self.mesh.geometry.x[self.nodes[cells[:, None], others[local_sides]]]
+        vertices = vertices_of_sides(self.dim)[local_sides]
+        return self.mesh.geometry.x[self.nodes[cells[:, None], vertices]]
 
     def divergence(self, modes: np.ndarray, where: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The modes of the divergence of a vector field on the cells `where`."""
@@ -160,7 +161,7 @@ class Cells:
         return found
 
     def normals(self, sides: np.ndarray) -> np.ndarray:
-        """The outward normals (sides, dim), each as long as its side is large."""
+        """The outward normals (sides, dim), each with the area of its side as its length."""
         cells, local_sides = self.split(sides)
         slopes = np.einsum(
             "si,sij->sj", barycentric_gradients(self.dim)[local_sides], self.inverses[cells]
@@ -172,7 +173,7 @@ class Cells:
         return np.linalg.norm(self.normals(sides), axis=1)
 
     def weighted_normals(self, sides: np.ndarray, hats: np.ndarray) -> np.ndarray:
-        """(sides, q, dim), the true outward normals at points, as long as the `weights`."""
+        """(sides, q, dim), the true outward normals at the points `hats`, of length `weights`."""
         units = self.normals(sides) / self.areas(sides)[:, None]
         if self.mapping:
             return self.mapping.normals(sides, hats, units)
@@ -214,7 +215,7 @@ class Cells:
     def biot_numbers(
         self, sides: np.ndarray, slopes: np.ndarray, tensors: np.ndarray
     ) -> np.ndarray:
-        """A Robin coefficient on some `sides` times their cell's height, over its conductivity."""
+        """On each side, the Robin coefficient × the cell's height ÷ its normal conductivity."""
         adjacent, normals = self.split(sides)[0], self.normals(sides)
         across = np.einsum("si,sij,sj->s", normals, tensors[adjacent], normals)
         with np.errstate(all="ignore"):
@@ -223,7 +224,7 @@ class Cells:
             )
 
     def checksums(self, values: np.ndarray) -> list[float]:
-        """Two sums that tell an array (n, ...) from others, on any number of ranks. Collective."""
+        """Two checksums of an array (n, ...) that do not depend on the partition. Collective."""
         rows = values.reshape(self.count, int(np.prod(values.shape[1:])))
         sums = [(self._checksum_weights @ np.maximum(sign * rows, 0)).sum() for sign in (1, -1)]
         return list(map(float, global_sums(self.comm, sums)))
@@ -233,7 +234,7 @@ class Cells:
         return self.volumes * np.abs(self.midpoints() @ [1, 0.618, 0.382])
 
     def side_checksums(self, sides: np.ndarray) -> list[float]:
-        """Likewise for a set of sides."""
+        """The `checksums` of a set of sides. Collective."""
         marks = np.zeros((self.count, self.dim + 1))
         marks.flat[sides] = 1 + np.abs(self.side_midpoints(sides) @ [0.382, 1, 0.618])
         return self.checksums(marks)
@@ -255,7 +256,7 @@ class Cells:
 
     @cached_property
     def tree(self) -> BoundingBoxTree:
-        """That of its cells, widened by the `tolerance`. Collective."""
+        """The bounding box tree of the cells, padded by the `tolerance`. Collective."""
         owned, padding = np.arange(self.count, dtype=np.int32), self.tolerance
         if self.mapping.degree > 1:
             # A curved side bulges beyond its nodes.
@@ -264,10 +265,7 @@ class Cells:
 
     @cached_property
     def is_stretched(self) -> bool:
-        """Whether so many cells are long and thin that a patch is no measure of distance.
-
-        Collective.
-        """
+        """Whether a considerable fraction of the cells has a high aspect ratio. Collective."""
         # The rows of the inverse are the gradients of all barycentric coordinates but the first.
         rows, first = self.inverses, np.einsum("cvi->ci", self.inverses)
         steepest = np.einsum("ci,ci->c", first, first)

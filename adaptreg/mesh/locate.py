@@ -15,12 +15,12 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.halo import global_offset
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, with_ghosts
-from adaptreg.mesh.domain import build_mesh
+from adaptreg.mesh.creation import build_mesh
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.mapping import element_of
 from adaptreg.mesh.simplex import barycentric, barycentric_gradients
 from adaptreg.mesh.straight import set_straight_cells, straight_mesh
-from adaptreg.mesh.transfer import PARENT_CELLS, ParentCells
+from adaptreg.mesh.transfer import PARENT_CELLS, ParentCells, find_parent_sides
 
 # A vertex is on a side of its parent if it is nearer to it than this share of its cell's height.
 _ON_SIDE = 1e-3
@@ -29,7 +29,7 @@ _NEWTON_STEPS, _MARGIN = 12, 0.1
 
 
 class Located(NamedTuple):
-    """Those `rows` of some points that fall to this rank, their `cells` and reference `points`."""
+    """The `rows` of the points that this rank has got, their `cells` and reference `points`."""
 
     rows: np.ndarray
     cells: np.ndarray
@@ -65,7 +65,7 @@ def as_points(cells: Cells, given: Any, name: str) -> tuple[np.ndarray, bool]:
 
 def locate_points(cells: Cells, points: np.ndarray, name: str) -> Located:
     """Give each of the `points` (n, dim), which all ranks have, to one rank. Collective."""
-    parents, owners = _deepest(cells, points)
+    parents, owners = _containing_cells(cells, points)
     if len(outside := points[owners == cells.comm.size]):
         more = f", and so do {len(outside) - 1} more" * (len(outside) > 1)
         raise InputError(f"{name}: {describe_point(outside[0])} lies outside the domain{more}.")
@@ -92,45 +92,38 @@ def simplex_distances(vertices: np.ndarray) -> np.ndarray:
 def as_refinement(
     coarse: Cells, points: np.ndarray, cells: np.ndarray
 ) -> tuple[Mesh, np.ndarray] | None:
-    """Rank 0's mesh as a solve would have refined it from the `coarse` cells. Collective.
+    """Rebuild rank 0's `points` and `cells` as a refinement of the `coarse` cells. Collective.
 
     Returns:
-        The mesh, which is the coarse one if no cell is refined, and the given row of each of its
-        owned and ghost cells. None if the cells do not fill the coarse ones.
+        The mesh, which is the coarse one if no cell is refined, and the row in `cells` of each of
+        its owned and ghost cells. None if the cells do not tile the coarse ones.
     """
-    comm, (everywhere, all_cells) = coarse.comm, coarse.comm.bcast((points, cells))
+    comm, (all_points, all_cells) = coarse.comm, coarse.comm.bcast((points, cells))
     element, dim = element_of(coarse.mesh), coarse.dim
-    if everywhere.shape[1] != dim or all_cells.shape[1] != element.dim:
+    if all_points.shape[1] != dim or all_cells.shape[1] != element.dim:
         return None
     middle = element.tabulate(0, np.full((1, dim), 1 / (dim + 1))).ravel()
-    parents, owners = _deepest(coarse, middle @ everywhere[all_cells])
+    parents, owners = _containing_cells(coarse, middle @ all_points[all_cells])
     local_rows = np.flatnonzero(owners == comm.rank)
     if (owners == comm.size).any():
         return None
-    if global_any(
-        comm, not _tile_parents(coarse, parents[local_rows], everywhere[all_cells[local_rows]])
-    ):
+    local_parents, nodes = parents[local_rows], all_points[all_cells[local_rows]]
+    if global_any(comm, not _tile_parents(coarse, local_parents, nodes)):
         return None
 
-    unrefined = coarse.mesh.geometry.x[
-        geometry_dofmap(coarse.mesh.geometry)[parents[local_rows]], :dim
-    ]
-    if not global_any(comm, unrefined != everywhere[all_cells[local_rows]]):
-        rows = with_ghosts(
-            coarse.mesh.topology.index_map(coarse.dim), local_rows[np.argsort(parents[local_rows])]
-        )
+    unrefined = coarse.mesh.geometry.x[geometry_dofmap(coarse.mesh.geometry)[local_parents], :dim]
+    if not global_any(comm, unrefined != nodes):
+        cell_map = coarse.mesh.topology.index_map(dim)
+        rows = with_ghosts(cell_map, local_rows[np.argsort(local_parents)])
         return coarse.mesh, rows.astype(np.int64)
     mesh = build_mesh(comm, points, cells, owners, element.lagrange_variant)
     rows = np.array(mesh.topology.original_cell_index)
-    hats = _coordinates(coarse, parents[rows], everywhere[all_cells[rows, : dim + 1]])
+    hats = _coordinates(coarse, parents[rows], all_points[all_cells[rows, : dim + 1]])
     if element.degree > 1:
         first = straight_mesh(coarse.mesh).geometry
         set_straight_cells(mesh, hats @ first.x[geometry_dofmap(first)[parents[rows]], :dim])
     heights = np.abs(hats)
-    near = heights <= _ON_SIDE * heights.max(axis=1, keepdims=True)
-    # The side opposite a vertex lies on the parent's side i if all the other vertices do.
-    lies = near.sum(axis=1, keepdims=True) - near == coarse.dim
-    parent_sides = np.where(lies.any(axis=2), lies.argmax(axis=2), -1).astype(np.int8)
+    parent_sides = find_parent_sides(heights <= _ON_SIDE * heights.max(axis=1, keepdims=True))
     numbers = parents[rows] + global_offset(comm, coarse.count)
     PARENT_CELLS[mesh] = ParentCells(
         mesh.comm, coarse.mesh.ufl_domain().ufl_id(), numbers, parent_sides
@@ -138,31 +131,28 @@ def as_refinement(
     return mesh, rows
 
 
-def _deepest(cells: Cells, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the cell that it is deepest in, and that cell's rank or else `comm.size`."""
+def _containing_cells(cells: Cells, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the cell in which it lies deepest, and that cell's rank or `comm.size`."""
     comm, tree, tolerance = cells.comm, cells.tree, cells.tolerance
     parents, depths = np.zeros(len(points), dtype=np.int64), np.full(len(points), -np.inf)
     for chunk in chunks(len(points) if cells.count else 0, 100_000):
         found = geometry.compute_collisions_points(
             tree, np.pad(points[chunk], ((0, 0), (0, 3 - cells.dim)))
         )
-        asking, candidates = (
-            np.repeat(np.arange(chunk.start, chunk.stop), np.diff(found.offsets)),
-            found.array,
-        )
-        hats = _coordinates(cells, candidates, points[asking, None])[:, 0]
+        point_rows = np.repeat(np.arange(chunk.start, chunk.stop), np.diff(found.offsets))
+        candidates = found.array
+        hats = _coordinates(cells, candidates, points[point_rows, None])[:, 0]
         slopes = np.linalg.norm(
             barycentric_gradients(cells.dim) @ cells.inverses[candidates], axis=2
         )
         least = np.where((hats > -tolerance * slopes).all(axis=1), hats.min(axis=1), -np.inf)
-        np.maximum.at(depths, asking, least)
-        best = least == depths[asking]
-        parents[asking[best]] = candidates[best]
+        np.maximum.at(depths, point_rows, least)
+        best = least == depths[point_rows]
+        parents[point_rows[best]] = candidates[best]
     deepest = depths.copy()
     comm.Allreduce(MPI.IN_PLACE, deepest, MPI.MAX)
-    owners = np.where((depths == deepest) & (depths > -np.inf), comm.rank, comm.size).astype(
-        np.int32
-    )
+    is_here = (depths == deepest) & (depths > -np.inf)
+    owners = np.where(is_here, comm.rank, comm.size).astype(np.int32)
     comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
     return parents, owners
 
@@ -183,7 +173,7 @@ def _coordinates(coarse: Cells, parents: np.ndarray, points: np.ndarray) -> np.n
 def _inverted(
     cells: Cells, where: np.ndarray, points: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
-    """`_coordinates` in curved cells. Those of a point far outside are extrapolated."""
+    """`_coordinates` in curved cells, by Newton's method. Far outside they are extrapolated."""
     hats = np.full((*points.shape[:2], cells.dim + 1), 1 / (cells.dim + 1))
     for _ in range(_NEWTON_STEPS):
         # Outside the cell, its map may fold.

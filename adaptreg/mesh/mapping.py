@@ -49,7 +49,7 @@ class PointMap(NamedTuple):
     weights: np.ndarray
 
     def gradient(self, pulled: np.ndarray) -> np.ndarray:
-        """The true gradient, D⁻ᵀ times that on the straight cell."""
+        """The true gradient: D⁻ᵀ times the gradient `pulled` on the straight cell."""
         return _applied(self.cofactors, pulled, transposed=True) / self.weights[..., None]
 
     def flux(self, pulled: np.ndarray) -> np.ndarray:
@@ -70,9 +70,9 @@ class PointMap(NamedTuple):
 
 
 class Distortion(NamedTuple):
-    """Bounds on each cell: the largest `stretch` |D|, and the least `weight`.
+    """Bounds on each cell: the largest `stretch` |D|, and the least `weight` w.
 
-    For a body of revolution that is the least ratio of w to the radius on the straight cell.
+    For a body of revolution, `weight` bounds the ratio of w to the radius on the straight cell.
     """
 
     stretch: np.ndarray
@@ -80,21 +80,21 @@ class Distortion(NamedTuple):
 
 
 class GeometryMap:
-    """F and w on the cells of a rank. It is false on all ranks if neither does anything.
+    """F and w on the cells of a rank. It is false, on all ranks, if F is the identity and w is 1.
 
     Points are barycentric coordinates, as (q, k) for all cells or sides or as (m, q, k).
 
     Attributes:
-        degree: That of F.
-        weight_degree: That of w on a cell.
-        axis: That of a body of revolution, or None.
+        degree: The degree of F.
+        weight_degree: The degree of w on a cell.
+        axis: The axis of a body of revolution, or None.
         curved: The sorted cells on which F is not the identity.
-        displacements: (curved, modes, dim), the modes of F less the identity.
-        is_mapped: (n,), whether F or w does anything on each cell.
+        displacements: (curved, modes, dim), the modes of F minus the identity.
+        is_mapped: (n,), whether each cell is curved or revolved.
     """
 
     def __init__(self, cells: "Cells", *, axisymmetric: bool) -> None:
-        # Without a reference to the cells, both are freed as soon as their mesh is done with.
+        # A reference to the cells would form a cycle, and delay freeing the mesh.
         self._x, self._nodes, self._dim = cells.mesh.geometry.x, cells.nodes, cells.dim
         self.degree, dim = coordinate_map(cells.mesh.geometry).degree, cells.dim
         self.axis = Axis(cells) if axisymmetric else None
@@ -122,7 +122,7 @@ class GeometryMap:
         return x
 
     def modes(self, cells: np.ndarray) -> np.ndarray:
-        """(m, modes, dim² + 1): those of D's entries, then of 2πr or of 1. It may be a view."""
+        """(m, modes, dim² + 1), the modes of D's entries and then of 2πr or 1. It may be a view."""
         dim, rows = self._dim, self._rows[cells]
         if self.axis is None and len(rows) and rows[0] >= 0 and (np.diff(rows) == 1).all():
             return self._modes[rows_of(rows)]
@@ -139,18 +139,18 @@ class GeometryMap:
         return PointMap(*_evaluate(kernel_array(table), modes, dim))
 
     def normals(self, sides: np.ndarray, hats: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """(m, q, dim), normals as long as the sides' weight, from the straight `units`."""
+        """(m, q, dim), the true normals times the sides' weight, from the straight unit normals."""
         return np.einsum("mqij,mi->mqj", self.at(*_in_cells(sides, hats)).cofactors, units)
 
     @cached_property
     def weight_modes(self) -> np.ndarray:
-        """(n, modes), those of w."""
+        """(n, modes), the modes of w."""
         return self.times_weight(np.ones((len(self._nodes), 1)), self.weight_degree)[0]
 
     def times_weight(
         self, constants: np.ndarray, degree: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The modes of w times `constants` (n, 1) up to a `degree`, and the rest's rms and peak."""
+        """The modes of w × `constants` (n, 1) up to `degree`, and the remainder's rms and peak."""
         size = mode_count(self._dim, min(degree, self.weight_degree))
         kept, rest = np.hsplit(self._mapped_weights, [size])
         modes, rms = np.zeros((len(constants), size)), np.zeros(len(constants))
@@ -190,7 +190,7 @@ class GeometryMap:
 
     @cached_property
     def distortion(self) -> Distortion:
-        """Its `weight` is not positive where F folds a cell, or takes it across the axis."""
+        """Bounds on each cell. `weight` is not positive where a cell folds or crosses the axis."""
         dim, (stretch, least) = self._dim, np.ones((2, len(self._nodes)))
         stretch[self.curved], least[self.curved] = 1 + self._strains, (1 - self._strains) ** dim
         # A polynomial lies in the convex hull of its Bernstein coefficients.
@@ -241,22 +241,21 @@ class GeometryMap:
 
     @cached_property
     def _strains(self) -> np.ndarray:
-        """(curved,), a bound on |D − I|, from the largest value that a polynomial can have."""
+        """(curved,), a bound on |D − I| from its L² norm, by an inverse inequality."""
         degree, entries = self.degree - 1, self._modes[:-1, :, :-1]
-        squares = np.einsum("cmk,cmk->c", entries, entries) - 2 * entries[
-            :, 0, :: self._dim + 1
-        ].sum(axis=1)
+        traces = entries[:, 0, :: self._dim + 1].sum(axis=1)
+        squares = np.einsum("cmk,cmk->c", entries, entries) - 2 * traces
         table = to_bernstein(self._dim, degree)
         return np.linalg.norm(table, axis=0).max() * np.sqrt(np.abs(squares + self._dim) + 1e-15)
 
     @property
     def _strong(self) -> np.ndarray:
-        """The rows of `curved` for which that bound is too crude."""
+        """The rows of `curved` for which `_strains` is too crude."""
         return np.flatnonzero(self._strains > _WEAK)
 
     @cached_property
     def _determinants(self) -> np.ndarray:
-        """The modes of det D on those cells."""
+        """The modes of det D on the `_strong` cells."""
         dim, degree = self._dim, self._dim * (self.degree - 1)
         if not len(self.curved):
             return np.zeros((0, mode_count(dim, degree)))
@@ -272,7 +271,7 @@ class GeometryMap:
 
 @cache
 def geometry_element(dim: int, degree: int, variant: int) -> basix.finite_element.FiniteElement:
-    """That of a mesh's coordinates, for the number of its Lagrange variant."""
+    """The coordinate element, for the integer value of its Lagrange `variant`."""
     return basix.create_element(
         basix.ElementFamily.P, CELL_TYPES[dim], degree, basix.LagrangeVariant(variant)
     )
@@ -384,7 +383,7 @@ def _evaluate(
 
 
 def _determinant(entries: list[np.ndarray]) -> np.ndarray:
-    """That of the matrices with these 1, 4 or 9 `entries`, row by row."""
+    """The determinants of the matrices with these 1, 4 or 9 `entries`, listed row by row."""
     if len(entries) == 9:
         a, b, c, d, e, f, g, h, i = entries
         return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
@@ -409,6 +408,5 @@ def _table(degree: int, hats: np.ndarray, rows: np.ndarray | slice) -> np.ndarra
 def _applied(matrices: np.ndarray, vectors: np.ndarray, *, transposed: bool = False) -> np.ndarray:
     shape = matrices.shape[:3]
     rows = kernel_array(np.broadcast_to(vectors, shape)).reshape(-1, 1, shape[2])
-    return transformed(rows, matrices.reshape(-1, shape[2], shape[2]), not transposed).reshape(
-        shape
-    )
+    products = transformed(rows, matrices.reshape(-1, shape[2], shape[2]), not transposed)
+    return products.reshape(shape)

@@ -1,4 +1,4 @@
-"""The sides that draw a domain's shape: where they turn, and whether they stand for a curve."""
+"""The sides on boundaries and interfaces: their angles, and whether they approximate a curve."""
 
 from collections.abc import Iterable
 
@@ -13,13 +13,14 @@ from adaptreg.mesh.simplex import CELL_TYPES, barycentric, quadrature
 _FLAT, _SHARP = 1e-4, 0.87
 # Rounded coordinates may explain a turn below the first angle, and a chamfer one above the second.
 _SLIGHT, _CHAMFER = 0.02, 0.7
-# So many gentle turns look like a curve, even with flat vertices between them.
+# This many gentle turns look like a curve, even with flat vertices between them.
 _MANY_TURNS = 8
-# A surface looks curved from so many edges at which it turns gently.
+# A surface looks curved if it turns gently at this many edges.
 _BENDS_IN_3D = 6
 # A centred curvature gives way to a one-sided one if it changes this many times as much.
 _BIAS = 4.0
-# A side that is so many times as long as both of its neighbours may be straight, or is straight.
+# Ratios of a side's length to both neighbours': above the first it may be straight, and above the
+# second it is taken to be.
 _DOUBTFUL, _LONG = 1.6, 3.0
 
 
@@ -57,16 +58,16 @@ def looks_like_a_curve(cells: Cells, sides: np.ndarray) -> bool:
     onward = np.where(is_flat, lines.ahead, np.arange(len(is_flat)))
     for _ in range(len(onward).bit_length()):
         onward = onward[onward]
-    return lines.turn_left(lines.ahead, 3, _SLIGHT, _SHARP) or lines.turn_left(
-        onward[lines.ahead], _MANY_TURNS, _FLAT, _CHAMFER
-    )
+    if lines.has_left_turns(lines.ahead, 3, _SLIGHT, _SHARP):
+        return True
+    return lines.has_left_turns(onward[lines.ahead], _MANY_TURNS, _FLAT, _CHAMFER)
 
 
 def curvatures(cells: Cells, sides: np.ndarray) -> np.ndarray:
     """(sides, 2), the curvature at both ends of each side, positive if it bulges to the right.
 
-    It is that of the circle through three vertices, from the smoothest stencil, as in ENO schemes.
-    So a line stays straight where an arc begins. Collective.
+    Each is the curvature of a circle through three vertices. The smoothest stencil is chosen, as in
+    ENO schemes, so that a line stays straight where an arc begins. Collective.
     """
     lines = _Polylines(cells, sides)
     ahead, reverse, turns, spans = lines.ahead, lines.reverse, lines.turns, lines.spans
@@ -102,7 +103,7 @@ def curvatures(cells: Cells, sides: np.ndarray) -> np.ndarray:
 
 
 def units(vectors: np.ndarray) -> np.ndarray:
-    """The `vectors`, along the last axis, with length 1."""
+    """The `vectors`, normalized along the last axis."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-300)
 
 
@@ -138,7 +139,7 @@ class _Polylines:
         is_mutual = self.ahead[self.reverse[self.ahead]] == self.reverse
         self.is_smooth = is_mutual & (np.abs(self.turns) < _SHARP)
 
-    def turn_left(self, following: np.ndarray, count: int, least: float, most: float) -> bool:
+    def has_left_turns(self, following: np.ndarray, count: int, least: float, most: float) -> bool:
         """Whether `count` edges in a row end in a left turn between these angles."""
         is_turn = in_row = self.is_smooth & (self.turns > least) & (self.turns < most)
         for _ in range(count - 1):

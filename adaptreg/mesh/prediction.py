@@ -23,12 +23,12 @@ class IndicatorPrediction:
     Args:
         cells: The mesh.
         squares: (n,), the squared indicators.
-        degree: That of the solution.
+        degree: The degree of the solution.
         earlier: The prediction from the last solve at this degree, carried to this mesh.
 
     Attributes:
-        squares: (n,), those on the current mesh.
-        order: The power of the unknowns at which the error falls at best.
+        squares: (n,), the predicted squared indicators on the current mesh.
+        order: The optimal order of convergence, p/dim, in the number of unknowns.
     """
 
     def __init__(
@@ -56,9 +56,9 @@ class IndicatorPrediction:
         return self._table[self._cells.entities(0), 0].min(axis=1, initial=1 + 2 * self.order)
 
     def growth(self, reduction: float) -> float:
-        """The factor on the cells that gives this `reduction` of the error, if all is smooth.
+        """The factor by which the cells must multiply for this `reduction` of the error.
 
-        The best mesh has the same indicator on all cells that are cut.
+        It assumes a smooth solution, and equal indicators on all cells that are refined.
         """
         comm, rate = self._cells.comm, 1 + 2 * self.order
         shares = (self.squares / (global_sum(comm, self.squares) or 1.0)) ** (1 / rate)

@@ -22,9 +22,15 @@ from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.mapping import element_of
 from adaptreg.mesh.simplex import barycentric
 from adaptreg.mesh.straight import curved_like, straight_mesh, with_geometry
-from adaptreg.mesh.transfer import ParentCells, Transfer, positions_in, record_parent_vertices
+from adaptreg.mesh.transfer import (
+    ParentCells,
+    Transfer,
+    find_parent_sides,
+    positions_in,
+    record_parent_vertices,
+)
 
-# Cells that differ only by round-off are marked together, so that the partition has no say.
+# Cells that differ only by round-off are marked together, so that the partition has no effect.
 _TIE, _INTERVALS = 1e-6, 512
 # Rebalancing pays once a rank has this multiple of the mean, and this many cells more than it.
 _MAX_IMBALANCE, _MIN_IMBALANCE_CELLS = 1.15, 1000
@@ -60,7 +66,7 @@ def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = 
     mesh, parents = _refine_mesh(old, marked)
     parents += global_offset(old.comm, old.count)
     if balance and is_imbalanced(mesh):
-        mesh, origins = rebalanced(mesh)
+        mesh, origins = _repartitioned(mesh)
         parents = fetch(old.comm, parents, origins)
     halo = Halo(old.comm, old.count, parents)
     # New vertices are midpoints of edges, so that twice their coordinates are whole numbers.
@@ -71,27 +77,22 @@ def refine(coarse: Domain, marked: np.ndarray | None = None, *, balance: bool = 
     examples = np.full(3**digits, -1)
     examples[codes := codes.astype(np.int32)] = np.arange(len(codes))
     first, kinds = examples[examples >= 0], (np.cumsum(examples >= 0) - 1)[codes]
-    shapes = barycentric(halves[first].reshape(-1, old.dim) / 2)
-    shapes = shapes.reshape(-1, old.dim + 1, old.dim + 1)
+    shapes = barycentric(halves[first] / 2)
     fine = without_parts(coarse, mesh)
-    # A child's side lies on the parent's side i if its vertices have no coordinate i.
-    outside = shapes.sum(axis=1, keepdims=True) - shapes == 0
-    parent_sides = np.where(outside.any(axis=2), outside.argmax(axis=2), -1).astype(np.int8)
-    parent_cells = ParentCells(
-        mesh.comm, old.mesh.ufl_domain().ufl_id(), parents, parent_sides[kinds]
-    )
+    parent_sides = find_parent_sides(shapes == 0)[kinds]
+    parent_cells = ParentCells(mesh.comm, old.mesh.ufl_domain().ufl_id(), parents, parent_sides)
     ends = np.stack([shapes.argmax(axis=2), old.dim - shapes[..., ::-1].argmax(axis=2)], axis=2)
     record_parent_vertices(old, cells_of(fine), halo, ends.astype(np.int8)[kinds])
     return Transfer(coarse, fine, parent_cells, (shapes[:, :, 1:], kinds))
 
 
 def straight_domain(domain: Domain) -> Domain:
-    """The domain itself, or that of its `straight_mesh`, which is cheaper to refine. Collective."""
+    """The domain on the `straight_mesh`, which is cheaper to refine. Collective."""
     return domain if cells_of(domain).mapping.degree == 1 else Domain(straight_mesh(domain.mesh))
 
 
 def onto_curved(coarse: Domain, transfer: Transfer) -> Transfer:
-    """The same refinement of a domain as this one of its `straight_domain`. Collective."""
+    """The refinement of `coarse` that matches a `transfer` of its straight domain. Collective."""
     cells = cells_of(coarse)
     if cells.mapping.degree == 1:
         return transfer
@@ -111,9 +112,8 @@ def is_refinable(cells: Cells) -> np.ndarray:
     Collective.
     """
     geometry = straight_mesh(cells.mesh).geometry
-    reach = np.maximum.reduce(np.abs(geometry.x.T, order="C"))[
-        geometry_dofmap(geometry)[: cells.count, 0]
-    ]
+    first_nodes = geometry_dofmap(geometry)[: cells.count, 0]
+    reach = np.maximum.reduce(np.abs(geometry.x.T, order="C"))[first_nodes]
     return cells.diameters > np.maximum(1e-11 * reach, 1e-60)
 
 
@@ -139,7 +139,7 @@ def _refine_mesh(cells: Cells, marked: np.ndarray | None) -> tuple[dolfinx_mesh.
 
 
 def _with_flat_geometry(mesh: dolfinx_mesh.Mesh) -> dolfinx_mesh.Mesh:
-    """DOLFINx 0.11 gives every uniformly refined mesh three coordinates, against its UFL mesh."""
+    """Restore the geometric dimension, which DOLFINx 0.11's `uniform_refine` sets to 3."""
     old, dim = mesh.geometry, mesh.topology.dim
     x = np.ascontiguousarray(old.x[:, :dim])
     geometry = create_geometry(
@@ -155,7 +155,7 @@ def is_imbalanced(mesh: Mesh) -> bool:
     return global_max(comm, count) > max(_MAX_IMBALANCE * mean, mean + _MIN_IMBALANCE_CELLS)
 
 
-def rebalanced(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
+def _repartitioned(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
     """The same mesh, repartitioned, and the old global number of each owned cell. Collective."""
     geometry, dim = mesh.geometry, mesh.topology.dim
     nodes, count = geometry.index_map(), mesh.topology.index_map(dim).size_local

@@ -1,4 +1,4 @@
-"""Refine the first mesh anew, to the cell sizes that the errors on another mesh call for."""
+"""Refine the initial mesh anew, to cell sizes that follow from the errors on another mesh."""
 
 from functools import cache
 
@@ -14,7 +14,7 @@ from adaptreg.mesh.transfer import ParentCells, Transfer
 
 # A cell is refined, which halves it, if it is this much larger than its target size.
 _MAX_OVERSIZE = 1.35
-# Fine cells reach this many of their sizes further, so that a front stays among them for a while.
+# A fine zone is widened by this many cell sizes, so that a moving front stays in it for a while.
 _MARGIN = 4.0
 # In one remeshing no cell shrinks or grows by more than this.
 _MAX_CHANGE = 4.0
@@ -41,7 +41,7 @@ def remesh(
     The new cells are shared out among the ranks, if that pays.
 
     Returns:
-        That transfer, or None for the root itself, and whether it has stopped short of `max_cells`.
+        The transfer, or None if the root stays as it is, and whether `max_cells` was limiting.
     """
     midpoints, radii = old.midpoints(), 0.5 * old.diameters + _MARGIN * sizes
     # The root's cells are refined where they are, so their ranks need the old cells nearby.

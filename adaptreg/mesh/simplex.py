@@ -3,6 +3,7 @@
 Integrals are means: weights add up to 1, and the first polynomial is 1. The coefficients of a
 function in this basis are its *modes*. They are ordered by degree, so cutting them off projects.
 *Side* i of a cell is the facet opposite its vertex i, spanned by the other vertices in order.
+Arrays named `hats` hold barycentric coordinates, which are the values of the hat functions.
 """
 
 from dataclasses import dataclass
@@ -39,14 +40,14 @@ class CellModes(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the whole array."""
+        """The shape of the whole array."""
 
     def __getitem__(self, rows: np.ndarray | slice, /) -> np.ndarray: ...
 
 
 @cache
 def quadrature(dim: int, degree: int, *, as_ffcx: bool = False) -> Rule:
-    """A rule of this degree with positive weights, or else the one that FFCx would choose."""
+    """A rule of this degree with positive weights, or with `as_ffcx` the one that FFCx uses."""
     if dim == 0:
         return Rule(np.zeros((1, 0)), np.ones(1))
     points, weights = basix.make_quadrature(CELL_TYPES[dim], degree)
@@ -141,8 +142,19 @@ def hat_modes(dim: int) -> np.ndarray:
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:
-    """The barycentric coordinates (q, dim + 1) of reference `points`."""
-    return np.hstack([1 - points.sum(axis=1, keepdims=True), points])
+    """The barycentric coordinates (..., dim + 1) of reference `points` (..., dim)."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+def scattered_points(dim: int, number: int) -> np.ndarray:
+    """The barycentric coordinates (number, dim + 1) of fixed, irregularly placed inner points."""
+    weights = 1.1 + np.sin(np.outer(np.arange(1, number + 1), np.arange(1, dim + 2)))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def vertices_of_sides(dim: int) -> np.ndarray:
+    """(dim + 1, dim), the local vertices of each side of a cell."""
+    return np.arange(dim) + (np.arange(dim) >= np.arange(dim + 1)[:, None])
 
 
 def barycentric_gradients(dim: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The straight mesh behind a curved one. It is that mesh which is refined, so cells are nested."""
+"""The straight mesh that underlies a curved one. Refining that mesh keeps the cells nested."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,12 +20,12 @@ from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.mapping import element_of, geometry_element
 
 _STRAIGHT: WeakKeyDictionary[Mesh, Mesh] = WeakKeyDictionary()
-# That of the messages by which ranks find the users of their nodes.
+# The MPI tag with which an `IndexMap` finds the ranks that have its nodes as ghosts.
 _TAG = 1201
 
 
 def straight_mesh(mesh: Mesh) -> Mesh:
-    """The same cells, as parts of the straight cells of the first mesh. Collective."""
+    """The mesh of the same cells, placed in the straight cells of the initial mesh. Collective."""
     if coordinate_map(mesh.geometry).degree == 1:
         return mesh
     if mesh not in _STRAIGHT:
@@ -36,7 +36,7 @@ def straight_mesh(mesh: Mesh) -> Mesh:
 
 
 def straight_cells(cells: Cells) -> Cells:
-    """Those of the `straight_mesh`. Collective."""
+    """The `Cells` of the `straight_mesh`. Collective."""
     return cells if cells.mapping.degree == 1 else Cells(straight_mesh(cells.mesh))
 
 
@@ -47,16 +47,17 @@ def set_straight_cells(mesh: Mesh, corners: np.ndarray) -> None:
 
 
 def has_straight_mesh(mesh: Mesh) -> bool:
-    """Whether a curved mesh has been given one."""
+    """Whether the `straight_mesh` of a curved mesh has been set."""
     return mesh in _STRAIGHT
 
 
 def curved_like(
     straight: Mesh, model: Mesh, matrices: np.ndarray, kinds: np.ndarray, parents: Halo
 ) -> Mesh:
-    """The mesh on a `straight` one whose cells are parts of those of a `model`. Collective.
+    """Curve `straight`, a refinement of the straight mesh of `model`, like `model`. Collective.
 
-    The `matrices` take the nodes of their `parents` to those of the cells of each of the `kinds`.
+    `matrices[kinds[c]]` maps the nodes of the parent of cell c, which `parents` locates, to the
+    nodes of c.
     """
     element, dim, geometry = element_of(model), model.topology.dim, model.geometry
     owned = geometry_dofmap(geometry)[: model.topology.index_map(dim).size_local]
@@ -101,9 +102,10 @@ def with_geometry(
 def _numbering(
     mesh: Mesh, element: basix.finite_element.FiniteElement
 ) -> tuple[IndexMap, np.ndarray]:
-    """The nodes, entity by entity, and those (cells, nodes) of each owned and ghost cell.
+    """The index map of the nodes, entity by entity, and the nodes of each owned and ghost cell.
 
-    A DOLFINx dofmap would take as long as the refinement itself. A face has one node at most.
+    Building a DOLFINx dofmap would take as long as the refinement itself. A face may have at most
+    one inner node.
     """
     topology, comm, dim = mesh.topology, mesh.comm, mesh.topology.dim
     sizes = {d: len(dofs[0]) for d, dofs in enumerate(element.entity_dofs) if dofs[0]}
@@ -131,11 +133,9 @@ def _numbering(
         entities = np.array(topology.connectivity(dim, d).array).reshape(-1, len(dofs))
         _number_nodes(entities, starts.astype(np.int32), vertices, ends, dofs, dofmap)
         first += size * count
-    remote = (
-        np.concatenate([np.zeros(0, np.int64), *ghosts]),
-        np.concatenate([np.zeros(0, np.int32), *owners]),
-    )
-    return IndexMap(comm, owned, *remote, _TAG), dofmap
+    all_ghosts = np.concatenate([np.zeros(0, np.int64), *ghosts])
+    all_owners = np.concatenate([np.zeros(0, np.int32), *owners])
+    return IndexMap(comm, owned, all_ghosts, all_owners, _TAG), dofmap
 
 
 @kernel
@@ -147,7 +147,7 @@ def _number_nodes(
     dofs: np.ndarray,
     dofmap: np.ndarray,
 ) -> None:
-    """The nodes of an entity run from that of its `ends` which has the lower global number."""
+    """Fill the `dofmap` for one dimension. An edge's nodes start at its lower global vertex."""
     size = dofs.shape[1]
     for c in range(len(entities)):
         for e in range(len(dofs)):

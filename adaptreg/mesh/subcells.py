@@ -35,12 +35,12 @@ class Subcells:
         return cls(rows, np.broadcast_to(np.eye(dim + 1), (len(rows), dim + 1, dim + 1)))
 
     def of_rows(self, rows: np.ndarray) -> Self:
-        """Those in some cells."""
+        """The subcells that lie in the cells `rows`."""
         return self[np.isin(self.rows, rows)]
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        """Those of all `parts`."""
+        """The subcells of all `parts`, in order."""
         return cls(*map(np.concatenate, zip(*((p.rows, p.corners) for p in parts), strict=True)))
 
     def __len__(self) -> int:
@@ -51,7 +51,7 @@ class Subcells:
 
     @cached_property
     def fractions(self) -> np.ndarray:
-        """The share of its cell that each fills."""
+        """The fraction of its cell's volume that each subcell fills."""
         return np.abs(np.linalg.det(self.corners))
 
     def points(self, rule: Rule) -> np.ndarray:
@@ -66,15 +66,15 @@ class Subcells:
         return type(self)(np.tile(self.rows, 2), halves.reshape(-1, *halves.shape[2:]))
 
     def bisected_to(self, size: float) -> tuple[Self, np.ndarray]:
-        """Parts with no edge longer than `size`, and the length of their longest.
+        """Bisect until no edge is longer than `size`. Also returns each part's longest edge length.
 
-        The last three columns of `corners` must hold their positions.
+        The last three columns of `corners` must hold the positions of the corners.
         """
         corners, parents, lengths = _bisect(kernel_array(self.corners), size)
         return type(self)(self.rows[parents], corners), lengths
 
     def cut(self, levels: np.ndarray) -> Self:
-        """Their parts on both sides of the zero of affine functions with these corner values."""
+        """Cut each subcell where the affine function with the corner values `levels` is 0."""
         corners = np.concatenate([self.corners, levels[..., None]], axis=2)
         corners, rows = cut_simplices(corners, self.rows, -1)
         return type(self)(rows, corners[..., :-1])
@@ -83,10 +83,10 @@ class Subcells:
 def cut_simplices(
     corners: np.ndarray, rows: np.ndarray, column: int, zero: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Cut each edge along which one `column` of `corners` (m, k, ...) passes from ±`zero` to ∓.
+    """Cut each edge on which `corners[..., column]` changes sign, by more than `zero` at both ends.
 
     Returns:
-        The corners of the parts, and the entry of `rows` that each inherits.
+        The corners (m, k, ...) of the parts, and the entry of `rows` that each inherits.
     """
     for a, b in combinations(range(corners.shape[1]), 2):
         first, second = corners[:, a, column], corners[:, b, column]
@@ -103,7 +103,7 @@ def cut_simplices(
 
 
 def longest_edges(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For simplices with these `vertices` (m, k, 3), the corners (m, 2) of one and its length."""
+    """The corners (m, 2) and the length of the longest edge, for simplices (m, k, 3)."""
     pairs = np.array(list(combinations(range(vertices.shape[1]), 2)))
     spans = vertices[:, pairs[:, 0]] - vertices[:, pairs[:, 1]]
     squares = np.einsum("mei,mei->me", spans, spans)
@@ -176,10 +176,10 @@ class SubcellQuadrature:
 
         Args:
             values: (m, q).
-            degree: About half that of the rule.
+            degree: About half the degree of the rule.
             misplaced: The mean error of straight cuts along curved jumps, over each cell's range.
             hidden: The root mean square of what the points may miss.
-            is_smooth: Whether it is known to be so on each subcell.
+            is_smooth: Whether the function is known to be smooth on each subcell.
         """
         table, projector = _tables(self.rule, degree)
         modes = values @ projector
@@ -211,7 +211,7 @@ class SubcellQuadrature:
 
 
 def lower_bounds(modes: np.ndarray, dim: int) -> np.ndarray:
-    """(n,), a lower bound on each polynomial, which is positive unless that comes very near 0."""
+    """(n,), a lower bound on each polynomial. It is positive unless the polynomial nears 0."""
     degree = degree_of(dim, modes.shape[1])
     bounds = (modes @ to_bernstein(dim, degree)).min(axis=1)
     active = Subcells.whole(np.flatnonzero(bounds < 0.5 * modes[:, 0]), dim)
@@ -230,7 +230,10 @@ def lower_bounds(modes: np.ndarray, dim: int) -> np.ndarray:
 
 
 def extrapolated_misfits(misfits: Any, variations: np.ndarray) -> np.ndarray:
-    """What twice a degree misses of a function with these `misfits`, if its modes keep falling."""
+    """Extrapolate the `misfits` of a projection to twice its degree, for geometric decay.
+
+    The `variations` are the norms of the projections without their means.
+    """
     return misfits * (misfits / np.maximum(misfits + variations, 1e-300))
 
 
@@ -246,7 +249,7 @@ def _tables(rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The exponents of the products of barycentric coordinates, and our polynomials in these."""
+    """The exponents of the barycentric monomials, and the orthonormal polynomials in that basis."""
     exponents = np.array(
         [e for e in product(range(degree + 1), repeat=dim + 1) if sum(e) == degree]
     )

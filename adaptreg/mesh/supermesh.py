@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from adaptreg.common.halo import Halo, overlapping
 from adaptreg.common.mpi import global_indices, global_max
-from adaptreg.mesh.domain import build_mesh
+from adaptreg.mesh.creation import build_mesh
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import (
     barycentric,
@@ -33,10 +33,8 @@ class Supermesh:
     def __init__(self, old: Cells, new: Cells) -> None:
         self.old, self.new, width = old, new, new.dim + 1
         old, new = straight_cells(old), straight_cells(new)
-        vertices, points = (
-            old.mesh.geometry.x[old.nodes, : old.dim],
-            new.mesh.geometry.x[:, : new.dim],
-        )
+        vertices = old.mesh.geometry.x[old.nodes, : old.dim]
+        points = new.mesh.geometry.x[:, : new.dim]
         self._halo = halo = overlapping(
             old.comm, points, vertices.min(axis=1), vertices.max(axis=1)
         )
@@ -86,10 +84,11 @@ class Supermesh:
         return found.reshape(*found.shape[:2], *shape), rms
 
     def interpolate(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a field that is linear between its values at the old `corners` (old, dim + 1).
+        """Interpolate the cellwise linear field with the vertex values `corners` (old, dim + 1).
 
         Returns:
-            Its values at the new corners, its least and largest (2, new), and its means.
+            Its values at the vertices of the new cells, its minimum and maximum (2, new) on each,
+            and its means.
         """
         values = np.einsum("pva,pa->pv", self._in_old, self._of_old(corners))
         found = np.empty((self.new.count, self.new.dim + 1))

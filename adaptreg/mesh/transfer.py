@@ -29,7 +29,7 @@ class ParentVertices:
     """For each owned vertex, the edge that it has bisected. It keeps no earlier mesh alive.
 
     Attributes:
-        generations: (vertices,), 0 in the first mesh, else one more than the younger parent's.
+        generations: (vertices,), 0 in the initial mesh, else one more than the parents' largest.
         parents: (vertices, 2), the global numbers of the edge's ends, or twice its own.
     """
 
@@ -41,7 +41,7 @@ _PARENT_VERTICES: WeakKeyDictionary[Mesh, ParentVertices] = WeakKeyDictionary()
 
 
 def parent_vertices_of(cells: Cells) -> ParentVertices:
-    """What `record_parent_vertices` has noted, or those of a first mesh. Collective."""
+    """The recorded `ParentVertices`, or the trivial ones of an initial mesh. Collective."""
     if (mesh := straight_mesh(cells.mesh)) in _PARENT_VERTICES:
         return _PARENT_VERTICES[mesh]
     numbers = np.arange(*cells.mesh.topology.index_map(0).local_range)
@@ -82,7 +82,7 @@ class ParentCells:
 
     Attributes:
         comm: The fine mesh's communicator.
-        root: The UFL number of the coarse mesh.
+        root: The `ufl_id` of the coarse mesh.
         parents: (n,), the global number of the coarse cell that holds each cell.
         parent_sides: (n, dim + 1), the side of that cell on which each side lies, or -1.
     """
@@ -101,6 +101,16 @@ class ParentCells:
         return ParentCells(later.comm, self.root, parents, parent_sides)
 
 
+def find_parent_sides(is_on_side: np.ndarray) -> np.ndarray:
+    """`ParentCells.parent_sides`, from whether each vertex lies on each side of the parent.
+
+    `is_on_side` has the shape (n, vertices, sides). The side opposite a vertex lies on a side of
+    the parent if all the other vertices do.
+    """
+    lies = is_on_side.sum(axis=1, keepdims=True) - is_on_side == is_on_side.shape[1] - 1
+    return np.where(lies.any(axis=2), lies.argmax(axis=2), -1).astype(np.int8)
+
+
 PARENT_CELLS: WeakKeyDictionary[Mesh, ParentCells] = WeakKeyDictionary()
 """For each mesh that a solve has made, where it lies in its problem's mesh."""
 
@@ -113,12 +123,13 @@ class Transfer:
     Args:
         coarse: The domain with the parts.
         fine: A domain without parts.
-        parent_cells: How they are related.
+        parent_cells: Where the fine cells lie in the coarse ones.
         shapes: The distinct positions (kinds, vertex, dim) in a parent and each cell's kind, if
             they are known to be few.
 
     Attributes:
-        halo: That of each fine cell's parent.
+        domain: The fine domain.
+        halo: Locates the parent of each fine cell.
     """
 
     def __init__(
@@ -158,9 +169,8 @@ class Transfer:
         pairs = later.of_parents(kinds).astype(np.int64) * len(inner) + inner_kinds
         pairs, kinds = np.unique(pairs, return_inverse=True)
         outer, inner = pairs // max(len(inner), 1), inner[pairs % max(len(inner), 1)]
-        hats = np.concatenate([1 - inner.sum(axis=2, keepdims=True), inner], axis=2)
         parents = self.parent_cells.compose(later.parent_cells)
-        positions = hats @ np.concatenate(everyone)[outer], kinds
+        positions = barycentric(inner) @ np.concatenate(everyone)[outer], kinds
         return Transfer(self._source, later.domain, parents, positions)
 
     def of_parents(self, rows: np.ndarray) -> np.ndarray:
@@ -178,7 +188,7 @@ class Transfer:
         corners = np.zeros(vertex_map.size_local + vertex_map.num_ghosts, dtype=np.int64)
         corners[fine.entities(0).ravel()] = np.arange(fine.count * (fine.dim + 1))
         cells, local = fine.split(corners)
-        is_end = np.concatenate([1 - shapes.sum(axis=2, keepdims=True), shapes], axis=2) > 0.25
+        is_end = barycentric(shapes) > 0.25
         ends = is_end.argmax(axis=2), fine.dim - is_end[..., ::-1].argmax(axis=2)
         first, second = (end[kinds[cells], local] for end in ends)
         vertices, parents = self._coarse.entities(0), self.halo.local[cells]
@@ -262,13 +272,13 @@ class Transfer:
         return ufl.replace(coarse, self._transferred)
 
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `shapes`, with a kind for each cell unless they were given."""
+        """The positions (kinds, vertex, dim) in the reference parent, and each cell's kind."""
         coarse, fine = self._coarse, self._fine
         return self._shapes or (positions_in(coarse, fine.mesh, self.halo), np.arange(fine.count))
 
 
 def record_parent_cells(root: Domain, coarse: Domain, transfer: Transfer) -> None:
-    """Note where a refinement of `coarse`, which is the `root` or was refined from it, lies."""
+    """Record where the mesh of a `transfer` from `coarse` lies in `root`. Collective."""
     parents = transfer.parent_cells
     if coarse.mesh is not root.mesh:
         parents = PARENT_CELLS[coarse.mesh].compose(parents)
@@ -281,7 +291,7 @@ def is_refinement_of(coarse: Domain, mesh: Mesh) -> bool:
 
 
 def transfer_to(coarse: Domain, mesh: Mesh) -> Transfer | None:
-    """The transfer to such a `mesh`, or None for any other. Collective."""
+    """The transfer to a `mesh` that a solve has refined from `coarse`, or else None. Collective."""
     if not is_refinement_of(coarse, mesh):
         return None
     return Transfer(coarse, without_parts(coarse, mesh), PARENT_CELLS[mesh])
