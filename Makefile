@@ -10,7 +10,7 @@ CONTAINER := docker run --rm --init --shm-size 1g --user "$$(id -u):$$(id -g)" \
 # uv leaves it to Python to compile what is imported. Without the files, each start takes 5 s more.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo lab test long check format kernels stress bench bench-quick reference lock
+.PHONY: demo lab test long check format kernels stress bench bench-quick docs pictures lock
 .PHONY: test-conda docker docker-demo docker-lab
 
 demo: $(READY)
@@ -64,8 +64,15 @@ bench-quick: $(READY)
 	$(BIN)/python -m pip install --quiet --requirement benchmarks/requirements.txt
 	$(BIN)/python benchmarks/whole_runs.py quick
 
-reference: $(READY)
-	$(BIN)/python scripts/reference.py docs/reference.md
+# The manual as a site, in build/html. A warning is an error.
+docs: $(READY)
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/html
+
+# The manual's pictures are kept in the repository, so that its pages show them as plain Markdown.
+pictures: $(READY)
+	set -e; for demo in cable mesh_file magnetostatics bingham_duct moving_torch recharge; do \
+		$(BIN)/python demos/$$demo.py; done
+	set -e; for picture in docs/pictures/*.png; do cp "output/$${picture##*/}" "$$picture"; done
 
 lock: $(READY)
 	sed -i '2,$$d' constraints.txt

@@ -7,9 +7,9 @@ In a demo, a line `name = value  # quick: other` takes the other value, except i
 """
 
 import base64
+import dataclasses
 import io
 import re
-import sys
 
 from mpi4py import MPI
 
@@ -17,7 +17,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from launching import IS_LONG, ROOT, run
+import adaptreg as ar
+from adaptreg.io.schema import RECORDS
+
+from launching import IS_LONG, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```python *(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -50,10 +53,20 @@ def test_the_links_of_a_page_lead_to_files(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_is_that_of_the_code(tmp_path):
-    run(sys.executable, ROOT / "scripts" / "reference.py", "fresh.md", cwd=tmp_path)
-    kept = (ROOT / "docs" / "reference.md").read_text()
-    assert kept == (tmp_path / "fresh.md").read_text(), "Run make reference."
+def test_the_reference_lists_every_public_name_and_returned_class():
+    page = (ROOT / "docs" / "reference.md").read_text()
+    for name in [*ar.__all__, *ar.laws.__all__, *ar.soils.__all__, *ar.schemes.__all__]:
+        assert re.search(rf"`(ar\.)?{name}`", page), name
+    for record in RECORDS.values():
+        assert f".{record.kind.__name__}()" in page
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_the_docstring_of_a_returned_class_names_all_its_fields(name):
+    kind = RECORDS[name].kind
+    text = " ".join(base.__doc__ for base in kind.__mro__)
+    fields = {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
+    assert fields <= set(re.findall(r"\w+", text))
 
 
 @pytest.mark.two_ranks

@@ -1,0 +1,58 @@
+"""Sphinx's settings for the manual. `make docs` builds it."""
+
+import re
+from typing import Any
+
+import adaptreg
+
+project = "adaptreg"
+release = adaptreg.__version__
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    # A copy of MathJax in the site, so that formulas show without a network.
+    "sphinx-mathjax-offline",
+]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+smartquotes = False
+default_role = "literal"
+
+add_module_names = False
+autodoc_default_options = {"members": True, "inherited-members": "Exception, tuple"}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = "adaptreg"
+html_show_copyright = False
+html_static_path = ["style.css"]
+html_css_files = ["style.css"]
+
+
+def escape_formulas(app: Any, what: str, name: str, item: Any, options: Any, lines: list) -> None:
+    """In docstrings, | and * are mathematics and not reStructuredText's markup."""
+    for number, line in enumerate(lines):
+        parts = line.split("`")
+        parts[::2] = [re.sub(r"([|*])", r"\\\1", part) for part in parts[::2]]
+        lines[number] = "`".join(parts)
+
+
+def name_defaults(
+    app: Any, what: str, name: str, item: Any, options: Any, signature: str | None, returns: Any
+) -> tuple[str | None, Any]:
+    """Show default arguments as users would write them."""
+    if signature:
+        signature = re.sub(r"<mpi4py\.MPI\.Intracomm object[^>]*>", "MPI.COMM_WORLD", signature)
+        signature = signature.replace(repr(adaptreg.Criteria()), "Criteria()")
+    return signature, returns
+
+
+def setup(app: Any) -> None:
+    # Before napoleon, which writes markup of its own.
+    app.connect("autodoc-process-docstring", escape_formulas, priority=400)
+    app.connect("autodoc-process-signature", name_defaults)
