@@ -69,10 +69,13 @@ docs: $(READY)
 	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/html
 
 # The manual's pictures are kept in the repository, so that its pages show them as plain Markdown.
+# With 256 colours they take a third of the space.
 pictures: $(READY)
 	set -e; for demo in cable mesh_file magnetostatics bingham_duct moving_torch recharge; do \
 		$(BIN)/python demos/$$demo.py; done
-	set -e; for picture in docs/pictures/*.png; do cp "output/$${picture##*/}" "$$picture"; done
+	$(BIN)/python -c "import pathlib, PIL.Image; \
+		[PIL.Image.open('output/' + p.name).convert('RGB').quantize().save(p, optimize=True) \
+		for p in pathlib.Path('docs/pictures').glob('*.png')]"
 
 lock: $(READY)
 	sed -i '2,$$d' constraints.txt

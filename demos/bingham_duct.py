@@ -6,6 +6,7 @@
 # the corners stand still.
 
 # %%
+from mpi4py import MPI
 
 import ufl
 from dolfinx import fem
@@ -25,6 +26,6 @@ ar.plot.summary(result, "output/bingham_duct.png")
 
 # %%
 is_rigid = ufl.conditional(ufl.dot(result.flux, result.flux) < paste.yield_stress**2, 1.0, 0.0)
-rigid = duct.mesh.comm.allreduce(fem.assemble_scalar(fem.form(is_rigid * result.domain.dx())))
-if duct.mesh.comm.rank == 0:
+rigid = MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(is_rigid * result.domain.dx())))
+if MPI.COMM_WORLD.rank == 0:
     print(f"{rigid:.0%} of the cross-section is rigid.")

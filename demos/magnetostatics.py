@@ -50,4 +50,4 @@ result = ar.solve(problem, degree="auto", rtol=rtol, quantities={"flux linkage":
 print(result)
 ar.plot.summary(result, "output/magnetostatics.png")
 # The colour is |B|, and the contours of the vector potential are the field lines.
-ar.plot.gradient(result, "output/field_lines.png", contours=16, regions=True)
+ar.plot.gradient(result, "output/field_lines.png", contours=10, regions=True)

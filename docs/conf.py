@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from docutils import nodes
+
 import adaptreg
 
 project = "adaptreg"
@@ -17,11 +19,11 @@ extensions = [
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # Dashes only, since quotes in docstrings are Python's.
 default_role = "literal"
 
 add_module_names = False
-autodoc_default_options = {"members": True, "inherited-members": "Exception, tuple"}
+autodoc_default_options = {"members": True, "inherited-members": "BaseException, tuple"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
@@ -52,7 +54,15 @@ def name_defaults(
     return signature, returns
 
 
+def keep_formulas(app: Any, page: nodes.document) -> None:
+    """Sphinx would put a formula of several lines into `split`, which allows no number."""
+    for node in page.findall(nodes.math_block):
+        node["no-wrap"] = True
+        node[:] = [nodes.Text(f"\\[{node.astext()}\\]")]
+
+
 def setup(app: Any) -> None:
     # Before napoleon, which writes markup of its own.
     app.connect("autodoc-process-docstring", escape_formulas, priority=400)
     app.connect("autodoc-process-signature", name_defaults)
+    app.connect("doctree-read", keep_formulas)

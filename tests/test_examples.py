@@ -53,6 +53,15 @@ def test_the_links_of_a_page_lead_to_files(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.parametrize(
+    "path", [*PAGES, *sorted(ROOT.glob("demos/*.py"))], ids=lambda path: path.name
+)
+def test_an_example_loads_mpi_before_dolfinx(path):
+    """The binary wheel needs that. The other tests would not notice, since they have loaded MPI."""
+    imported = re.findall(r"^(?:from|import) (adaptreg|mpi4py|dolfinx)\b", path.read_text(), re.M)
+    assert imported[:1] != ["dolfinx"]
+
+
 def test_the_reference_lists_every_public_name_and_returned_class():
     page = (ROOT / "docs" / "reference.md").read_text()
     for name in [*ar.__all__, *ar.laws.__all__, *ar.soils.__all__, *ar.schemes.__all__]:

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy.spatial import Delaunay
 
-from adaptreg.common.compatibility import geometry_dofmap
+from adaptreg.common.compatibility import geometry_dofmap, named_copy
 from adaptreg.common.mpi import gather_rows
 from adaptreg.mesh import outline
 from adaptreg.mesh.domain import Domain, cells_of, parts_of
@@ -160,7 +160,7 @@ def sides_of(corners: np.ndarray) -> np.ndarray:
 
 def gathered(function: fem.Function) -> GatheredFunction:
     """The function on rank 0. Collective."""
-    fresh, element = function.copy(), function.function_space.element.basix_element
+    fresh, element = named_copy(function), function.function_space.element.basix_element
     fresh.x.scatter_forward()
     mesh = function.function_space.mesh
     if element.map_type != basix.MapType.identity:

@@ -78,14 +78,19 @@ def add_lines(scene: Scene, lines: Lines) -> Scene:
     def shown(part: Any) -> Any:
         return part.slice_orthogonal(**cuts).combine() if lines.function.dim == 3 else part
 
+    def draw(segments: Any, color: str, width: float) -> None:
+        scene.add_mesh(segments, color=color, line_width=width, **style)
+        # A segment that is shorter than a pixel is not drawn, but its ends are.
+        scene.add_mesh(segments, color=color, style="points", point_size=width, **style)
+
     low, high = samples.values.min(), samples.values.max()
     if count and high - low > 1e-12 * max(abs(low), abs(high)):
         grid.point_data["level"] = samples.values
         levels = low + (high - low) * (np.arange(count) + 0.5) / count
         if (surface := shown(grid)).n_cells and (drawn := surface.contour(levels, "level")).n_cells:
-            scene.add_mesh(drawn, color="white", line_width=1.5, **style)
+            draw(drawn, "white", 1.5)
     if len(interfaces) and (drawn := shown(_cells(interfaces))).n_cells:
-        scene.add_mesh(drawn, color="orangered", line_width=2.5, **style)
+        draw(drawn, "orangered", 2.5)
     return scene
 
 
