@@ -1,6 +1,6 @@
 """Nonlinear and nonsmooth diffusion on DOLFINx, with guaranteed error bounds.
 
-The names in `__all__` are the public interface. Every other module is private.
+The names in `__all__`, and `plot`, are the public interface. Every other module is private.
 """
 
 import warnings

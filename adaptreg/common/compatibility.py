@@ -5,6 +5,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 from dolfinx.common import IndexMap
+from dolfinx.fem import Function
 from dolfinx.mesh import Geometry, GhostMode, create_cell_partitioner
 
 _IS_OLD = dolfinx.__version__.startswith("0.10.")
@@ -32,6 +33,13 @@ def cell_partitioner(mode: GhostMode) -> Any:
     """The default graph partitioner, for meshes whose facets have at most two cells."""
     arguments: tuple = (mode,) if _IS_OLD else (mode, 2)
     return create_cell_partitioner(*arguments)
+
+
+def named_copy(function: Function) -> Function:
+    """A copy that keeps the name."""
+    copy = function.copy()
+    copy.name = function.name
+    return copy
 
 
 def topological_dimension(cell: Any) -> int:

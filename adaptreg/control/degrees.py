@@ -1,4 +1,4 @@
-"""The choices of `degree="auto"`. docs/solving.md gives the reasons."""
+"""The choices of `degree="auto"`. docs/algorithm.md gives the reasons."""
 
 from collections.abc import Callable
 from enum import IntEnum

@@ -14,6 +14,7 @@ from adaptreg.common.paths import as_path
 from adaptreg.control.loop import Iterate
 from adaptreg.drivers.time_loop import TransientOptions
 from adaptreg.fem.dates import Calendar
+from adaptreg.fem.time_data import Clock
 from adaptreg.io import archive
 from adaptreg.io.schema import RunHeader, RunState
 from adaptreg.mesh.domain import Domain
@@ -24,6 +25,8 @@ from adaptreg.result import Result
 # Between two writes the run works at least this many times as long as the last one took.
 _WRITE_INTERVAL = 10.0
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# Functions of time are compared at this many times, and at up to as many events.
+_SAMPLED_TIMES = 8
 # What a run must share with the one that it continues.
 _MUST_MATCH = (
     "kind of problem",
@@ -115,16 +118,23 @@ def find_restart[T: Iterate](
     identity = settings | {"a TimeSeries": options.problem._clock.fingerprint()}
     identity |= first.fingerprint([fraction * probe for fraction in (0.0, 0.382, 1.0)])
     header = RunHeader(identity=identity, t_end=t_end, probe=probe, runs=1)
+    if (clock := options.problem._clock).is_time_dependent:
+        times = clock.events.typical_times(_SAMPLED_TIMES).tolist()
+        header["samples"] = times, _sampled(clock, first, times)
     if start is None:
         return Restart(header)
     before = cast(RunState, start.continuation).get("calendar")
-    calendar = options.problem._clock.calendar
+    calendar = clock.calendar
     if before and calendar and Calendar(*before) != calendar:
         raise InputError(
             f"{name} counts {Calendar(*before)}, but the problem's TimeSeries count {calendar}. "
             f"Give them origin={before[0]!r}, or cut no rows from the table."
         )
     changed = _differences(identity, earlier["identity"])
+    if "samples" in earlier:
+        times, sums = earlier["samples"]
+        more = _differences(_sampled(clock, first, times), sums)
+        changed = list(dict.fromkeys(changed + more))
     if fatal := [key for key in changed if saved or key in _MUST_MATCH]:
         remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"
         raise InputError(f"{name} comes from a run that differs in: {', '.join(fatal)}. {remedy}.")
@@ -147,6 +157,13 @@ def _settings[T: Iterate](options: TransientOptions[T]) -> dict[str, Any]:
         "time_degree": context.time_degree or None,
         "axisymmetric": options.problem.domain.axisymmetric or None,
     }
+
+
+def _sampled[T: Iterate](
+    clock: Clock, first: TransientDiscretization[T], times: list[float]
+) -> dict[str, list[float]]:
+    """Checksums of the functions of time, which may differ between the times of the identity."""
+    return first.fingerprint(times) | {"a TimeSeries": clock.fingerprint(called=True)}
 
 
 def _differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -184,7 +184,7 @@ def _run[T: Iterate](
                 ratio = _error_ratio(loop, tolerance)
                 is_final = loop.adaptivity.is_capped or header["runs"] >= MAX_RUNS
                 if budget is None or ratio <= 1 or is_final or not loop.has_ended:
-                    return loop.result(header, _shortfall(loop, ratio, options))
+                    return loop.result(header, _shortfall(loop, ratio, options, start))
             finally:
                 loop.adaptivity.destroy()
             square = _SAFETY * min(budget.square / ratio**2, _target(loop, tolerance) ** 2)
@@ -222,7 +222,7 @@ def _first_budget[T: Iterate](
     if not adapts_meshes and (not adapts_steps or (has_step_error and tol is None)):
         return None
     if (square := header.get("square")) is None:
-        target = max(tol or 0.0, rtol * _solution_size(options) if rtol else 0.0)
+        target = max(tol or 0.0, rtol * _size_on_fixed_mesh(_pilot(options)) if rtol else 0.0)
         header["square"] = square = _SAFETY * target**2
     allocation = TimeAllocation(options.context.t_end, options.breakpoints)
     return ToleranceBudget(square, allocation, adapts_steps, adapts_meshes, options.max_dofs)
@@ -249,10 +249,9 @@ def _choose_degree[T: Iterate](options: TransientOptions[T], earlier: object) ->
     return highest
 
 
-def _solution_size[T: Iterate](options: TransientOptions[T]) -> float:
-    """The size of the solution in a pilot run, or its spatial error if the mesh is too coarse."""
-    pilot = _pilot(options)
-    return max(pilot.norm, pilot.spatial**0.5)
+def _size_on_fixed_mesh(estimate: AccumulatedEstimate) -> float:
+    """The size of the solution, or its spatial error if the mesh is too coarse to show that."""
+    return max(estimate.norm, estimate.spatial**0.5)
 
 
 def _pilot[T: Iterate](options: TransientOptions[T]) -> AccumulatedEstimate:
@@ -277,23 +276,32 @@ def _pilot[T: Iterate](options: TransientOptions[T]) -> AccumulatedEstimate:
 def _target[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
     """The largest acceptable estimate."""
     accumulated = loop.adaptivity.accumulated
-    return max(tolerance.of(accumulated.norm), 2 * accumulated.roundoff**0.5, 1e-150)
+    size, budget = accumulated.norm, loop.adaptivity.budget
+    if budget is not None and not budget.adapts_meshes:
+        size = _size_on_fixed_mesh(accumulated)
+    return max(tolerance.of(size), 2 * accumulated.roundoff**0.5, 1e-150)
 
 
 def _error_ratio[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
-    """The estimate over its target, if the meshes are adaptive, and else 0."""
+    """The part of the estimate that the budget controls, over its target. It is 0 without one."""
     budget, accumulated = loop.adaptivity.budget, loop.adaptivity.accumulated
-    if budget is None or not budget.adapts_meshes:
+    if budget is None:
         return 0.0
     error = accumulated.bound if budget.adapts_steps else accumulated.spatial**0.5
+    if not budget.adapts_meshes:
+        error = accumulated.temporal**0.5
     return error / _target(loop, tolerance)
 
 
-def _shortfall[T: Iterate](loop: TimeLoop[T], ratio: float, options: TransientOptions[T]) -> str:
+def _shortfall[T: Iterate](
+    loop: TimeLoop[T], ratio: float, options: TransientOptions[T], start: Result | None
+) -> str:
     """Why the run is not converged, or ""."""
     if not loop.has_ended:
         return f"Interrupted at t = {loop.stepper.time:.6g}. Pass the result as start to go on."
     reason = "repeating the run has not helped."
+    if start is not None:
+        reason = "it includes the error of the earlier run that this one continues."
     if loop.adaptivity.is_capped:
         reason = f"finer meshes do not help, or max_dofs is {options.max_dofs:,}."
         reason += suggestion(options.problem, options.context)

@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.common.compatibility import named_copy
 from adaptreg.common.jit import chunks, for_each_chunk, multiply_by_kind, scatter_products
 from adaptreg.common.mpi import global_any
 from adaptreg.equilibration import orientation
@@ -32,7 +33,7 @@ def flux_function(
             )
     if global_any(cells.comm, ~np.isin(patches.dirichlet_sides, cells.exterior)):
         return _discontinuous_function(patches, coefficients, like)
-    flux = fem.Function(patches.function_space, name="flux") if like is None else like.copy()
+    flux = fem.Function(patches.function_space, name="flux") if like is None else named_copy(like)
     matrices = orientation.to_dofs(cells.dim, patches.degree)
     values, cell_dofs = flux.x.array, flux.function_space.dofmap.list
 
@@ -62,7 +63,7 @@ def _discontinuous_function(
     flux = (
         fem.Function(fem.functionspace(cells.mesh, element), name="flux")
         if like is None
-        else like.copy()
+        else named_copy(like)
     )
     dofs = multiply_by_kind(matrices, patches.orientations.kinds, coefficients)
     flux.x.array[flux.function_space.dofmap.list[: cells.count]] = cells.handedness[:, None] * dofs

@@ -126,6 +126,8 @@ class DualNorm:
         functional, mean_defect = self._without_mean(self._with_quadrature_error(functional))
         load = self.fields.load(functional)
         z = self.operator.solve(load) if riesz is None else riesz
+        if self._is_reactive and self.is_floating.any():
+            z = z + self._missing_constants(energy.subtracted(functional, z))
         galerkin_part = energy.squares(z)
         square = global_sum(cells.comm, galerkin_part)
         # This is 1 unless z is inexact.
@@ -183,14 +185,29 @@ class DualNorm:
             flux_tail=functional.flux_tail + np.sqrt(self.energy.flux_squares(flux)),
         )
 
+    def _net(self, functional: Functional) -> np.ndarray:
+        """The functional's value at the function that is 1 on a component, for each of them."""
+        cells, components, sides = self._cells, self.components, functional.sides
+        inflows = functional.inflow.modes[:, 0] * cells.areas(sides)
+        net = components.totals(self.fields.integrals(functional.source))
+        return net + components.totals(inflows, cells.split(sides)[0])
+
+    def _missing_constants(self, rest: Functional) -> np.ndarray:
+        """The dof values of the Riesz representer of `rest` in the floating components' constants.
+
+        An inexact solve leaves such a part. No flux can balance it, since none leaves a component.
+        """
+        components = self.components
+        squares = components.totals(self.energy.squares(np.ones(len(components.of_nodes))))
+        constants = np.zeros(components.count)
+        np.divide(self._net(rest), squares, out=constants, where=self.is_floating & (squares > 0))
+        return constants[components.of_nodes]
+
     def _without_mean(self, functional: Functional) -> tuple[Functional, np.ndarray]:
         """The functional minus its mean on each floating component, and the `mean_defect`."""
         if not self._is_singular:
             return functional, np.zeros(0)
-        cells, components, sides = self._cells, self.components, functional.sides
-        net = components.totals(self.fields.integrals(functional.source))
-        inflows = functional.inflow.modes[:, 0] * cells.areas(sides)
-        net += components.totals(inflows, cells.split(sides)[0])
+        cells, components, net = self._cells, self.components, self._net(functional)
         density, tail = self._density or (self.fields.weights, 0.0)
         volumes = components.totals(
             self.fields.integrals(density) if self._density else cells.measures

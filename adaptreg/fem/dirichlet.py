@@ -64,8 +64,6 @@ class DirichletBoundary:
 
     def __init__(self, cells: Cells, entries: list[DataEntry]) -> None:
         self._cells, self._entries = cells, entries
-        numbers = [entry.field.value for entry in entries]
-        self._is_constant = all(isinstance(v, np.ndarray) and v == numbers[0] for v in numbers)
         self._last_jumps: tuple[tuple[float, ...], np.ndarray] | None = None
         self._last_probes: tuple[tuple[float, ...], _Probes | None] | None = None
         sides, regions = [e.sides() for e in entries], [e.where for e in entries if not e.on_sides]
@@ -202,8 +200,9 @@ class DirichletBoundary:
         return self._last_jumps[1]
 
     def _find_jumps(self) -> np.ndarray:
-        cells = self._cells
-        if cells.dim == 1 or self._is_constant:
+        # A `TimeSeries` changes its number in place.
+        cells, numbers = self._cells, [entry.field.value for entry in self._entries]
+        if cells.dim == 1 or all(isinstance(v, np.ndarray) and v == numbers[0] for v in numbers):
             return np.zeros((0, 3))
         ends = np.array(basix.topology(CELL_TYPES[cells.dim])[1])
         hats, candidates = np.eye(cells.dim + 1)[ends], np.arange(len(self.touching))

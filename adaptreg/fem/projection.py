@@ -171,12 +171,15 @@ class Expansion:
     def plus(self, factor: float, other: "Expansion") -> "Expansion":
         """Its sum with `factor` times another."""
         modes, size = added(self.modes, factor * other.modes), abs(factor)
-        tails = self.rms + size * other.rms, self.peak + size * other.peak
+        rest, peak = self.rms + size * other.rms, self.peak + size * other.peak
         caveat, error = self.caveat or other.caveat, self.error + size * other.error
         if self.degree != other.degree:
-            # The remainder of the one with the lower degree is now an error in the modes.
-            error = error + (self.rms if self.degree < other.degree else size * other.rms)
-        return Expansion(self.dim, modes, *tails, caveat, error)
+            # The remainder of the one with the lower degree is not orthogonal to the higher modes.
+            coarse = self.rms if self.degree < other.degree else size * other.rms
+            higher = modes[:, min(self.modes.shape[1], other.modes.shape[1]) :]
+            rest = np.sqrt(rest**2 + 2 * coarse * np.linalg.norm(higher, axis=1))
+            error = error + coarse
+        return Expansion(self.dim, modes, rest, peak, caveat, error)
 
     def times(self, factors: np.ndarray) -> "Expansion":
         """Its product with a factor on each cell or side, which must not be negative."""

@@ -9,7 +9,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from adaptreg.common.compatibility import topological_dimension
+from adaptreg.common.compatibility import named_copy, topological_dimension
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import for_each_chunk, kernel_array
 from adaptreg.common.mpi import accumulate, average, global_indices, global_sum
@@ -149,7 +149,7 @@ def new_function(domain: Domain, element: Any, name: str) -> fem.Function:
         (element, name),
         lambda: fem.Function(fem.functionspace(domain.mesh, element), name=name),
     )
-    return template.copy()
+    return named_copy(template)
 
 
 @cache

@@ -13,7 +13,7 @@ from adaptreg.fem.coefficients import Field, as_field
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.dates import Calendar, common_calendar, describe_date
 from adaptreg.fem.scanning import scan
-from adaptreg.fem.time_events import TimeEvents, enclosed_events
+from adaptreg.fem.time_events import TimeEvents, enclosed_events, moves_events
 from adaptreg.fem.time_scanning import sampled_events
 from adaptreg.fem.time_series import TIME_NAMES, TimeSeries
 from adaptreg.fem.user_functions import call_on_arrays, second_argument
@@ -102,7 +102,7 @@ class Clock:
             entry.features.forget()
         for entry in (varying := [e for e in entries if e.field in self._functions]):
             if entry.field.is_ufl:
-                found.append(enclosed_events(entry, self.symbol, t_end))
+                found += self._enclosed_events(entry, t_end)
             else:
                 found.append(sampled_events(entry, self._functions[entry.field], t_end))
         self.events = events = TimeEvents.merged(found)
@@ -163,9 +163,26 @@ class Clock:
         finer._copies = [(constant, transfer.expression(constant)) for constant in constants]
         return finer
 
-    def fingerprint(self) -> list[float]:
-        """A checksum of each series that was given as a datum."""
-        return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s, _ in self._series]
+    def fingerprint(self, *, called: bool = False) -> list[float]:
+        """Checksums of the series that are data, or of those that functions have `called`."""
+        series = self.symbol.series if called else (series for series, _ in self._series)
+        return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s in series]
+
+    def _enclosed_events(self, entry: DataEntry, t_end: float) -> list[TimeEvents]:
+        """The events of a UFL datum, for each value of the series on which they depend."""
+        tape, symbol = entry.field.tape, self.symbol
+        series = [s for s, value in symbol.series.items() if moves_events(tape, symbol, value)]
+        if not series:
+            return [enclosed_events(entry, symbol, t_end)]
+        ends = np.unique(np.hstack([0, t_end, *(s._breaks for s in series)]).clip(0, t_end))
+        middles, found = (ends[:-1] + ends[1:]) / 2, []
+        values = np.column_stack([s(middles) for s in series])
+        for value in np.unique(values, axis=0):
+            holds = (values == value).all(axis=1)
+            self.set(float(middles[holds][0]))
+            events = enclosed_events(entry, symbol, t_end)
+            found.append(events.within(ends[:-1][holds], ends[1:][holds]))
+        return found
 
     @property
     def _all_series(self) -> list[tuple[TimeSeries, np.ndarray]]:

@@ -60,6 +60,15 @@ class TimeEvents:
         order, caveat = np.argsort(times), next((p.caveat for p in parts if p.caveat), "")
         return cls(t_end, breaks, times[order], scales[order], caveat)
 
+    def within(self, starts: np.ndarray, ends: np.ndarray) -> Self:
+        """The events in these sorted, disjoint intervals."""
+
+        def are_inside(times: np.ndarray) -> np.ndarray:
+            return np.searchsorted(starts, times, "right") > np.searchsorted(ends, times, "left")
+
+        breaks, kept = self.breaks[are_inside(self.breaks)], are_inside(self.times)
+        return replace(self, breaks=breaks, times=self.times[kept], scales=self.scales[kept])
+
     def beside_break(self, time: float, within: float) -> tuple[float, int]:
         """The `time`, moved off any break toward `within`, and the number of earlier breaks."""
         if len(self.breaks) == 0:
@@ -105,12 +114,9 @@ def enclosed_events(entry: DataEntry, symbol: Any, t_end: float) -> TimeEvents:
     Each comparison and each elementary function in it is enclosed over all of space, both on an
     interval of time and at its middle. Where the two differ, the interval is bisected.
     """
-    tape, is_timed = entry.field.tape, np.zeros(len(entry.field.tape.operations) + 1, dtype=bool)
-    is_timed[[node for node, constant, _ in tape.constants if constant is symbol]] = True
-    operations = tape.operations.copy()
-    operations[is_timed[:-1], :2] = Op.VARIABLE, 6
-    for node, (op, *operands) in enumerate(operations):
-        is_timed[node] |= op > Op.PARAMETER and is_timed[operands].any()
+    tape = entry.field.tape
+    operations, is_timed = tape.operations.copy(), _dependents(tape, symbol)
+    operations[is_timed[:-1] & (operations[:, 0] <= Op.PARAMETER), :2] = Op.VARIABLE, 6
     # Bessel functions are searched like the sine, which has their time scale.
     is_bessel = operations[:, 0] == Op.BESSEL
     operations[is_bessel] = operations[is_bessel][:, [0, 2, 3, 3]]
@@ -138,6 +144,22 @@ def enclosed_events(entry: DataEntry, symbol: Any, t_end: float) -> TimeEvents:
             times, scales = np.hstack([[times, scales], more])
     caveat = f"{entry.field.name} has more events in time than can be followed"
     return TimeEvents(t_end, breaks, times, scales, caveat * (not (are_all and is_resolved)))
+
+
+def moves_events(tape: Tape, symbol: Any, constant: Any) -> bool:
+    """Whether the events of a datum with the time `symbol` depend on the value of a `constant`."""
+    has_both = (_dependents(tape, symbol) & _dependents(tape, constant))[:-1]
+    ops = tape.operations[has_both, 0]
+    return bool(((ops > Op.MULTIPLY) & (ops != Op.SELECT)).any())
+
+
+def _dependents(tape: Tape, constant: Any) -> np.ndarray:
+    """Which nodes depend on a UFL constant. A last entry, which is False, serves for no operand."""
+    depends = np.zeros(len(tape.operations) + 1, dtype=bool)
+    depends[[node for node, other, _ in tape.constants if other is constant]] = True
+    for node, (op, *operands) in enumerate(tape.operations):
+        depends[node] |= op > Op.PARAMETER and depends[operands].any()
+    return depends
 
 
 def _nodes_with_moving_features(tape: Tape, is_timed: np.ndarray) -> list[int]:

@@ -12,7 +12,7 @@ from dolfinx import mesh
 from scipy.spatial import Delaunay
 
 from adaptreg.common.compatibility import geometry_dofmap
-from adaptreg.mesh.domain import build_mesh
+from adaptreg.mesh.creation import build_mesh
 
 
 def triangulation(comm: MPI.Comm, points: np.ndarray, triangles: np.ndarray) -> mesh.Mesh:

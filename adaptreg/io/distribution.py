@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from adaptreg.common.compatibility import geometry_dofmap
+from adaptreg.common.compatibility import geometry_dofmap, named_copy
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import with_ghosts
 from adaptreg.io.pieces import DistributedArray, FileOrder, RowScatter, sent_to
@@ -115,7 +115,7 @@ class SpaceScatter:
     def function(self, name: str, values: Callable[[], np.ndarray]) -> fem.Function:
         """The function with these `values`, which only rank 0 asks for."""
         # Copies share one communicator, so there may be thousands.
-        function, rows = self._template.copy(), self._scattering.rows(values)
+        function, rows = named_copy(self._template), self._scattering.rows(values)
         function.name = name
         if self._stored is None:
             function.x.array[:] = rows.ravel()

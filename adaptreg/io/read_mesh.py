@@ -17,7 +17,8 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors, warn
 from adaptreg.common.paths import existing_file
 from adaptreg.io.formats.raw_mesh import MeshFileError, RawMesh, without_bom
-from adaptreg.mesh.domain import Domain, build_mesh, cells_of, new_domain, parts_of
+from adaptreg.mesh.creation import build_mesh
+from adaptreg.mesh.domain import Domain, cells_of, new_domain, parts_of
 
 # The modules in `formats`, and their suffixes.
 _SUFFIXES = {

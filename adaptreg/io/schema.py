@@ -100,6 +100,7 @@ class RunHeader(TypedDict):
         probe: The first run's `t_end`, which fixes the times of the fingerprint.
         runs: How often the run has been started from time 0.
         square: The squared error that the steps share, if they follow an estimate.
+        samples: If data are functions of time, further times and the fingerprint at them.
     """
 
     identity: dict[str, Any]
@@ -107,6 +108,7 @@ class RunHeader(TypedDict):
     probe: float
     runs: int
     square: NotRequired[float | None]
+    samples: NotRequired[tuple[list[float], dict[str, list[float]]]]
 
 
 class RunState(TypedDict):

@@ -24,7 +24,8 @@ from adaptreg.io.distribution import (
 )
 from adaptreg.io.pieces import DistributedArray, RowScatter, on_root
 from adaptreg.io.schema import RECORDS, Bundle, completed
-from adaptreg.mesh.domain import Domain, build_mesh, cells_of, new_domain, parts_of
+from adaptreg.mesh.creation import build_mesh
+from adaptreg.mesh.domain import Domain, cells_of, new_domain, parts_of
 from adaptreg.mesh.geometry import Cellwise
 from adaptreg.mesh.locate import as_refinement
 from adaptreg.mesh.mapping import element_of

@@ -13,7 +13,6 @@ from dolfinx.mesh import Mesh, MeshTags
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors, global_any, warn
 from adaptreg.mesh import curving, outline
-from adaptreg.mesh.creation import build_mesh as build_mesh
 from adaptreg.mesh.ears import EarSplit, find_ears
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.parts import (

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 
 import adaptreg as ar
 
@@ -128,3 +129,22 @@ def test_ctrl_c_hands_back_the_best_solution_so_far(warns):
     assert not result.converged
     assert result.estimate.guaranteed
     assert len(result.history) == 2
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("kind", ["pulse", "called series"])
+def test_a_checkpoint_notices_a_change_in_a_short_pulse(folder, kind):
+    def problem(height):
+        series = ar.TimeSeries([0, 0.5, 0.501], [0, height, 0])
+
+        def source(x, t):
+            pulse = ufl.conditional(ufl.And(t > 0.5, t < 0.501), height, 0)
+            return x[0] * (pulse if kind == "pulse" else series(t))
+
+        return ar.Heat(ar.box(0, 1, 4), initial=0, source=source, dirichlet=0)
+
+    first = ar.evolve(problem(1), 1, dt=0.5, checkpoint=folder / "run.npz")
+    again = ar.evolve(problem(1), 1, dt=0.5, checkpoint=folder / "run.npz")
+    assert again.history == first.history
+    with pytest.raises(ar.InputError, match="differs in"):
+        ar.evolve(problem(100), 1, dt=0.5, checkpoint=folder / "run.npz")

@@ -144,3 +144,14 @@ def test_a_bad_argument_is_refused_with_its_cause(options, message):
 def test_a_bad_series_is_refused_with_its_cause(times, values, message):
     with pytest.raises(ar.InputError, match=message):
         ar.TimeSeries(times, values)
+
+
+@pytest.mark.two_ranks
+def test_a_run_on_a_fixed_mesh_has_not_converged_if_its_start_misses_the_tolerance(warns):
+    problem = ar.Heat(ar.box(0, 1, 8), initial=lambda x: np.sin(np.pi * x[0]), dirichlet=0)
+    rough = ar.evolve(problem, 0.1, dt=0.05)
+    with warns("error of the earlier run"):
+        result = ar.evolve(problem, 0.1001, tol=1e-3, start=rough)
+    assert result.estimate.temporal > 1e-3
+    assert not result.converged
+    assert ar.evolve(problem, 0.11, tol=2 * rough.estimate.temporal, start=rough).converged

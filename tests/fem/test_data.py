@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import adaptreg as ar
+from adaptreg.fem.projection import Expansion
 
 import meshes
 import oracles
@@ -141,3 +142,11 @@ def test_bad_domains_are_named_on_all_ranks():
     ):
         with pytest.raises(ar.InputError, match=message):
             call()
+
+
+def test_the_remainder_of_a_sum_of_two_degrees_is_not_underestimated():
+    """The remainder of the first is the very mode that the second adds, so their norms add up."""
+    ones = np.ones(1)
+    linear = Expansion(1, np.zeros((1, 2)), rms=ones, peak=3 * ones)
+    quadratic = Expansion(1, np.array([[0.0, 0.0, 1.0]]), rms=0 * ones, peak=0 * ones)
+    assert linear.plus(1.0, quadratic).tail_norm(1, np.array(2.0)) == pytest.approx(2)

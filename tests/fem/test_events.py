@@ -13,6 +13,7 @@ import meshes
 import oracles
 
 VALVE = ar.TimeSeries([0, 0.3, 0.3 + 1e-6, 0.7, 0.7 + 1e-6], [0, 5e5, 0, 5e5, 0])
+WIDTH = ar.TimeSeries([0, 0.5], [0, 1e-6])
 SOIL = ar.soils.VanGenuchten(0.078, 0.43, 3.6, 1.56, 0.25)
 # Each adds 1 between the times 0 and 1.
 JUMPS = {
@@ -25,6 +26,7 @@ JUMPS = {
     "series in ufl": lambda x, t: VALVE(t) * ufl.sin(np.pi * x[0]) * np.pi / 2,
     "shifted series in numpy": lambda x, t: VALVE(t - 0.1) * np.ones(x.shape[1]),
     "shifted series in ufl": lambda x, t: VALVE(t - 0.1) * ufl.exp(x[0]) / (np.e - 1),
+    "series as a width": lambda x, t: ufl.conditional(ufl.And(t > 0.6, t < 0.6 + WIDTH(t)), 1e6, 0),
     "product": VALVE * (lambda x: 2 * x[0]),
     "sum": np.float64(0.25) * VALVE + (VALVE * (lambda x: x[0])) + VALVE / 4,
 }
@@ -161,3 +163,10 @@ def test_a_change_that_a_run_cannot_follow_is_refused():
         ar.evolve(ar.Heat(rod, initial=1, source=c), 1.0, refine="adaptive", callback=double)
     with pytest.raises(ar.InputError, match=r"changed source.*between two solves"):
         ar.solve(ar.Diffusion(rod, ar.laws.Linear(), source=c, dirichlet=0), callback=double)
+
+
+def test_boundary_values_that_begin_to_jump_later_end_the_guarantee():
+    values = {"left": ar.TimeSeries([0, 0.5], [0, 1]), "bottom": 0}
+    problem = ar.Heat(ar.box((0, 0), (1, 1), 3), initial=0, dirichlet=values)
+    assert ar.evolve(problem, 0.5, dt=0.25).estimate.guaranteed
+    assert "jump" in ar.evolve(problem, 1, dt=0.25).estimate.caveat

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import pyvista
@@ -116,6 +117,8 @@ def one_gmsh_element(kind, points):
 def test_gmsh_cells_keep_their_shape(tmp_path, kind, cell, order):
     element = basix.ufl.element("Lagrange", cell, order, basix.LagrangeVariant.equispaced)
     x = element.basix_element.points
+    if cell in ("prism", "pyramid") and dolfinx.__version__.startswith("0.10."):
+        pytest.skip("This DOLFINx does not know Gmsh's order of these nodes.")
     places = np.argsort(io.utils.cell_perm_gmsh(mesh.CellType[cell], len(x)))
     checked = parsed(gmsh, tmp_path, one_gmsh_element(kind, bent(x[places])))
     assert_follows_the_map(checked, order, basix.cell.volume(basix.CellType[cell]))

@@ -98,8 +98,9 @@ def test_format_2_is_read_in_each_dimension(folder, dim, binary):
         (SQUARE.replace("2 2 2 1\n3 1 4 3", "2 2 3 1\n3 1 3 2 4"), r"at \(1, 1\) .* twisted"),
         (SQUARE.replace("2 2 0\n0 2 0", "2 2 1\n0 2 0"), "surface"),
         (SQUARE.replace("0 2 0\n9", "1 1 0\n9"), "no volume"),
+        (SQUARE + SQUARE[SQUARE.index("$Elements") :], r"several \$Elements"),
     ],
-    ids=["missing", "truncated", "twisted", "bent", "flat cell"],
+    ids=["missing", "truncated", "twisted", "bent", "flat cell", "repeated section"],
 )
 def test_a_bad_file_is_refused_on_all_ranks(folder, text, message):
     path = written(folder / "bad.msh", lambda path: text and path.write_text(text))

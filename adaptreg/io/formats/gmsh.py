@@ -23,6 +23,7 @@ from adaptreg.io.formats.raw_mesh import (
 )
 from adaptreg.io.reference_cells import NodeOrder
 
+_MESH_SECTIONS = ("PhysicalNames", "Entities", "Nodes", "ParametricNodes", "Elements")
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _NAME = re.compile(r'\s*([0-3])\s+(\d+)\s+"?(.*?)"?\s*')
 _Take = Callable[[str, int], np.ndarray]
@@ -113,6 +114,8 @@ def _sections(data: bytes) -> dict[str, bytes]:
         name, position = opening[1].decode(), data.find(b"$End" + opening[1], opening.end())
         if position < 0:
             raise incomplete("Gmsh", f"its ${name} has no end")
+        if name in sections and name in _MESH_SECTIONS:
+            raise MeshFileError(f"has several ${name} sections. Open it in Gmsh and save it again.")
         sections[name] = data[opening.end() : position]
         position += 1
     if "PartitionedEntities" in sections:

@@ -101,11 +101,10 @@ class LqEstimator:
         exact, varying = self._exact_flux(gradient)
         mismatch, jumps = self.equilibrated(fluxes), self._jump_powers(values)
         mismatch[:, :1] += exact
-        data_powers = (
-            self._oscillation if self._missed is None else self._oscillation + self._missed
-        )
-        terms = self._powers(mismatch), varying, jumps, data_powers
-        flux, quadrature_error, nonconformity, oscillation = map(self._root, terms)
+        missed = 0 * jumps if self._missed is None else self._missed
+        terms = self._powers(mismatch), varying, jumps, self._oscillation, missed
+        flux, quadrature_error, nonconformity, *of_data = map(self._root, terms)
+        data_powers, oscillation = self._oscillation + missed, sum(of_data)
         gap = flux + quadrature_error + nonconformity
         bound, shares = gap + oscillation, sum(term ** (1 / q) for term in terms) ** q
         powers = {

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.common.compatibility import named_copy
 from adaptreg.common.mpi import global_max, global_min_max, global_sum
 from adaptreg.control.components import ErrorComponents, StepEstimate
 from adaptreg.control.loop import NonlinearSolveTarget
@@ -200,7 +201,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         }
 
     def snapshot(self, time: float) -> Snapshot:
-        u, values = self._template.copy(), self._state.values
+        u, values = named_copy(self._template), self._state.values
         if values is None:
             values = self._solver.projection(self._state.u, self._equations.data(0.0, 0.0), None)
         u.x.array[:] = values

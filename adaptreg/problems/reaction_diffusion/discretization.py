@@ -352,9 +352,8 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         coefficients, values = self._residual.coefficients, iterate.values
         poles, low = coefficients.poles, global_min_max(self._comm, values)[0]
         if self._pole_steps >= _MAX_POLE_STEPS:
-            cause = (
-                f"u reaches a pole of a coefficient, at {poles.places[low >= poles.limits[0]]:.6g}"
-            )
+            place = poles.places[0 if low < poles.limits[0] else 1]
+            cause = f"u reaches a pole of a coefficient, at {place:.6g}"
             return replace(iterate, errors=with_objection(iterate.errors, np.inf, cause))
         # A pole that moves with x may be far from the place where u has passed the limit.
         poles = Poles() if poles.moves else poles.nearer(_POLE_FACTOR, poles.limits)
@@ -362,4 +361,8 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         self._pole_steps += 1
         self._subdivide(values)
         iterate = self._estimate_iterate(values, iterate.epsilon)
+        if self._context.tolerance == Tolerance():
+            # No finer mesh will follow, so only another step can bring u back within the limit.
+            errors = replace(iterate.errors, linearization=iterate.errors.bound)
+            return replace(iterate, errors=errors)
         return self._checked(iterate) if self._context.tolerance.is_met(iterate.errors) else iterate

@@ -111,8 +111,9 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         }
         if (estimator := self._estimator) is not None:
             states = self._state, iterate.state
-            found = estimator.estimate_step(states, outcome.refused, *self._interval)
+            # First, so that the step's estimate has any caveat about the initial data.
             jump = estimator.first_jump(states[0], self._initial) if is_first else self._jump
+            found = estimator.estimate_step(states, outcome.refused, *self._interval)
             found = replace(found, squares=found.squares + jump, spatial=found.spatial + jump)
             return replace(found, inner=inner, jump=global_sum(self._comm, jump) ** 0.5)
         before = iterate.flux.vectors if self._last_flux is None else self._last_flux

@@ -1,6 +1,6 @@
 """Picard, Zarantonello and Newton, and the other error measures, against independent errors.
 
-`pytest -s` shows the figures, and with ADAPTREG_LONG=1 those of docs/linearizations.md.
+`pytest -s` shows the figures, and with ADAPTREG_LONG=1 those of docs/measurements.md.
 """
 
 import gc

@@ -171,3 +171,23 @@ def test_a_problem_without_a_stable_solution_gets_its_unstable_one(cubic):
         meshes.box(1, 8), reaction=lambda x, u: -25 * u - cubic * u**3, source=25, dirichlet=0
     )
     assert rms_error(ar.solve(problem), lambda x: np.cos(5 * x - 2.5) / np.cos(2.5) - 1) < 0.01
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("robin", [None, ar.Convection(1e-3, 1.0)], ids=["closed", "robin"])
+def test_the_bound_sees_an_error_in_the_mean_that_a_linear_solver_has_left(robin, warns):
+    """u − Δu = 1 has the solution 1, and the norm of the residual is that of the error in H¹."""
+    square, solver = ar.box((0, 0), (1, 1), 32), {"pc_type": "none", "ksp_max_it": 1}
+    problem = ar.ReactionDiffusion(square, reaction=lambda x, u: u, source=1, robin=robin)
+    with warns("misses the tolerance"):
+        result = ar.solve(problem, tol=0.3, refine=None, linear_solver=solver)
+    error = oracles.integrate(result.u, lambda x, u, g: (u - 1) ** 2 + (g**2).sum(axis=-1)) ** 0.5
+    assert 0.1 < error <= result.estimate.bound
+
+
+def test_a_solution_that_reaches_a_pole_has_not_converged(warns):
+    problem = ar.ReactionDiffusion(
+        ar.box(0, 1, 8), reaction=lambda x, u: u / (1 + u), source=-1e18, dirichlet=0
+    )
+    with warns("reaches a pole of a coefficient, at -1"):
+        assert not ar.solve(problem, refine=None).converged

@@ -132,3 +132,15 @@ def test_a_mesh_that_follows_a_front_loses_no_water():
     assert gain == pytest.approx(sum(result.balance.inflow.values()), rel=1e-10)
     assert gain + result.balance.runoff == pytest.approx(0.09, rel=1e-10)
     assert result.estimate.solution_bound is None
+
+
+def test_initial_heads_that_are_not_resolved_end_the_guarantee_in_the_first_step():
+    def initial(x):
+        return -50 + 40 * ufl.sin(1e9 * x[0])
+
+    with pytest.warns(RuntimeWarning, match="initial"):
+        problem = ar.Richards(
+            ar.box(0, 1, 4), ar.soils.usda("loam"), initial=initial, dirichlet=-50
+        )
+    result = ar.evolve(problem, 1e-3, dt=1e-3, certify=True)
+    assert "initial" in result.estimate.caveat
