@@ -169,14 +169,14 @@ def estimate_of(
     norm: str,
     bound: ErrorBound,
     parts: BoundComponents,
-    more: ExtraNorms | None,
+    extra_norms: ExtraNorms | None,
     *,
     bounds_error: bool = True,
     sampling: str = "",
     geometry: str = "",
     quantities: Mapping[str, QuantityEstimate] | None = None,
 ) -> Estimate:
-    """The `Estimate` for a `bound` in this `norm`. `more` computes other norms. Collective."""
+    """The `Estimate` for a `bound` in this `norm`. Collective."""
     estimate = Estimate(
         norm=norm,
         guaranteed=not bound.caveat,
@@ -189,7 +189,7 @@ def estimate_of(
         **components_of(parts),
     )
     # This field is kept out of the public constructor.
-    object.__setattr__(estimate, "_extra_norms", more)
+    object.__setattr__(estimate, "_extra_norms", extra_norms)
     return estimate
 
 

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 
 import pytest
 
@@ -50,6 +51,7 @@ def imports():
                 yield module, tuple(".".join([*prefix, alias.name]).split("."))
 
 
+@cache
 def definitions(tree):
     """The names of the functions, fields and attributes that are defined in a tree."""
     stored = [node for node in ast.walk(tree) if isinstance(getattr(node, "ctx", 0), ast.Store)]

@@ -24,7 +24,7 @@ from adaptreg.drivers.options import (
     transfer_from_root,
 )
 from adaptreg.drivers.progress import reporter
-from adaptreg.fem.changes import watching
+from adaptreg.fem.changes import with_change_detection
 from adaptreg.fem.data import DataEntry
 from adaptreg.io.archive import onto_domain
 from adaptreg.problems.base import (
@@ -125,7 +125,7 @@ def solve[T: StationaryIterate](
     meshes = Discretizations(problem, context, guess, refine, max_dofs)
     try:
         entries = meshes.current.entries + (goal.entries if goal else [])
-        callback = watching(callback, [e.root or e for e in entries], _refuse_change)
+        callback = with_change_detection(callback, [e.root or e for e in entries], _refuse_change)
         report = interrupts.polling(reporter(comm, progress, callback))
         loop = AdaptiveLoop[T](
             criteria,

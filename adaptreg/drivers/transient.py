@@ -26,7 +26,7 @@ from adaptreg.drivers.probes import check_probes
 from adaptreg.drivers.progress import reporter
 from adaptreg.drivers.spacetime_adaptivity import ToleranceBudget
 from adaptreg.drivers.time_loop import TimeLoop, TransientOptions
-from adaptreg.fem.changes import watching
+from adaptreg.fem.changes import with_change_detection
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.io.schema import RunHeader
@@ -130,7 +130,9 @@ def evolve[T: Iterate](
     points = check_probes(probes, problem.domain)
     options = TransientOptions(problem, context, times, breakpoints, dt, refine, max_dofs, points)
     is_refined = refine or getattr(start, "domain", problem.domain).mesh is not problem.domain.mesh
-    callback = watching(callback, entries, partial(_on_change, problem, bool(is_refined)))
+    callback = with_change_detection(
+        callback, entries, partial(_on_change, problem, bool(is_refined))
+    )
     report = reporter(problem.domain.mesh.comm, progress, callback, t_end)
     file = None if checkpoint is None else Checkpoint(checkpoint, problem.domain)
     if context.max_degree > 1:

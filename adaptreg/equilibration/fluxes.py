@@ -68,7 +68,7 @@ class PatchFluxes:
         dirichlet_cells: The cells on which `equilibrate_modes` leaves the divergence free.
 
     Attributes:
-        free_sides: The `dirichlet_sides`, and those that `relax` has freed.
+        free_sides: The `dirichlet_sides`, and those that `free_stiff_sides` has freed.
         outlets: The sides through which a `repair` may pass flux, among them all free ones.
     """
 
@@ -86,7 +86,7 @@ class PatchFluxes:
         self.orientations = orientation.CellOrientations(cells)
         self._is_stiff = np.zeros(0, dtype=bool)
 
-    def relax(
+    def free_stiff_sides(
         self, sides: np.ndarray, slopes: np.ndarray, weights: np.ndarray, *, is_anchored: bool
     ) -> None:
         """Free the normal flux where a Robin condition acts like a Dirichlet value.
@@ -136,7 +136,7 @@ class PatchFluxes:
             size = mode_count(self.cells.dim, self.degree)
             for (target, _), flux in zip(problems, found, strict=True):
                 rest = padded(target, size) - self.modes(flux.coefficients)[:, :size]
-                flux.coefficients[:] += self.circulation(rest, weights, globally=True)
+                flux.coefficients[:] += self.solenoidal_part(rest, weights, globally=True)
         return found
 
     def equilibrate_and_repair(
@@ -149,7 +149,7 @@ class PatchFluxes:
         """The coefficients of a flux, after a `repair` if its imbalance exceeds round-off."""
         return (self.repair(flux, weights) if flux.imbalance > ROUND_OFF else flux).coefficients
 
-    def circulation(
+    def solenoidal_part(
         self, target: np.ndarray, weights: np.ndarray, *, globally: bool = False
     ) -> np.ndarray:
         """The coefficients of a divergence-free field that approximates the modes `target`.

@@ -166,7 +166,9 @@ class DualNorm:
         # Near an axis, the least slope at the points is no lower bound.
         axis = self._cells.mapping.axis
         least = boundary.least if axis is None else boundary.least * ~axis.are_near(terms.where)
-        self.patches.relax(terms.where, least, self.energy.means, is_anchored=is_anchored)
+        self.patches.free_stiff_sides(
+            terms.where, least, self.energy.means, is_anchored=is_anchored
+        )
         if not np.array_equal(is_floating, self.is_floating):
             self.operator.destroy()
             self.is_floating = is_floating

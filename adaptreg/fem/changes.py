@@ -13,7 +13,7 @@ from adaptreg.fem.scanning import grid_points
 _SCAN_FRACTION = 1 / 32
 
 
-def watching[R](
+def with_change_detection[R](
     callback: Callable[[R], object] | None,
     entries: list[DataEntry],
     on_change: Callable[[DataEntry], None],

@@ -119,12 +119,12 @@ class NonlinearCoefficient:
         field, comm = self.field, self.field.cells.comm
         if not self.varies or (field.is_ufl and not field.tape.divides):
             return np.zeros((2, 0))
-        count, coefficient = self.at_some_places(u)
+        count, coefficient = self.at_sample_points(u)
         unit = high - low or abs(high) or 1.0
         found = [nearest_poles(coefficient, count, *way) for way in ((low, -unit), (high, unit))]
         return np.hstack(comm.allgather(np.array(found)))
 
-    def at_some_places(self, u: fem.Function) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
+    def at_sample_points(self, u: fem.Function) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
         """Sample the coefficient at the midpoints of a few cells or sides.
 
         Returns:

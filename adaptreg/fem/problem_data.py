@@ -131,7 +131,7 @@ class ProblemData:
         """Check each user's inflow on the range of the initial `traces`, and locate its poles."""
         check_range(self.bcs, cells_of(self.domain), traces, is_start=True)
 
-    def fault_of_solution(
+    def describe_robin_fault(
         self, traces: np.ndarray, values: np.ndarray, start: Sequence[float] = ()
     ) -> str:
         """Why a solution violates the assumptions on the Robin conditions, or "".

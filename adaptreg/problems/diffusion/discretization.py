@@ -182,7 +182,7 @@ class DiffusionDiscretization(StationaryBase[DiffusionIterate]):
     def _fault(self, values: np.ndarray) -> str:
         if self._robin is None:
             return ""
-        return self._data.fault_of_solution(
+        return self._data.describe_robin_fault(
             self._robin.nodal(values), values + self._offset, [self._offset]
         )
 

@@ -43,7 +43,7 @@ class DiffusionFluxes:
         patches, robin, terms = self.patches, self.robin, problems[0].update.robin
         if robin is not None and terms is not None:
             is_anchored = robin.components is not None
-            patches.relax(robin.sides, terms.least, weights, is_anchored=is_anchored)
+            patches.free_stiff_sides(robin.sides, terms.least, weights, is_anchored=is_anchored)
         given = [self._target_and_loads(problem) for problem in problems]
         fluxes = [patches.repaired(f, weights) for f in patches.equilibrate_modes(given, weights)]
         return [

@@ -65,7 +65,7 @@ def sharpen(
             weights = inverted(weights + _DAMPING * inverses)
         singular = ~np.isfinite(np.einsum("cij->c", weights))
         weights[singular] = tangents[singular]
-        descent = patches.circulation(_target(slope, weights), weights, globally=globally)
+        descent = patches.solenoidal_part(_target(slope, weights), weights, globally=globally)
         descent *= 1.0 if globally else _DAMPED_SUM
         power, *last = _products(patches, descent, [slope, *[last_slope] * bool(count)])
         if not power < 0:

@@ -255,7 +255,7 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         low, high = global_min_max(self._cells.comm, traces)
         if bottom - _GROWTH * (high - low) <= low and high <= top + _GROWTH * (high - low):
             return ""
-        fault = self._equations.problem_data.fault_of_solution(traces, values, self._checked)
+        fault = self._equations.problem_data.describe_robin_fault(traces, values, self._checked)
         if not fault:
             self._checked = min(low, bottom), max(high, top)
             if self._equations.problem_data.has_user_robin:

@@ -236,7 +236,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
     def _fault(self, values: np.ndarray) -> str:
         if self._robin is None:
             return ""
-        return self._data.fault_of_solution(self._robin.nodal(values), values, self._start_range)
+        return self._data.describe_robin_fault(self._robin.nodal(values), values, self._start_range)
 
     def _balanced(self, values: np.ndarray) -> np.ndarray:
         """The function plus the constant that balances the load, if only Robin terms fix that."""

@@ -222,7 +222,7 @@ def _rises_far(coefficients: Coefficients, values: np.ndarray) -> bool:
     trials = _trials(global_min_max(comm, values), _WITHIN, _FAR)
     trials, falls = trials[(bottom < trials) & (trials < top)], False
     for reaction in (term for term in coefficients.reactions if term.varies):
-        found = reaction.at_some_places(coefficients.u)[1](trials[None])
+        found = reaction.at_sample_points(coefficients.u)[1](trials[None])
         falls |= _falls(found[:, :-1], found[:, 1:])
     return not global_any(comm, falls)
 

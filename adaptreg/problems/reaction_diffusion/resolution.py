@@ -25,7 +25,7 @@ def skipped_shares(coefficients: Coefficients, space: Lagrange, values: np.ndarr
     for term in (term for term in coefficients.terms if term.varies and high > low):
         scaled = ((values[space.cell_dofs[term.where]] - low) / (high - low)).clip(0, 1)
         first, last, volumes = scaled.min(axis=1), scaled.max(axis=1), cells.volumes[term.where]
-        table = term.at_some_places(coefficients.u)[1](low + (high - low) * grid[None])
+        table = term.at_sample_points(coefficients.u)[1](low + (high - low) * grid[None])
         table = np.abs(np.nan_to_num(table, posinf=0.0, neginf=0.0)).max(axis=0, initial=0.0)
         integrals = make_interp_spline(grid, cumulative_trapezoid(table, grid, initial=0), k=1)
         points = first[:, None] + np.outer(last - first, rule.points)

@@ -285,7 +285,7 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
         if bottom - margin <= low and high <= top + margin:
             return ""
         conditions.trials = min(low, bottom), max(high, top)
-        return conditions.data.fault_of_solution(np.append(traces, conditions.trials), head)
+        return conditions.data.describe_robin_fault(np.append(traces, conditions.trials), head)
 
     def _relative_error(self, iterate: RichardsIterate, fraction: float) -> float:
         return self._error.relative(self._outcome_of(iterate).misplaced, fraction)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptreg.common.jit import fixed_kernel
-from adaptreg.linear.coordinate_systems import Coordinates
+from adaptreg.linear.coo_systems import CooEntries
 from adaptreg.problems.richards.curves import CAPACITY, DKAPPA, KAPPA, SATURATION
 from adaptreg.problems.richards.edge_flows import update_flows
 from adaptreg.problems.richards.nodal_system import (
@@ -112,7 +112,7 @@ def assemble(
     step: StepData,
     terms: EquationTerms,
     capacities: Capacities,
-    linear: Coordinates,
+    linear: CooEntries,
     rates: np.ndarray,
 ) -> None:
     """Fill the `linear` system for the change of w + excess. Each rate's `change` gets dh/dw.
@@ -147,7 +147,7 @@ def advance(
     tables: CurveTables,
     step: StepData,
     terms: EquationTerms,
-    linear: Coordinates,
+    linear: CooEntries,
     is_nonlinear: bool,
     linearized: LinearizedFlows,
 ) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from adaptreg.common.mpi import global_max, global_sums
 from adaptreg.control.components import ErrorComponents
 from adaptreg.control.loop import NonlinearSolveTarget
-from adaptreg.linear.coordinate_systems import coordinate_system
+from adaptreg.linear.coo_systems import coo_system
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.problems.base import SolveContext
 from adaptreg.problems.richards import iteration
@@ -60,7 +60,7 @@ class StepSolver:
             np.append(np.column_stack(ends), owned).astype(int)
             for ends in ((first, first, second, second), (first, second, first, second))
         )
-        self.linear = coordinate_system(space, rows, columns, method)
+        self.linear = coo_system(space, rows, columns, method)
 
 
 class RichardsIterate(NamedTuple):

@@ -17,7 +17,7 @@ from adaptreg.linear.solver import LinearMethod, LinearSolver
 _RTOL = 1e-9
 
 
-class Coordinates(NamedTuple):
+class CooEntries(NamedTuple):
     """Entry k of the matrix is added to `entries[positions[k]]`. Dof i has `vector[order[i]]`."""
 
     entries: np.ndarray
@@ -26,10 +26,10 @@ class Coordinates(NamedTuple):
     order: np.ndarray
 
 
-class CoordinateSystem(Protocol):
+class CooSystem(Protocol):
     """A matrix with a fixed list of entries, and a vector. All methods are collective."""
 
-    arrays: Coordinates
+    arrays: CooEntries
 
     def solve(self) -> int:
         """Replace the owned load by the solution at all local dofs. Returns the iterations.
@@ -41,9 +41,9 @@ class CoordinateSystem(Protocol):
         """Free the matrix and its factors."""
 
 
-def coordinate_system(
+def coo_system(
     space: Lagrange, rows: np.ndarray, columns: np.ndarray, method: LinearMethod
-) -> CoordinateSystem:
+) -> CooSystem:
     """The system with entries in these local `rows` and `columns`, which may repeat. Collective."""
     may_be_tridiagonal = space.cells.dim == space.degree == space.cells.comm.size == 1
     if may_be_tridiagonal and method.solver == "direct":
@@ -54,13 +54,13 @@ def coordinate_system(
     return _Sparse(space, rows, columns, method)
 
 
-class _Tridiagonal(CoordinateSystem):
+class _Tridiagonal(CooSystem):
     """Linear elements on an interval, for which LAPACK takes a tenth of the time of PETSc."""
 
     def __init__(self, order: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
         bands, vector = np.zeros((3, len(order))), np.zeros(len(order))
         positions = (1 + columns - rows) * len(order) + np.minimum(rows, columns)
-        self.arrays = _coordinates(bands.ravel(), positions, vector, order)
+        self.arrays = _entries(bands.ravel(), positions, vector, order)
         self._arguments = bands[0, :-1], bands[1], bands[2, :-1], vector, *[True] * 4
 
     def solve(self) -> int:
@@ -72,7 +72,7 @@ class _Tridiagonal(CoordinateSystem):
         pass
 
 
-class _Sparse(CoordinateSystem):
+class _Sparse(CooSystem):
     def __init__(
         self, space: Lagrange, rows: np.ndarray, columns: np.ndarray, method: LinearMethod
     ) -> None:
@@ -81,9 +81,7 @@ class _Sparse(CoordinateSystem):
         self._matrix = coo_matrix(space.cells.comm, sizes, numbers[rows], numbers[columns])
         self._solver = LinearSolver(method, space, self._matrix, np.zeros(0, dtype=np.int32))
         count, size = len(rows), space.num_local
-        self.arrays = _coordinates(
-            np.zeros(count), np.arange(count), np.zeros(size), np.arange(size)
-        )
+        self.arrays = _entries(np.zeros(count), np.arange(count), np.zeros(size), np.arange(size))
 
     def solve(self) -> int:
         solver, vector, before = self._solver, self.arrays.vector, self._solver.iterations
@@ -97,8 +95,8 @@ class _Sparse(CoordinateSystem):
         self._matrix.destroy()
 
 
-def _coordinates(
+def _entries(
     entries: np.ndarray, positions: np.ndarray, vector: np.ndarray, order: np.ndarray
-) -> Coordinates:
+) -> CooEntries:
     # Unsigned indices spare the kernels numba's test for negative ones.
-    return Coordinates(entries, positions.astype(np.uint32), vector, order.astype(np.uint32))
+    return CooEntries(entries, positions.astype(np.uint32), vector, order.astype(np.uint32))
