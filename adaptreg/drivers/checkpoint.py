@@ -16,7 +16,7 @@ from adaptreg.drivers.time_loop import TransientOptions
 from adaptreg.fem.dates import Calendar
 from adaptreg.fem.time_data import Clock
 from adaptreg.io import archive
-from adaptreg.io.schema import RunHeader, RunState
+from adaptreg.io.schema import MAX_RUNS, RunHeader, RunState
 from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.transfer import is_refinement_of
 from adaptreg.problems.base import TransientDiscretization
@@ -37,8 +37,6 @@ _MUST_MATCH = (
     "diffusivity",
     "capacity",
 )
-MAX_RUNS = 3
-"""A run that misses its tolerance restarts from time 0. This is the most runs in all."""
 
 
 class Checkpoint:
@@ -106,11 +104,11 @@ def find_restart[T: Iterate](
 ) -> Restart:
     """The run in the `file`, or else the `start`, if it fits the problem of `first`. Collective."""
     saved, root, t_end = file and file.read(), options.problem.domain, options.context.t_end
-    start, name = (saved, "checkpoint") if saved else (start, "start")
     if start is not None and (not isinstance(start, Result) or start.continuation is None):
         raise InputError(
             "start must be a result of evolve. Give a function as the problem's initial."
         )
+    given, (start, name) = start, (saved, "checkpoint") if saved else (start, "start")
     is_foreign = start is not None and not is_refinement_of(root, start.domain.mesh)
     start = archive.onto_domain(start, root, name, loaded=is_foreign)
     earlier = cast(RunHeader, start.continuation if start else {"probe": t_end})
@@ -118,9 +116,10 @@ def find_restart[T: Iterate](
     identity = settings | {"a TimeSeries": options.problem._clock.fingerprint()}
     identity |= first.fingerprint([fraction * probe for fraction in (0.0, 0.382, 1.0)])
     header = RunHeader(identity=identity, t_end=t_end, probe=probe, runs=1)
-    if (clock := options.problem._clock).is_time_dependent:
-        times = clock.events.typical_times(_SAMPLED_TIMES).tolist()
-        header["samples"] = times, _sampled(clock, first, times)
+    clock = options.problem._clock
+    times = clock.events.typical_times(_SAMPLED_TIMES).tolist() if clock.is_time_dependent else []
+    header["samples"] = times, _sampled(clock, first, times)
+    header["start"] = earlier.get("start") if saved and given is None else _signature(given)
     if start is None:
         return Restart(header)
     before = cast(RunState, start.continuation).get("calendar")
@@ -135,11 +134,16 @@ def find_restart[T: Iterate](
         times, sums = earlier["samples"]
         more = _differences(_sampled(clock, first, times), sums)
         changed = list(dict.fromkeys(changed + more))
+    # A checkpoint may hold the given start itself, or a run that has gone on from it.
+    if saved and given and "start" in earlier:
+        changed += ["start"] * (_signature(given) not in (earlier["start"], _signature(saved)))
     if fatal := [key for key in changed if saved or key in _MUST_MATCH]:
         remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"
         raise InputError(f"{name} comes from a run that differs in: {', '.join(fatal)}. {remedy}.")
     if start.time and start.time > t_end:
         raise InputError(f"t_end is {t_end:g}, but the {name} is already at t = {start.time:g}.")
+    if saved:
+        _warn_of_missing_output(options, saved)
     # A run whose data or options have changed on the way cannot be repeated from time 0.
     header["runs"] = MAX_RUNS if changed else earlier["runs"]
     header["square"] = None if changed or earlier["t_end"] != t_end else earlier.get("square")
@@ -161,9 +165,29 @@ def _settings[T: Iterate](options: TransientOptions[T]) -> dict[str, Any]:
 
 def _sampled[T: Iterate](
     clock: Clock, first: TransientDiscretization[T], times: list[float]
-) -> dict[str, list[float]]:
-    """Checksums of the functions of time, which may differ between the times of the identity."""
-    return first.fingerprint(times) | {"a TimeSeries": clock.fingerprint(called=True)}
+) -> dict[str, Any]:
+    """Checksums of the data that change in time, for changes that the identity would miss."""
+    return (first.fingerprint(times) if times else {}) | {"a TimeSeries": clock.digest()}
+
+
+def _signature(result: Result | None) -> list[float] | None:
+    """Numbers that tell a run from others, and that survive saving."""
+    if result is None:
+        return None
+    return [result.time or 0.0, len(result.history), float(np.nan_to_num(result.estimate.bound))]
+
+
+def _warn_of_missing_output[T: Iterate](options: TransientOptions[T], saved: Result) -> None:
+    time = saved.time or 0.0
+    lost = {t for t in options.times if t < time} - {s.time for s in saved.snapshots}
+    missing = [f"snapshot at t = {t:g}" for t in sorted(lost)[:1]]
+    missing += [f"probe {name!r}" for name in options.probes if time and name not in saved.probes]
+    if missing:
+        warn(
+            options.problem.domain.mesh.comm,
+            f"The checkpoint is at t = {time:g}, and has no {', no '.join(missing)}. "
+            "Delete it to run again from the beginning.",
+        )
 
 
 def _differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -16,6 +16,7 @@ from adaptreg.drivers.spacetime_adaptivity import SpaceTimeAdaptivity, Tolerance
 from adaptreg.fem.scanning import describe_sampling
 from adaptreg.io.schema import (
     ESTIMATE_KEYS,
+    MAX_RUNS,
     STEPPER_KEYS,
     RunHeader,
     RunState,
@@ -69,6 +70,7 @@ class TimeLoop[T: Iterate]:
             self.adaptivity, context.criteria, report, options.dt, factor, context.time_degree + 1
         )
         self._start: Result | None = None
+        self._revision = options.problem._clock.revision
         self._snapshots: dict[float, Snapshot] = {}
         self._probes = ProbeRecorder(options.probes, {})
 
@@ -114,6 +116,11 @@ class TimeLoop[T: Iterate]:
         """Whether it has reached `t_end`."""
         return self.stepper.time >= self._t_end * (1 - 1e-12)
 
+    @property
+    def has_changed_data(self) -> bool:
+        """Whether a callback has changed a datum. The run can then not be repeated from time 0."""
+        return self._options.problem._clock.revision != self._revision
+
     def result(self, header: RunHeader, reason: str) -> Result:
         """The run so far, which has converged unless there is a `reason`."""
         current, start, times = self.adaptivity.current, self._start, self._options.times
@@ -121,6 +128,7 @@ class TimeLoop[T: Iterate]:
         earlier = [s.time for s in start.snapshots if s.time not in times] if start else []
         snapshots = [self._snapshots[t] for t in (*earlier, *times) if t in self._snapshots]
         last = current.snapshot(time)
+        runs = MAX_RUNS if self.has_changed_data else header["runs"]
         return Result(
             u=last.u,
             flux=self._flux(time),
@@ -133,7 +141,7 @@ class TimeLoop[T: Iterate]:
             snapshots=tuple(snapshots),
             water_content=last.water_content,
             balance=current.balance(),
-            continuation={**header, **self._state()},
+            continuation={**header, **self._state(), "runs": runs},
             probes=self._probes.probes(
                 current.domain,
                 self._options.problem._clock.calendar,

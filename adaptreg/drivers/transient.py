@@ -20,7 +20,7 @@ from adaptreg.control.criteria import Criteria, Tolerance
 from adaptreg.control.loop import Breakdown, Iterate
 from adaptreg.control.time_history import TimeRow
 from adaptreg.control.time_steps import NoSolution, TimeAllocation
-from adaptreg.drivers.checkpoint import MAX_RUNS, Checkpoint, find_restart
+from adaptreg.drivers.checkpoint import Checkpoint, find_restart
 from adaptreg.drivers.options import check_problem, choose_tolerance, make_context, suggestion
 from adaptreg.drivers.probes import check_probes
 from adaptreg.drivers.progress import reporter
@@ -29,7 +29,7 @@ from adaptreg.drivers.time_loop import TimeLoop, TransientOptions
 from adaptreg.fem.changes import with_change_detection
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.spaces import Lagrange
-from adaptreg.io.schema import RunHeader
+from adaptreg.io.schema import MAX_RUNS, RunHeader
 from adaptreg.mesh.domain import cells_of
 from adaptreg.problems.base import Problem, TransientProblem
 from adaptreg.result import ConvergenceError, Result, UnsolvableError
@@ -185,13 +185,22 @@ def _run[T: Iterate](
                 _advance(loop, header, interrupts, file)
                 ratio = _error_ratio(loop, tolerance)
                 is_final = loop.adaptivity.is_capped or header["runs"] >= MAX_RUNS
+                is_final |= loop.has_changed_data
                 if budget is None or ratio <= 1 or is_final or not loop.has_ended:
                     return loop.result(header, _shortfall(loop, ratio, options, start))
             finally:
                 loop.adaptivity.destroy()
             square = _SAFETY * min(budget.square / ratio**2, _target(loop, tolerance) ** 2)
             header["square"], header["runs"] = square, header["runs"] + 1
+            options = options if start is None else _with_output_of(start, options)
             budget, first, start = replace(budget, square=square), options.discretize(), None
+
+
+def _with_output_of[T: Iterate](start: Result, options: TransientOptions[T]) -> TransientOptions[T]:
+    """The options of a run from time 0 that has the snapshots and the probes of a `start` too."""
+    earlier = [snapshot.time for snapshot in start.snapshots if snapshot.time not in options.times]
+    probes = {name: probe.point for name, probe in start.probes.items()} | options.probes
+    return replace(options, times=[*earlier, *options.times], probes=probes)
 
 
 def _advance[T: Iterate](
@@ -205,7 +214,8 @@ def _advance[T: Iterate](
             if file is not None:
                 file.write_if_due(unfinished)
     except OutOfCommunicators as error:
-        message = f"{error} This error's result has the run up to t = {loop.stepper.time:.6g}."
+        message = f"{error} This error's result has the run up to t = {loop.stepper.time:.6g}. "
+        message += "To go on, pack it, and pass dataclasses.replace(result, snapshots=()) as start."
         raise UnsolvableError(message, loop.result(header, str(error))) from None
     except NoSolution as error:
         message = f"There is no solution: {error}."
@@ -292,7 +302,9 @@ def _error_ratio[T: Iterate](loop: TimeLoop[T], tolerance: Tolerance) -> float:
     error = accumulated.bound if budget.adapts_steps else accumulated.spatial**0.5
     if not budget.adapts_meshes:
         error = accumulated.temporal**0.5
-    return error / _target(loop, tolerance)
+    # The pilot run could not know a callback's changes, so its size stays the measure.
+    planned = loop.has_changed_data * (budget.square / _SAFETY) ** 0.5
+    return error / max(_target(loop, tolerance), planned)
 
 
 def _shortfall[T: Iterate](
@@ -302,6 +314,8 @@ def _shortfall[T: Iterate](
     if not loop.has_ended:
         return f"Interrupted at t = {loop.stepper.time:.6g}. Pass the result as start to go on."
     reason = "repeating the run has not helped."
+    if loop.has_changed_data:
+        reason = "a run whose callback changes the data cannot be repeated with shorter steps."
     if start is not None:
         reason = "it includes the error of the earlier run that this one continues."
     if loop.adaptivity.is_capped:

@@ -1,7 +1,9 @@
 """The clock that sets the data of a transient problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
+from hashlib import sha256
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -128,7 +130,7 @@ class Clock:
             value[()] = values[-1]
         for constant, finer in self._copies:
             finer.value = constant.value
-        return time * self.is_time_dependent, interval, self._root._revision, *values
+        return time * self.is_time_dependent, interval, self.revision, *values
 
     def state_of(self, field: Field, key: tuple[float, ...]) -> tuple[float, ...]:
         """A key for this `field` alone, given the `key` from `set` for all data."""
@@ -163,26 +165,37 @@ class Clock:
         finer._copies = [(constant, transfer.expression(constant)) for constant in constants]
         return finer
 
-    def fingerprint(self, *, called: bool = False) -> list[float]:
-        """Checksums of the series that are data, or of those that functions have `called`."""
-        series = self.symbol.series if called else (series for series, _ in self._series)
-        return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s in series]
+    @property
+    def revision(self) -> int:
+        """How often a callback has changed a datum."""
+        return self._root._revision
 
-    def _enclosed_events(self, entry: DataEntry, t_end: float) -> list[TimeEvents]:
-        """The events of a UFL datum, for each value of the series on which they depend."""
+    def fingerprint(self) -> list[float]:
+        """A checksum of each series that was given as a datum. The saved format fixes it."""
+        return [float(np.abs(s.values) @ (1 + np.abs(s.times))) for s, _ in self._series]
+
+    def digest(self) -> str:
+        """A digest of all series, also of those that functions call, which any change alters."""
+        arrays = (
+            array for series, _ in self._all_series for array in (series.times, series.values)
+        )
+        return sha256(b"".join(array.astype("<f8").tobytes() for array in arrays)).hexdigest()
+
+    def _enclosed_events(self, entry: DataEntry, t_end: float) -> Iterator[TimeEvents]:
+        """The events of a UFL datum, which may call series."""
         tape, symbol = entry.field.tape, self.symbol
-        series = [s for s, value in symbol.series.items() if moves_events(tape, symbol, value)]
-        if not series:
-            return [enclosed_events(entry, symbol, t_end)]
-        ends = np.unique(np.hstack([0, t_end, *(s._breaks for s in series)]).clip(0, t_end))
-        middles, found = (ends[:-1] + ends[1:]) / 2, []
-        values = np.column_stack([s(middles) for s in series])
-        for value in np.unique(values, axis=0):
-            holds = (values == value).all(axis=1)
-            self.set(float(middles[holds][0]))
-            events = enclosed_events(entry, symbol, t_end)
-            found.append(events.within(ends[:-1][holds], ends[1:][holds]))
-        return found
+        constants = {id(constant) for _, constant, _ in tape.constants}
+        called = {s: value for s, value in symbol.series.items() if id(value) in constants}
+        moving = [s for s, value in called.items() if moves_events(tape, symbol, value)]
+        others = [s for s in called if s not in moving]
+        ends = np.unique(np.hstack([0, t_end, *(s._breaks for s in moving)]).clip(0, t_end))
+        for start, end in pairwise(ends.tolist()):
+            self.set((start + end) / 2)
+            # A small factor or a large summand can hide an event, so both extremes are searched.
+            for extreme in (np.argmin, np.argmax)[: 1 + bool(others)]:
+                for series in others:
+                    called[series].value = series.values[extreme(np.abs(series.values))]
+                yield enclosed_events(entry, symbol, t_end, (start, end))
 
     @property
     def _all_series(self) -> list[tuple[TimeSeries, np.ndarray]]:

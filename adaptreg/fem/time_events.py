@@ -24,6 +24,7 @@ _MAX_CHANGE = 0.25
 _STEP_LENGTH, _GRADING = 2.0, 0.5
 # The most bisections of the boxes in space and time, and the largest number of boxes.
 _MAX_LEVELS, _MAX_BOXES = 24, 20_000
+type _Period = tuple[float, float]
 type _Ranges = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -59,15 +60,6 @@ class TimeEvents:
         breaks = breaks[np.diff(breaks, prepend=-np.inf) > 4 * RESOLUTION * t_end]
         order, caveat = np.argsort(times), next((p.caveat for p in parts if p.caveat), "")
         return cls(t_end, breaks, times[order], scales[order], caveat)
-
-    def within(self, starts: np.ndarray, ends: np.ndarray) -> Self:
-        """The events in these sorted, disjoint intervals."""
-
-        def are_inside(times: np.ndarray) -> np.ndarray:
-            return np.searchsorted(starts, times, "right") > np.searchsorted(ends, times, "left")
-
-        breaks, kept = self.breaks[are_inside(self.breaks)], are_inside(self.times)
-        return replace(self, breaks=breaks, times=self.times[kept], scales=self.scales[kept])
 
     def beside_break(self, time: float, within: float) -> tuple[float, int]:
         """The `time`, moved off any break toward `within`, and the number of earlier breaks."""
@@ -108,8 +100,8 @@ class TimeEvents:
         return earlier, np.minimum.accumulate(np.append(steps + distances, np.inf)[::-1])[::-1]
 
 
-def enclosed_events(entry: DataEntry, symbol: Any, t_end: float) -> TimeEvents:
-    """The events of a UFL datum with the constant `symbol` as its time. Collective.
+def enclosed_events(entry: DataEntry, symbol: Any, t_end: float, period: _Period) -> TimeEvents:
+    """The events in a `period` of a UFL datum with the constant `symbol` as its time. Collective.
 
     Each comparison and each elementary function in it is enclosed over all of space, both on an
     interval of time and at its middle. Where the two differ, the interval is bisected.
@@ -134,13 +126,14 @@ def enclosed_events(entry: DataEntry, symbol: Any, t_end: float) -> TimeEvents:
 
         return ranges
 
-    knots, ops = np.linspace(0, t_end, _FIRST_INTERVALS + 1), operations[:, 0]
+    count = int(np.ceil(_FIRST_INTERVALS * (period[1] - period[0]) / t_end))
+    knots, ops = np.linspace(*period, count + 1), operations[:, 0]
     breaks, are_all = _jumps(ranges_of((ops == Op.STEP) | (ops == Op.KINK)), knots)
-    knots = np.union1d(knots, breaks.clip(0, t_end))
+    knots = np.union1d(knots, breaks.clip(*period))
     with np.errstate(invalid="ignore", over="ignore"):
         times, scales, is_resolved = _fast_changes(ranges_of(ops >= Op.MAXIMUM), knots)
         for node in _nodes_with_moving_features(tape, is_timed):
-            more = _crossing_events(tape, node, middles, spreads, t_end, breaks)
+            more = _crossing_events(tape, node, middles, spreads, t_end, period, breaks)
             times, scales = np.hstack([[times, scales], more])
     caveat = f"{entry.field.name} has more events in time than can be followed"
     return TimeEvents(t_end, breaks, times, scales, caveat * (not (are_all and is_resolved)))
@@ -185,6 +178,7 @@ def _crossing_events(
     middles: np.ndarray,
     spreads: np.ndarray,
     t_end: float,
+    period: _Period,
     breaks: np.ndarray,
 ) -> np.ndarray:
     """The times and scales (2, n) of the short periods in which a node changes sharply somewhere.
@@ -194,7 +188,7 @@ def _crossing_events(
     on them.
     """
     boxes, spreads = middles[None].copy(), spreads.copy()
-    boxes[0, 6] = spreads[6] = t_end / 2
+    boxes[0, 6], spreads[6] = np.mean(period), np.ptp(period) / 2
     axes = [axis for axis in (0, 1, 2, 6) if spreads[axis] > 0]
     found, threshold = np.zeros((2, 0)), 0.0
     for _ in range(_MAX_LEVELS):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from zlib import crc32
 
 from mpi4py import MPI
 
@@ -46,9 +47,17 @@ class PackedResult:
     def unpack(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
         """The whole result again, as `load` would give it. Rank 0 must be the one that has packed.
 
+        Raises:
+            InputError: If the ranks of `comm` have packed different results.
+
         Note:
             Collective.
         """
+        if len(set(comm.allgather(crc32(self.u.tobytes()) if len(self.u) else None)) - {None}) > 1:
+            raise InputError(
+                "unpack: the ranks have packed different results. Pass the communicator of the "
+                "result's mesh, such as MPI.COMM_SELF."
+            )
         return deserialize(Bundle(comm.bcast(self._bundle.index), self._bundle.arrays), comm)
 
     def __repr__(self) -> str:

@@ -90,6 +90,10 @@ def completed(kind: type, stored: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
+MAX_RUNS = 3
+"""A run that misses its tolerance restarts from time 0. This is the most runs in all."""
+
+
 class RunHeader(TypedDict):
     """What `Result.continuation` holds beside a `RunState`.
 
@@ -100,7 +104,8 @@ class RunHeader(TypedDict):
         probe: The first run's `t_end`, which fixes the times of the fingerprint.
         runs: How often the run has been started from time 0.
         square: The squared error that the steps share, if they follow an estimate.
-        samples: If data are functions of time, further times and the fingerprint at them.
+        samples: Further times, and checksums of the data at them and of all series.
+        start: Numbers that identify the `start` from which the run has gone on, or None.
     """
 
     identity: dict[str, Any]
@@ -108,7 +113,8 @@ class RunHeader(TypedDict):
     probe: float
     runs: int
     square: NotRequired[float | None]
-    samples: NotRequired[tuple[list[float], dict[str, list[float]]]]
+    samples: NotRequired[tuple[list[float], dict[str, Any]]]
+    start: NotRequired[list[float] | None]
 
 
 class RunState(TypedDict):

@@ -68,7 +68,7 @@ def gradient(
     lines, comm = _lines(result, contours, regions)
     if lines.function.coefficients.shape[2] > 1:
         raise InputError("result must be a scalar function, to have a gradient.")
-    slope = replace(lines.function, name=f"|grad {lines.function.name}|", shows_gradient=True)
+    slope = replace(lines.function, name=f"norm(grad {lines.function.name})", shows_gradient=True)
     return _picture(comm, slope, "function", draw_function, path, lines)
 
 

@@ -173,6 +173,9 @@ def _coloured(grid: Any, field: GatheredFunction, limits: Any, **options: Any) -
     limits = np.array(limits or grid.get_data_range("values"))
     if "log_scale" not in options:
         limits[np.abs(limits) < 1e-5 * np.ptp(limits)] = 0
+        if abs(limits.sum()) < 1e-5 * np.ptp(limits):
+            # Otherwise the middle label would show round-off in place of 0.
+            limits[0] = -limits[1]
     bar = _BAR | {"title": _plain(field.name) + "\n ", "title_font_size": 18, "label_font_size": 16}
     if shown.n_cells:
         scene.add_mesh(

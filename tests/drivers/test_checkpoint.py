@@ -148,3 +148,32 @@ def test_a_checkpoint_notices_a_change_in_a_short_pulse(folder, kind):
     assert again.history == first.history
     with pytest.raises(ar.InputError, match="differs in"):
         ar.evolve(problem(100), 1, dt=0.5, checkpoint=folder / "run.npz")
+
+
+@pytest.mark.parametrize("other", [([0, 0.5], [5, 0]), ([0, 0.25], [-5, 0])], ids=["time", "sign"])
+def test_a_checkpoint_notices_any_change_of_a_series(tmp_path, other):
+    def run(*table):
+        problem = ar.Heat(ar.box(0, 1, 4), initial=0, source=ar.TimeSeries(*table), dirichlet=0)
+        return ar.evolve(problem, 2, dt=1, checkpoint=tmp_path / "run.npz")
+
+    run([0, 0.25], [5, 0])
+    with pytest.raises(ar.InputError, match=r"differs in: .*TimeSeries"):
+        run(*other)
+
+
+@pytest.mark.two_ranks
+def test_a_checkpoint_refuses_another_start_and_warns_of_output_that_it_lacks(folder, warns):
+    rod, options = ar.box(0, 1, 4), {"dt": 0.05, "checkpoint": folder / "run.npz"}
+    cool, hot = (
+        ar.evolve(ar.Heat(rod, initial=0, source=f, dirichlet=0), 0.1, dt=0.05) for f in (1, 100)
+    )
+    problem = ar.Heat(rod, initial=0, dirichlet=0)
+    first = ar.evolve(problem, 0.2, start=cool, **options)
+    assert ar.evolve(problem, 0.2, start=cool, **options).history == first.history
+    with pytest.raises(ar.InputError, match="differs in: start"):
+        ar.evolve(problem, 0.2, start=hot, **options)
+    with warns("no snapshot at t = 0.15, no probe 'middle'"):
+        later = ar.evolve(
+            problem, 0.3, start=first, times=[0.15], probes={"middle": 0.5}, **options
+        )
+    assert later.time == 0.3

@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import adaptreg as ar
 
@@ -155,3 +156,30 @@ def test_a_run_on_a_fixed_mesh_has_not_converged_if_its_start_misses_the_toleran
     assert result.estimate.temporal > 1e-3
     assert not result.converged
     assert ar.evolve(problem, 0.11, tol=2 * rough.estimate.temporal, start=rough).converged
+
+
+def test_a_run_that_restarts_keeps_the_snapshots_and_the_probes_of_its_start():
+    switch = ar.TimeSeries(np.arange(40) * 0.05, np.arange(1, 41) % 2)
+    problem = ar.Heat(ar.box(0, 1, 8), initial=0, dirichlet=0, source=switch)
+    options, times = {"degree": 2, "tol": 3e-3}, [0.05 * k for k in range(1, 13)]
+    result = ar.evolve(problem, times[0], times=times[:1], probes={"middle": 0.5}, **options)
+    for time in times[1:]:
+        result = ar.evolve(problem, time, times=[time], start=result, **options)
+    assert result.continuation["runs"] > 1
+    assert [snapshot.time for snapshot in result.snapshots] == times
+    assert result.probes["middle"].time[0] < times[0]
+
+
+def test_a_run_whose_callback_changes_the_data_is_not_repeated():
+    rod = ar.box(0, 1, 16)
+    heater = fem.Constant(rod.mesh, 1.0)
+
+    def switch_off(row):
+        if row.accepted and row.time >= 0.05:
+            heater.value = 0.0
+
+    problem = ar.Heat(rod, initial=0, source=heater, dirichlet=0)
+    result = ar.evolve(problem, 0.3, times=[0.05], callback=switch_off, degree=2)
+    waves = np.pi * np.arange(1, 20, 2)
+    exact = 1 / 8 - np.sum(4 * np.sin(waves / 2) * np.exp(-0.05 * waves**2) / waves**3)
+    assert result.snapshots[0].at(0.5) == pytest.approx(exact, rel=0.03)

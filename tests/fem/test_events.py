@@ -170,3 +170,14 @@ def test_boundary_values_that_begin_to_jump_later_end_the_guarantee():
     problem = ar.Heat(ar.box((0, 0), (1, 1), 3), initial=0, dirichlet=values)
     assert ar.evolve(problem, 0.5, dt=0.25).estimate.guaranteed
     assert "jump" in ar.evolve(problem, 1, dt=0.25).estimate.caveat
+
+
+def test_a_series_that_starts_at_zero_does_not_hide_a_crossing():
+    valve, width = ar.TimeSeries([0, 0.1], [0, 1]), 1e-4
+
+    def source(x, t):
+        spot = ufl.exp(-(((x[0] - 0.1 - 0.8 * t) / width) ** 2))
+        return valve(t) * spot * ufl.conditional(abs(x[0] - 0.5123) < width, 1.0, 0.0)
+
+    result = ar.evolve(ar.Heat(ar.box(0, 1, 4), initial=0, source=source), 1, dt=0.1)
+    assert not result.estimate.guaranteed

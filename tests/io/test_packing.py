@@ -3,6 +3,7 @@
 import gc
 import pickle
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -61,6 +62,11 @@ def test_a_run_with_too_many_snapshots_keeps_what_it_has():
     assert not result.converged
     assert 0 < result.time < 1
     assert [s.time for s in result.snapshots] == pytest.approx(times[times <= result.time + 1e-12])
+    start = replace(result, snapshots=())
+    with only(130):
+        later = ar.evolve(problem, 1, refine="adaptive", rtol=0.05, times=[1], start=start)
+    assert later.converged
+    assert [s.time for s in later.snapshots] == [1]
 
 
 def test_a_packed_result_holds_no_communicator_and_becomes_whole_again():
@@ -89,3 +95,15 @@ def test_a_packed_result_has_the_nodal_values_on_rank_0():
 def mean_of(u):
     index_map = u.function_space.dofmap.index_map
     return WORLD.allreduce(u.x.array[: index_map.size_local].sum()) / index_map.size_global
+
+
+@pytest.mark.two_ranks
+def test_results_that_each_rank_has_packed_alone_are_not_mixed_up():
+    world, alone = MPI.COMM_WORLD, MPI.COMM_SELF
+    rod = ar.box(0, 1, 2, comm=alone)
+    problem = ar.Diffusion(rod, ar.laws.Linear(), dirichlet=world.rank + 1.0)
+    packed = ar.pack(ar.solve(problem, refine=None))
+    assert packed.unpack(alone).at(0.5) == pytest.approx(world.rank + 1)
+    if world.size > 1:
+        with pytest.raises(ar.InputError, match="COMM_SELF"):
+            packed.unpack()
