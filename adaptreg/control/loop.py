@@ -138,7 +138,7 @@ class AdaptiveLoop[T: Iterate]:
         best = None
         while True:
             problem, self._is_last_mesh = meshes.current, meshes.is_last
-            before, iterate = self.best, self.solve_on_mesh(problem)
+            before, iterate = self.best, self._solve_on_next_mesh(problem)
             if best is None or _sort_key(iterate) <= _sort_key(best[0]) or best[0].errors.objection:
                 best = iterate, problem, None if self._is_tight else len(self.solves) - 1
             if self._tolerance.is_met(iterate.errors):
@@ -194,6 +194,19 @@ class AdaptiveLoop[T: Iterate]:
                 if reason := stagnation.check(errors.linearization, allowed, epsilon):
                     raise Breakdown(reason)
         raise Breakdown(f"the linearization did not converge in {max_iterations} steps on one mesh")
+
+    def _solve_on_next_mesh(self, problem: NonlinearSolveTarget[T]) -> T:
+        """Start from the last mesh's ε, and if that fails, from the first ε."""
+        criteria, inherited = self._allowed.criteria, self.continuation.epsilon
+        try:
+            return self.solve_on_mesh(problem)
+        except Breakdown:
+            if not (
+                criteria.safeguards and problem.is_regularized and inherited < criteria.epsilon
+            ):
+                raise
+        self.continuation.epsilon = criteria.epsilon
+        return self.solve_on_mesh(problem)
 
     def _iterate_linear_solver(
         self, problem: NonlinearSolveTarget[T], start: T | None, epsilon: float

@@ -16,6 +16,9 @@ ConvergenceTest = Callable[[np.ndarray, np.ndarray], bool]
 _REASONS = PETSc.KSP.ConvergedReason
 # The convergence test is called whenever the iterations have grown by this factor.
 _STRIDE = 1.2
+# Once the method's own residual has fallen by this factor, the true one is down to round-off.
+# Further iterations would gain nothing, and end in an underflow.
+_EXHAUSTED = 1e-24
 
 
 class Krylov:
@@ -56,10 +59,13 @@ class Krylov:
         origin = np.zeros_like(load) if start is None else start
         if not global_any(self.matrix.comm.tompi4py(), self._load.array_r):
             return origin
-        due = 1
+        due, first = 1, 0.0
 
         def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-            nonlocal due
+            nonlocal due, first
+            first = first or norm
+            if 0 < norm < _EXHAUSTED * first:
+                return _REASONS.CONVERGED_RTOL
             if iteration < due:
                 return _REASONS.ITERATING if np.isfinite(norm) else _REASONS.DIVERGED_NANORINF
             due = max(iteration + 1, int(_STRIDE * iteration))

@@ -136,7 +136,8 @@ def random_quantities(known, dim, random, divisions):
     }
 
 
-@pytest.mark.parametrize("case", range(FIRST, FIRST + CASES))
+# In case 987, a rigid Bingham body drives ε so low that Newton fails on the next mesh.
+@pytest.mark.parametrize("case", sorted({*range(FIRST, FIRST + CASES), 987}))
 @pytest.mark.filterwarnings("ignore:The quantity .* misses", "ignore:The residual is small")
 def test_the_exact_value_lies_in_the_interval(case):
     random = np.random.default_rng([19, case])
