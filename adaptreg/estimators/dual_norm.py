@@ -12,7 +12,7 @@ import numpy as np
 from adaptreg.common.mpi import accumulate, global_any, global_sum
 from adaptreg.equilibration.fluxes import ROUND_OFF, EquilibratedFlux, PatchFluxes, flux_degree
 from adaptreg.estimators.energy_norm import EnergyNorm
-from adaptreg.estimators.oscillation import data_oscillation, poincare_factor
+from adaptreg.estimators.oscillation import data_oscillation, inflow_tails, poincare_factor
 from adaptreg.estimators.riesz import EllipticOperator
 from adaptreg.fem.dirichlet import DirichletBoundary
 from adaptreg.fem.monotone_terms import SampledTerms
@@ -278,8 +278,12 @@ class DualNorm:
             taken = share[:, None] * oscillating + absorbed[where, :1]
             taken = energy.source_squares(taken, where)
             squares[where] = (e + (1 - share) * x) ** 2 + (np.sqrt(taken) + share * tail) ** 2
-            where, layered = _layer_bounds(energy, residual, sigma, slack)
-            squares[where] = np.minimum(squares[where], layered)
+            where, e, y = _layer_bounds(energy, residual, sigma)
+            layered = np.minimum(
+                np.hypot(e + (roots * oscillation)[where], y),
+                np.hypot(e, y) + _inflow_bounds(energy, degree, loads, where),
+            )
+            squares[where] = np.minimum(squares[where], layered**2)
         squares[self._dirichlet_cells] = 0.0
         return squares + on_outlets
 
@@ -330,9 +334,9 @@ def conservative_flux(patches: PatchFluxes, energy: EnergyNorm, load: Functional
 
 
 def _layer_bounds(
-    energy: EnergyNorm, residual: Functional, flux: np.ndarray, slack: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that are wider than a boundary layer, and squared bounds on them.
+    energy: EnergyNorm, residual: Functional, flux: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells that are wider than a boundary layer, and the two terms of their bounds.
 
     Where reaction dominates, the `flux` should differ from the residual's only near the facets.
 
@@ -340,7 +344,10 @@ def _layer_bounds(
         energy: The norm.
         residual: The functional.
         flux: The modes of a field σ with continuous normal components.
-        slack: (n,), what is to be added to the norm of the flux's mismatch.
+
+    Returns:
+        The cells, the terms that the diffusion bounds, and those that the reaction bounds. They
+        leave out the oscillation of the inflow.
     """
     fields, cells = energy.fields, energy.fields.cells
     slopes = np.linalg.norm(barycentric_gradients(cells.dim) @ cells.inverses, axis=2)
@@ -358,14 +365,25 @@ def _layer_bounds(
         (mass, stiffness), rows = _gram_matrices(cells.dim, degree, int(count)), halvings == count
         sizes[rows] = np.einsum("cmi,cmi->c", jumps[rows], mass @ jumps[rows])
         divergences[rows] = np.einsum("ck,ck->c", pulled[rows], pulled[rows] @ stiffness)
-    by_diffusion = slack[where] + np.sqrt(np.abs(sizes) * volumes / energy.min_diffusion[where])
+    by_diffusion = np.sqrt(np.abs(sizes) * volumes / energy.min_diffusion[where])
+    by_diffusion += residual.flux_tail[where]
     unresolved = residual.flux[where] - fields.evaluate(flux_modes)
     by_diffusion += np.sqrt(energy.flux_squares(unresolved, where))
     strong = residual.source[where] + fields.evaluate(cells.divergence(flux_modes, where))
     by_reaction = np.sqrt(np.abs(divergences)) + residual.source_tail[where]
     by_reaction *= np.sqrt(volumes / energy.min_reaction[where])
     by_reaction += np.sqrt(energy.source_squares(strong, where))
-    return where, by_diffusion**2 + by_reaction**2
+    return where, by_diffusion, by_reaction
+
+
+def _inflow_bounds(energy: EnergyNorm, degree: int, loads: Loads, where: np.ndarray) -> np.ndarray:
+    """The dual norm of the inflow's oscillation on cells with a reaction, by a trace inequality."""
+    cells, sides = energy.fields.cells, loads.sides
+    tails = inflow_tails(cells, degree, np.full(len(sides), 2.0), loads) * cells.areas(sides)
+    reaction, diffusion = energy.min_reaction[where], energy.min_diffusion[where]
+    traces = 1 / reaction + cells.diameters[where] / (cells.dim * np.sqrt(reaction * diffusion))
+    by_cell = np.bincount(cells.split(sides)[0], tails, cells.count)[where]
+    return by_cell * np.sqrt(traces / cells.volumes[where])
 
 
 @cache

@@ -45,7 +45,7 @@ def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n)
         u = ar.solve(problem, degree=degree, refine=None).u
         u.x.array[:] *= 1 + 0.1 * (seed % 2)
         estimate = ar.estimate(problem, u)
-        fine, u, d, c, f, g = finer(domain, u, d, c, f, g, times=(6, 3, 1)[dim - 1])
+        fine, u, d, c, f, g = finer(domain, u, d, c, f, g, times=(6, 3, 1 + IS_LONG)[dim - 1])
 
         def energy(w, v, c=c, d=d):
             return (c * w * v + d * ufl.dot(ufl.grad(w), ufl.grad(v))) * ufl.dx
@@ -83,3 +83,13 @@ def test_jumps_alone_are_measured_sharply_where_reaction_dominates(tau):
 
         limit = Riesz(fine, 3, energy, lambda v: v_h * v * ufl.dx - energy(v_h, v), [])() ** 0.5
     assert 1 < ar.estimate(problem, u).bound / limit < 1.7
+
+
+@pytest.mark.parametrize("rate", [1e4, 1e6])
+def test_an_oscillating_inflow_is_measured_sharply_where_reaction_dominates(rate):
+    """At u = 0 the residual is the inflow cos kx, whose squared norm is 1/(2√(rate + k²))."""
+    square, k = ar.box((0, 0), (1, 1), 4), 8 * np.pi
+    inflow = {"bottom": lambda x: ufl.cos(k * x[0])}
+    problem = ar.ReactionDiffusion(square, reaction=lambda x, u: rate * u, neumann=inflow)
+    zero = fem.Function(fem.functionspace(square.mesh, ("P", 1)))
+    assert 1 <= ar.estimate(problem, zero).bound * (4 * (rate + k**2)) ** 0.25 < 3

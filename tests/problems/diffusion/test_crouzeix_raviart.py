@@ -1,5 +1,7 @@
 """The setting of Ern and Vohralík (2013): its bound, and its two p-Laplacian cases."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -124,7 +126,8 @@ def test_the_bound_covers_a_law_and_a_source_that_vary_within_cells(dim):
         mean.x.array[:] = fem.assemble_vector(fem.form(datum * test * dx)).array
         return datum - mean
 
-    poincare = ufl.CellDiameter(box.mesh) / (3.8317 if dim == 2 else np.pi)
+    # The constants of Laugesen and Siudeja, and of Braess and Schwab: 2√(1 + dim).
+    poincare = ufl.CellDiameter(box.mesh) / (3.8317 if dim == 2 else 4)
     varying = oracles.norm(deviation(conductivity(x)) * ufl.grad(result.u), dx)
     assert parts.quadrature == pytest.approx(varying, rel=0.01)
     assert parts.oscillation == pytest.approx(
@@ -196,6 +199,11 @@ def test_the_l_shape_converges_at_the_papers_orders_in_few_newton_steps(refine, 
         f"{refine}: order {found:.2f} up to {fine.history[-1].dofs} unknowns, Newton steps {steps}"
     )
     assert found == pytest.approx(order, rel=0.15)
+    if refine == "adaptive":
+        # The paper counts the steps after one marking, and by default a mesh comes from several.
+        options["criteria"] = replace(criteria, predict=False)
+        history = ar.solve(problem, max_dofs=dofs, **options, **CR).history
+        print("with one marking a mesh:", steps := np.bincount([row.level for row in history]))
     assert steps[1:].mean() <= 3
 
 
