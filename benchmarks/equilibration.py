@@ -84,6 +84,7 @@ class Poisson:
 
 def ours(dim, degree, n, arrays=None):
     import adaptreg as ar
+    from adaptreg.common.compatibility import geometry_dofmap
 
     small = Poisson(dim, degree, 8)
     small.solve()
@@ -103,7 +104,8 @@ def ours(dim, degree, n, arrays=None):
     held = resident_bytes() - before
     gap = comm.allreduce(fem.assemble_scalar(fem.form((sigma - poisson.flux) ** 2 * ufl.dx))) ** 0.5
     if arrays:
-        np.savez(arrays, points=poisson.mesh.geometry.x, cells=poisson.mesh.geometry.dofmaps[0])
+        geometry = poisson.mesh.geometry
+        np.savez(arrays, points=geometry.x, cells=geometry_dofmap(geometry))
     measured = {"solve": solve, "first": setup + first, "repeated": repeated, "held": held}
     return {"cells": poisson.cells, "gap": gap, **measured} if comm.rank == 0 else None
 

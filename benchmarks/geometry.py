@@ -15,6 +15,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import numpy as np
 
 import adaptreg as ar
+from adaptreg.common.compatibility import geometry_dofmap
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.mapping import element_of, geometry_element
 from adaptreg.mesh.straight import with_nodes
@@ -45,7 +46,7 @@ def on_graded_cells(case, curved, max_dofs):
     domain = graded(case, max_dofs)
     cells, element = cells_of(domain), element_of(domain.mesh)
     element = element if curved else geometry_element(2, 1, int(element.lagrange_variant))
-    nodes = domain.mesh.geometry.dofmaps[0][: cells.count, : element.dim]
+    nodes = geometry_dofmap(domain.mesh.geometry)[: cells.count, : element.dim]
     return case(
         curved, domain._on(with_nodes(domain.mesh, element, domain.mesh.geometry.x[nodes, :2]))
     )

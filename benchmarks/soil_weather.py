@@ -11,6 +11,7 @@ import sys
 import time
 import tracemalloc
 from pathlib import Path
+from unittest.mock import patch
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -22,6 +23,7 @@ from dolfinx import mesh
 from numba.core import event
 
 import adaptreg as ar
+from adaptreg.control.time_steps import TimeStepper
 
 if len(sys.argv) > 1:
     RATES = np.loadtxt(sys.argv[1], delimiter=",", skiprows=1, usecols=(1, 2))
@@ -74,19 +76,26 @@ def growth():
 
 
 def calibration(days):
-    """Set-up is a run of one tiny step, with the statement of its soil and its problem."""
+    """Set-up is all but the time steps: stating the soil and the problem, and making the result."""
     column, (rain, evaporation) = ar.box(-200, 0, 200), weather(RATES, days)
 
-    def run(alpha, n, k_s, t_end, **options):
+    def run(alpha, n, k_s):
         soil = ar.soils.VanGenuchten(0.05, 0.4, alpha, n, k_s)
         surface = {"rain": rain, "evaporation": evaporation, "free_drainage": "bottom"}
-        return ar.evolve(ar.Richards(column, soil, initial=-100, **surface), t_end, **options)
+        return ar.evolve(ar.Richards(column, soil, initial=-100, **surface), days)
+
+    def timed_step(*arguments):
+        steps.append(timed(advance, *arguments)[0])
 
     soils = np.random.default_rng(0).uniform([0.01, 1.3, 5], [0.05, 2, 50], (200, 3))
-    run(*soils[0], days)
-    with event.install_recorder("numba:compile") as compilations:
-        pairs = [[timed(run, *s, 1e-6, dt=1e-6)[0], timed(run, *s, days)[0]] for s in soils]
-    setup, whole = np.mean(pairs, axis=0)
+    run(*soils[0])
+    advance, steps = TimeStepper._advance, []
+    with (
+        event.install_recorder("numba:compile") as compilations,
+        patch.object(TimeStepper, "_advance", timed_step),
+    ):
+        whole = np.mean([timed(run, *soil)[0] for soil in soils])
+    setup = whole - sum(steps) / len(soils)
     print(
         f"200 runs of {days} days: {1e3 * whole:.0f} ms each, of which set-up {setup / whole:.0%}; "
         f"{len(compilations.buffer)} compilations"

@@ -39,14 +39,7 @@ class ProbeRecorder:
     """Records at some `points`, and continues the `earlier` probes. All methods are collective."""
 
     def __init__(self, points: Points, earlier: Mapping[str, Probe]) -> None:
-        self._points = {name: probe.point for name, probe in earlier.items()} | points
-        self._earlier = earlier
-        for name, probe in earlier.items():
-            if probe.point != self._points[name]:
-                raise InputError(
-                    f"probes[{name!r}] was at {probe.point} in the run that goes on. Give the "
-                    "new point another name."
-                )
+        self._points, self._earlier = points, earlier
         self._times, self._values = array("d"), array("d")
         self._sampler: tuple[Domain, PointSampler] | None = None
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 from dolfinx import fem
 
+from adaptreg.common.errors import InputError
 from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.loop import Iterate
 from adaptreg.control.time_history import TimeRow
@@ -51,6 +52,18 @@ class TransientOptions[T: Iterate]:
         """The problem in its initial state, on its own mesh or on that of a `start`. Collective."""
         transfer = transfer_to(self.problem.domain, start.domain.mesh) if start else None
         return self.problem._discretize(self.context, transfer)
+
+    def with_output_of(self, start: Result) -> Self:
+        """These options, with the snapshots and the probes of an earlier run too."""
+        for name, probe in start.probes.items():
+            if self.probes.get(name, probe.point) != probe.point:
+                raise InputError(
+                    f"probes[{name!r}] was at {probe.point} in the run that goes on. Give the "
+                    "new point another name."
+                )
+        earlier = [snapshot.time for snapshot in start.snapshots if snapshot.time not in self.times]
+        probes = {name: probe.point for name, probe in start.probes.items()} | self.probes
+        return replace(self, times=[*earlier, *self.times], probes=probes)
 
 
 class TimeLoop[T: Iterate]:
@@ -123,10 +136,9 @@ class TimeLoop[T: Iterate]:
 
     def result(self, header: RunHeader, reason: str) -> Result:
         """The run so far, which has converged unless there is a `reason`."""
-        current, start, times = self.adaptivity.current, self._start, self._options.times
+        current, times = self.adaptivity.current, self._options.times
         time = self._t_end if self.has_ended else self.stepper.time
-        earlier = [s.time for s in start.snapshots if s.time not in times] if start else []
-        snapshots = [self._snapshots[t] for t in (*earlier, *times) if t in self._snapshots]
+        snapshots = [self._snapshots[t] for t in times if t in self._snapshots]
         last = current.snapshot(time)
         runs = MAX_RUNS if self.has_changed_data else header["runs"]
         return Result(
