@@ -17,7 +17,8 @@ from adaptreg.fem.dates import Calendar
 from adaptreg.fem.time_data import Clock
 from adaptreg.io import archive
 from adaptreg.io.schema import MAX_RUNS, RunHeader, RunState
-from adaptreg.mesh.domain import Domain
+from adaptreg.mesh.checksums import VERSION, Checksums
+from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.transfer import is_refinement_of
 from adaptreg.problems.base import TransientDiscretization
 from adaptreg.result import Result
@@ -106,48 +107,87 @@ def find_restart[T: Iterate](
     saved, root, t_end = file and file.read(), options.problem.domain, options.context.t_end
     if start is not None and (not isinstance(start, Result) or start.continuation is None):
         raise InputError(
-            "start must be a result of evolve. Give a function as the problem's initial."
+            "start must be a result of evolve. Unpack a packed one, and give a function as the "
+            "problem's initial."
         )
-    given, (start, name) = start, (saved, "checkpoint") if saved else (start, "start")
+    given, signature = start, _signature(start)
+    if saved and _changed_by_callback(saved) and _is_same(signature, _signature(saved)):
+        saved = None
+    start, name = (saved, "checkpoint") if saved else (given, "start")
     is_foreign = start is not None and not is_refinement_of(root, start.domain.mesh)
     start = archive.onto_domain(start, root, name, loaded=is_foreign)
     earlier = cast(RunHeader, start.continuation if start else {"probe": t_end})
-    probe, settings = earlier["probe"], _settings(options)
-    identity = settings | {"a TimeSeries": options.problem._clock.fingerprint()}
-    identity |= first.fingerprint([fraction * probe for fraction in (0.0, 0.382, 1.0)])
-    header = RunHeader(identity=identity, t_end=t_end, probe=probe, runs=1)
-    clock = options.problem._clock
-    times = clock.events.typical_times(_SAMPLED_TIMES).tolist() if clock.is_time_dependent else []
-    header["samples"] = times, _sampled(clock, first, times)
-    header["start"] = earlier.get("start") if saved and given is None else _signature(given)
+    header, clock = _header(options, first, earlier["probe"]), options.problem._clock
+    header["start"] = earlier.get("start") if saved and given is None else signature
     if start is None:
         return Restart(header)
     before = cast(RunState, start.continuation).get("calendar")
-    calendar = clock.calendar
-    if before and calendar and Calendar(*before) != calendar:
+    if before and clock.calendar and Calendar(*before) != clock.calendar:
         raise InputError(
-            f"{name} counts {Calendar(*before)}, but the problem's TimeSeries count {calendar}. "
-            f"Give them origin={before[0]!r}, or cut no rows from the table."
+            f"{name} counts {Calendar(*before)}, but the problem's TimeSeries count "
+            f"{clock.calendar}. Give them origin={before[0]!r}, or cut no rows from the table."
         )
-    changed = _differences(identity, earlier["identity"])
-    if "samples" in earlier:
-        times, sums = earlier["samples"]
-        more = _differences(_sampled(clock, first, times), sums)
-        changed = list(dict.fromkeys(changed + more))
+    if saved and _changed_by_callback(saved):
+        _check_has_ended(saved, t_end)
+        header["callback_changed_data"] = True
+    changed = _changes(options, first, header, earlier)
     # A checkpoint may hold the given start itself, or a run that has gone on from it.
-    if saved and given and "start" in earlier:
-        changed += ["start"] * (_signature(given) not in (earlier["start"], _signature(saved)))
+    if saved and given and "checksums" in earlier:
+        known = earlier["start"], _signature(saved)
+        changed += ["start"] * (not any(_is_same(signature, other) for other in known))
     if fatal := [key for key in changed if saved or key in _MUST_MATCH]:
         remedy = "Delete the file, or choose another path" if saved else "Keep those as they were"
         raise InputError(f"{name} comes from a run that differs in: {', '.join(fatal)}. {remedy}.")
     if start.time and start.time > t_end:
         raise InputError(f"t_end is {t_end:g}, but the {name} is already at t = {start.time:g}.")
     if saved:
-        _warn_of_missing_output(options, saved)
+        _warn_of_differences(options, saved, has_start=given is not None)
     # A run whose data or options have changed on the way cannot be repeated from time 0.
     header["runs"] = MAX_RUNS if changed else earlier["runs"]
     header["square"] = None if changed or earlier["t_end"] != t_end else earlier.get("square")
-    return Restart(header, start, set(changed) <= settings.keys())
+    # A run that is being repeated has not reached all of these again.
+    times = [snapshot.time for snapshot in start.snapshots]
+    pending = [t for t in earlier.get("inherited_times", []) if (start.time or 0.0) <= t <= t_end]
+    header["inherited_times"] = times + [t for t in pending if t not in times]
+    same_data = set(changed) <= _settings(options).keys() and not _changed_by_callback(start)
+    return Restart(header, start, same_data)
+
+
+def _header[T: Iterate](
+    options: TransientOptions[T],
+    first: TransientDiscretization[T],
+    probe: float,
+    version: int = VERSION,
+) -> RunHeader:
+    """The header of a run from time 0, with checksums of this `version`."""
+    clock, checksums = options.problem._clock, Checksums(cells_of(first.domain), version)
+    identity = _settings(options) | {"a TimeSeries": clock.fingerprint()}
+    identity |= first.fingerprint([share * probe for share in (0.0, 0.382, 1.0)], checksums)
+    times = clock.events.typical_times(_SAMPLED_TIMES).tolist() if clock.is_time_dependent else []
+    return RunHeader(
+        identity=identity,
+        t_end=options.context.t_end,
+        probe=probe,
+        runs=1,
+        samples=(times, _sampled(clock, first, times, version)),
+        checksums=version,
+    )
+
+
+def _changes[T: Iterate](
+    options: TransientOptions[T],
+    first: TransientDiscretization[T],
+    header: RunHeader,
+    earlier: RunHeader,
+) -> list[str]:
+    """The names of the options and the data in which this run differs from an `earlier` one."""
+    if (version := earlier.get("checksums", 1)) != VERSION:
+        header = _header(options, first, earlier["probe"], version)
+    changed = _differences(header["identity"], earlier["identity"])
+    if "samples" in earlier:
+        times, sums = earlier["samples"]
+        changed += _differences(_sampled(options.problem._clock, first, times, version), sums)
+    return list(dict.fromkeys(changed))
 
 
 def _settings[T: Iterate](options: TransientOptions[T]) -> dict[str, Any]:
@@ -164,28 +204,59 @@ def _settings[T: Iterate](options: TransientOptions[T]) -> dict[str, Any]:
 
 
 def _sampled[T: Iterate](
-    clock: Clock, first: TransientDiscretization[T], times: list[float]
+    clock: Clock, first: TransientDiscretization[T], times: list[float], version: int
 ) -> dict[str, Any]:
     """Checksums of the data that change in time, for changes that the identity would miss."""
-    return (first.fingerprint(times) if times else {}) | {"a TimeSeries": clock.digest()}
+    sums = first.fingerprint(times, Checksums(cells_of(first.domain), version)) if times else {}
+    return sums | {"a TimeSeries": clock.digest()}
 
 
 def _signature(result: Result | None) -> list[float] | None:
-    """Numbers that tell a run from others, and that survive saving."""
+    """The time and the checksums of a run's last solution."""
     if result is None:
         return None
-    return [result.time or 0.0, len(result.history), float(np.nan_to_num(result.estimate.bound))]
+    cells, u = cells_of(result.domain), result.u
+    nodal = u.x.array[u.function_space.dofmap.list[: cells.count]]
+    return [result.time or 0.0, *Checksums(cells)(nodal)]
 
 
-def _warn_of_missing_output[T: Iterate](options: TransientOptions[T], saved: Result) -> None:
-    time = saved.time or 0.0
+def _is_same(first: list[float] | None, second: list[float] | None) -> bool:
+    """Whether two signatures differ by no more than solves on other ranks would."""
+    if first is None or second is None or len(first) != len(second):
+        return False
+    scale = max(first[1:])
+    return first[0] == second[0] and np.allclose(first[1:], second[1:], rtol=0, atol=1e-8 * scale)
+
+
+def _changed_by_callback(result: Result) -> bool:
+    return cast(RunHeader, result.continuation).get("callback_changed_data", False)
+
+
+def _check_has_ended(saved: Result, t_end: float) -> None:
+    """Refuse to go on with data that may not be those which a callback has left."""
+    if (time := saved.time or 0.0) < t_end:
+        raise InputError(
+            "checkpoint comes from a run whose callback has changed the data, which the file does "
+            f"not hold. Set them as they were at t = {time:g}, and also pass the file as "
+            "start=ar.load(path)."
+        )
+
+
+def _warn_of_differences[T: Iterate](
+    options: TransientOptions[T], saved: Result, *, has_start: bool
+) -> None:
+    """Say how a checkpoint's run differs from the one that the call would make from time 0."""
+    time, earlier = saved.time or 0.0, cast(RunHeader, saved.continuation)
     lost = {t for t in options.times if t < time} - {s.time for s in saved.snapshots}
     missing = [f"snapshot at t = {t:g}" for t in sorted(lost)[:1]]
     missing += [f"probe {name!r}" for name in options.probes if time and name not in saved.probes]
-    if missing:
+    faults = [f"has no {', no '.join(missing)}"] * bool(missing)
+    if not has_start and earlier.get("start") and earlier["runs"] >= MAX_RUNS:
+        faults.append("has gone on from a start, which may have had other data")
+    if faults:
         warn(
             options.problem.domain.mesh.comm,
-            f"The checkpoint is at t = {time:g}, and has no {', no '.join(missing)}. "
+            f"The checkpoint is at t = {time:g}, and {', and '.join(faults)}. "
             "Delete it to run again from the beginning.",
         )
 

@@ -35,7 +35,8 @@ def run_to_tolerance[T: Iterate](
         stack.callback(lambda: first.destroy())
         header, start, same_data = find_restart(options, first, start, file)
         budget = _first_budget(options, header, has_step_error=first.step_error is not None)
-        options = options if start is None else options.with_output_of(start)
+        if start is not None:
+            options = options.with_output_of(start, header["inherited_times"])
         if start is not None and start.domain.mesh is not first.domain.mesh:
             first.destroy()
             first = options.discretize(start)

@@ -53,15 +53,15 @@ class TransientOptions[T: Iterate]:
         transfer = transfer_to(self.problem.domain, start.domain.mesh) if start else None
         return self.problem._discretize(self.context, transfer)
 
-    def with_output_of(self, start: Result) -> Self:
-        """These options, with the snapshots and the probes of an earlier run too."""
+    def with_output_of(self, start: Result, times: list[float]) -> Self:
+        """These options, with the probes of an earlier run and the `times` of its snapshots too."""
         for name, probe in start.probes.items():
             if self.probes.get(name, probe.point) != probe.point:
                 raise InputError(
                     f"probes[{name!r}] was at {probe.point} in the run that goes on. Give the "
                     "new point another name."
                 )
-        earlier = [snapshot.time for snapshot in start.snapshots if snapshot.time not in self.times]
+        earlier = [time for time in times if time not in self.times]
         probes = {name: probe.point for name, probe in start.probes.items()} | self.probes
         return replace(self, times=[*earlier, *self.times], probes=probes)
 
@@ -140,7 +140,7 @@ class TimeLoop[T: Iterate]:
         time = self._t_end if self.has_ended else self.stepper.time
         snapshots = [self._snapshots[t] for t in times if t in self._snapshots]
         last = current.snapshot(time)
-        runs = MAX_RUNS if self.has_changed_data else header["runs"]
+        changes = {"runs": MAX_RUNS, "callback_changed_data": True} if self.has_changed_data else {}
         return Result(
             u=last.u,
             flux=self._flux(time),
@@ -153,7 +153,7 @@ class TimeLoop[T: Iterate]:
             snapshots=tuple(snapshots),
             water_content=last.water_content,
             balance=current.balance(),
-            continuation={**header, **self._state(), "runs": runs},
+            continuation={**header, **self._state(), **changes},
             probes=self._probes.probes(
                 current.domain,
                 self._options.problem._clock.calendar,

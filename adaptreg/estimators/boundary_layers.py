@@ -44,7 +44,7 @@ def layer_bounds(
     slopes = np.linalg.norm(barycentric_gradients(cells.dim) @ cells.inverses, axis=2)
     depths = 1 / ((cells.dim + 1) * slopes.mean(axis=1))
     ratios = depths * np.sqrt(energy.min_reaction / energy.min_diffusion) / _LAYER_WIDTH
-    where = np.flatnonzero(ratios > 0.5)
+    where = np.flatnonzero((ratios > 0.5) & (energy.layer_diffusion > 0))
     halvings = np.clip(np.rint(np.log2(ratios[where])), 0, _MAX_HALVINGS).astype(int)
     degree, volumes = degree_of(cells.dim, flux.shape[1]), cells.volumes[where]
     flux_modes = fields.modes(residual.flux[where], degree)
@@ -56,7 +56,7 @@ def layer_bounds(
         (mass, stiffness), rows = _gram_matrices(cells.dim, degree, int(count)), halvings == count
         sizes[rows] = np.einsum("cmi,cmi->c", jumps[rows], mass @ jumps[rows])
         divergences[rows] = np.einsum("ck,ck->c", pulled[rows], pulled[rows] @ stiffness)
-    by_diffusion = np.sqrt(np.abs(sizes) * volumes / energy.min_diffusion[where])
+    by_diffusion = np.sqrt(np.abs(sizes) * volumes / energy.layer_diffusion[where])
     by_diffusion += residual.flux_tail[where]
     unresolved = residual.flux[where] - fields.evaluate(flux_modes)
     by_diffusion += np.sqrt(energy.flux_squares(unresolved, where))
@@ -71,7 +71,7 @@ def inflow_bounds(energy: EnergyNorm, degree: int, loads: Loads, where: np.ndarr
     """The dual norm of the inflow's oscillation on cells with a reaction, by a trace inequality."""
     cells, sides = energy.fields.cells, loads.sides
     tails = inflow_tails(cells, degree, np.full(len(sides), 2.0), loads) * cells.areas(sides)
-    reaction, diffusion = energy.min_reaction[where], energy.min_diffusion[where]
+    reaction, diffusion = energy.min_reaction[where], energy.layer_diffusion[where]
     traces = 1 / reaction + cells.diameters[where] / (cells.dim * np.sqrt(reaction * diffusion))
     by_cell = np.bincount(cells.split(sides)[0], tails, cells.count)[where]
     return by_cell * np.sqrt(traces / cells.volumes[where])

@@ -18,6 +18,10 @@ from adaptreg.fem.quadrature_fields import Functional, QuadratureFields, apply_t
 from adaptreg.fem.subdivision import subdivide
 from adaptreg.materials.linear import inverted
 from adaptreg.mesh.axis import Axis
+from adaptreg.mesh.simplex import to_bernstein
+
+# A coefficient is bounded on a whole cell through its projection onto at most this degree.
+_ENCLOSED_DEGREE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,8 @@ class EnergyNorm:
         variations: The cells on which `diffusion` only approximates the true conductivity K. The
             norms below are bounds for K, while the matrix has `diffusion`.
         boundary: Robin terms, whose slopes are s, or None.
+        is_floored: Whether L and A are raised to their least samples on each cell. Otherwise they
+            may be lower between the outermost points and the facets.
     """
 
     fields: QuadratureFields
@@ -38,6 +44,7 @@ class EnergyNorm:
     reaction: np.ndarray | None = None
     variations: tuple[SubcellVariation, ...] = ()
     boundary: SampledTerms | None = None
+    is_floored: bool = False
 
     @classmethod
     def of_conductivity(cls, fields: QuadratureFields, entries: list[DataEntry]) -> Self:
@@ -82,11 +89,12 @@ class EnergyNorm:
 
         Near an axis there is none, and this is what takes its place in Poincaré's inequality.
         """
-        sums, cells = np.abs(self.inverses).sum(axis=3).max(axis=2), self.fields.cells
-        if (axis := cells.mapping.axis) is not None:
-            radii = effective_radii(cells, np.full(cells.count, 2.0))
-            sums = sums * axis.at(slice(None), self.fields.rule.points) / radii[:, None]
-        return 1 / self._times_maxima(sums.max(axis=1), FLUX)
+        return 1 / self._times_maxima(self._resistances().max(axis=1), FLUX)
+
+    @cached_property
+    def layer_diffusion(self) -> np.ndarray:
+        """(n,), like `min_diffusion`, but also for thin layers at the facets. It may be 0."""
+        return self.min_diffusion * self._shares_on_closed_cells(1 / self._resistances())
 
     @cached_property
     def max_diffusion(self) -> np.ndarray:
@@ -99,7 +107,8 @@ class EnergyNorm:
         if self.reaction is None:
             return np.zeros(len(self.diffusion))
         axis = self.fields.cells.mapping.axis
-        return self.reaction.min(axis=1) * (True if axis is None else ~axis.is_near)
+        least = self.reaction.min(axis=1) * self._reaction_shares
+        return least * (True if axis is None else ~axis.is_near)
 
     def with_boundary(self, boundary: SampledTerms | None) -> Self:
         """The same norm with other Robin terms. What depends on A alone is computed once."""
@@ -179,7 +188,9 @@ class EnergyNorm:
     def source_squares(self, source: np.ndarray, where: np.ndarray) -> np.ndarray:
         """‖L^-½ source‖² on each of the cells `where`, on which L is positive."""
         assert self.reaction is not None
-        return self.fields.integrals(source**2 / self.reaction[where], where)
+        # The quadrature misses the peak of 1/L at a facet.
+        shares = self._reaction_shares[where]
+        return self.fields.integrals(source**2 / self.reaction[where], where) / shares
 
     def equals(self, other: "EnergyNorm") -> bool:
         """Whether both are the same on this rank."""
@@ -189,6 +200,34 @@ class EnergyNorm:
         return same and (
             self.diffusion is other.diffusion or np.array_equal(self.diffusion, other.diffusion)
         )
+
+    @cached_property
+    def _reaction_shares(self) -> np.ndarray:
+        assert self.reaction is not None
+        return self._shares_on_closed_cells(self.reaction)
+
+    def _shares_on_closed_cells(self, samples: np.ndarray) -> np.ndarray:
+        """(n,), a lower bound on a coefficient on each cell, as a share of its least sample."""
+        fields, shares = self.fields, np.ones(len(samples))
+        if self.is_floored:
+            return shares
+        where = np.flatnonzero(np.ptp(samples, axis=1) > 0)
+        if len(where):
+            samples, degree = samples[where], min(fields.degree, _ENCLOSED_DEGREE)
+            modes = fields.modes(samples, degree)
+            lows = (modes @ to_bernstein(fields.cells.dim, degree)).min(axis=1)
+            lows -= 2 * np.abs(samples - fields.evaluate(modes)).max(axis=1)
+            least = samples.min(axis=1).clip(1e-300)
+            shares[where] = lows.clip(0, least) / least
+        return shares
+
+    def _resistances(self) -> np.ndarray:
+        """(n, q or 1), an upper bound on the eigenvalues of A⁻¹, as `min_diffusion` describes."""
+        sums, cells = np.abs(self.inverses).sum(axis=3).max(axis=2), self.fields.cells
+        if (axis := cells.mapping.axis) is not None:
+            radii = effective_radii(cells, np.full(cells.count, 2.0))
+            sums = sums * axis.at(slice(None), self.fields.rule.points) / radii[:, None]
+        return sums
 
     def _graded_means(self, axis: Axis, among: np.ndarray, flux: np.ndarray) -> np.ndarray:
         """The means of flux·A⁻¹flux on some `graded` cells, where the usual rule misses 1/r."""

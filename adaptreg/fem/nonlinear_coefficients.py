@@ -74,7 +74,7 @@ class NonlinearCoefficient:
     @property
     def is_linear(self) -> bool:
         """Whether its slope is known not to depend on any function, and so not on u."""
-        slope = None if self.pair is None else self.pair.value[1, ...]
+        slope = None if self.pair is None else self.pair.value[1]
         return not self.varies or (slope is not None and not extract_coefficients(slope))
 
     def sample(self, fields: QuadratureFields, u: np.ndarray) -> CoefficientSamples:

@@ -16,6 +16,7 @@ from adaptreg.fem.monotone_terms import MonotoneSum
 from adaptreg.fem.projection import Loads, VectorExpansion, expand_data, expand_vectors
 from adaptreg.fem.pullback import as_density, as_flux
 from adaptreg.fem.robin import Robin, UserRobin, check_absolute, check_range, outflows
+from adaptreg.mesh.checksums import Checksums
 from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.transfer import Transfer
 
@@ -119,9 +120,10 @@ class ProblemData:
         """The Robin terms, with the data's current values. See `Robin.term`."""
         return outflows(cells_of(self.domain), self.bcs, degree, trials)
 
-    def robin_checksums(self) -> list[float]:
+    def robin_fingerprint(self, checksums: Checksums) -> list[float]:
         """Checksums of the Robin conditions' current values, by fixed quadrature rules."""
-        return [number for bc in self.bcs if isinstance(bc, Robin) for number in bc.checksums()]
+        conditions = (bc for bc in self.bcs if isinstance(bc, Robin))
+        return [number for bc in conditions for number in bc.fingerprint(checksums)]
 
     def check_given(self, name: str, values: np.ndarray) -> None:
         """Refuse given `values` of u that do not suit the Robin conditions."""

@@ -21,6 +21,7 @@ from adaptreg.fem.scanning import scan
 from adaptreg.fem.subdivision import joint_subdivision
 from adaptreg.fem.time_series import TIME_NAMES, TimeSeries
 from adaptreg.fem.user_functions import second_argument
+from adaptreg.mesh.checksums import Checksums
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.mesh.transfer import Transfer
@@ -65,15 +66,15 @@ class Robin(BoundaryCondition, ABC):
         Features in space are searched for at values of u near the `trials`.
         """
 
-    def checksums(self) -> list[float]:
+    def fingerprint(self, checksums: Checksums) -> list[float]:
         """Checksums of the means of its data on the sides. A user's inflow is taken at u = 1."""
         cells, sums = self.datum.field.cells, [float(self.is_absolute)]
         for entry in self.entries:
             means = np.zeros(cells.facets.shape)
             rule = quadrature(entry.dim, 4)
             means.flat[entry.where] = entry.sampler(rule.points)(entry.where) @ rule.weights
-            sums += cells.checksums(np.nan_to_num(means))
-        return sums + cells.side_checksums(self.datum.where)
+            sums += checksums(np.nan_to_num(means))
+        return sums + checksums.of_sides(self.datum.where)
 
 
 class BuiltinRobin(Robin):
@@ -170,9 +171,9 @@ class UserRobin(Robin):
         outflow = inflow.on_branch(self._u, lambda: self._branch.poles, sign=-1)
         return MonotoneTerm.of_user(self.datum, found, outflow, is_linear=inflow.is_linear)
 
-    def checksums(self) -> list[float]:
+    def fingerprint(self, checksums: Checksums) -> list[float]:
         self._u.x.array[:] = 1.0
-        return super().checksums()
+        return super().fingerprint(checksums)
 
     def find_poles(self, low: float, high: float) -> None:
         """Record the nearest poles outside the initial range of u, from `low` to `high`."""

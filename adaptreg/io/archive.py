@@ -41,7 +41,8 @@ def save(result: Result, path: str | PathLike[str]) -> None:
     """
     if not isinstance(result, Result):
         raise InputError(
-            f"result must be a Result, not {type(result).__name__}. Call save(result, path)."
+            f"result must be a Result, not {type(result).__name__}. Call save(result, path), and "
+            "unpack a packed result first."
         )
     write(path, {"result": result}, result.domain.mesh.comm)
 

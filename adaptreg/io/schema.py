@@ -106,6 +106,9 @@ class RunHeader(TypedDict):
         square: The squared error that the steps share, if they follow an estimate.
         samples: Further times, and checksums of the data at them and of all series.
         start: Numbers that identify the `start` from which the run has gone on, or None.
+        checksums: The version of all these checksums, which is 1 in files without the key.
+        inherited_times: The times of the snapshots that the run has taken over from a `start`.
+        callback_changed_data: Whether the data at the end are not those of the `identity`.
     """
 
     identity: dict[str, Any]
@@ -115,6 +118,9 @@ class RunHeader(TypedDict):
     square: NotRequired[float | None]
     samples: NotRequired[tuple[list[float], dict[str, Any]]]
     start: NotRequired[list[float] | None]
+    checksums: NotRequired[int]
+    inherited_times: NotRequired[list[float]]
+    callback_changed_data: NotRequired[bool]
 
 
 class RunState(TypedDict):

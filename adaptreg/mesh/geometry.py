@@ -17,7 +17,6 @@ from adaptreg.common.mpi import (
     global_max,
     global_min_max,
     global_sum,
-    global_sums,
 )
 from adaptreg.mesh.mapping import GeometryMap
 from adaptreg.mesh.simplex import (
@@ -222,22 +221,6 @@ class Cells:
             return np.nan_to_num(
                 slopes * self.dim * self.volumes[adjacent] * self.areas(sides) / across
             )
-
-    def checksums(self, values: np.ndarray) -> list[float]:
-        """Two checksums of an array (n, ...) that do not depend on the partition. Collective."""
-        rows = values.reshape(self.count, int(np.prod(values.shape[1:])))
-        sums = [(self._checksum_weights @ np.maximum(sign * rows, 0)).sum() for sign in (1, -1)]
-        return list(map(float, global_sums(self.comm, sums)))
-
-    @cached_property
-    def _checksum_weights(self) -> np.ndarray:
-        return self.volumes * np.abs(self.midpoints() @ [1, 0.618, 0.382])
-
-    def side_checksums(self, sides: np.ndarray) -> list[float]:
-        """The `checksums` of a set of sides. Collective."""
-        marks = np.zeros((self.count, self.dim + 1))
-        marks.flat[sides] = 1 + np.abs(self.side_midpoints(sides) @ [0.382, 1, 0.618])
-        return self.checksums(marks)
 
     @cached_property
     def diameters(self) -> np.ndarray:

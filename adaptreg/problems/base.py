@@ -23,6 +23,7 @@ from adaptreg.fem.data import DataEntry
 from adaptreg.fem.point_evaluation import PointSampler
 from adaptreg.fem.time_data import Clock
 from adaptreg.linear.solver import LinearMethod
+from adaptreg.mesh.checksums import Checksums
 from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.supermesh import Supermesh
 from adaptreg.mesh.transfer import Transfer
@@ -207,7 +208,7 @@ class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
     def load_state_dict(self, saved: Mapping[str, Any], result: Result, *, same_data: bool) -> None:
         """Restore the state of a `result` on this mesh, whose problem may have had other data."""
 
-    def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
+    def fingerprint(self, times: list[float], checksums: Checksums) -> dict[str, list[float]]:
         """Checksums by argument name, which identify the problem. Called before the first step."""
 
     def snapshot(self, time: float) -> Snapshot:

@@ -7,9 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import adaptreg as ar
 
@@ -177,3 +180,58 @@ def test_a_checkpoint_refuses_another_start_and_warns_of_output_that_it_lacks(fo
             problem, 0.3, start=first, times=[0.15], probes={"middle": 0.5}, **options
         )
     assert later.time == 0.3
+
+
+def heater(centre, width):
+    return {"source": lambda x: ufl.conditional(abs(x[0] - centre) < width / 2, 1 / width, 0)}
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    ("saved", "given"),
+    [
+        ({"dirichlet": {"left": 0, "right": 1}}, {"dirichlet": {"left": 1, "right": 0}}),
+        (heater(0.5, 0.5), heater(-0.5, 0.5)),
+        (heater(0.5, 0.25), heater(0.5, 0.75)),
+        ({"diffusivity": np.diag([1.0, 2.0])}, {"diffusivity": np.diag([2.0, 1.0])}),
+    ],
+    ids=["swapped", "mirrored", "wider", "turned"],
+)
+def test_a_checkpoint_tells_data_apart_that_have_the_same_moments(folder, saved, given):
+    plate = ar.box((-1, -1), (1, 1), (16, 1))
+    first, second = (ar.Heat(plate, initial=0, **{"dirichlet": 0} | d) for d in (saved, given))
+    ar.evolve(first, 0.1, dt=0.1, checkpoint=folder / "run.npz")
+    with pytest.raises(ar.InputError, match="differs in"):
+        ar.evolve(second, 0.1, dt=0.1, checkpoint=folder / "run.npz")
+
+
+@pytest.mark.two_ranks
+def test_a_checkpoint_goes_on_after_a_callback_s_changes_only_as_a_start(folder, warns):
+    rod, path = ar.box(0, 1, 8), folder / "run.npz"
+
+    def run(t_end, power=10.0, **options):
+        source = fem.Constant(rod.mesh, power)
+
+        def switch_off(row):
+            source.value = power * (row.time < 0.09)
+
+        problem = ar.Heat(rod, initial=0, source=source, dirichlet=0)
+        return ar.evolve(problem, t_end, dt=0.05, callback=switch_off, **options)
+
+    first = run(0.2, checkpoint=path)
+    assert run(0.2, checkpoint=path).history == first.history
+    with pytest.raises(ar.InputError, match="callback has changed the data"):
+        run(0.3, checkpoint=path)
+    later = run(0.3, power=0.0, checkpoint=path, start=ar.load(path))
+    assert later.at(0.5) == pytest.approx(run(0.3).at(0.5))
+    with warns("gone on from a start"):
+        run(0.3, power=0.0, checkpoint=path)
+
+
+def test_a_start_that_differs_by_round_off_is_the_same_start(folder):
+    problem = heat()
+    warm = ar.evolve(problem, 0.1, dt=0.05)
+    options = {"dt": 0.05, "start": warm, "checkpoint": folder / "run.npz"}
+    first = ar.evolve(problem, 0.2, **options)
+    warm.u.x.array[:] *= 1 + 1e-12
+    assert ar.evolve(problem, 0.2, **options).history == first.history

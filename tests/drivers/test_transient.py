@@ -1,6 +1,7 @@
 """Steps, snapshots, data that vary in time, and runs that cannot go on."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import asdict
 
 import numpy as np
@@ -158,13 +159,24 @@ def test_a_run_on_a_fixed_mesh_has_not_converged_if_its_start_misses_the_toleran
     assert ar.evolve(problem, 0.11, tol=2 * rough.estimate.temporal, start=rough).converged
 
 
-def test_a_run_that_restarts_keeps_the_snapshots_and_the_probes_of_its_start():
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_a_run_that_restarts_keeps_the_snapshots_and_the_probes_of_its_start(is_interrupted, warns):
     switch = ar.TimeSeries(np.arange(40) * 0.05, np.arange(1, 41) % 2)
     problem = ar.Heat(ar.box(0, 1, 8), initial=0, dirichlet=0, source=switch)
     options, times = {"degree": 2, "tol": 3e-3}, [0.05 * k for k in range(1, 13)]
+
+    def interrupt(row):
+        if is_interrupted and row.time < times[0]:
+            raise KeyboardInterrupt
+
     result = ar.evolve(problem, times[0], times=times[:1], probes={"middle": 0.5}, **options)
-    for time in times[1:]:
-        result = ar.evolve(problem, time, times=[time], start=result, **options)
+    with warns("Interrupted") if is_interrupted else nullcontext():
+        for time in times[1:]:
+            result = ar.evolve(
+                problem, time, times=[time], start=result, callback=interrupt, **options
+            )
+            if not result.converged:
+                result = ar.evolve(problem, time, times=[time], start=result, **options)
     assert result.continuation["runs"] > 1
     assert [snapshot.time for snapshot in result.snapshots] == times
     assert result.probes["middle"].time[0] < times[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.linalg import solveh_banded
 
 import adaptreg as ar
 
@@ -93,3 +94,33 @@ def test_an_oscillating_inflow_is_measured_sharply_where_reaction_dominates(rate
     problem = ar.ReactionDiffusion(square, reaction=lambda x, u: rate * u, neumann=inflow)
     zero = fem.Function(fem.functionspace(square.mesh, ("P", 1)))
     assert 1 <= ar.estimate(problem, zero).bound * (4 * (rate + k**2)) ** 0.25 < 3
+
+
+@pytest.mark.parametrize("waves", [0, 8])
+@pytest.mark.parametrize(
+    ("diffusivity", "rate"),
+    [
+        (lambda x: 1e-6 * (x + 0.001), lambda x: 1 + 0 * x),
+        (lambda x: 1e-8 + 0 * x, lambda x: x),
+        (lambda x: 1e-10 + 0 * x, lambda x: x + 0.001),
+    ],
+)
+def test_a_coefficient_that_drops_at_an_inflow_is_seen_between_the_samples(
+    diffusivity, rate, waves
+):
+    """The inflow cos ky separates. Linear elements on a graded grid bound its norm from below."""
+    k, grid = 2 * np.pi * waves, np.append(0, np.geomspace(1e-11, 1, 3000))
+    h, x = np.diff(grid), (grid[1:] + grid[:-1]) / 2
+    stiffness, mass = diffusivity(x) / h, (rate(x) + diffusivity(x) * k**2) * h / 6
+    diagonal = np.append(stiffness + 2 * mass, 0) + np.append(0, stiffness + 2 * mass)
+    bands = [np.append(0, mass - stiffness), diagonal]
+    norm = (solveh_banded(bands, np.eye(1, len(grid))[0])[0] / (2 if waves else 1)) ** 0.5
+    square = ar.box((0, 0), (1, 1), 2)
+    problem = ar.ReactionDiffusion(
+        square,
+        diffusivity=lambda x: diffusivity(x[0]),
+        reaction=lambda x, u: rate(x[0]) * u,
+        neumann={"left": lambda x: ufl.cos(k * x[1])},
+    )
+    zero = fem.Function(fem.functionspace(square.mesh, ("P", 1)))
+    assert norm <= ar.estimate(problem, zero).bound

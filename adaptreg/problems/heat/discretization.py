@@ -21,6 +21,7 @@ from adaptreg.estimators.time_quadrature import UNRESOLVED
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import expand_data
 from adaptreg.io.schema import SavedHeat
+from adaptreg.mesh.checksums import Checksums
 from adaptreg.mesh.domain import Domain, cells_of
 from adaptreg.mesh.geometry import Cellwise
 from adaptreg.mesh.simplex import padded
@@ -194,11 +195,9 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
         self._state = HeatState(BrokenPolynomial.of(self._space, nodal), lifting, nodal)
         self._old_mean_defect, self._mean_defect = saved["drift"]
 
-    def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
+    def fingerprint(self, times: list[float], checksums: Checksums) -> dict[str, list[float]]:
         u = expand_data(self._cells, self._initial, self._space.degree, fixed_rules=True)
-        return self._equations.fingerprint(times) | {
-            "initial": self._cells.checksums(u.modes[:, 0])
-        }
+        return self._equations.fingerprint(times, checksums) | {"initial": checksums(u.modes[:, 0])}
 
     def snapshot(self, time: float) -> Snapshot:
         u, values = named_copy(self._template), self._state.values

@@ -15,6 +15,7 @@ from adaptreg.fem.projection import project
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.fem.time_data import Clock
+from adaptreg.mesh.checksums import Checksums
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.simplex import quadrature
 from adaptreg.problems.heat.broken_polynomial import BrokenPolynomial
@@ -138,19 +139,19 @@ class HeatEquations:
         outflow = sampled.expansion(self.space.degree)
         return residual.minus_outflow(data.robin.where, outflow), self.energy.with_boundary(sampled)
 
-    def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
+    def fingerprint(self, times: list[float], checksums: Checksums) -> dict[str, list[float]]:
         """Checksums of the data at these times, by quadrature rules that the saved format fixes."""
         fields, space, cells = self.fields, self.space, self.space.cells
-        (capacity, diffusivity, u), checksums = self._coefficients, cells.checksums
+        capacity, diffusivity, u = self._coefficients
         loads, values, robin = [], [], []
         for time in times:
             values += checksums(self.data(time, time).boundary[space.cell_dofs])
             load = fields.functional(self.problem_data.expand(space.degree, fixed_rules=True))
             loads += checksums(fields.load(load)[space.cell_dofs])
-            robin += self.problem_data.robin_checksums()
+            robin += self.problem_data.robin_fingerprint(checksums)
         found = {
             "source or neumann": loads,
-            "the Dirichlet boundary": cells.side_checksums(self.dirichlet.sides),
+            "the Dirichlet boundary": checksums.of_sides(self.dirichlet.sides),
             "dirichlet": values,
         }
         if u is None:

@@ -174,6 +174,12 @@ class Coefficients:
         """Whether the flux depends on u itself."""
         return any(term.varies for term in (*self.diffusivities, *self.drifts))
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the laws, the diffusivities and the reactions are known to be linear."""
+        varies = self.materials.nonlinear or any(term.varies for term in self.diffusivities)
+        return not varies and all(term.is_linear for term in self.reactions)
+
     def evaluate(
         self, fields: QuadratureFields, dof_values: np.ndarray, regularized: MaterialMap
     ) -> CoefficientValues:

@@ -19,6 +19,7 @@ from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.fem.robin_operator import RobinOperator
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.solver import LinearMethod
+from adaptreg.materials.probing import has_yield_stress
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.transfer import Transfer
 from adaptreg.problems.base import SolveContext, StationaryDiscretization
@@ -29,6 +30,7 @@ from adaptreg.problems.reaction_diffusion.error_control import ErrorControl, wit
 from adaptreg.problems.reaction_diffusion.estimator import ResidualEstimator
 from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
+from adaptreg.problems.reaction_diffusion.yield_stress import duality_gaps, rest_roundoff
 from adaptreg.problems.stationary import NodalIterate, StationaryBase, balanced_initial_guess
 from adaptreg.quantities.goal import Goal
 from adaptreg.result import Estimate
@@ -50,7 +52,7 @@ class ReactionIterate(NodalIterate):
 
     Attributes:
         direction: The step of the symmetric scheme from there.
-        indicators: (n,), what cells are marked by if the check of its error has failed.
+        indicators: (n,), what cells are marked by, if not by the residual alone.
         energy: Its energy bound, if `with_quantities` has built that.
     """
 
@@ -116,9 +118,11 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         )
         self._stepper = Stepper(self._residual, self._dual, context)
         self._stepper.seeks_stable = coarser is None or coarser._stepper.seeks_stable
+        self._may_yield = any(map(has_yield_stress, coefficients.materials.nonlinear))
         if scales is None:
             scales = self._scales_from_data(fields.load(self._residual.load), values)
         self._scales = scales
+        self._rest: float = coarser._rest if coarser else rest_roundoff(self._materials, scales)
         self._control = ErrorControl(
             context.tolerance,
             self._residual,
@@ -327,9 +331,15 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         linearized = self._stepper.linearize(values)
         self._linearized = linearized, epsilon
         bound, errors = self._estimator.bound(linearized)
+        direction, gaps = linearized.direction, None
+        if self._may_yield:
+            gaps = duality_gaps(self._residual, self._dual, linearized)
+            gaps *= self._estimator.jumps.weights
+            gap, roundoff = global_sum(self._comm, gaps) ** 0.5, max(errors.roundoff, self._rest)
+            errors = replace(errors, reference_error=gap, roundoff=roundoff)
+            gaps = np.maximum(gaps, bound.squares)
         errors = self._control.with_step(errors, linearized)
-        direction = linearized.direction
-        return ReactionIterate(values, bound, errors, self._scales, epsilon, self, direction)
+        return ReactionIterate(values, bound, errors, self._scales, epsilon, self, direction, gaps)
 
     def _checked(self, iterate: ReactionIterate) -> ReactionIterate:
         """The iterate, with an objection and indicators if its error may exceed the tolerance."""
@@ -337,6 +347,9 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         overshoot = self._residual.coefficients.overshoot(iterate.values)
         if overshoot > max(0.01 * allowed, 1e-6 * extent):
             return self._nearer_to_poles(iterate)
+        errors = self._control.check_gap(iterate.errors)
+        if errors.objection or max(errors.size, errors.bound) < self._rest:
+            return replace(iterate, errors=errors)
         assert self._linearized is not None
         errors, indicators = self._control.check_resolution(iterate.errors, self._linearized[0])
         if indicators is not None:

@@ -96,7 +96,8 @@ def linearization_norm(
         reaction = (
             reaction + (norm.is_floating * lacking / volumes)[components.of_cells, None] * weights
         )
-    return EnergyNorm(fields, diffusion, reaction, coefficients.variations, sampled.robin), regular
+    more = coefficients.variations, sampled.robin, not coefficients.is_linear
+    return EnergyNorm(fields, diffusion, reaction, *more), regular
 
 
 def newton_norm(

@@ -18,6 +18,7 @@ from adaptreg.fem.projection import Expansion
 from adaptreg.fem.pullback import as_density
 from adaptreg.io.schema import BC_CODES, RICHARDS_COLUMNS, SavedRichards
 from adaptreg.linear.solver import LinearMethod
+from adaptreg.mesh.checksums import Checksums
 from adaptreg.mesh.components import ConnectedComponents
 from adaptreg.mesh.domain import derived
 from adaptreg.mesh.geometry import Cellwise
@@ -210,9 +211,9 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             self._estimator.horizon = saved["horizon"]
             self._estimator.data_changed = saved["patched"] or not same_data
 
-    def fingerprint(self, times: list[float]) -> dict[str, list[float]]:
+    def fingerprint(self, times: list[float], checksums: Checksums) -> dict[str, list[float]]:
         graph, conditions, soil = self._graph, self._conditions, self._graph.soil
-        checksums, cell_dofs = self._cells.checksums, graph.space.cell_dofs
+        cell_dofs = graph.space.cell_dofs
         data: list[float] = []
         roots: list[float] = []
         for time in times:
@@ -220,10 +221,10 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             heads = (np.where(conditions.is_bounded, load[end], 0) for end in ("upper", "lower"))
             for values in (load["total"], load["rain"], graph.by_node(conditions.drainage), *heads):
                 data += checksums(values[cell_dofs])
-            data += conditions.data.robin_checksums()
+            data += conditions.data.robin_fingerprint(checksums)
             roots += checksums(load["uptake"][cell_dofs]) if conditions.roots else []
         for bc in conditions.data.bcs:
-            data += [BC_CODES[bc.argument], *self._cells.side_checksums(bc.datum.sides())]
+            data += [BC_CODES[bc.argument], *checksums.of_sides(bc.datum.sides())]
         tables = soil.tables.at(0.0)
         curves = np.abs(tables.cubics[..., 3]).sum(axis=(1, 2))
         numbers = [[s.theta_r, s.theta_s, s._length, s._entry_head] for s in soil.tables.soils]

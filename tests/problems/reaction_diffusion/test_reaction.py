@@ -133,6 +133,17 @@ def test_a_law_with_a_reaction_is_diffusion_with_that_source(law):
     assert u.x.array == pytest.approx(plain.u.x.array, abs=5e-3 * u.x.array.max())
 
 
+def test_a_reaction_s_slope_may_be_a_coordinate():
+    """u = x solves −u″ + x u = x²."""
+    problem = ar.ReactionDiffusion(
+        box(1, 4),
+        reaction=lambda x, u: x[0] * u,
+        source=lambda x: x[0] ** 2,
+        dirichlet=lambda x: x[0],
+    )
+    assert ar.solve(problem).at(0.3) == pytest.approx(0.3)
+
+
 def test_a_degenerate_front_is_found_from_functions_of_arrays():
     """u − (2|u|u′)′ = 0 has the solution (x − ½)₊²/12."""
     problem = ar.ReactionDiffusion(

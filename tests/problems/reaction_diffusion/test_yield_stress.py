@@ -1,0 +1,36 @@
+"""A yield-stress fluid with a drag, whose first mesh is too coarse for it to flow."""
+
+import pytest
+
+import adaptreg as ar
+
+
+def duct(yield_stress, **options):
+    law, square = ar.laws.Bingham(1.0, yield_stress), ar.box((0, 0), (1, 1), 4)
+    return ar.ReactionDiffusion(
+        square, law=law, reaction=lambda x, u: u, source=1, dirichlet=0, **options
+    )
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("drift", [None, lambda x, u: [1e-3 * u, 0]])
+def test_a_slow_flow_is_not_taken_for_rest(drift):
+    """The drag slows the plug by about 1%, so `Diffusion` without it is the reference."""
+    problem = duct(0.23, drift=drift)
+    plain = ar.Diffusion(problem.domain, ar.laws.Bingham(1.0, 0.23), source=1, dirichlet=0)
+    expected = ar.solve(plain, tol=3e-3, degree=2).at((0.5, 0.5))
+    result = ar.solve(problem, tol=4e-3, degree=2)
+    assert result.converged
+    assert result.at((0.5, 0.5)) == pytest.approx(expected, rel=0.2)
+
+
+def test_a_tolerance_is_not_met_by_making_the_fluid_rigid(warns):
+    with warns("misses the tolerance"):
+        result = ar.solve(duct(0.23), tol=1e-6, max_dofs=500)
+    assert result.estimate.bound > 0.1 * result.estimate.energy_bound
+
+
+def test_a_fluid_below_its_yield_stress_rests():
+    result = ar.solve(duct(0.4), rtol=0.1, max_dofs=5000)
+    assert result.converged
+    assert abs(result.at((0.5, 0.5))) < 1e-14
