@@ -199,7 +199,7 @@ class DecayOnMesh(TransientDiscretization, NonlinearSolveTarget):
     def load_state_dict(self, saved, result, *, same_data):
         self.u = saved["u"]
 
-    def fingerprint(self, times):
+    def fingerprint(self, times, checksums):
         return {}
 
     def snapshot(self, time):
