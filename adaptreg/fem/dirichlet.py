@@ -205,7 +205,13 @@ class DirichletBoundary:
         if cells.dim == 1 or all(isinstance(v, np.ndarray) and v == numbers[0] for v in numbers):
             return np.zeros((0, 3))
         ends = np.array(basix.topology(CELL_TYPES[cells.dim])[1])
-        hats, candidates = np.eye(cells.dim + 1)[ends], np.arange(len(self.touching))
+        hats = np.eye(cells.dim + 1)[ends]
+        at_ends = self._sample(np.eye(cells.dim + 1)[:, 1:])[:, ends]
+        # A cell on which just one number holds, as inside an electrode, has no jump.
+        last = self._active_entries.max(axis=1, keepdims=True)
+        is_uniform = ((self._active_entries == last) | (self._active_entries < 0)).all(axis=1)
+        is_number = np.array([isinstance(v, np.ndarray) for v in numbers])
+        candidates = np.flatnonzero(~(is_uniform & is_number[last[:, 0]]))
         for intervals in _INTERVALS:
             # Short end intervals catch a jump at a vertex.
             near = np.array([0, 3e-4, 3e-2]) / intervals
@@ -214,10 +220,10 @@ class DirichletBoundary:
             values = self._sample(samples[..., 1:].reshape(-1, cells.dim), candidates)
             values = values.reshape(len(candidates), *samples.shape[:2])
             if intervals == _INTERVALS[0]:
-                known = values[~np.isnan(values)]
+                known = np.concatenate([v[~np.isnan(v)] for v in (values, at_ends)])
                 bottom, top = global_min_max(cells.comm, known)
                 least = 1e-6 * (top - bottom) + 1e-14 * max(abs(top), abs(bottom))
-                discontinuous = self._disagree(values[..., [0, -1]] - bottom, ends, least)
+                discontinuous = self._disagree(at_ends - bottom, ends, least)
             found = _is_jump(np.nan_to_num(np.diff(values, axis=2)), top - bottom, least)
             found[..., [0, -1]] |= discontinuous[candidates]
             rows, edges, positions = np.nonzero(found)

@@ -98,6 +98,28 @@ def test_the_solution_beside_a_jump_is_the_angle_around_it(law, place):
     assert errors[distances > 0.25].max() < 0.006
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("values", "jumps"),
+    [
+        ({"block": 1, "end": 0}, False),
+        ({"block": 1, "floor": 0}, True),
+        ({"floor": 0, "block": 1}, True),
+        ({"block": 1, "floor": lambda x: np.minimum(2 - 2 * x[0], 1)}, False),
+        ({"floor": lambda x: 1 - x[0], "block": 1}, True),
+    ],
+)
+def test_an_electrode_jumps_only_where_it_touches_another_value(dim, values, jumps):
+    domain = ar.Domain(
+        meshes.box(dim, 2).mesh,
+        regions={"block": lambda x: x[0] < 0.5},
+        boundaries={"end": lambda x: x[0] > 0.99, "floor": lambda x: x[1] < 0.01},
+    )
+    result = ar.solve(ar.Diffusion(domain, LAWS[0], dirichlet=values), refine=None)
+    assert result.estimate.guaranteed is not jumps
+    assert ("Dirichlet values jump" in repr(result)) is jumps
+
+
 def test_values_with_a_kink_or_a_root_are_no_jump():
     values = {"y0": lambda x: np.maximum(x[0] - 0.249, 0), "y1": lambda x: np.sqrt(x[0])}
     assert ar.solve(
