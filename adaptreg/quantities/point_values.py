@@ -52,7 +52,9 @@ class _RadialField(Field):
         def at(x: np.ndarray) -> np.ndarray:
             y = np.tensordot(metric, x[: cells.dim] - center[:, None, None], 1)
             square = np.einsum("icq,icq->cq", y, y)
-            return np.where(square < 1, profile(square, np.log), 0.0)
+            values, inside = np.zeros_like(square), square < 1
+            values[inside] = profile(square[inside], np.log)
+            return values
 
         return cls("The kernel of Value", cells, value, (), at=at)
 
@@ -121,7 +123,7 @@ def _uniform_ball(
     radius, farthest = global_min_max(comm, distances(cells.side_vertices(sides)))
     sizes = np.abs(here).max(axis=1, keepdims=True)
     is_other = ~(np.abs(constants - here) <= 1e-13 * sizes).all(axis=(1, 2))
-    others = np.flatnonzero(is_other & _may_reach(cells, point, metric / (radius or 1.0)))
+    others = _in_reach(cells, np.flatnonzero(is_other), point, metric / (radius or 1.0))
     nearest = global_min_max(comm, distances(cells.mesh.geometry.x[cells.nodes[others]]))[0]
     radius = min(radius, nearest)
     return (metric, radius) if radius > _MIN_RADIUS * farthest else None
@@ -133,16 +135,15 @@ def _mean_value(
     """u(x₀) = ∫ k u + ∫ H f, for a radial kernel k and the H with −div K∇H = δ − k."""
     (metric, radius), cells, f = ball, problem.space.cells, problem.loads.source
     comm, dim, degree = cells.comm, cells.dim, problem.space.degree
-    near = np.flatnonzero(_may_reach(cells, point, metric / radius)).astype(np.int32)
+    near = _in_reach(cells, np.arange(cells.count, dtype=np.int32), point, metric / radius)
 
     def expanded(profile: _Profile) -> Expansion:
         field = _RadialField.of(profile, cells, point, metric / radius)
         return expand_data(cells, [DataEntry(field, near)], degree)
 
     kernel = expanded(lambda square, log: (1 - square) ** _POWER)
-    kernel = Expansion.zero(dim, cells.count).plus(
-        1 / global_sum(comm, kernel.modes[:, 0] @ cells.volumes), kernel
-    )
+    mass = global_sum(comm, kernel.modes[:, 0] @ cells.volumes)
+    kernel = kernel.times(np.full(cells.count, 1 / mass))
     # The share of k within ρ is the sum of these times ρ^(dim + 2j).
     j = np.arange(_POWER + 1)
     shares = np.array([comb(_POWER, i) for i in j]) * (-1.0) ** j / (dim + 2 * j)
@@ -169,10 +170,10 @@ def _mean_value(
     return OutputFunctional(kernel, constant=float(constant), errors=errors, is_mean=True)
 
 
-def _may_reach(cells: Cells, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """Which cells may have a point within the distance 1 from a `point`, in this `metric`."""
-    distances = np.linalg.norm((cells.midpoints()[:, : cells.dim] - point) @ metric, axis=1)
-    return distances < 1 + np.linalg.norm(metric, 2) * cells.diameters
+def _in_reach(cells: Cells, among: np.ndarray, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """Those `among` the cells that may come within the distance 1 of a `point`, in the `metric`."""
+    distances = np.linalg.norm((cells.midpoints(among)[:, : cells.dim] - point) @ metric, axis=1)
+    return among[distances < 1 + np.linalg.norm(metric, 2) * cells.diameters[among]]
 
 
 def _shared(cells: Cells, rows: np.ndarray) -> np.ndarray:
