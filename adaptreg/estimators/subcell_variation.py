@@ -16,6 +16,8 @@ FLUX, ENERGY, TAIL = range(3)
 
 # A is K's projection if their ratio stays within this factor of 1, and else K's mean.
 _MAX_RATIO = 1.5
+# Where A falls below this share of its mean, quadrature would miss the peak of 1/A.
+_STEEP = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,13 @@ class SubcellVariation:
         modes[is_mean, 1:] = 0.0
         least, largest = _eigenvalues(quadrature.evaluate(modes), values)
         tail = np.maximum((least - 1) ** 2 / least, (largest - 1) ** 2 / largest)
+        mean = np.broadcast_to(modes[quadrature.owners, :1], values.shape)
+        lowest, highest = _eigenvalues(quadrature.evaluate(modes), mean)
+        is_steep = (quadrature.max(-lowest) > -_STEEP)[quadrature.owners, None]
+        through_mean = (
+            _eigenvalues(mean, values)[1] * quadrature.max(highest)[quadrature.owners, None]
+        )
+        largest = np.where(is_steep, through_mean, largest)
         ratios = np.stack(
             [largest, 1 / least, tail + subdivision.hidden[quadrature.owners, None] ** 2], 2
         )

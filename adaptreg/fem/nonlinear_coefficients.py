@@ -45,6 +45,7 @@ class NonlinearCoefficient:
     Attributes:
         entry: The coefficient. If it `varies` with u, it is a UFL expression of the function that
             it was parsed with, or a function of arrays (x, u).
+        is_linear: Whether its slope is known not to depend on u.
         pair: For such a UFL expression, a tensor of the expression and its derivative in u.
         subdivision: The cells on which it is sampled through its projection.
         is_mean: For each of those cells, whether the projection is onto constants.
@@ -52,6 +53,7 @@ class NonlinearCoefficient:
 
     entry: DataEntry
     varies: bool
+    is_linear: bool
     pair: Field | None = None
     subdivision: Subdivision | None = None
     is_mean: np.ndarray | None = None
@@ -70,12 +72,6 @@ class NonlinearCoefficient:
     def shape(self) -> tuple[int, ...]:
         """Its shape at a point."""
         return self.field.shape
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether its slope is known not to depend on any function, and so not on u."""
-        slope = None if self.pair is None else self.pair.value[1]
-        return not self.varies or (slope is not None and not extract_coefficients(slope))
 
     def sample(self, fields: QuadratureFields, u: np.ndarray) -> CoefficientSamples:
         """Its values and slopes at the quadrature points, where the unknown is `u` (n, q)."""
@@ -148,7 +144,7 @@ class NonlinearCoefficient:
     def refined(self, transfer: Transfer) -> "NonlinearCoefficient":
         """The same coefficient on the finer mesh."""
         pair = self.pair and self.pair.refined(transfer)
-        return NonlinearCoefficient(self.entry.refined(transfer), self.varies, pair)
+        return NonlinearCoefficient(self.entry.refined(transfer), self.varies, self.is_linear, pair)
 
     def with_unknown(self, old: fem.Function, new: fem.Function) -> "NonlinearCoefficient":
         """The same coefficient of another function on this mesh."""
@@ -218,20 +214,23 @@ def parse_coefficient(
     """Recognize a coefficient of one of the `shapes`, with `u` for the unknown. Collective."""
     if second_argument(given, ("u",)) is None:
         field = as_field(given, name, cells, shapes, arguments="(x, u)")
-        return NonlinearCoefficient(DataEntry(field, where), varies=False)
+        return NonlinearCoefficient(DataEntry(field, where), varies=False, is_linear=True)
     variable = _SymbolicUnknown(u)
     formula, shape = probe(given, name, "(x, u)", cells, variable)
     if formula is given:
         as_field(np.zeros(shape), name, cells, shapes)
         field = Field(name, cells, given, shape, Field(name, cells, u, ()))
-        return NonlinearCoefficient(DataEntry(field, where), varies=True)
+        return NonlinearCoefficient(DataEntry(field, where), varies=True, is_linear=False)
     field = as_field(formula, name, cells, shapes)
     if not field.is_ufl or u not in extract_coefficients(formula):
-        return NonlinearCoefficient(DataEntry(field, where), varies=False)
+        return NonlinearCoefficient(DataEntry(field, where), varies=False, is_linear=True)
     formula = field.value
     formula, slope = map(ufl.algorithms.expand_derivatives, (formula, ufl.diff(formula, variable)))
     if any(u in extract_coefficients(g) for g in extract_type(formula, ufl.classes.Grad)):
         raise InputError(f"{name} must not depend on the gradient of u. Give that as a law.")
     pair = ufl.as_tensor([formula, slope])
     both = Field(name, cells, pair, pair.ufl_shape)
-    return NonlinearCoefficient(DataEntry(field, where), varies=True, pair=both)
+    is_linear = u not in extract_coefficients(slope)
+    return NonlinearCoefficient(
+        DataEntry(field, where), varies=True, is_linear=is_linear, pair=both
+    )

@@ -157,6 +157,7 @@ class UserRobin(Robin):
     def __init__(self, inflow: NonlinearCoefficient, u: fem.Function) -> None:
         super().__init__([inflow.field])
         self._pair, self._u, self._branch = inflow.pair, u, _Branch()
+        self._is_linear = inflow.is_linear
 
     def refined(self, transfer: Transfer) -> Self:
         finer = super().refined(transfer)
@@ -211,7 +212,7 @@ class UserRobin(Robin):
 
     @property
     def _inflow(self) -> NonlinearCoefficient:
-        return NonlinearCoefficient(self.datum, True, self._pair)
+        return NonlinearCoefficient(self.datum, True, self._is_linear, self._pair)
 
     def _at_trials(self, trials: Sequence[float]) -> Iterator[DataEntry]:
         """Yield the entry with u below and above the `trials`, since one u may hide a feature."""

@@ -12,7 +12,7 @@ from adaptreg.common.mpi import collective_errors, global_any, global_sum
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.scanning import subdivide_by_samples, unseen_jumps
+from adaptreg.fem.scanning import subdivide_by_samples, subdivide_steep, unseen_jumps
 from adaptreg.fem.tape import Op
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, polynomials, quadrature
@@ -91,16 +91,21 @@ def subdivide(
         within: Subcells that fill all its cells, if these are to be cut further.
     """
     field, comm = entry.field, entry.field.cells.comm
-    if entry.dim == 0 or (field.degree is not None and field.degree <= 1):
+    # An affine conductivity has no feature, but its reciprocal may have one.
+    if entry.dim == 0 or (field.degree is not None and field.degree <= (0 if relative else 1)):
         return None
     rule, lows = subcell_rule(entry.dim, degree), np.full(len(entry.where), -np.inf)
     if field.is_black_box:
         budget = _BUDGET + _BUDGET_PER_CELL * len(entry.where)
-        if (subcells := subdivide_by_samples(entry, rule, degree, misfits, budget, within)) is None:
+        subcells, caveat = subdivide_by_samples(entry, rule, degree, misfits, budget, within), ""
+        if relative:
+            subcells, unresolved = subdivide_steep(entry, subcells, budget)
+            caveat = _caveat(entry, unresolved)
+        if subcells is None:
             return None
         found = SubcellQuadrature(subcells, rule)
         misplaced = unseen_jumps(entry, found, degree)
-        return Subdivision(found, np.zeros(len(found)), lows, misplaced=misplaced)
+        return Subdivision(found, np.zeros(len(found)), lows, caveat, misplaced=misplaced)
     suspects, key = np.arange(len(entry.where)), None
     if not (relative or field.shape) and field.tape.shape_constants is not None:
         key = field.tape.numbers()[field.tape.shape_constants].tobytes()

@@ -30,7 +30,11 @@ from adaptreg.problems.reaction_diffusion.error_control import ErrorControl, wit
 from adaptreg.problems.reaction_diffusion.estimator import ResidualEstimator
 from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
-from adaptreg.problems.reaction_diffusion.yield_stress import duality_gaps, rest_roundoff
+from adaptreg.problems.reaction_diffusion.yield_stress import (
+    duality_gaps,
+    rest_roundoff,
+    with_reference,
+)
 from adaptreg.problems.stationary import NodalIterate, StationaryBase, balanced_initial_guess
 from adaptreg.quantities.goal import Goal
 from adaptreg.result import Estimate
@@ -53,12 +57,14 @@ class ReactionIterate(NodalIterate):
     Attributes:
         direction: The step of the symmetric scheme from there.
         indicators: (n,), what cells are marked by, if not by the residual alone.
+        gap: The root of twice the laws' duality gap, if one of them has a yield stress.
         energy: Its energy bound, if `with_quantities` has built that.
     """
 
     discretization: "StationaryDiscretization[ReactionIterate]"
     direction: np.ndarray
     indicators: np.ndarray | None = None
+    gap: float | None = None
     energy: EnergyBound | None = None
 
 
@@ -331,15 +337,20 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         linearized = self._stepper.linearize(values)
         self._linearized = linearized, epsilon
         bound, errors = self._estimator.bound(linearized)
-        direction, gaps = linearized.direction, None
+        errors = replace(errors, roundoff=max(errors.roundoff, self._rest))
+        errors, gap, indicators = self._control.with_step(errors, linearized), None, None
         if self._may_yield:
-            gaps = duality_gaps(self._residual, self._dual, linearized)
-            gaps *= self._estimator.jumps.weights
-            gap, roundoff = global_sum(self._comm, gaps) ** 0.5, max(errors.roundoff, self._rest)
-            errors = replace(errors, reference_error=gap, roundoff=roundoff)
-            gaps = np.maximum(gaps, bound.squares)
-        errors = self._control.with_step(errors, linearized)
-        return ReactionIterate(values, bound, errors, self._scales, epsilon, self, direction, gaps)
+            gaps, of_mesh = (
+                self._estimator.jumps.weights * squares
+                for squares in duality_gaps(self._residual, self._dual, linearized)
+            )
+            errors = with_reference(errors, global_sum(self._comm, of_mesh) ** 0.5)
+            gap, indicators = (
+                global_sum(self._comm, gaps) ** 0.5,
+                np.maximum(of_mesh, bound.squares),
+            )
+        more = linearized.direction, indicators, gap
+        return ReactionIterate(values, bound, errors, self._scales, epsilon, self, *more)
 
     def _checked(self, iterate: ReactionIterate) -> ReactionIterate:
         """The iterate, with an objection and indicators if its error may exceed the tolerance."""
@@ -347,7 +358,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         overshoot = self._residual.coefficients.overshoot(iterate.values)
         if overshoot > max(0.01 * allowed, 1e-6 * extent):
             return self._nearer_to_poles(iterate)
-        errors = self._control.check_gap(iterate.errors)
+        errors = self._control.check_gap(iterate.errors, iterate.gap or 0.0)
         if errors.objection or max(errors.size, errors.bound) < self._rest:
             return replace(iterate, errors=errors)
         assert self._linearized is not None
@@ -355,7 +366,7 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         if indicators is not None:
             return replace(iterate, errors=errors, indicators=indicators)
         errors, weights = self._control.check(
-            iterate.errors, self._linearized[0], self._estimator.jumps.weights
+            iterate.errors, self._linearized[0], self._estimator.jumps.weights, iterate.gap
         )
         indicators = None if weights is None else np.sqrt(iterate.error_bound.squares) * weights
         return replace(iterate, errors=errors, indicators=indicators)

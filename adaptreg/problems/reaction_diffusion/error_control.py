@@ -78,9 +78,9 @@ class ErrorControl:
         worst = error / (_STEP_SHARE * max(allowed, coarse))
         return replace(errors, error_ratio=error / allowed, worst_linearization=worst)
 
-    def check_gap(self, errors: ErrorComponents) -> ErrorComponents:
-        """The `errors`, with an objection if a yield-stress law has too large a duality gap."""
-        gap, target = errors.reference_error or 0.0, self._tolerance.target(errors)
+    def check_gap(self, errors: ErrorComponents, gap: float) -> ErrorComponents:
+        """The `errors`, with an objection if a yield-stress law has too large a duality `gap`."""
+        target = self._tolerance.target(errors)
         ratio = gap / (_MAX_HIDDEN * max(target, errors.roundoff)) if target else 0.0
         cause = f"it hides an error in the rigid zones, where the duality gap is {gap:.3g}"
         return with_objection(errors, ratio, cause) if ratio > 1 else errors
@@ -103,11 +103,15 @@ class ErrorControl:
         return errors, None
 
     def check(
-        self, errors: ErrorComponents, linearized: Linearized, weights: np.ndarray | float
+        self,
+        errors: ErrorComponents,
+        linearized: Linearized,
+        weights: np.ndarray | float,
+        gap: float | None,
     ) -> tuple[ErrorComponents, np.ndarray | None]:
         """The `errors` with the estimated `error_ratio`, and adjoint weights if that exceeds 1.
 
-        The `weights` are those of `DirichletJumps`.
+        The `weights` are those of `DirichletJumps`, and the `gap` is that of a yield-stress law.
         """
         (values, sampled, direction), residual = linearized, self._residual
         space = Lagrange(self._space.cells, self._space.degree + 1)
@@ -132,13 +136,11 @@ class ErrorControl:
             # Only a reaction that falls can bring the Jacobian near a change of sign.
             response = in_richer(newton(probe_load(self._space))) if falls else None
             error = correction.estimate(weights, response)
-            if (
-                (gap := errors.reference_error) is not None
-                and method.symmetric
-                and not error.repeats
-            ):
-                # Newton's steps do not contract at a yield stress, but a convex energy has no fold.
-                error = replace(error, energy=gap, contracts=True)
+            if gap is not None and not (falls or error.repeats):
+                # Newton's steps do not contract at a yield stress, but only a falling reaction
+                # makes a fold. The gap measures the error only if there is an energy.
+                energy = gap if method.symmetric else max(gap, error.energy)
+                error = replace(error, energy=energy, contracts=True)
             ratio, cause = self._judge(error, errors, values)
             if ratio <= 1 or self._tolerance == Tolerance():
                 return with_objection(errors, ratio, cause), None

@@ -1,6 +1,8 @@
 """A yield-stress fluid with a drag, whose first mesh is too coarse for it to flow."""
 
+import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import adaptreg as ar
 
@@ -19,9 +21,31 @@ def test_a_slow_flow_is_not_taken_for_rest(drift):
     problem = duct(0.23, drift=drift)
     plain = ar.Diffusion(problem.domain, ar.laws.Bingham(1.0, 0.23), source=1, dirichlet=0)
     expected = ar.solve(plain, tol=3e-3, degree=2).at((0.5, 0.5))
-    result = ar.solve(problem, tol=4e-3, degree=2)
+    result = ar.solve(problem, tol=4e-3, degree=2, max_dofs=30_000)
     assert result.converged
     assert result.at((0.5, 0.5)) == pytest.approx(expected, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("cells", "yield_stress", "options"),
+    [
+        (4, 0.475, {}),
+        (2, 0.45, {"tol": 1e-3}),
+        (4, 0.4, {"tol": 1e-3}),
+        (4, 0.4, {"tol": 1e-5, "degree": 2}),
+        (3, 0.2, {"rtol": 0.05, "linearization": "picard"}),
+    ],
+)
+def test_a_channel_s_plug_has_its_exact_speed(cells, yield_stress, options):
+    """The first two yield only between the wall and the nearest Gauss point."""
+    law = ar.laws.Bingham(1.0, yield_stress)
+    problem = ar.ReactionDiffusion(
+        ar.box(0, 1, cells), law=law, reaction=lambda x, u: u, source=1, dirichlet=0
+    )
+    half_width = brentq(lambda a: a / np.cosh(0.5 - a) - yield_stress, 0, 0.5)
+    result = ar.solve(problem, max_dofs=2000, **options)
+    assert result.converged
+    assert result.at(0.5) == pytest.approx(1 - 1 / np.cosh(0.5 - half_width), rel=0.03)
 
 
 def test_a_tolerance_is_not_met_by_making_the_fluid_rigid(warns):
