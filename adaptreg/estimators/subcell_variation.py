@@ -50,18 +50,15 @@ class SubcellVariation:
             quadrature.max(largest) > _MAX_RATIO
         )
         modes[is_mean, 1:] = 0.0
-        least, largest = _eigenvalues(quadrature.evaluate(modes), values)
+        approximation, owners = quadrature.evaluate(modes), quadrature.owners
+        least, largest = _eigenvalues(approximation, values)
         tail = np.maximum((least - 1) ** 2 / least, (largest - 1) ** 2 / largest)
-        mean = np.broadcast_to(modes[quadrature.owners, :1], values.shape)
-        lowest, highest = _eigenvalues(quadrature.evaluate(modes), mean)
-        is_steep = (quadrature.max(-lowest) > -_STEEP)[quadrature.owners, None]
-        through_mean = (
-            _eigenvalues(mean, values)[1] * quadrature.max(highest)[quadrature.owners, None]
-        )
+        mean = np.broadcast_to(modes[owners, :1], values.shape)
+        lowest, highest = _eigenvalues(approximation, mean)
+        is_steep = (quadrature.max(-lowest) > -_STEEP)[owners, None]
+        through_mean = _eigenvalues(mean, values)[1] * quadrature.max(highest)[owners, None]
         largest = np.where(is_steep, through_mean, largest)
-        ratios = np.stack(
-            [largest, 1 / least, tail + subdivision.hidden[quadrature.owners, None] ** 2], 2
-        )
+        ratios = np.stack([largest, 1 / least, tail + subdivision.hidden[owners, None] ** 2], 2)
         where = cells[quadrature.rows]
         return cls(
             where, is_mean, quadrature.mean(ratios), quadrature.max(ratios), subdivision.caveat

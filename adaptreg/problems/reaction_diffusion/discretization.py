@@ -338,19 +338,20 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         self._linearized = linearized, epsilon
         bound, errors = self._estimator.bound(linearized)
         errors = replace(errors, roundoff=max(errors.roundoff, self._rest))
-        errors, gap, indicators = self._control.with_step(errors, linearized), None, None
-        if self._may_yield:
-            gaps, of_mesh = (
-                self._estimator.jumps.weights * squares
-                for squares in duality_gaps(self._residual, self._dual, linearized)
-            )
-            errors = with_reference(errors, global_sum(self._comm, of_mesh) ** 0.5)
-            gap, indicators = (
-                global_sum(self._comm, gaps) ** 0.5,
-                np.maximum(of_mesh, bound.squares),
-            )
-        more = linearized.direction, indicators, gap
-        return ReactionIterate(values, bound, errors, self._scales, epsilon, self, *more)
+        errors, direction = self._control.with_step(errors, linearized), linearized.direction
+        iterate = ReactionIterate(values, bound, errors, self._scales, epsilon, self, direction)
+        if not self._may_yield:
+            return iterate
+        gaps, of_mesh = (
+            self._estimator.jumps.weights * squares
+            for squares in duality_gaps(self._residual, self._dual, linearized)
+        )
+        return replace(
+            iterate,
+            errors=with_reference(errors, global_sum(self._comm, of_mesh) ** 0.5),
+            indicators=np.maximum(of_mesh, bound.squares),
+            gap=global_sum(self._comm, gaps) ** 0.5,
+        )
 
     def _checked(self, iterate: ReactionIterate) -> ReactionIterate:
         """The iterate, with an objection and indicators if its error may exceed the tolerance."""
