@@ -35,8 +35,8 @@ def poisson(xp, dim=2, **options):
     return lambda: ar.solve(problem, **options)
 
 
-def conductivity():
-    law = ar.laws.Linear(lambda x: 2 + ufl.sin(3 * x[0] * x[1]))
+def conductivity(coefficient):
+    law = ar.laws.Linear(coefficient)
     problem = ar.Diffusion(mesh.create_unit_square(WORLD, 8, 8), law, source=1, dirichlet=0)
     return lambda: ar.solve(problem, rtol=0.02)
 
@@ -71,7 +71,11 @@ RUNS = {
     "Poisson at degree 3 to 10⁻⁴, NumPy": lambda: poisson(np, degree=3, rtol=1e-4),
     "Poisson in 3D at degree 2, UFL": lambda: poisson(ufl, 3, degree=2, rtol=0.02),
     "Poisson in 3D at degree 2, NumPy": lambda: poisson(np, 3, degree=2, rtol=0.02),
-    "a conductivity that varies": conductivity,
+    "an affine conductivity": lambda: conductivity(lambda x: 1 + x[0]),
+    "a conductivity that varies, UFL": lambda: conductivity(lambda x: 2 + ufl.sin(3 * x[0] * x[1])),
+    "a conductivity that varies, NumPy": lambda: conductivity(
+        lambda x: 2 + np.sin(3 * x[0] * x[1])
+    ),
     "mean curvature": lambda: gallery(ar.gallery.mean_curvature(), rtol=0.02),
     "semilinear": lambda: gallery(ar.gallery.semilinear(), rtol=0.03),
     "heat, UFL": lambda: heat(ufl),
