@@ -142,6 +142,8 @@ def find_restart[T: Iterate](
         raise InputError(f"t_end is {t_end:g}, but the {name} is already at t = {start.time:g}.")
     if saved:
         _warn_of_differences(options, saved, has_start=given is not None)
+    elif missing := _missing_snapshot(options, start):
+        warn(root.mesh.comm, f"start is already at t = {start.time:g}, and has no {missing}.")
     # A run whose data or options have changed on the way cannot be repeated from time 0.
     header["runs"] = MAX_RUNS if changed else earlier["runs"]
     header["square"] = None if changed or earlier["t_end"] != t_end else earlier.get("square")
@@ -247,8 +249,7 @@ def _warn_of_differences[T: Iterate](
 ) -> None:
     """Say how a checkpoint's run differs from the one that the call would make from time 0."""
     time, earlier = saved.time or 0.0, cast(RunHeader, saved.continuation)
-    lost = {t for t in options.times if t < time} - {s.time for s in saved.snapshots}
-    missing = [f"snapshot at t = {t:g}" for t in sorted(lost)[:1]]
+    missing = [snapshot] if (snapshot := _missing_snapshot(options, saved)) else []
     missing += [f"probe {name!r}" for name in options.probes if time and name not in saved.probes]
     faults = [f"has no {', no '.join(missing)}"] * bool(missing)
     if not has_start and earlier.get("start") and earlier["runs"] >= MAX_RUNS:
@@ -259,6 +260,14 @@ def _warn_of_differences[T: Iterate](
             f"The checkpoint is at t = {time:g}, and {', and '.join(faults)}. "
             "Delete it to run again from the beginning.",
         )
+
+
+def _missing_snapshot[T: Iterate](options: TransientOptions[T], start: Result) -> str:
+    """The first of the `times` that an earlier run has passed without a snapshot, or ""."""
+    past = np.array([t for t in options.times if t < (start.time or 0.0)])
+    kept = [snapshot.time for snapshot in start.snapshots]
+    lost = past[~np.isclose(past[:, None], kept, rtol=1e-12, atol=0).any(axis=1)]
+    return f"snapshot at t = {lost.min():g}" if len(lost) else ""
 
 
 def _differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -182,6 +182,16 @@ def test_a_checkpoint_refuses_another_start_and_warns_of_output_that_it_lacks(fo
     assert later.time == 0.3
 
 
+@pytest.mark.two_ranks
+def test_a_start_warns_of_a_past_snapshot_that_it_lacks(warns):
+    problem = ar.Heat(ar.box(0, 1, 4), initial=1, dirichlet=0)
+    start = ar.evolve(problem, 0.4, dt=0.1, times=[0.3])
+    with warns("start is already at t = 0.4, and has no snapshot at t = 0.2"):
+        ar.evolve(problem, 0.5, dt=0.1, times=[0.2, 0.3, 0.5], start=start)
+    later = ar.evolve(problem, 0.5, dt=0.1, times=[3 * 0.1, 0.4, 0.5], start=start)
+    assert [snapshot.time for snapshot in later.snapshots] == [0.3, 0.4, 0.5]
+
+
 def heater(centre, width):
     return {"source": lambda x: ufl.conditional(abs(x[0] - centre) < width / 2, 1 / width, 0)}
 
