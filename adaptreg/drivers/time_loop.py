@@ -123,6 +123,8 @@ class TimeLoop[T: Iterate]:
                     flux=self._flux(self.stepper.time) if time else None,
                     indicators=run.indicators(latest=True),
                 )
+        # Every other state is checked by the step that starts from it.
+        run.current.check_state()
 
     @property
     def has_ended(self) -> bool:

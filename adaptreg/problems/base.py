@@ -196,6 +196,9 @@ class TransientDiscretization[T: Iterate](SteppedProblem[T], Protocol):
         """
         return None
 
+    def check_state(self) -> None:
+        """Raise `NoSolution` if the problem's statement does not hold at the current state."""
+
     def estimate_step(self, iterate: T) -> StepEstimate:
         """The estimate of the current step, if it ends at this iterate."""
 

@@ -108,10 +108,13 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
                 equations, self._radau, context.method, self._solver.extension
             )
 
-    def begin_step(self, time: float, end: float) -> Self:
-        """The data are taken at the times of the stages."""
+    def check_state(self) -> None:
         if self._fault:
             raise NoSolution(self._fault.rstrip("."))
+
+    def begin_step(self, time: float, end: float) -> Self:
+        """The data are taken at the times of the stages."""
+        self.check_state()
         self._interval = time, end
         self._equations.prune_cache(time, (time + end) / 2)
         return self

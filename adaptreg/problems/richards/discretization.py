@@ -84,10 +84,13 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
             method = replace(method, symmetric=True)
             self._estimator = RichardsEstimator(conditions, method, context.t_end)
 
-    def begin_step(self, time: float, end: float) -> RichardsStep:
-        """Sources and inflows are means over the step, and heads are taken at its end."""
+    def check_state(self) -> None:
         if fault := self._check_robin():
             raise NoSolution(fault.rstrip("."))
+
+    def begin_step(self, time: float, end: float) -> RichardsStep:
+        """Sources and inflows are means over the step, and heads are taken at its end."""
+        self.check_state()
         conditions, middle, self._interval = self._conditions, (time + end) / 2, (time, end)
         leakage, load = conditions.leakage(middle, middle), conditions.load(time, end)
         last = self._history.gain, self._history.dt

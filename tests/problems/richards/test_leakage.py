@@ -71,6 +71,19 @@ def test_bad_conditions_are_named(robin, message):
         ar.evolve(ar.Richards(meshes.column(1, 4), LOAM, initial=-1, robin=robin), 1.0)
 
 
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.parametrize("is_soil", [True, False])
+def test_an_inflow_is_checked_at_the_last_state_too(is_soil, steps):
+    column = meshes.column(1, 4)
+    data = {"initial": -50, "dirichlet": {"bottom": -5}}
+    data["robin"] = {"top": lambda x, h: 1e-3 * np.maximum(h + 10, 0)}
+    problem = ar.Richards(column, LOAM, **data) if is_soil else ar.Heat(column, **data)
+    with pytest.raises(ar.InputError, match="increases with u") as caught:
+        ar.evolve(problem, 100.0 * steps, dt=100)
+    assert caught.value.result.time == 100
+
+
 def test_soil_has_backward_euler_alone():
     with pytest.raises(ar.InputError, match="time_degree must be 0 for Richards"):
         ar.evolve(ar.Richards(meshes.column(1, 4), LOAM, initial=-1), 1.0, time_degree=1)
