@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptreg.common.mpi import global_min_max, global_sum
+from adaptreg.common.mpi import global_any, global_min_max, global_sum
 from adaptreg.estimators.dual_norm import DualNorm
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.riesz import EllipticOperator
@@ -28,7 +28,7 @@ _MAX_CHANGE = 0.3
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """The size of two Newton steps.
+    """The size of two Newton steps, and of a third for the regularization.
 
     Attributes:
         rms: Their root mean square, with the second counted twice for those that would follow.
@@ -36,6 +36,7 @@ class ErrorEstimate:
         contracts: Whether the second is so much shorter that a solution seems to be near.
         is_conditioned: Whether the Jacobian is regular enough for the steps to be trusted.
         repeats: Whether most of `rms` is for steps that repeat themselves.
+        needs_smaller_epsilon: Whether most of it is the effect of the regularization.
     """
 
     rms: float
@@ -43,6 +44,7 @@ class ErrorEstimate:
     contracts: bool = True
     is_conditioned: bool = True
     repeats: bool = False
+    needs_smaller_epsilon: bool = False
 
 
 def probe_load(space: Lagrange) -> np.ndarray:
@@ -117,7 +119,20 @@ class Correction:
         repeats = np.abs(second - first) < _REPEATS * np.abs(first)
         ahead = STEPS_AHEAD * rms(second * repeats)
         contracts = rms(second) <= _MAX_CONTRACTION * rms(first)
-        return ErrorEstimate(mean + ahead, total, contracts, is_conditioned, ahead > mean)
+        shift, is_slow, mean = np.zeros_like(first), ahead > mean, mean + ahead
+        if global_any(comm, sampled.defect):
+            # The steps lead to the regularized solution. A drift may magnify its error too.
+            shift = jacobian.solve(
+                fields.load(fields.source_functional().minus(0.0, sampled.defect))
+            )
+        return ErrorEstimate(
+            rms=mean + rms(shift),
+            energy=total + energy(shift),
+            contracts=contracts,
+            is_conditioned=is_conditioned,
+            repeats=is_slow,
+            needs_smaller_epsilon=rms(shift) > mean,
+        )
 
     def adjoint_weights(self) -> np.ndarray:
         """(n,), how much a residual on each cell adds to the error that `estimate` has found.

@@ -144,6 +144,8 @@ class ErrorControl:
             ratio, cause = self._judge(error, errors, values)
             if ratio <= 1 or self._tolerance == Tolerance():
                 return with_objection(errors, ratio, cause), None
+            if error.needs_smaller_epsilon:
+                errors = replace(errors, reference_error=errors.regularization)
             step = residual.rms(newton(residual.vector(sampled))) * STEPS_AHEAD**error.repeats
             self.amplification = max(step / (residual.rms(direction) or 1.0), 1.0)
             errors = with_objection(self.with_step(errors, linearized), ratio, cause)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import adaptreg as ar
@@ -46,6 +47,24 @@ def test_a_channel_s_plug_has_its_exact_speed(cells, yield_stress, options):
     result = ar.solve(problem, max_dofs=2000, **options)
     assert result.converged
     assert result.at(0.5) == pytest.approx(1 - 1 / np.cosh(0.5 - half_width), rel=0.03)
+
+
+@pytest.mark.parametrize("rate", [50, pytest.param(60, marks=pytest.mark.two_ranks)])
+def test_a_drift_that_magnifies_the_regularization_s_error(rate):
+    """By symmetry the stress is known, which leaves an initial value problem from the wall."""
+    problem = ar.ReactionDiffusion(
+        ar.box(0, 1, 4),
+        law=ar.laws.Bingham(1.0, 0.45),
+        drift=lambda x, u: [rate * (x[0] - 0.5) * u],
+        source=1,
+        dirichlet=0,
+    )
+    exact = solve_ivp(
+        lambda s, u: -np.maximum(s * (1 + rate * u) - 0.45, 0), (0.5, 0), [0.0], max_step=1e-3
+    )
+    result = ar.solve(problem, rtol=0.05, degree=2)
+    assert result.converged
+    assert result.at(0.5) == pytest.approx(exact.y[0, -1], rel=0.1)
 
 
 def test_a_tolerance_is_not_met_by_making_the_fluid_rigid(warns):
