@@ -45,7 +45,7 @@ class NonlinearCoefficient:
     Attributes:
         entry: The coefficient. If it `varies` with u, it is a UFL expression of the function that
             it was parsed with, or a function of arrays (x, u).
-        is_linear: Whether its slope is known not to depend on u.
+        is_linear: Whether it is known to be an affine function of u.
         pair: For such a UFL expression, a tensor of the expression and its derivative in u.
         subdivision: The cells on which it is sampled through its projection.
         is_mean: For each of those cells, whether the projection is onto constants.
@@ -230,7 +230,9 @@ def parse_coefficient(
         raise InputError(f"{name} must not depend on the gradient of u. Give that as a law.")
     pair = ufl.as_tensor([formula, slope])
     both = Field(name, cells, pair, pair.ufl_shape)
-    is_linear = u not in extract_coefficients(slope)
+    # UFL gives a step the slope 0.
+    switches = extract_type(formula, ufl.classes.Condition)
+    is_linear = all(u not in extract_coefficients(part) for part in (slope, *switches))
     return NonlinearCoefficient(
         DataEntry(field, where), varies=True, is_linear=is_linear, pair=both
     )

@@ -327,3 +327,25 @@ def test_an_outflow_that_a_rigid_body_leaves_open_gets_a_wide_estimate(warns):
     side = result.quantities["side"]
     assert not side.guaranteed
     assert side.lower < 0 < 1 < side.upper
+
+
+@pytest.mark.parametrize(("level", "height"), [(0.106, 0.2), (0.104, 0.5)])
+def test_a_step_in_the_reaction_is_not_taken_for_linear(level, height, warns):
+    """No iterate reaches the `level`, but the solution does, within `half` of the middle."""
+
+    def outer(half, distance):
+        slope = (level - 1 + height) * np.tanh(half)
+        return 1 + (level - 1) * np.cosh(distance - half) + slope * np.sinh(distance - half)
+
+    half = brentq(lambda half: outer(half, 0.5), 0, 0.5)
+    assert half < 1 / 6
+    problem = ar.ReactionDiffusion(
+        ar.box(0, 1, 3),
+        reaction=lambda x, u: u + ufl.conditional(u > level, height, 0),
+        diffusivity=1,
+        source=1,
+        dirichlet=0,
+    )
+    with warns("max_dofs is 4"):
+        found = ar.solve(problem, rtol=0.9, max_dofs=4, quantities={"u": ar.Value(1 / 3)})
+    assert found.quantities["u"].lower <= outer(half, 1 / 6) <= found.quantities["u"].upper
