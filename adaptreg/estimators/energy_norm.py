@@ -147,15 +147,16 @@ class EnergyNorm:
 
     def gradient_squares(self, gradient: np.ndarray) -> np.ndarray:
         """(n,), ‖K^½ gradient‖² on each cell."""
-        return self._integrals(dot(gradient, apply_tensors(self.diffusion, gradient)), ENERGY)
+        density = dot(gradient, apply_tensors(self.diffusion, gradient))
+        return self._integrals(density, gradient, ENERGY)
 
     def flux_tail(self, gradient: np.ndarray) -> np.ndarray:
         """(n,), ‖K^-½ (K − A) gradient‖ on each cell."""
         squares = np.zeros(self.fields.cells.count)
         for variation in self.variations:
-            some = gradient[variation.where]
+            some, means = gradient[variation.where], self.means[variation.where]
             density = dot(some, apply_tensors(self.diffusion[variation.where], some))
-            squares[variation.where] = variation.integrals(self.fields, density, TAIL)
+            squares[variation.where] = variation.integrals(self.fields, density, some, means, TAIL)
         return np.sqrt(squares)
 
     def lifting_squares(self, lifting: DirichletLifting, first_mode: int = 0) -> np.ndarray:
@@ -183,7 +184,7 @@ class EnergyNorm:
             exact = self._graded_means(axis, among, flux[rows])
             plain = density[rows] @ self.fields.rule.weights
             density[rows] *= np.maximum(exact / plain.clip(1e-300), 1)[:, None]
-        return self._integrals(density, FLUX, where)
+        return self._integrals(density, flux, FLUX, where)
 
     def source_squares(self, source: np.ndarray, where: np.ndarray) -> np.ndarray:
         """‖L^-½ source‖² on each of the cells `where`, on which L is positive."""
@@ -238,14 +239,20 @@ class EnergyNorm:
         return np.einsum("mai,mai->m", modes, axis.inverse_masses(fields.degree)[among] @ modes)
 
     def _integrals(
-        self, density: np.ndarray, ratio: int, where: np.ndarray | slice = slice(None)
+        self,
+        density: np.ndarray,
+        vectors: np.ndarray,
+        ratio: int,
+        where: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
         """Bounds on a density's integrals with K on the sorted cells `where`, given it with A."""
         integrals = self.fields.integrals(density, where)
         for variation in self.variations:
             cells = np.arange(self.fields.cells.count)[where]
             _, rows, among = np.intersect1d(cells, variation.where, True, True)
-            integrals[rows] = variation.integrals(self.fields, density[rows], ratio, among)
+            integrals[rows] = variation.integrals(
+                self.fields, density[rows], vectors[rows], self.means[cells[rows]], ratio, among
+            )
         return integrals
 
     def _times_maxima(self, values: np.ndarray, ratio: int) -> np.ndarray:

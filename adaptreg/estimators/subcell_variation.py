@@ -10,6 +10,7 @@ import numpy as np
 
 from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.fem.subdivision import Subdivision
+from adaptreg.mesh.simplex import to_bernstein
 
 FLUX, ENERGY, TAIL = range(3)
 """The ratios: the largest eigenvalues of A/K, of K/A and of A/K + K/A − 2."""
@@ -18,6 +19,7 @@ FLUX, ENERGY, TAIL = range(3)
 _MAX_RATIO = 1.5
 # Where A falls below this share of its mean, quadrature would miss the peak of 1/A.
 _STEEP = 0.5
+_BERNSTEIN_DEGREE = 8
 
 
 @dataclass(frozen=True)
@@ -68,13 +70,28 @@ class SubcellVariation:
         self,
         fields: QuadratureFields,
         density: np.ndarray,
+        vectors: np.ndarray,
+        means: np.ndarray,
         ratio: int,
         rows: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
-        """A bound on the integral of a `density` (rows, q) times one of the ratios."""
+        """A bound on the integral of one of the ratios times a `density` (rows, q).
+
+        That is a quadratic form of the `vectors`. `means` (rows, dim, dim) are those of A.
+        """
+        roots = np.linalg.cholesky(np.linalg.inv(means) if ratio == FLUX else means)
         by_maximum = self.maxima[rows, ratio] * (density @ fields.rule.weights)
-        by_mean = self.means[rows, ratio] * density.max(axis=1)
+        by_mean = self.means[rows, ratio] * density.max(axis=1) * _excess(fields, vectors @ roots)
         return np.minimum(by_maximum, by_mean) * fields.cells.volumes[self.where[rows]]
+
+
+def _excess(fields: QuadratureFields, vectors: np.ndarray) -> np.ndarray:
+    """(n,), a bound on the largest |vectors|² on each closed cell, over the largest sample."""
+    modes = fields.modes(vectors, fields.degree)
+    # The Bernstein coefficients of a higher degree lie nearer to the values.
+    table = to_bernstein(fields.cells.dim, max(fields.degree, _BERNSTEIN_DEGREE))[: modes.shape[1]]
+    closed, sampled = ((v**2).sum(axis=2).max(axis=1) for v in (table.T @ modes, vectors))
+    return np.maximum(closed / sampled.clip(1e-300), 1.0)
 
 
 def _eigenvalues(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """Search a NumPy function for features, on a grid whose spacing does not depend on the mesh."""
 
 from functools import cache
-from itertools import combinations
 from math import prod
 
 import numpy as np
@@ -12,7 +11,7 @@ from adaptreg.common.mpi import collective_errors, global_any, global_max, globa
 from adaptreg.fem.data import DataEntry, Features
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.tape import monomials
-from adaptreg.mesh.simplex import Rule, barycentric, polynomials, quadrature
+from adaptreg.mesh.simplex import Rule, barycentric, polynomials
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
@@ -21,10 +20,6 @@ _SPACING, _STEPS = (0.0, 2.0**-15, 3e-3, 0.03), (0, 8, 8, 4)
 _MAX_MISFIT = 1e-3
 # By dimension, the share of a cell's variation that one subcell across a jump may hold.
 _NEGLIGIBLE = (0.0, 1e-9, 1 / 128, 1 / 32)
-# A subcell is cut if a conductivity changes on it by the first factor. The second defeats its rule.
-_STEEP, _TOO_STEEP = 3.0, 30.0
-# It is kept if it is below this share of its cell, or if that has so many subcells.
-_MIN_STEEP_FRACTION, _MAX_STEEP_COUNT = 1e-8, 512
 MARGIN = 0.05
 """About the share of a simplex that a jump can cut off unseen by a Gauss rule."""
 
@@ -123,44 +118,6 @@ def subdivide_by_samples(
         features.seen = [(size, KDTree(seen[sizes == size, :3])) for size in np.unique(sizes)]
     subcells = subcells[np.bincount(subcells.rows)[subcells.rows] > 1]
     return subcells if global_any(comm, len(subcells)) else None
-
-
-def subdivide_steep(
-    entry: DataEntry, found: Subcells | None, budget: int
-) -> tuple[Subcells | None, np.ndarray]:
-    """Add subcells where a smooth conductivity nearly vanishes, so that its reciprocal peaks.
-
-    Cells that are subdivided in `found` stay as they are. Also returns the rows on which a peak
-    remains unresolved. Collective.
-    """
-    datum, dim, comm = PointwiseDatum(entry), entry.dim, entry.field.cells.comm
-    middle, pairs = np.full(dim + 1, 1 / (dim + 1)), np.array([*combinations(range(dim + 1), 2)])
-    inner = barycentric(quadrature(dim, 2).points)
-    hats = np.vstack([(1 - 1e-9) * np.eye(dim + 1) + 1e-9 * middle, inner, middle])
-    counts, active = np.ones(len(entry.where)), Subcells.whole(np.arange(len(entry.where)), dim)
-    done = [active[:0] if found is None else found]
-    active, spent = active[~np.isin(active.rows, done[0].rows)], 0
-    is_open = np.zeros(len(counts), dtype=bool)
-    with collective_errors(comm), np.errstate(all="ignore"):
-        while len(active):
-            values = datum(active.rows, hats @ active.corners)
-            logs = np.log(np.linalg.det(values) if entry.field.shape else values)
-            ranges = np.ptp(logs, axis=1)
-            is_steep = ranges > np.log(_STEEP)
-            is_steep[is_steep] = active[is_steep].fractions > _MIN_STEEP_FRACTION
-            is_full = (counts[active.rows] >= _MAX_STEEP_COUNT) | (spent >= budget)
-            is_open[active.rows[is_steep & is_full & (ranges > np.log(_TOO_STEEP))]] = True
-            is_steep &= ~is_full
-            done.append(active[~is_steep & (counts[active.rows] > 1)])
-            active, logs = active[is_steep], logs[is_steep]
-            # Cut across the steepest edge, or a long one if the least value lies inside.
-            lengths = np.abs(np.diff(active.corners[:, pairs], axis=2)).sum(axis=(2, 3))
-            changes = np.nan_to_num(np.abs(np.diff(logs[:, pairs], axis=2)[..., 0]), posinf=50.0)
-            scores = changes + lengths / lengths.max(axis=1, keepdims=True)
-            np.add.at(counts, active.rows, 1)
-            active, spent = active.bisected(pairs[scores.argmax(axis=1)]), spent + len(active)
-    subcells = Subcells.joined(done)
-    return subcells if global_any(comm, len(subcells)) else None, np.flatnonzero(is_open)
 
 
 def unseen_jumps(entry: DataEntry, found: SubcellQuadrature, degree: int) -> np.ndarray:

@@ -12,7 +12,8 @@ from adaptreg.common.mpi import collective_errors, global_any, global_sum
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.scanning import subdivide_by_samples, subdivide_steep, unseen_jumps
+from adaptreg.fem.scanning import subdivide_by_samples, unseen_jumps
+from adaptreg.fem.small_conductivities import resolve_reciprocal
 from adaptreg.fem.tape import Op
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, polynomials, quadrature
@@ -95,13 +96,17 @@ def subdivide(
     if entry.dim == 0 or (field.degree is not None and field.degree <= (0 if relative else 1)):
         return None
     rule, lows = subcell_rule(entry.dim, degree), np.full(len(entry.where), -np.inf)
+    cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
+    budget = _BUDGET + _BUDGET_PER_CELL * len(cells)
     if field.is_black_box:
-        budget = _BUDGET + _BUDGET_PER_CELL * len(entry.where)
         subcells, caveat = subdivide_by_samples(entry, rule, degree, misfits, budget, within), ""
         if relative:
-            subcells, unresolved = subdivide_steep(entry, subcells, budget)
+            if subcells is not None:
+                cells = Subcells.joined([subcells, cells[~np.isin(cells.rows, subcells.rows)]])
+            cells, unresolved = resolve_reciprocal(entry, cells, budget)
+            subcells = cells[np.bincount(cells.rows)[cells.rows] > 1]
             caveat = _caveat(entry, unresolved)
-        if subcells is None:
+        if subcells is None or not global_any(comm, len(subcells)):
             return None
         found = SubcellQuadrature(subcells, rule)
         misplaced = unseen_jumps(entry, found, degree)
@@ -114,7 +119,6 @@ def subdivide(
                 return None
             suspects = np.flatnonzero(np.isin(entry.where, entry.suspects[key]))
     datum = PointwiseDatum(replace(entry, field=field.scalar(logarithm=relative)))
-    cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
     whole = _enclose(datum, cells[suspects])
     if key is not None:
         entry.suspects.clear()
@@ -137,10 +141,14 @@ def subdivide(
     missed = np.bincount(subcells.rows[is_open], (subcells.fractions * rough)[is_open], len(cells))
     highs = np.full(len(cells), -np.inf)
     np.maximum.at(highs, subcells.rows, rows[:, HIGH])
-    found = SubcellQuadrature(subcells, rule)
+    unresolved = np.flatnonzero(missed > np.maximum(misfits, 100 * _MAX_ROUGH * scale))
+    if relative:
+        # What is negligible in the logarithm need not be so in the reciprocal.
+        subcells, peaked = resolve_reciprocal(entry, subcells, budget, rough > 0)
+        unresolved = np.union1d(unresolved, peaked)
+    found, caveat = SubcellQuadrature(subcells, rule), _caveat(entry, unresolved)
     ranges = highs[found.rows].clip(-1e100, 1e100) - lows[found.rows].clip(-1e100, 1e100)
     misplaced = np.nan_to_num(misplaced[found.rows] / ranges.clip(1e-300))
-    caveat = _caveat(entry, np.flatnonzero(missed > np.maximum(misfits, 100 * _MAX_ROUGH * scale)))
     return Subdivision(found, hidden[found.rows], lows, caveat, True, misplaced)
 
 

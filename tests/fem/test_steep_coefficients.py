@@ -5,6 +5,7 @@ A unit inflow enters on the left, and the error of the function 0 is known in cl
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from scipy.special import airy
 
@@ -44,6 +45,80 @@ def test_a_conductivity_that_drops_at_a_wall(dim, least, kind):
     assert 1 - 1e-6 <= plain.bound / square**0.5 <= 1.02
     assert 1 - 1e-6 <= residual.energy_bound / square**0.5 <= 1.15
     assert residual.bound >= square**0.5
+
+
+def graded_integral(function, peaks):
+    """Over the unit interval, by Gauss rules on pieces that shrink towards the `peaks`."""
+    offsets = np.outer([-1, 1], np.logspace(-30, 0, 400)).ravel()
+    ends = np.unique(np.add.outer(peaks, offsets).clip(0, 1))
+    points, weights = np.polynomial.legendre.leggauss(12)
+    halves = np.diff(ends)[:, None] / 2
+    return (halves * weights * function([ends[:-1, None] + halves * (points + 1)])).sum()
+
+
+ROUGH = {
+    "jump": (lambda x: (x[0] + 1e-6) * np.where(x[0] < 0.1, 1, 2), [0, 0.1]),
+    "kink": (lambda x: np.minimum(x[0], 0.1) + 1e-6, [0, 0.1]),
+    "waves": (lambda x: np.sin(10 * x[0]) ** 2 + 1e-6, np.arange(4) * np.pi / 10),
+    "dip": (lambda x: 1 + 1e-6 - np.exp(-(((x[0] - 0.3) / 0.05) ** 2)), [0.3]),
+    "mild jump": (lambda x: (x[0] + 1e-3) * np.where(x[0] < 0.1, 1, 2), [0, 0.1]),
+    "tiny": (lambda x: x[0] + 1e-12, [0]),
+    "round-off": (lambda x: x[0] + 1e-16, [0]),
+    "parabola": (lambda x: x[0] ** 2 + 1e-20, [0]),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "is_numpy", "is_resolved"),
+    [
+        *((name, 1, True, name != "round-off") for name in ROUGH),
+        ("mild jump", 2, True, True),
+        ("jump", 2, True, False),
+        ("round-off", 1, False, False),
+        ("parabola", 2, False, False),
+    ],
+)
+def test_a_peak_is_resolved_or_else_reported(name, dim, is_numpy, is_resolved):
+    (formula, peaks), domain = ROUGH[name], ar.box((0,) * dim, (1,) * dim, 4)
+    law = ar.laws.Linear(arrays_only(formula) if is_numpy else formula)
+    zero = linear_function(domain, lambda x: 0 * x[0])
+    found = ar.estimate(ar.Diffusion(domain, law, **ENDS), zero)
+    assert found.guaranteed == is_resolved
+    if is_resolved:
+        error = graded_integral(lambda x: 1 / formula(x), peaks) ** 0.5
+        assert 1 - 1e-5 <= found.bound / error <= 1.02
+
+
+def test_one_eigenvalue_may_vanish_while_the_determinant_stays():
+    domain, formula = ar.box((0, 0), (1, 1), 4), lambda x: x[0] + 1e-2
+    tensor = arrays_only(lambda x: np.array([[formula(x), 0 * x[0]], [0 * x[0], 1 / formula(x)]]))
+    zero = linear_function(domain, lambda x: 0 * x[0])
+    found = ar.estimate(ar.Diffusion(domain, ar.laws.Linear(tensor), **ENDS), zero)
+    assert found.guaranteed
+    assert 1 <= found.bound / np.log(101) ** 0.5 <= 1.02
+
+
+@pytest.mark.parametrize("is_numpy", [True, False])
+def test_a_conductivity_may_be_zero_where_the_flux_is(is_numpy):
+    """Heat in a ball, as a function of the radius. The solution is (1 − r²)/6."""
+    rod, square = ar.box(0, 1, 4), lambda x: x[0] ** 2
+    law = ar.laws.Linear(arrays_only(square) if is_numpy else square)
+    problem = ar.Diffusion(rod, law, source=square, dirichlet={"right": 0})
+    found = ar.estimate(problem, linear_function(rod, lambda x: 0 * x[0]))
+    assert found.guaranteed
+    assert found.bound >= 45**-0.5
+
+
+def test_a_flux_that_is_largest_at_the_peak():
+    def conductivity(x, where=ufl.conditional):
+        return (x[0] ** 2 + 1e-8) * where(x[0] < 0.1, 1, 2)
+
+    rod = ar.box(0, 1, 4)
+    problem = ar.ReactionDiffusion(rod, diffusivity=conductivity, source=-4, **ENDS)
+    found = ar.estimate(problem, linear_function(rod, lambda x: 0 * x[0]))
+    square = graded_integral(lambda x: (1 - 4 * x[0]) ** 2 / conductivity(x, np.where), [0, 0.1])
+    assert found.guaranteed
+    assert 1 <= found.bound / square**0.5 <= 1.1
 
 
 def test_a_peak_that_the_subcells_cannot_resolve_ends_the_guarantee():

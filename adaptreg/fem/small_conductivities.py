@@ -1,0 +1,91 @@
+"""Subcells that resolve the peaks of 1/Λ, where a conductivity Λ nearly vanishes.
+
+docs/data.md, §3, describes the search.
+"""
+
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from adaptreg.common.mpi import collective_errors
+from adaptreg.fem.data import DataEntry
+from adaptreg.fem.pointwise import PointwiseDatum
+from adaptreg.mesh.simplex import barycentric, quadrature
+from adaptreg.mesh.subcells import Subcells
+
+# A subcell is cut if Λ changes on it by the first factor. The second defeats its rule, and from
+# the third on Λ may be 0 at a corner.
+_STEEP, _TOO_STEEP, _NEARLY_ZERO = 2.5, 10.0, 1e3
+# The change is a jump if log Λ has no larger slope. That is measured over a _STEP of the way from
+# each sample to the subcell's middle.
+_FLAT, _STEP = 0.3, 1e-3
+# Of a cell's integral of 1/Λ, one subcell may hide the first share, and all together the second.
+_NEGLIGIBLE, _TOLERATED = 1e-7, 1e-3
+# Subcells below these shares of their cell are kept: those at a zero of Λ, and all others.
+_ZERO_FRACTION, _MIN_FRACTION = 1e-6, 1e-13
+_MAX_CUTS_PER_CELL = 512
+
+
+def resolve_reciprocal(
+    entry: DataEntry, active: Subcells, budget: int, suspects: np.ndarray | bool = True
+) -> tuple[Subcells, np.ndarray]:
+    """Cut those `suspects` on which the entry is steep, at most `budget` times. Collective.
+
+    Returns:
+        Subcells that fill the same space, and the rows on which a peak remains unresolved.
+    """
+    datum, count, dim = PointwiseDatum(entry), len(entry.where), entry.dim
+    hats, pairs = _samples(dim), np.array([*combinations(range(dim + 1), 2)])
+    cuts, done = np.zeros(count), [active[:0]]
+    integrals, hidden = np.zeros((2, count, entry.field.shape[0] if entry.field.shape else 1))
+    with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
+        while len(active):
+            logs = _log_eigenvalues(datum, active, hats)
+            ranges = (logs.max(axis=0) - (least := logs.min(axis=0))).max(axis=1)
+            is_steep, suspects = (ranges > np.log(_STEEP)) & suspects, True
+            if not (is_steep.any() or cuts.any()):
+                return active, np.zeros(0, dtype=int)
+            rows, fractions = active.rows, active.fractions
+            typical = fractions[:, None] * np.exp(-np.median(logs, axis=0))
+            peaks, totals = fractions[:, None] * np.exp(-least), integrals.copy()
+            np.add.at(totals, rows, typical)
+            is_steep &= (peaks > _NEGLIGIBLE * totals[rows]).any(axis=1)
+            moved = _log_eigenvalues(datum, active[is_steep], hats + _STEP * (hats[-1] - hats))
+            is_steep[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2)) > _FLAT * _STEP
+            at_zero = is_steep & (ranges > np.log(_NEARLY_ZERO))
+            at_corners = _log_eigenvalues(datum, active[at_zero], np.eye(dim + 1))
+            at_zero[at_zero] = ~np.isfinite(at_corners).all(axis=(0, 2))
+            is_cut = is_steep & (fractions > np.where(at_zero, _ZERO_FRACTION, _MIN_FRACTION))
+            is_cut &= (cuts[rows] < _MAX_CUTS_PER_CELL) & (cuts.sum() < budget)
+            is_open = is_steep & ~is_cut & ~at_zero & (ranges > np.log(_TOO_STEEP))
+            np.add.at(hidden, rows[is_open], peaks[is_open])
+            np.add.at(integrals, rows[~is_cut], typical[~is_cut])
+            np.add.at(cuts, rows[is_cut], 1)
+            done.append(active[~is_cut])
+            active = active[is_cut]
+            active = active.bisected(pairs[_edges_to_cut(active, logs[:, is_cut], pairs)])
+    return Subcells.joined(done), np.flatnonzero((hidden > _TOLERATED * integrals).any(axis=1))
+
+
+def _edges_to_cut(subcells: Subcells, logs: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The steepest of the edges with these `pairs` of ends, or a long one if the peak is inside."""
+    lengths = np.abs(np.diff(subcells.corners[:, pairs], axis=2)).sum(axis=(2, 3))
+    changes = np.abs(logs[pairs[:, 0]] - logs[pairs[:, 1]]).max(axis=2).T
+    changes = np.nan_to_num(changes, posinf=50.0)
+    return (changes + lengths / lengths.max(axis=1, keepdims=True)).argmax(axis=1)
+
+
+def _log_eigenvalues(datum: PointwiseDatum, subcells: Subcells, hats: np.ndarray) -> np.ndarray:
+    """(q, m, eigenvalues), at the same barycentric points `hats` of each subcell."""
+    values = np.ascontiguousarray(datum(subcells.rows, hats @ subcells.corners).swapaxes(0, 1))
+    if values.ndim == 2:
+        return np.log(values)[..., None]
+    return np.log(np.linalg.eigvalsh(np.nan_to_num(values)))
+
+
+@cache
+def _samples(dim: int) -> np.ndarray:
+    """Points just inside the corners, a few others, and at last the middle."""
+    middle, inner = np.full(dim + 1, 1 / (dim + 1)), barycentric(quadrature(dim, 2).points)
+    return np.vstack([(1 - 1e-9) * np.eye(dim + 1) + 1e-9 * middle, inner, middle])
