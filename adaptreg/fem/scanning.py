@@ -97,10 +97,6 @@ def subdivide_by_samples(
     comm, features, rows = entry.field.cells.comm, entry.features, np.arange(len(entry.where))
     if not features.spacing:
         scan(entry.root or entry)
-    if misfits is None and entry.field.unknown is None:
-        sample = entry.sampler(rule.points)
-        with collective_errors(comm):
-            misfits = largest_misfits(sample(entry.where), rule, degree)
     if misfits is not None:
         is_suspect = misfits > _MAX_MISFIT**2 * features.scale
         if features.scanned or features.seen:

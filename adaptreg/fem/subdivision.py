@@ -12,7 +12,7 @@ from adaptreg.common.mpi import collective_errors, global_any, global_sum
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.scanning import subdivide_by_samples, unseen_jumps
+from adaptreg.fem.scanning import largest_misfits, subdivide_by_samples, unseen_jumps
 from adaptreg.fem.small_conductivities import resolve_reciprocal
 from adaptreg.fem.tape import Op
 from adaptreg.mesh.geometry import describe_point
@@ -34,6 +34,8 @@ _POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-45
 _MAX_AT_POLE, _POLE_EDGE = 512, 1e-10
 # The most subcells on all ranks: a fixed number, and more for each cell.
 _BUDGET, _BUDGET_PER_CELL = 60_000, 4
+# A conductivity whose smooth samples lie within this factor cannot vanish at a corner.
+_NEARLY_CONSTANT = 1.2
 
 
 @dataclass(frozen=True)
@@ -96,17 +98,9 @@ def subdivide(
     if entry.dim == 0 or (field.degree is not None and field.degree <= (0 if relative else 1)):
         return None
     rule, lows = subcell_rule(entry.dim, degree), np.full(len(entry.where), -np.inf)
-    cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
-    budget = _BUDGET + _BUDGET_PER_CELL * len(cells)
     if field.is_black_box:
-        subcells, caveat = subdivide_by_samples(entry, rule, degree, misfits, budget, within), ""
-        if relative:
-            if subcells is not None:
-                cells = Subcells.joined([subcells, cells[~np.isin(cells.rows, subcells.rows)]])
-            cells, unresolved = resolve_reciprocal(entry, cells, budget)
-            subcells = cells[np.bincount(cells.rows)[cells.rows] > 1]
-            caveat = _caveat(entry, unresolved)
-        if subcells is None or not global_any(comm, len(subcells)):
+        subcells, caveat = _sampled_subcells(entry, rule, degree, relative, misfits, within)
+        if subcells is None:
             return None
         found = SubcellQuadrature(subcells, rule)
         misplaced = unseen_jumps(entry, found, degree)
@@ -119,6 +113,7 @@ def subdivide(
                 return None
             suspects = np.flatnonzero(np.isin(entry.where, entry.suspects[key]))
     datum = PointwiseDatum(replace(entry, field=field.scalar(logarithm=relative)))
+    cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
     whole = _enclose(datum, cells[suspects])
     if key is not None:
         entry.suspects.clear()
@@ -144,7 +139,7 @@ def subdivide(
     unresolved = np.flatnonzero(missed > np.maximum(misfits, 100 * _MAX_ROUGH * scale))
     if relative:
         # What is negligible in the logarithm need not be so in the reciprocal.
-        subcells, peaked = resolve_reciprocal(entry, subcells, budget, rough > 0)
+        subcells, peaked = resolve_reciprocal(entry, subcells, _budget(len(cells)), rough > 0)
         unresolved = np.union1d(unresolved, peaked)
     found, caveat = SubcellQuadrature(subcells, rule), _caveat(entry, unresolved)
     ranges = highs[found.rows].clip(-1e100, 1e100) - lows[found.rows].clip(-1e100, 1e100)
@@ -179,12 +174,44 @@ def joint_subdivision(
     return Subdivision(joint, np.max(hidden, axis=0), np.zeros(0), caveat, True, misplaced), hidden
 
 
+def _budget(cell_count: float) -> int:
+    return _BUDGET + _BUDGET_PER_CELL * int(cell_count)
+
+
+def _sampled_subcells(
+    entry: DataEntry,
+    rule: Rule,
+    degree: int,
+    relative: bool,
+    misfits: np.ndarray | None,
+    within: Subcells | None,
+) -> tuple[Subcells | None, str]:
+    """The subcells of a NumPy function, if any rank has some, and the caveat."""
+    comm, budget = entry.field.cells.comm, _budget(len(entry.where))
+    may_be_steep = np.full(len(entry.where), relative)
+    if misfits is None and entry.field.unknown is None:
+        sample = entry.sampler(rule.points)
+        with collective_errors(comm):
+            misfits = largest_misfits(values := sample(entry.where), rule, degree)
+        if relative and not entry.field.shape:
+            may_be_steep = values.max(axis=1) > _NEARLY_CONSTANT * values.min(axis=1)
+    found = subdivide_by_samples(entry, rule, degree, misfits, budget, within)
+    if not relative:
+        return found, ""
+    cells = Subcells.whole(np.flatnonzero(may_be_steep), entry.dim)
+    if found is not None:
+        cells = Subcells.joined([found, cells[~np.isin(cells.rows, found.rows)]])
+    cells, unresolved = resolve_reciprocal(entry, cells, budget)
+    cells, caveat = cells[np.bincount(cells.rows)[cells.rows] > 1], _caveat(entry, unresolved)
+    return cells if global_any(comm, len(cells)) else None, caveat
+
+
 def _by_enclosure(
     datum: PointwiseDatum, active: Subcells, mean: float, scale: float, misfits: np.ndarray
 ) -> tuple[Subcells, np.ndarray, np.ndarray, np.ndarray]:
     """The subcells, the rows of their enclosures, those left unresolved, and `misplaced`."""
     dim, comm = datum.entry.dim, datum.entry.field.cells.comm
-    budget = _BUDGET + _BUDGET_PER_CELL * global_sum(comm, len(misfits))
+    budget = _budget(global_sum(comm, len(misfits)))
     allowed = np.maximum(_NEGLIGIBLE[dim] * misfits, _MAX_ROUGH * scale)
     squares, misplaced = np.zeros((2, len(misfits)))
     done: list[tuple[Subcells, np.ndarray]] = []
