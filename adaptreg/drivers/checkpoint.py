@@ -264,7 +264,7 @@ def _warn_of_differences[T: Iterate](
 
 def _missing_snapshot[T: Iterate](options: TransientOptions[T], start: Result) -> str:
     """The first of the `times` that an earlier run has passed without a snapshot, or ""."""
-    past = np.array([t for t in options.times if t < (start.time or 0.0)])
+    past = np.array([t for t in options.times if t < (start.time or 0.0) * (1 - 1e-12)])
     kept = [snapshot.time for snapshot in start.snapshots]
     lost = past[~np.isclose(past[:, None], kept, rtol=1e-12, atol=0).any(axis=1)]
     return f"snapshot at t = {lost.min():g}" if len(lost) else ""

@@ -104,7 +104,8 @@ class TimeLoop[T: Iterate]:
     def steps(self) -> Iterator[None]:
         """Advance to the end, and yield before each try of a step."""
         options, run = self._options, self.adaptivity
-        times = {t for t in options.times if t >= self.stepper.time and t not in self._snapshots}
+        now = self.stepper.time * (1 - 1e-12)
+        times = {t for t in options.times if t >= now and t not in self._snapshots}
         clock = options.problem._clock
         longest = self._t_end / _MIN_STEPS if clock.is_time_dependent else np.inf
 

@@ -188,8 +188,8 @@ def test_a_start_warns_of_a_past_snapshot_that_it_lacks(warns):
     start = ar.evolve(problem, 0.4, dt=0.1, times=[0.3])
     with warns("start is already at t = 0.4, and has no snapshot at t = 0.2"):
         ar.evolve(problem, 0.5, dt=0.1, times=[0.2, 0.3, 0.5], start=start)
-    later = ar.evolve(problem, 0.5, dt=0.1, times=[3 * 0.1, 0.4, 0.5], start=start)
-    assert [snapshot.time for snapshot in later.snapshots] == [0.3, 0.4, 0.5]
+    later = ar.evolve(problem, 0.5, dt=0.1, times=[3 * 0.1, 0.7 - 0.3, 0.5], start=start)
+    assert [snapshot.time for snapshot in later.snapshots] == pytest.approx([0.3, 0.4, 0.5])
 
 
 def heater(centre, width):
