@@ -14,16 +14,20 @@ from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import barycentric, quadrature
 from adaptreg.mesh.subcells import Subcells
 
-# A subcell is cut if Λ changes on it by the first factor. The second defeats its rule, and from
-# the third on Λ may be 0 at a corner.
-_STEEP, _TOO_STEEP, _NEARLY_ZERO = 2.5, 10.0, 1e3
+# A subcell is cut if Λ changes on it by the first factor. The second may defeat its rule.
+_STEEP, _TOO_STEEP = 2.5, 10.0
 # The change is a jump if log Λ has no larger slope. That is measured over a _STEP of the way from
 # each sample to the subcell's middle.
 _FLAT, _STEP = 0.3, 1e-3
-# Of a cell's integral of 1/Λ, one subcell may hide the first share, and all together the second.
-_NEGLIGIBLE, _TOLERATED = 1e-7, 1e-3
-# Subcells below these shares of their cell are kept: those at a zero of Λ, and all others.
-_ZERO_FRACTION, _MIN_FRACTION = 1e-6, 1e-13
+# A corner is sampled this share of the way to the middle.
+_INSET = 1e-9
+# Of a cell's integral of 1/Λ, one subcell may hide the first share. Rules of two orders may differ
+# by the second.
+_NEGLIGIBLE, _TOLERATED, _ORDERS = 1e-7, 1e-4, (8, 15)
+# Subcells below these shares of their cell are kept: those at a pole of 1/Λ, and all others.
+_POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-13
+# Where Λ vanishes like a lower power of the distance, a flux can pass, so the tail of 1/Λ counts.
+_POLE_POWER = 0.999
 _MAX_CUTS_PER_CELL = 512
 
 
@@ -52,20 +56,33 @@ def resolve_reciprocal(
             np.add.at(totals, rows, typical)
             is_steep &= (peaks > _NEGLIGIBLE * totals[rows]).any(axis=1)
             moved = _log_eigenvalues(datum, active[is_steep], hats + _STEP * (hats[-1] - hats))
-            is_steep[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2)) > _FLAT * _STEP
-            at_zero = is_steep & (ranges > np.log(_NEARLY_ZERO))
-            at_corners = _log_eigenvalues(datum, active[at_zero], np.eye(dim + 1))
-            at_zero[at_zero] = ~np.isfinite(at_corners).all(axis=(0, 2))
-            is_cut = is_steep & (fractions > np.where(at_zero, _ZERO_FRACTION, _MIN_FRACTION))
+            changes = np.zeros(len(active))
+            changes[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2))
+            is_steep &= changes > _FLAT * _STEP
+            at_pole = changes > _POLE_POWER * np.log(_STEP / _INSET)
+            at_corners = _log_eigenvalues(datum, active[at_pole], np.eye(dim + 1))
+            at_pole[at_pole] = ~np.isfinite(at_corners).all(axis=(0, 2))
+            is_cut = is_steep & (fractions > np.where(at_pole, _POLE_FRACTION, _MIN_FRACTION))
             is_cut &= (cuts[rows] < _MAX_CUTS_PER_CELL) & (cuts.sum() < budget)
-            is_open = is_steep & ~is_cut & ~at_zero & (ranges > np.log(_TOO_STEEP))
-            np.add.at(hidden, rows[is_open], peaks[is_open])
+            is_open = is_steep & ~is_cut & ~at_pole & (ranges > np.log(_TOO_STEEP))
+            np.add.at(hidden, rows[is_open], _quadrature_errors(datum, active[is_open]))
             np.add.at(integrals, rows[~is_cut], typical[~is_cut])
             np.add.at(cuts, rows[is_cut], 1)
             done.append(active[~is_cut])
             active = active[is_cut]
             active = active.bisected(pairs[_edges_to_cut(active, logs[:, is_cut], pairs)])
     return Subcells.joined(done), np.flatnonzero((hidden > _TOLERATED * integrals).any(axis=1))
+
+
+def _quadrature_errors(datum: PointwiseDatum, subcells: Subcells) -> np.ndarray:
+    """(m, eigenvalues), how far two rules differ on each subcell's part of the mean of 1/Λ."""
+    low, high = (
+        np.tensordot(
+            rule.weights, np.exp(-_log_eigenvalues(datum, subcells, barycentric(rule.points))), 1
+        )
+        for rule in (quadrature(datum.entry.dim, order) for order in _ORDERS)
+    )
+    return subcells.fractions[:, None] * np.abs(high - low)
 
 
 def _edges_to_cut(subcells: Subcells, logs: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -88,4 +105,4 @@ def _log_eigenvalues(datum: PointwiseDatum, subcells: Subcells, hats: np.ndarray
 def _samples(dim: int) -> np.ndarray:
     """Points just inside the corners, a few others, and at last the middle."""
     middle, inner = np.full(dim + 1, 1 / (dim + 1)), barycentric(quadrature(dim, 2).points)
-    return np.vstack([(1 - 1e-9) * np.eye(dim + 1) + 1e-9 * middle, inner, middle])
+    return np.vstack([(1 - _INSET) * np.eye(dim + 1) + _INSET * middle, inner, middle])

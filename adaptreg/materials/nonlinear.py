@@ -44,7 +44,7 @@ class NonlinearMaterial:
         return []
 
     def subdivided(self, degree: int) -> "NonlinearMaterial":
-        """Features in space are sought in the product of the fluxes at a few gradients."""
+        """Features in space are sought in the geometric mean of the fluxes at a few gradients."""
         if not (self.varies and isinstance(self.law, Formula)):
             return self
         cells, x = self.cells, ufl.SpatialCoordinate(self.cells.mesh)
@@ -54,7 +54,8 @@ class NonlinearMaterial:
             for s, column in zip(_TRIAL_GRADIENTS, slopes.T, strict=True)
             if not global_any(cells.comm, ~((column > 1e-60) & (column < 1e60)))
         ]
-        entry = DataEntry(as_field(prod(fluxes), "the Potential", cells), self.where)
+        mean = prod(fluxes) ** (1 / max(len(fluxes), 1))
+        entry = DataEntry(as_field(mean, "the Potential", cells), self.where)
         return replace(self, subdivision=subdivide(entry, degree + 3, relative=True))
 
     def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:

@@ -89,6 +89,29 @@ def test_a_peak_is_resolved_or_else_reported(name, dim, is_numpy, is_resolved):
         assert 1 - 1e-5 <= found.bound / error <= 1.02
 
 
+@pytest.mark.parametrize("is_numpy", [True, False])
+@pytest.mark.parametrize(("power", "is_resolved"), [(0.5, True), (0.8, False), (0.9, False)])
+def test_a_flux_passes_a_zero_of_a_low_power(power, is_resolved, is_numpy):
+    rod, formula = ar.box(0, 1, 4), lambda x: x[0] ** power
+    law = ar.laws.Linear(arrays_only(formula) if is_numpy else formula)
+    found = ar.estimate(ar.Diffusion(rod, law, **ENDS), linear_function(rod, lambda x: 0 * x[0]))
+    assert found.guaranteed == is_resolved
+    if is_resolved:
+        assert 1 - 1e-6 <= found.bound * (1 - power) ** 0.5 <= 1.02
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_moderate_peak_keeps_the_guarantee(dim):
+    domain = ar.box((0,) * dim, (1,) * dim, 2)
+    law = ar.laws.Linear(lambda x: x[0] + 1e-4)
+    if dim == 2:
+        law = ar.laws.Potential(lambda x, s, eps: (x[0] + 1e-4) * s**2 / 2, convexity=1e-4)
+    zero = linear_function(domain, lambda x: 0 * x[0])
+    found = ar.estimate(ar.Diffusion(domain, law, **ENDS), zero)
+    assert found.guaranteed
+    assert 1 <= found.bound / np.log1p(1e4) ** 0.5 <= 1.02
+
+
 def test_one_eigenvalue_may_vanish_while_the_determinant_stays():
     domain, formula = ar.box((0, 0), (1, 1), 4), lambda x: x[0] + 1e-2
     tensor = arrays_only(lambda x: np.array([[formula(x), 0 * x[0]], [0 * x[0], 1 / formula(x)]]))
