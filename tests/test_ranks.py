@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from launching import LONG, ROOT, run
+from launching import IS_LONG, LONG, ROOT, run
+
+ON_TWO_RANKS = "ranks or two_ranks" if IS_LONG else "two_ranks and not ranks"
 
 
 def assert_pass(ranks, marks, *files):
@@ -21,7 +23,7 @@ def assert_pass(ranks, marks, *files):
 
 # Each test in there has its own limit.
 @pytest.mark.timeout(7200)
-@pytest.mark.parametrize(("ranks", "marks"), [(2, "ranks or two_ranks"), (3, "ranks")])
+@pytest.mark.parametrize(("ranks", "marks"), [(2, ON_TWO_RANKS), (3, "ranks")])
 def test_the_marked_tests_pass_on_several_ranks(ranks, marks):
     assert_pass(ranks, marks)
 
