@@ -16,9 +16,9 @@ from adaptreg.fem.monotone_terms import SampledTerms
 from adaptreg.fem.projection import positive_tensors
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields, apply_tensors, dot
 from adaptreg.fem.subdivision import subdivide
-from adaptreg.materials.linear import inverted
 from adaptreg.mesh.axis import Axis
 from adaptreg.mesh.simplex import to_bernstein
+from adaptreg.mesh.small_matrices import inverted
 
 # A coefficient is bounded on a whole cell through its projection onto at most this degree.
 _ENCLOSED_DEGREE = 4
@@ -154,9 +154,9 @@ class EnergyNorm:
         """(n,), ‖K^-½ (K − A) gradient‖ on each cell."""
         squares = np.zeros(self.fields.cells.count)
         for variation in self.variations:
-            some, means = gradient[variation.where], self.means[variation.where]
-            density = dot(some, apply_tensors(self.diffusion[variation.where], some))
-            squares[variation.where] = variation.integrals(self.fields, density, some, means, TAIL)
+            where = variation.where
+            density = dot(some := gradient[where], apply_tensors(self.diffusion[where], some))
+            squares[where] = variation.integrals(self.fields, self.diffusion, density, some, TAIL)
         return np.sqrt(squares)
 
     def lifting_squares(self, lifting: DirichletLifting, first_mode: int = 0) -> np.ndarray:
@@ -251,7 +251,7 @@ class EnergyNorm:
             cells = np.arange(self.fields.cells.count)[where]
             _, rows, among = np.intersect1d(cells, variation.where, True, True)
             integrals[rows] = variation.integrals(
-                self.fields, density[rows], vectors[rows], self.means[cells[rows]], ratio, among
+                self.fields, self.diffusion, density[rows], vectors[rows], ratio, among
             )
         return integrals
 

@@ -11,7 +11,7 @@ from adaptreg.common.mpi import collective_errors, global_any, global_max, globa
 from adaptreg.fem.data import DataEntry, Features
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.tape import monomials
-from adaptreg.mesh.simplex import Rule, barycentric, polynomials
+from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
@@ -112,20 +112,18 @@ def subdivide_by_samples(
     sizes = 2 ** np.ceil(np.log2(seen[:, 3]) + 1)
     if len(seen):
         features.seen = [(size, KDTree(seen[sizes == size, :3])) for size in np.unique(sizes)]
-    subcells = subcells[np.bincount(subcells.rows)[subcells.rows] > 1]
+    subcells = subcells.without_whole_cells()
     return subcells if global_any(comm, len(subcells)) else None
 
 
 def unseen_jumps(entry: DataEntry, found: SubcellQuadrature, degree: int) -> np.ndarray:
     """Estimate `Subdivision.misplaced` from jumps that only the corners reveal. Collective."""
     datum, subcells, dim = PointwiseDatum(entry), found.subcells, entry.dim
-    corners = (1 - 1e-9) * np.eye(dim + 1)[:, 1:] + 1e-9 / (dim + 1)
-    points = barycentric(np.vstack([corners, found.rule.points])) @ subcells.corners
+    rule = with_corners(found.rule, 1e-9)
     with collective_errors(entry.field.cells.comm):
-        values = _components(datum(subcells.rows, points)).sum(axis=1)
+        values = _components(datum(subcells.rows, subcells.points(rule))).sum(axis=1)
     inside, extent = values[:, dim + 1 :], found.max(values) + found.max(-values)
-    extrapolated = inside @ found.rule.projector(degree).T @ polynomials(degree, corners).T
-    misses = np.abs(values[:, : dim + 1] - extrapolated).max(axis=1, keepdims=True)
+    misses = np.abs(values @ _misfit(rule, degree)[:, : dim + 1]).max(axis=1, keepdims=True)
     sampled = found.max(inside) + found.max(-inside)
     return MARGIN * found.mean(misses + 0 * inside) / np.maximum(sampled, 1e-3 * extent + 1e-300)
 

@@ -13,7 +13,7 @@ from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.scanning import largest_misfits, subdivide_by_samples, unseen_jumps
-from adaptreg.fem.small_conductivities import resolve_reciprocal
+from adaptreg.fem.small_conductivities import relative_errors, resolve_reciprocal
 from adaptreg.fem.tape import Op
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, polynomials, quadrature
@@ -48,6 +48,7 @@ class Subdivision:
         caveat: Why a feature may have been missed, or "". It is the same on all ranks.
         is_used: Whether any rank has such a row.
         misplaced: For each of these rows, the mean error of straight cuts, over the datum's range.
+        relative_errors: For each of these rows, those of a conductivity and of its reciprocal.
     """
 
     quadrature: SubcellQuadrature
@@ -56,6 +57,7 @@ class Subdivision:
     caveat: str = ""
     is_used: bool = True
     misplaced: np.ndarray | float = 0.0
+    relative_errors: np.ndarray | float = 0.0
 
     def sample(self, entry: DataEntry) -> np.ndarray:
         """The values (m, q, *shape) of the entry, which must be finite. Collective."""
@@ -104,7 +106,8 @@ def subdivide(
             return None
         found = SubcellQuadrature(subcells, rule)
         misplaced = unseen_jumps(entry, found, degree)
-        return Subdivision(found, np.zeros(len(found)), lows, caveat, misplaced=misplaced)
+        errors = relative_errors(entry, found, degree) if relative else 0.0
+        return Subdivision(found, np.zeros(len(found)), lows, caveat, True, misplaced, errors)
     suspects, key = np.arange(len(entry.where)), None
     if not (relative or field.shape) and field.tape.shape_constants is not None:
         key = field.tape.numbers()[field.tape.shape_constants].tobytes()
@@ -144,7 +147,8 @@ def subdivide(
     found, caveat = SubcellQuadrature(subcells, rule), _caveat(entry, unresolved)
     ranges = highs[found.rows].clip(-1e100, 1e100) - lows[found.rows].clip(-1e100, 1e100)
     misplaced = np.nan_to_num(misplaced[found.rows] / ranges.clip(1e-300))
-    return Subdivision(found, hidden[found.rows], lows, caveat, True, misplaced)
+    errors = relative_errors(entry, found, degree) if relative else 0.0
+    return Subdivision(found, hidden[found.rows], lows, caveat, True, misplaced, errors)
 
 
 def joint_subdivision(
@@ -163,9 +167,7 @@ def joint_subdivision(
         hidden.append(np.zeros(len(entry.where)))
         if found is not None:
             finer, caveat = found.quadrature, caveat or found.caveat
-            subcells = Subcells.joined(
-                [subcells[~np.isin(subcells.rows, finer.rows)], finer.subcells]
-            )
+            subcells = subcells.replaced_by(finer.subcells)
             hidden[-1][finer.rows] = found.hidden
             misplaced = misplaced + np.zeros(len(entry.where))
             misplaced[finer.rows] += found.misplaced
@@ -199,10 +201,9 @@ def _sampled_subcells(
     if not relative:
         return found, ""
     cells = Subcells.whole(np.flatnonzero(may_be_steep), entry.dim)
-    if found is not None:
-        cells = Subcells.joined([found, cells[~np.isin(cells.rows, found.rows)]])
+    cells = cells if found is None else cells.replaced_by(found)
     cells, unresolved = resolve_reciprocal(entry, cells, budget)
-    cells, caveat = cells[np.bincount(cells.rows)[cells.rows] > 1], _caveat(entry, unresolved)
+    cells, caveat = cells.without_whole_cells(), _caveat(entry, unresolved)
     return cells if global_any(comm, len(cells)) else None, caveat
 
 

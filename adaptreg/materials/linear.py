@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptreg.common.jit import chunks, kernel, kernel_array, map_rows, rows_of
+from adaptreg.common.jit import chunks, kernel_array, rows_of
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.projection import (
@@ -36,7 +36,7 @@ from adaptreg.materials.point_values import CellPoints
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import Rule, barycentric, padded, polynomials, quadrature
-from adaptreg.mesh.small_matrices import adjugate_of
+from adaptreg.mesh.small_matrices import inverted
 from adaptreg.mesh.transfer import Transfer
 
 
@@ -273,29 +273,3 @@ class _QuadraticGap(NamedTuple):
             dual = contract(self.table.T * self.weights, values)
             out.second[:] = np.einsum("q,cqij->cij", self.weights, self.inverses)
         out.first[:] = padded(g, size) + padded(dual, size)
-
-
-def inverted(tensors: np.ndarray) -> np.ndarray:
-    """The inverses of positive definite `tensors` (n, ..., dim, dim)."""
-    if len(tensors) > 1 and tensors.strides[0] == 0:
-        return np.broadcast_to(inverted(tensors[:1]), tensors.shape)
-    flat = kernel_array(tensors).reshape(-1, *tensors.shape[-2:])
-    return map_rows(_inverses, flat).reshape(tensors.shape)
-
-
-@kernel
-def _inverses(tensors: np.ndarray) -> np.ndarray:
-    """By the adjugate, which is ten times faster than LAPACK for matrices this small."""
-    dim, found = tensors.shape[1], np.empty_like(tensors)
-    a, adjugate = np.eye(3), np.empty((3, 3))
-    for c in range(len(tensors)):
-        # Scaled, so that the determinant of a huge or tiny tensor stays in range.
-        scale = 1 / tensors[c, 0, 0]
-        for i in range(dim):
-            for j in range(dim):
-                a[i, j] = scale * tensors[c, i, j]
-        scale /= adjugate_of(a, adjugate)
-        for i in range(dim):
-            for j in range(dim):
-                found[c, i, j] = scale * adjugate[i, j]
-    return found

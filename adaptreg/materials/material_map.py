@@ -306,6 +306,7 @@ class _Fields:
             found[:, 2:] /= subcells.mean(at.weights)[:, None]
         else:
             found = subcells.mean(material.subcell_means(*values) ** powers)
+        found[:, GAP] *= 1 + subdivision.relative_errors
         found[:, GAP] += subdivision.hidden**2 * found[:, ENERGY]
         if self.split is not None:
             # The part of the gap that only the subcells reveal counts as discretization error.

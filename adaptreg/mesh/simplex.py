@@ -82,6 +82,14 @@ def nodal_quadrature(dim: int, degree: int) -> Rule:
     return Rule(points, np.linalg.inv(polynomials(degree, points))[0])
 
 
+@cache
+def with_corners(rule: Rule, inset: float) -> Rule:
+    """The rule after points of weight 0, which lie a share `inset` inside the corners."""
+    dim = rule.points.shape[1]
+    corners = (1 - inset) * np.eye(dim + 1)[:, 1:] + inset / (dim + 1)
+    return Rule(np.vstack([corners, rule.points]), np.append(np.zeros(dim + 1), rule.weights))
+
+
 def mode_count(dim: int, degree: int) -> int:
     """The dimension of the polynomials of at most this degree."""
     return comb(degree + dim, dim)

@@ -38,6 +38,14 @@ class Subcells:
         """The subcells that lie in the cells `rows`."""
         return self[np.isin(self.rows, rows)]
 
+    def without_whole_cells(self) -> Self:
+        """The subcells that share their cell with others."""
+        return self[np.bincount(self.rows)[self.rows] > 1]
+
+    def replaced_by(self, finer: Self) -> Self:
+        """With the `finer` subcells in place of those that lie in the same cells."""
+        return self.joined([self[~np.isin(self.rows, finer.rows)], finer])
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """The subcells of all `parts`, in order."""

@@ -86,7 +86,34 @@ def test_a_peak_is_resolved_or_else_reported(name, dim, is_numpy, is_resolved):
     assert found.guaranteed == is_resolved
     if is_resolved:
         error = graded_integral(lambda x: 1 / formula(x), peaks) ** 0.5
-        assert 1 - 1e-5 <= found.bound / error <= 1.02
+        assert 1 - 1e-6 <= found.bound / error <= 1.02
+
+
+KINKS_AND_JUMPS = {
+    "floor": (lambda x: np.maximum(x[0], 1e-6), [0, 1e-6]),
+    "inner floor": (lambda x: np.maximum(abs(x[0] - 0.3), 1e-5), [0.3 - 1e-5, 0.3, 0.3 + 1e-5]),
+    "step": (lambda x: np.where(x[0] < 3e-6, 0.5, 1) * (x[0] + 1e-6), [0, 3e-6]),
+    "jump": (lambda x: np.where(x[0] < 0.1, 0.01, 1), [0, 0.1, 1]),
+    "layer": (lambda x: np.where(abs(x[0] - 0.37) < 0.01, 1e-3, 1), [0.36, 0.38]),
+    "thin layer": (lambda x: np.where(abs(x[0] - 0.611) < 0.004, 1e-5, 1), [0.607, 0.615]),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dim"),
+    [*((name, 1) for name in KINKS_AND_JUMPS), ("jump", 2), ("layer", 2), ("thin layer", 2)],
+)
+def test_the_bound_covers_the_quadrature_error_at_a_kink_or_jump(name, dim):
+    (formula, places), domain = KINKS_AND_JUMPS[name], ar.box((0,) * dim, (1,) * dim, 4)
+    conductivity, zero = arrays_only(formula), linear_function(domain, lambda x: 0 * x[0])
+    plain = ar.estimate(ar.Diffusion(domain, ar.laws.Linear(conductivity), **ENDS), zero)
+    residual = ar.estimate(ar.ReactionDiffusion(domain, diffusivity=conductivity, **ENDS), zero)
+    error = graded_integral(lambda x: 1 / formula(x), places) ** 0.5
+    assert plain.guaranteed
+    assert residual.guaranteed
+    assert 1 - 1e-7 <= plain.bound / error <= 1.1
+    assert 1 - 1e-7 <= residual.energy_bound / error <= 1.2
+    assert residual.bound >= error
 
 
 @pytest.mark.parametrize("is_numpy", [True, False])

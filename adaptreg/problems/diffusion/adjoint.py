@@ -7,8 +7,8 @@ from adaptreg.estimators.oscillation import data_oscillation
 from adaptreg.fem.projection import Loads
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.materials.duality_gap import GAP
-from adaptreg.materials.linear import inverted
 from adaptreg.mesh.simplex import added
+from adaptreg.mesh.small_matrices import inverted
 from adaptreg.problems.diffusion.energy import weighted_squares
 from adaptreg.problems.diffusion.equilibration import DiffusionFluxes, FluxProblem, FluxState
 from adaptreg.problems.diffusion.inexact import InexactLinearSolve

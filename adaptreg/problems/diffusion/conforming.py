@@ -22,9 +22,9 @@ from adaptreg.estimators.monotone_gap import TermState
 from adaptreg.fem.dirichlet import DirichletLifting
 from adaptreg.linear.error_bounds import BoundedIterate
 from adaptreg.materials.duality_gap import ENERGY
-from adaptreg.materials.linear import inverted
 from adaptreg.materials.material_map import FEW_CELLS
 from adaptreg.materials.probing import has_yield_stress
+from adaptreg.mesh.small_matrices import inverted
 from adaptreg.problems.diffusion.adjoint import AdjointSolve
 from adaptreg.problems.diffusion.discretization import DiffusionDiscretization, DiffusionIterate
 from adaptreg.problems.diffusion.energy import weighted_squares

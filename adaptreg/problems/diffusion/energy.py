@@ -12,10 +12,11 @@ from adaptreg.fem.projection import contract
 from adaptreg.fem.quadrature_fields import apply_tensors
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.materials.duality_gap import GAP
-from adaptreg.materials.linear import LinearMaterial, inverted
+from adaptreg.materials.linear import LinearMaterial
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.materials.tangents import Blend
 from adaptreg.mesh.simplex import Rule, degree_of, polynomials
+from adaptreg.mesh.small_matrices import inverted
 
 
 @dataclass(frozen=True)

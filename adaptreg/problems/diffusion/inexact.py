@@ -11,7 +11,7 @@ from adaptreg.equilibration.residual_lifting import ResidualLifting
 from adaptreg.equilibration.robin_lifting import RobinLifting
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.linear.error_bounds import BoundedIterate, Remainder
-from adaptreg.materials.linear import inverted
+from adaptreg.mesh.small_matrices import inverted
 from adaptreg.problems.diffusion.energy import DiscreteEnergy
 from adaptreg.problems.diffusion.linearization import LinearSystem, NewtonSolver, NewtonUpdate
 

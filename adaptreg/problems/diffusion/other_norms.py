@@ -15,10 +15,10 @@ from adaptreg.estimators.energy_estimator import EnergyEstimator
 from adaptreg.estimators.oscillation import data_oscillation
 from adaptreg.fem.projection import contract
 from adaptreg.materials.duality_gap import GAP
-from adaptreg.materials.linear import inverted
 from adaptreg.mesh.domain import Domain
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import composite_quadrature, padded, polynomials
+from adaptreg.mesh.small_matrices import inverted
 from adaptreg.problems.diffusion.energy import weighted_squares
 from adaptreg.problems.diffusion.linearization import NewtonUpdate
 from adaptreg.result import Augmented, indicators_of

@@ -12,8 +12,8 @@ from adaptreg.common.jit import for_each_chunk
 from adaptreg.common.mpi import global_max, global_sum
 from adaptreg.equilibration.fluxes import FluxModes, PatchFluxes
 from adaptreg.fem.quadrature_fields import apply_tensors
-from adaptreg.materials.linear import inverted
 from adaptreg.materials.material_map import MaterialMap
+from adaptreg.mesh.small_matrices import inverted
 
 _MAX_ITERATIONS = 30
 # A step must take this share off the squared gap, or it is the last. The first gains the most.

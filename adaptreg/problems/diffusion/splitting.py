@@ -12,9 +12,9 @@ from adaptreg.control.criteria import Criteria
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.estimators.monotone_gap import TermState, monotone_gaps
 from adaptreg.materials.duality_gap import DISCRETIZATION, GAP, LINEARIZATION, REGULARIZATION
-from adaptreg.materials.linear import inverted
 from adaptreg.materials.material_map import MaterialMap, Split
 from adaptreg.mesh.simplex import CellModes, added, degree_of
+from adaptreg.mesh.small_matrices import inverted
 from adaptreg.problems.diffusion.energy import DiscreteEnergy, weighted_squares
 from adaptreg.problems.diffusion.linearization import NewtonUpdate
 
