@@ -18,7 +18,7 @@ from adaptreg.control.loop import (
 from adaptreg.control.time_history import TimeRow, packed_row, time_history
 
 # Times that differ by this share of the run are the same.
-_TIME_TOLERANCE = 1e-12
+TIME_TOLERANCE = 1e-12
 # The first and the shortest adaptive step, as shares of the run.
 _FIRST_STEP, _SHORTEST = 1e-6, 1e-13
 _MAX_GROWTH, _MIN_FACTOR, _SAFETY = 2.0, 0.1, 0.8
@@ -34,6 +34,11 @@ _SOLVES_IF_ADAPTIVE, _SOLVES_IF_FIXED = 15, 60
 _AT_ONCE, _EARLY = 0.2, 0.4
 # A step may also use this share of what earlier ones have left.
 _CARRY_OVER = 0.1
+
+
+def is_before(time: float, other: float) -> bool:
+    """Whether a time precedes the other by more than round-off."""
+    return time < other * (1 - TIME_TOLERANCE)
 
 
 class NoSolution(Breakdown):
@@ -124,11 +129,11 @@ class TimeStepper[T: Iterate]:
         self._t_end, pending = times[-1], sorted(breakpoints, reverse=True)
         self._next_dt = self._next_dt or _FIRST_STEP * self._t_end
         for output_time in times:
-            while self.time < output_time - _TIME_TOLERANCE * self._t_end:
+            while self.time < output_time - TIME_TOLERANCE * self._t_end:
                 yield None
-                while pending and pending[-1] <= self.time + _TIME_TOLERANCE * self._t_end:
+                while pending and pending[-1] <= self.time + TIME_TOLERANCE * self._t_end:
                     pending.pop()
-                soon = pending and pending[-1] < output_time - _TIME_TOLERANCE * self._t_end
+                soon = pending and pending[-1] < output_time - TIME_TOLERANCE * self._t_end
                 end = self._next_time(pending[-1] if soon else output_time, max_dt(self.time))
                 self._advance(float(end), output_time)
             yield output_time

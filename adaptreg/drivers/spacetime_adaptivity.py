@@ -85,6 +85,7 @@ class SpaceTimeAdaptivity[T: Iterate](TimeStepTarget[T]):
 
     def begin_step(self, time: float, end: float) -> NonlinearSolveTarget[T]:
         self._interval = time, end
+        self._trial.check_state()
         return self._trial.begin_step(time, end)
 
     def is_admissible(self, iterate: T) -> bool:

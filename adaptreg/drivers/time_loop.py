@@ -11,7 +11,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.loop import Iterate
 from adaptreg.control.time_history import TimeRow
-from adaptreg.control.time_steps import TimeStepper
+from adaptreg.control.time_steps import TimeStepper, is_before
 from adaptreg.drivers.probes import Points, ProbeRecorder
 from adaptreg.drivers.spacetime_adaptivity import SpaceTimeAdaptivity, ToleranceBudget
 from adaptreg.fem.scanning import describe_sampling
@@ -104,8 +104,8 @@ class TimeLoop[T: Iterate]:
     def steps(self) -> Iterator[None]:
         """Advance to the end, and yield before each try of a step."""
         options, run = self._options, self.adaptivity
-        now = self.stepper.time * (1 - 1e-12)
-        times = {t for t in options.times if t >= now and t not in self._snapshots}
+        times = {t for t in options.times if not is_before(t, self.stepper.time)}
+        times -= self._snapshots.keys()
         clock = options.problem._clock
         longest = self._t_end / _MIN_STEPS if clock.is_time_dependent else np.inf
 
@@ -130,7 +130,7 @@ class TimeLoop[T: Iterate]:
     @property
     def has_ended(self) -> bool:
         """Whether it has reached `t_end`."""
-        return self.stepper.time >= self._t_end * (1 - 1e-12)
+        return not is_before(self.stepper.time, self._t_end)
 
     @property
     def has_changed_data(self) -> bool:

@@ -114,7 +114,6 @@ class HeatDiscretization(TransientDiscretization[HeatIterate], NonlinearSolveTar
 
     def begin_step(self, time: float, end: float) -> Self:
         """The data are taken at the times of the stages."""
-        self.check_state()
         self._interval = time, end
         self._equations.prune_cache(time, (time + end) / 2)
         return self

@@ -90,7 +90,6 @@ class RichardsDiscretization(TransientDiscretization[RichardsIterate]):
 
     def begin_step(self, time: float, end: float) -> RichardsStep:
         """Sources and inflows are means over the step, and heads are taken at its end."""
-        self.check_state()
         conditions, middle, self._interval = self._conditions, (time + end) / 2, (time, end)
         leakage, load = conditions.leakage(middle, middle), conditions.load(time, end)
         last = self._history.gain, self._history.dt
