@@ -11,7 +11,6 @@ from adaptreg.common.mpi import global_any, global_min_max, global_sum
 from adaptreg.control.criteria import Tolerance
 from adaptreg.equilibration.flux_function import flux_function
 from adaptreg.estimators.dual_norm import DualNorm, conservative_flux
-from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.nullspace import NeumannNullspace
 from adaptreg.fem.problem_data import ProblemData
@@ -28,6 +27,7 @@ from adaptreg.problems.reaction_diffusion.coefficients import Coefficients, Pole
 from adaptreg.problems.reaction_diffusion.energy_bound import EnergyBound
 from adaptreg.problems.reaction_diffusion.error_control import ErrorControl, with_objection
 from adaptreg.problems.reaction_diffusion.estimator import ResidualEstimator
+from adaptreg.problems.reaction_diffusion.initial_guess import with_dirichlet_values
 from adaptreg.problems.reaction_diffusion.residual import DiscreteResidual
 from adaptreg.problems.reaction_diffusion.steps import Linearized, Stepper
 from adaptreg.problems.reaction_diffusion.yield_stress import (
@@ -267,20 +267,9 @@ class ReactionDiffusionDiscretization(StationaryBase[ReactionIterate]):
         return self._estimate_iterate(values, epsilon)
 
     def _initial_values(self) -> np.ndarray:
-        """The initial guess with the Dirichlet values, or else their harmonic extension."""
-        (fixed, boundary), fields, dim = self._fixed, self._fields, self._cells.dim
-        values = np.zeros(self.space.num_local) if self._guess is None else self._guess.copy()
-        bottom, top = global_min_max(self._comm, boundary)
-        if self._guess is None and top >= bottom:
-            values[:] = (top + bottom) / 2
-        values[fixed] = boundary
-        if self._guess is None and top > bottom:
-            volume = global_sum(self._comm, self._cells.volumes)
-            identity = np.broadcast_to(np.eye(dim), (self._cells.count, 1, dim, dim))
-            reaction = np.full(fields.shape, 1e-9 / volume ** (2 / dim))
-            self._dual.set(EnergyNorm(fields, identity, reaction))
-            residual = fields.source_functional().minus(0.0, fields.gradients(values))
-            values += self._dual.riesz(residual)
+        """The initial guess, shifted if only the Robin conditions fix its level."""
+        fields = self._fields
+        values = with_dirichlet_values(self._guess, self._fixed, fields, self._dual)
         if self._robin is not None and self._is_first:
             if self._residual.coefficients.reactions:
                 self._data.check_start(self._robin.nodal(values))
