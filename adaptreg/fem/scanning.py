@@ -130,7 +130,8 @@ def unseen_jumps(entry: DataEntry, found: SubcellQuadrature, degree: int) -> np.
 
 def largest_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
     """For each row of `values` (m, q, ...) at the rule's points, how far a polynomial misses."""
-    return np.abs(_components(values) @ _misfit(rule, degree)).max(axis=(1, 2))
+    columns = _components(values).transpose(1, 2, 0)
+    return np.abs(_misfit(rule, degree).T @ columns).max(axis=(0, 1))
 
 
 def _by_samples(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_sum
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
@@ -192,11 +193,8 @@ def _sampled_subcells(
     comm, budget = entry.field.cells.comm, _budget(len(entry.where))
     may_be_steep = np.full(len(entry.where), relative)
     if misfits is None and entry.field.unknown is None:
-        sample = entry.sampler(rule.points)
-        with collective_errors(comm):
-            misfits = largest_misfits(values := sample(entry.where), rule, degree)
-        if relative and not entry.field.shape:
-            may_be_steep = values.max(axis=1) > _NEARLY_CONSTANT * values.min(axis=1)
+        misfits, is_nearly_constant = _first_samples(entry, rule, degree)
+        may_be_steep &= ~is_nearly_constant
     found = subdivide_by_samples(entry, rule, degree, misfits, budget, within)
     if not relative:
         return found, ""
@@ -205,6 +203,20 @@ def _sampled_subcells(
     cells, unresolved = resolve_reciprocal(entry, cells, budget)
     cells, caveat = cells.without_whole_cells(), _caveat(entry, unresolved)
     return cells if global_any(comm, len(cells)) else None, caveat
+
+
+def _first_samples(entry: DataEntry, rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's largest misfit, and whether it is a nearly constant scalar there. Collective."""
+    sample, count = entry.sampler(rule.points), len(entry.where)
+    misfits, is_nearly_constant = np.zeros(count), np.zeros(count, dtype=bool)
+    with collective_errors(entry.field.cells.comm):
+        for rows in chunks(count, 2**15 // len(rule.weights) + 1):
+            misfits[rows] = largest_misfits(values := sample(entry.where[rows]), rule, degree)
+            if not entry.field.shape:
+                # By columns, since NumPy reduces short rows slowly.
+                values = np.ascontiguousarray(values.T)
+                is_nearly_constant[rows] = values.max(0) <= _NEARLY_CONSTANT * values.min(0)
+    return misfits, is_nearly_constant
 
 
 def _by_enclosure(
