@@ -12,7 +12,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import warn
 from adaptreg.common.paths import as_path
 from adaptreg.control.loop import Iterate
-from adaptreg.control.time_steps import TIME_TOLERANCE, is_before
+from adaptreg.control.time_steps import is_before
 from adaptreg.drivers.time_loop import TransientOptions
 from adaptreg.fem.dates import Calendar
 from adaptreg.fem.time_data import Clock
@@ -265,10 +265,9 @@ def _warn_of_differences[T: Iterate](
 
 def _missing_snapshot[T: Iterate](options: TransientOptions[T], start: Result) -> str:
     """The first of the `times` that an earlier run has passed without a snapshot, or ""."""
-    past = np.array([t for t in options.times if is_before(t, start.time or 0.0)])
-    kept = [snapshot.time for snapshot in start.snapshots]
-    lost = past[~np.isclose(past[:, None], kept, rtol=TIME_TOLERANCE, atol=0).any(axis=1)]
-    return f"snapshot at t = {lost.min():g}" if len(lost) else ""
+    missing = set(options.times_as_in(start)) - {snapshot.time for snapshot in start.snapshots}
+    first = min(missing, default=np.inf)
+    return f"snapshot at t = {first:g}" if is_before(first, start.time or 0.0) else ""
 
 
 def _differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -11,7 +11,7 @@ from adaptreg.common.errors import InputError
 from adaptreg.control.components import AccumulatedEstimate
 from adaptreg.control.loop import Iterate
 from adaptreg.control.time_history import TimeRow
-from adaptreg.control.time_steps import TimeStepper, is_before
+from adaptreg.control.time_steps import TIME_TOLERANCE, TimeStepper, is_before
 from adaptreg.drivers.probes import Points, ProbeRecorder
 from adaptreg.drivers.spacetime_adaptivity import SpaceTimeAdaptivity, ToleranceBudget
 from adaptreg.fem.scanning import describe_sampling
@@ -53,6 +53,13 @@ class TransientOptions[T: Iterate]:
         transfer = transfer_to(self.problem.domain, start.domain.mesh) if start else None
         return self.problem._discretize(self.context, transfer)
 
+    def times_as_in(self, start: Result) -> list[float]:
+        """The `times`, where that of a snapshot of `start` replaces any within round-off of it."""
+        times, kept = np.array(self.times), np.array([s.time for s in start.snapshots])
+        rows, columns = np.isclose(times[:, None], kept, rtol=TIME_TOLERANCE, atol=0).nonzero()
+        times[rows] = kept[columns]
+        return times.tolist()
+
     def with_output_of(self, start: Result, times: list[float]) -> Self:
         """These options, with the probes of an earlier run and the `times` of its snapshots too."""
         for name, probe in start.probes.items():
@@ -61,9 +68,10 @@ class TransientOptions[T: Iterate]:
                     f"probes[{name!r}] was at {probe.point} in the run that goes on. Give the "
                     "new point another name."
                 )
-        earlier = [time for time in times if time not in self.times]
+        own = self.times_as_in(start)
+        earlier = [time for time in times if time not in own]
         probes = {name: probe.point for name, probe in start.probes.items()} | self.probes
-        return replace(self, times=[*earlier, *self.times], probes=probes)
+        return replace(self, times=[*earlier, *own], probes=probes)
 
 
 class TimeLoop[T: Iterate]:

@@ -192,6 +192,13 @@ def test_a_start_warns_of_a_past_snapshot_that_it_lacks(warns):
     assert [snapshot.time for snapshot in later.snapshots] == pytest.approx([0.3, 0.4, 0.5])
 
 
+def test_a_time_within_round_off_of_the_last_snapshot_gets_no_second_one():
+    problem = ar.Heat(ar.box(0, 1, 4), initial=1, dirichlet=0)
+    start = ar.evolve(problem, 0.1 + 0.2, dt=0.1, times=[0.1 + 0.2])
+    later = ar.evolve(problem, 0.4, dt=0.1, times=[0.3, 0.4], start=start)
+    assert [snapshot.time for snapshot in later.snapshots] == [0.1 + 0.2, 0.4]
+
+
 def heater(centre, width):
     return {"source": lambda x: ufl.conditional(abs(x[0] - centre) < width / 2, 1 / width, 0)}
 
