@@ -33,6 +33,7 @@ class SubcellVariation:
         is_mean: (k,), where A is the mean of K.
         means: (k, 3), the mean of each ratio, if it is taken relative to the mean of A.
         maxima: (k, 3), the largest value of each ratio.
+        errors: (k, 3), the estimated quadrature error of the `means`.
         caveat: Why they may be too small, or "".
     """
 
@@ -40,6 +41,7 @@ class SubcellVariation:
     is_mean: np.ndarray
     means: np.ndarray
     maxima: np.ndarray
+    errors: np.ndarray
     caveat: str
 
     @classmethod
@@ -55,19 +57,17 @@ class SubcellVariation:
         )
         modes[is_mean, 1:] = 0.0
         approximation, owners = quadrature.evaluate(modes), quadrature.owners
-        least, largest = _eigenvalues(approximation, values)
-        tail = np.maximum((least - 1) ** 2 / least, (largest - 1) ** 2 / largest)
-        mean = np.broadcast_to(modes[owners, :1], values.shape)
-        tail += subdivision.hidden[owners, None] ** 2
-        lowest, highest = _eigenvalues(approximation, mean)
-        below, above = _eigenvalues(mean, values)
-        means = quadrature.mean(np.stack([above, 1 / below, tail * highest], 2))
+        hidden, mean = subdivision.hidden[owners, None], modes[owners, :1]
+        ratios, to_mean, lowest, highest = _ratios(approximation, mean, values, hidden)
         is_steep = (quadrature.max(-lowest) > -_STEEP)[owners, None]
-        largest = np.where(is_steep, above * quadrature.max(highest)[owners, None], largest)
-        maxima = quadrature.max(np.stack([largest, 1 / least, tail], 2))
-        margins = 1 + np.reshape(subdivision.relative_errors, (-1, 1))
+        through_mean = to_mean[..., FLUX] * quadrature.max(highest)[owners, None]
+        ratios[..., FLUX] = np.where(is_steep, through_mean, ratios[..., FLUX])
+        means, errors = quadrature.mean(to_mean), np.zeros((len(quadrature), 3))
+        if (crossed := subdivision.crossed) is not None and len(crossed.rows):
+            mean = modes[crossed.rows[crossed.quadrature.owners], :1]
+            errors = crossed.errors(_ratios(crossed.evaluate(modes), mean, crossed.values, 0.0)[1])
         where = cells[quadrature.rows]
-        return cls(where, is_mean, margins * means, maxima, subdivision.caveat)
+        return cls(where, is_mean, means, quadrature.max(ratios), errors, subdivision.caveat)
 
     def integrals(
         self,
@@ -87,11 +87,26 @@ class SubcellVariation:
         by_maximum = self.maxima[rows, ratio] * (density @ fields.rule.weights)
         means = _means(fields, diffusion[where], where)
         roots = np.linalg.cholesky(inverted(means) if ratio == FLUX else means).swapaxes(2, 3)
-        by_mean = self.means[rows, ratio] * _largest_squares(fields, apply_tensors(roots, vectors))
+        largest = _largest_squares(fields, apply_tensors(roots, vectors))
+        by_mean = self.means[rows, ratio] * largest
         if (axis := fields.cells.mapping.axis) is not None:
             # No polynomial is close to the square root of the radius there.
             by_mean[axis.is_near[where]] = np.inf
-        return np.minimum(by_maximum, by_mean) * fields.cells.volumes[where]
+        bounds = np.minimum(by_maximum, by_mean) + self.errors[rows, ratio] * largest
+        return bounds * fields.cells.volumes[where]
+
+
+def _ratios(
+    approximation: np.ndarray, mean: np.ndarray, values: np.ndarray, hidden: np.ndarray | float
+) -> tuple[np.ndarray, ...]:
+    """The ratios (m, q, 3) for the forms with A and with its mean Ā, and the extremes of A/Ā."""
+    mean = np.broadcast_to(mean, values.shape)
+    least, largest = _eigenvalues(approximation, values)
+    lowest, highest = _eigenvalues(approximation, mean)
+    below, above = _eigenvalues(mean, values)
+    tail = np.maximum((least - 1) ** 2 / least, (largest - 1) ** 2 / largest) + hidden**2
+    ratios = np.stack([largest, 1 / least, tail], axis=2)
+    return ratios, np.stack([above, 1 / below, tail * highest], axis=2), lowest, highest
 
 
 def _means(fields: QuadratureFields, tensors: np.ndarray, where: np.ndarray) -> np.ndarray:

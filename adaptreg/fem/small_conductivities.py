@@ -8,14 +8,11 @@ from itertools import combinations
 
 import numpy as np
 
-from adaptreg.common.jit import kernel_array
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.scanning import largest_misfits
-from adaptreg.mesh.simplex import barycentric, quadrature, with_corners
-from adaptreg.mesh.small_matrices import congruent, inverted
-from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
+from adaptreg.mesh.simplex import barycentric, quadrature
+from adaptreg.mesh.subcells import Subcells
 
 # A subcell is cut if Λ changes on it by the first factor. The second may defeat its rule.
 _STEEP, _TOO_STEEP = 2.5, 10.0
@@ -32,9 +29,6 @@ _POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-13
 # Where Λ vanishes like a lower power of the distance, a flux can pass, so the tail of 1/Λ counts.
 _POLE_POWER = 0.999
 _MAX_CUTS_PER_CELL = 512
-# By dimension, the quadrature error at a jump or kink as a share of the misfit. It is smaller where
-# many subcells lie along the jump, since their errors have both signs.
-_ERROR_SHARE = (0.0, 1.0, 0.1, 0.05)
 
 
 def resolve_reciprocal(
@@ -66,7 +60,8 @@ def resolve_reciprocal(
             changes[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2))
             is_steep &= changes > _FLAT * _STEP
             at_pole = changes > _POLE_POWER * np.log(_STEP / _INSET)
-            at_pole[at_pole] = _vanishes_at_a_corner(datum, active[at_pole])
+            at_corners = _log_eigenvalues(datum, active[at_pole], np.eye(dim + 1))
+            at_pole[at_pole] = ~np.isfinite(at_corners).all(axis=(0, 2))
             is_cut = is_steep & (fractions > np.where(at_pole, _POLE_FRACTION, _MIN_FRACTION))
             is_cut &= (cuts[rows] < _MAX_CUTS_PER_CELL) & (cuts.sum() < budget)
             is_open = is_steep & ~is_cut & ~at_pole & (ranges > np.log(_TOO_STEEP))
@@ -77,39 +72,6 @@ def resolve_reciprocal(
             active = active[is_cut]
             active = active.bisected(pairs[_edges_to_cut(active, logs[:, is_cut], pairs)])
     return Subcells.joined(done), np.flatnonzero((hidden > _TOLERATED * integrals).any(axis=1))
-
-
-def relative_errors(entry: DataEntry, found: SubcellQuadrature, degree: int) -> np.ndarray:
-    """(n,), an estimate of the relative error in each cell's means of Λ and of 1/Λ. Collective.
-
-    It comes from the jumps and kinks that cross subcells, where no polynomial of a `degree` fits Λ.
-    """
-    datum, subcells, rule = PointwiseDatum(entry), found.subcells, with_corners(found.rule, 1e-6)
-    size = entry.field.shape[0] if entry.field.shape else 1
-    with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
-        values = datum(subcells.rows, subcells.points(rule))
-        at_pole = _vanishes_at_a_corner(datum, subcells)
-        values = kernel_array(values).reshape(*values.shape[:2], size, size)
-        both = [_over_mean(found, tensors) for tensors in (values, inverted(values))]
-        ranges = [np.ptp(ratios, axis=1).max(axis=(1, 2)) for ratios in both]
-        shares = _ERROR_SHARE[entry.dim] * largest_misfits(both[0], rule, degree) / ranges[0]
-        errors = np.where(at_pole, 0.0, shares * np.maximum(*ranges) * subcells.fractions)
-    return np.bincount(found.owners, np.where(np.isfinite(errors), errors, 0.0), len(found))
-
-
-def _over_mean(found: SubcellQuadrature, tensors: np.ndarray) -> np.ndarray:
-    """M^-½ T M^-½ for `tensors` T at the corners and the rule's points, with their mean M."""
-    means = found.mean(tensors[:, -len(found.rule.weights) :])
-    eigenvalues, axes = np.linalg.eigh(np.nan_to_num(means))
-    roots = (axes / np.sqrt(eigenvalues)[:, None]).swapaxes(1, 2)[found.owners, None]
-    return congruent(
-        kernel_array(np.broadcast_to(roots, tensors.shape)), tensors, np.ones(tensors.shape[:2])
-    )
-
-
-def _vanishes_at_a_corner(datum: PointwiseDatum, subcells: Subcells) -> np.ndarray:
-    logs = _log_eigenvalues(datum, subcells, np.eye(datum.entry.dim + 1))
-    return ~np.isfinite(logs).all(axis=(0, 2))
 
 
 def _quadrature_errors(datum: PointwiseDatum, subcells: Subcells) -> np.ndarray:

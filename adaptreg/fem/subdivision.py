@@ -10,11 +10,12 @@ import numpy as np
 
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_sum
+from adaptreg.fem.crossed_subcells import CrossedSubcells
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.scanning import largest_misfits, subdivide_by_samples, unseen_jumps
-from adaptreg.fem.small_conductivities import relative_errors, resolve_reciprocal
+from adaptreg.fem.small_conductivities import resolve_reciprocal
 from adaptreg.fem.tape import Op
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.simplex import Rule, polynomials, quadrature
@@ -49,7 +50,7 @@ class Subdivision:
         caveat: Why a feature may have been missed, or "". It is the same on all ranks.
         is_used: Whether any rank has such a row.
         misplaced: For each of these rows, the mean error of straight cuts, over the datum's range.
-        relative_errors: For each of these rows, those of a conductivity and of its reciprocal.
+        crossed: For a conductivity, the subcells that a jump or kink still crosses.
     """
 
     quadrature: SubcellQuadrature
@@ -58,7 +59,7 @@ class Subdivision:
     caveat: str = ""
     is_used: bool = True
     misplaced: np.ndarray | float = 0.0
-    relative_errors: np.ndarray | float = 0.0
+    crossed: CrossedSubcells | None = None
 
     def sample(self, entry: DataEntry) -> np.ndarray:
         """The values (m, q, *shape) of the entry, which must be finite. Collective."""
@@ -107,8 +108,8 @@ def subdivide(
             return None
         found = SubcellQuadrature(subcells, rule)
         misplaced = unseen_jumps(entry, found, degree)
-        errors = relative_errors(entry, found, degree) if relative else 0.0
-        return Subdivision(found, np.zeros(len(found)), lows, caveat, True, misplaced, errors)
+        crossed = CrossedSubcells.of(entry, found, degree) if relative else None
+        return Subdivision(found, np.zeros(len(found)), lows, caveat, True, misplaced, crossed)
     suspects, key = np.arange(len(entry.where)), None
     if not (relative or field.shape) and field.tape.shape_constants is not None:
         key = field.tape.numbers()[field.tape.shape_constants].tobytes()
@@ -148,8 +149,8 @@ def subdivide(
     found, caveat = SubcellQuadrature(subcells, rule), _caveat(entry, unresolved)
     ranges = highs[found.rows].clip(-1e100, 1e100) - lows[found.rows].clip(-1e100, 1e100)
     misplaced = np.nan_to_num(misplaced[found.rows] / ranges.clip(1e-300))
-    errors = relative_errors(entry, found, degree) if relative else 0.0
-    return Subdivision(found, hidden[found.rows], lows, caveat, True, misplaced, errors)
+    crossed = CrossedSubcells.of(entry, found, degree) if relative else None
+    return Subdivision(found, hidden[found.rows], lows, caveat, True, misplaced, crossed)
 
 
 def joint_subdivision(

@@ -65,6 +65,9 @@ class Material(Protocol):
     def subcell_means(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
         """(m, q, 4), the first four columns of `duality_gap` at each of those points."""
 
+    def crossed_gaps(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        """(k, q), the gap at the points of the subdivision's `crossed` subcells."""
+
     @property
     def entries(self) -> list[DataEntry]:
         """The user's data that the law depends on."""

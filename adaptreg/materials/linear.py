@@ -105,6 +105,15 @@ class LinearMaterial:
         resistivity = np.broadcast_to(1 / self._known_least[rows, None], gap.shape)
         return np.stack([gap / 2, energy / 2, np.sqrt(square), resistivity], axis=2)
 
+    def crossed_gaps(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        assert self.subdivision is not None
+        assert self.subdivision.crossed is not None
+        tensors = self.subdivision.crossed.values
+        if tensors.ndim == 2:
+            tensors = tensors[..., None, None] * np.eye(self._cells.dim)
+        flux = flux + np.einsum("kqij,kqj->kqi", tensors, gradient)
+        return np.einsum("kqi,kqij,kqj->kq", flux, inverted(tensors), flux) / 2
+
     def flux_function(self, rule: Rule) -> FluxFunction:
         sample = self._sampler(rule)
         return lambda gradients, cells: (sample(cells)[0] @ gradients[..., None])[..., 0]

@@ -41,6 +41,7 @@ from adaptreg.mesh.simplex import (
     nodal_quadrature,
     quadrature,
 )
+from adaptreg.mesh.subcells import SubcellQuadrature
 from adaptreg.mesh.transfer import Transfer
 
 # A cell is subdivided if two quadratures of its gap differ by this share.
@@ -293,20 +294,25 @@ class _Fields:
         _, among, chosen = np.intersect1d(cells, material.where[subcells.rows], True, True)
         if len(chosen) == 0:
             return
-        values, rows = [], rows[among]
+        modes, rows = [], rows[among]
         for field in (self.gradient, self.flux):
-            modes = np.zeros((len(subcells), *field.shape[1:]))
-            modes[chosen] = field[rows]
-            values.append(subcells.evaluate(modes))
+            modes.append(np.zeros((len(subcells), *field.shape[1:])))
+            modes[-1][chosen] = field[rows]
+
+        def mapped(rule: SubcellQuadrature, values: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+            """The true gradient and flux, and the weights of the map."""
+            if not mapping:
+                return *values, np.ones(rule.weights.shape)
+            at = mapping.at(material.where[rule.subcells.rows], rule.points)
+            return at.gradient(values[0]), at.flux(values[1]), at.weights
+
         powers = np.array([1, 1, material.exponent, material.exponent])
-        if mapping:
-            at = mapping.at(material.where[subcells.subcells.rows], subcells.points)
-            found = material.subcell_means(at.gradient(values[0]), at.flux(values[1])) ** powers
-            found = subcells.mean(found * at.weights[..., None])
-            found[:, 2:] /= subcells.mean(at.weights)[:, None]
-        else:
-            found = subcells.mean(material.subcell_means(*values) ** powers)
-        found[:, GAP] *= 1 + subdivision.relative_errors
+        gradient, flux, weights = mapped(subcells, [*map(subcells.evaluate, modes)])
+        found = subcells.mean(material.subcell_means(gradient, flux) ** powers * weights[..., None])
+        found[:, 2:] /= subcells.mean(weights)[:, None]
+        if (crossed := subdivision.crossed) is not None and len(crossed.rows):
+            gradient, flux, weights = mapped(crossed.quadrature, [*map(crossed.evaluate, modes)])
+            found[:, GAP] += crossed.errors(material.crossed_gaps(gradient, flux) * weights)
         found[:, GAP] += subdivision.hidden**2 * found[:, ENERGY]
         if self.split is not None:
             # The part of the gap that only the subcells reveal counts as discretization error.

@@ -17,12 +17,13 @@ from adaptreg.laws._law import Formula, Law
 from adaptreg.materials import duality_gap, tangents
 from adaptreg.materials.base import FluxFunction, Integrator, IterateFluxes
 from adaptreg.materials.compiled_law import TINY, CompiledLaw
-from adaptreg.materials.duality_gap import GapDerivatives, GapSplit
+from adaptreg.materials.duality_gap import GAP, GapDerivatives, GapSplit
 from adaptreg.materials.point_values import CellPoints
 from adaptreg.materials.tangents import Blend
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import Rule, degree_of, polynomials, quadrature
+from adaptreg.mesh.subcells import SubcellQuadrature
 from adaptreg.mesh.transfer import Transfer
 
 _NO_MODES = np.zeros((0, 0, 0))
@@ -59,10 +60,22 @@ class NonlinearMaterial:
         return replace(self, subdivision=subdivide(entry, degree + 3, relative=True))
 
     def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
-        return self._flux(gradient, self._subcell_points)
+        assert self.subdivision is not None
+        return self._flux(gradient, self._positions(self.subdivision.quadrature))
 
     def subcell_means(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        coordinates = self._subcell_points.reshape(3, -1).T[:, None].copy()
+        assert self.subdivision is not None
+        return self._point_means(self.subdivision.quadrature, gradient, flux)
+
+    def crossed_gaps(self, gradient: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        assert self.subdivision is not None
+        assert self.subdivision.crossed is not None
+        return self._point_means(self.subdivision.crossed.quadrature, gradient, flux)[..., GAP]
+
+    def _point_means(
+        self, subcells: SubcellQuadrature, gradient: np.ndarray, flux: np.ndarray
+    ) -> np.ndarray:
+        coordinates = self._positions(subcells).reshape(3, -1).T[:, None].copy()
         points = CellPoints(np.ones((1, 1)), np.ones(1), coordinates)
         g, t = (kernel_array(v.reshape(-1, 1, self.cells.dim)) for v in (gradient, flux))
         law, nothing = self.compiled_law.routines, GapDerivatives(_NO_MODES, _NO_MODES)
@@ -70,10 +83,7 @@ class NonlinearMaterial:
         means = duality_gap.integrate(law, self.exponent, points, g, t, whole, nothing)
         return means[:, :4].reshape(*gradient.shape[:2], 4)
 
-    @property
-    def _subcell_points(self) -> np.ndarray:
-        assert self.subdivision is not None
-        subcells = self.subdivision.quadrature
+    def _positions(self, subcells: SubcellQuadrature) -> np.ndarray:
         x = self.cells.mapping.positions(self.where[subcells.subcells.rows], subcells.points)
         return np.ascontiguousarray(x.transpose(2, 0, 1))
 

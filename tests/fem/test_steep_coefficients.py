@@ -93,27 +93,72 @@ KINKS_AND_JUMPS = {
     "floor": (lambda x: np.maximum(x[0], 1e-6), [0, 1e-6]),
     "inner floor": (lambda x: np.maximum(abs(x[0] - 0.3), 1e-5), [0.3 - 1e-5, 0.3, 0.3 + 1e-5]),
     "step": (lambda x: np.where(x[0] < 3e-6, 0.5, 1) * (x[0] + 1e-6), [0, 3e-6]),
+    "weak layer": (lambda x: np.where(abs(x[0] - 0.299) < 0.01, 1.05, 1), [0.289, 0.309]),
     "jump": (lambda x: np.where(x[0] < 0.1, 0.01, 1), [0, 0.1, 1]),
-    "layer": (lambda x: np.where(abs(x[0] - 0.37) < 0.01, 1e-3, 1), [0.36, 0.38]),
+    "mild layer": (lambda x: np.where(abs(x[0] - 0.521) < 0.005, 0.5, 1), [0.516, 0.526]),
     "thin layer": (lambda x: np.where(abs(x[0] - 0.611) < 0.004, 1e-5, 1), [0.607, 0.615]),
+    # This fails at x = 1.
+    "table": (lambda x: np.array([1, 5, 0.2])[(3 * x[0]).astype(int)], [0, 1 / 3, 2 / 3]),
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "dim"),
-    [*((name, 1) for name in KINKS_AND_JUMPS), ("jump", 2), ("layer", 2), ("thin layer", 2)],
-)
-def test_the_bound_covers_the_quadrature_error_at_a_kink_or_jump(name, dim):
-    (formula, places), domain = KINKS_AND_JUMPS[name], ar.box((0,) * dim, (1,) * dim, 4)
-    conductivity, zero = arrays_only(formula), linear_function(domain, lambda x: 0 * x[0])
-    plain = ar.estimate(ar.Diffusion(domain, ar.laws.Linear(conductivity), **ENDS), zero)
-    residual = ar.estimate(ar.ReactionDiffusion(domain, diffusivity=conductivity, **ENDS), zero)
-    error = graded_integral(lambda x: 1 / formula(x), places) ** 0.5
+def check_bounds(domain, conductivity, u, error, **data):
+    plain = ar.estimate(ar.Diffusion(domain, ar.laws.Linear(conductivity), **data), u)
+    residual = ar.estimate(ar.ReactionDiffusion(domain, diffusivity=conductivity, **data), u)
     assert plain.guaranteed
     assert residual.guaranteed
     assert 1 - 1e-7 <= plain.bound / error <= 1.1
     assert 1 - 1e-7 <= residual.energy_bound / error <= 1.2
     assert residual.bound >= error
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.parametrize(
+    ("name", "dim"),
+    [
+        *((name, 1) for name in KINKS_AND_JUMPS),
+        *((name, 2) for name in ("jump", "mild layer", "thin layer")),
+    ],
+)
+def test_the_bound_covers_the_quadrature_error_at_a_kink_or_jump(name, dim, slope):
+    """With the slope 1, all of the error may lie in a layer."""
+    (formula, places), domain = KINKS_AND_JUMPS[name], ar.box((0,) * dim, (1,) * dim, 4)
+    u = linear_function(domain, lambda x: slope * (1 - x[0]))
+    square = graded_integral(lambda x: (1 - slope * formula(x)) ** 2 / formula(x), places)
+    check_bounds(domain, arrays_only(formula), u, square**0.5, **ENDS)
+
+
+@pytest.mark.parametrize("inside", [0.9, 1.02])
+def test_the_bound_covers_the_slivers_along_a_curved_jump(inside):
+    """The solution is −r² outside the disc, and its gradient is 1/`inside` times as large in it."""
+
+    def squared_radius(x):
+        return (x[0] - 0.38) ** 2 + (x[1] - 0.42) ** 2
+
+    def conductivity(x):
+        return ufl.conditional(squared_radius(x) < 0.02**2, inside, 1)
+
+    domain = ar.box((0, 0), (1, 1), 4)
+    u = fem.Function(fem.functionspace(domain.mesh, ("P", 2)))
+    u.interpolate(lambda x: -squared_radius(x))
+    error = (2 * np.pi * 0.02**4 * (1 - inside) ** 2 / inside) ** 0.5
+    check_bounds(domain, conductivity, u, error, source=4, dirichlet=lambda x: -squared_radius(x))
+
+
+def test_a_potential_with_a_curved_jump():
+    def potential(x, s, eps):
+        return ufl.conditional((x[0] - 0.38) ** 2 + (x[1] - 0.42) ** 2 < 0.02**2, 0.9, 1) * s**2 / 2
+
+    def parabola(x):
+        return -((x[0] - 0.38) ** 2) - (x[1] - 0.42) ** 2
+
+    domain = ar.box((0, 0), (1, 1), 4)
+    u = fem.Function(fem.functionspace(domain.mesh, ("P", 2)))
+    u.interpolate(parabola)
+    law = ar.laws.Potential(potential, convexity=0.9)
+    found = ar.estimate(ar.Diffusion(domain, law, source=4, dirichlet=parabola), u)
+    assert found.guaranteed
+    assert 1 <= found.bound / (2 * np.pi * 0.02**4 * 0.1**2 / 0.9) ** 0.5 <= 1.1
 
 
 @pytest.mark.parametrize("is_numpy", [True, False])
