@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from threading import current_thread
 from typing import Any
@@ -20,27 +20,27 @@ _WORKER = "adaptreg"
 # Threads do not pay for a light operation on fewer rows.
 _FEW_ROWS = 32_768
 _CACHE: dict[Hashable, Any] = {}
+_njit: Callable[..., Any] = partial(numba.njit, error_model="numpy", fastmath={"contract"})
 
-subkernel: Callable[[Any], Any] = numba.njit(error_model="numpy", fastmath={"contract"}, _nrt=False)
+subkernel: Callable[[Any], Any] = _njit(_nrt=False)
 """Compile a function that only kernels call. It cannot allocate, and so counts no references."""
 
-inlined: Callable[[Any], Any] = numba.njit(
-    error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=True
-)
+inlined: Callable[[Any], Any] = _njit(_nrt=False, forceinline=True)
 """A `subkernel` that takes tuples of many arrays, which a call would have to copy."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function of plain arrays once, and keep it on disk."""
-    return with_cache(numba.njit(function, nogil=True, error_model="numpy", fastmath={"contract"}))
+    return with_cache(_njit(function, nogil=True))
 
 
 def fixed_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` whose arguments must always have the types of its first call.
 
     They are not checked again, since for tuples of arrays that takes longer than a small problem.
+    Like a `subkernel` it cannot allocate, which makes passing an array cheaper.
     """
-    dispatcher, compiled = kernel(function), None
+    dispatcher, compiled = with_cache(_njit(function, nogil=True, _nrt=False)), None
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

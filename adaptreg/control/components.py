@@ -140,6 +140,12 @@ class ErrorComponents(BoundComponents):
         """The bound once it is tightened."""
         return self.bound * (self.gains or Gains()).bound
 
+    def replaced(self, **changes: float) -> "ErrorComponents":
+        """Like `dataclasses.replace`, but without the slow constructor of a frozen class."""
+        new = object.__new__(ErrorComponents)
+        vars(new).update(vars(self), **changes)
+        return new
+
 
 @dataclass(frozen=True, kw_only=True)
 class _RowHeader:

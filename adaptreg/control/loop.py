@@ -122,7 +122,7 @@ class AdaptiveLoop[T: Iterate]:
         self._is_admissible, self._min_iterations = is_admissible, min_iterations
         self._tolerance, self._report = tolerance, report
         self._allowed = Thresholds(criteria, tolerance)
-        self.continuation = Continuation[T](criteria)
+        self.continuation: Continuation[T] = Continuation(criteria)
         self.solves: list[LinearizedSolve] = []
         self.best: T | None = None
         # Only `run` expects a finer mesh.

@@ -15,7 +15,7 @@ class PackedRecords[T](Sequence[T]):
 
     def append(self, numbers: Iterable[float]) -> None:
         """Add a record by its numbers."""
-        self._numbers.extend(numbers)
+        self._numbers.fromlist(list(numbers))
 
     def copy(self) -> "PackedRecords[T]":
         """The records so far."""

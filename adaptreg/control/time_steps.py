@@ -162,7 +162,8 @@ class TimeStepper[T: Iterate]:
 
     def _advance(self, end: float, output_time: float) -> None:
         """Try one step, and choose the length of the next."""
-        dt, solves, level = end - self.time, list[LinearizedSolve](), self._target.mesh_changes
+        dt, level = end - self.time, self._target.mesh_changes
+        solves: list[LinearizedSolve] = []
         try:
             iterate = self._solve(self._target.begin_step(self.time, end), solves)
         except NoSolution:

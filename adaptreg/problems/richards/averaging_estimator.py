@@ -112,7 +112,7 @@ class AveragingEstimator:
             The discretization and linearization errors, the flux's norm, that of the terms that
             cancel in it, and whether the water is within its bounds and near θ(h).
         """
-        sums = _iterate_sums(*equations, linearized, self._geometry, flux, after)
+        sums = _iterate_sums(*equations, linearized, self._geometry, flux, after, np.empty(4))
         jumps, lag, size, terms, faults = global_sums(self._comm, sums)
         return jumps**0.5, lag**0.5, size**0.5, terms**0.5, faults == 0
 
@@ -125,7 +125,8 @@ class AveragingEstimator:
         not see a front that is still within the first cell.
         """
         squares = np.empty((2, self._cells.count))
-        sums = _step_sums(self._geometry, flux, before, sides, inflows, dt, squares)
+        entering = np.bincount(sides, inflows, self._geometry.sides.size).astype(float, copy=False)
+        sums = _step_sums(self._geometry, flux, before, entering, dt, squares, np.empty(4))
         spatial, temporal = global_sums(self._comm, sums)
         return squares[0], squares[1], spatial, temporal
 
@@ -153,9 +154,11 @@ def _iterate_sums(
     geometry: _Geometry,
     flux: CellFlux,
     after: np.ndarray,
+    halves: np.ndarray,
 ) -> tuple[float, float, float, float, float]:
+    """`halves` is work space for the outflows of one cell."""
     jumps = lag = size = magnitudes = faults = 0.0
-    halves, vectors, per_time = np.empty(4), flux.vectors, 1 / step.dt
+    vectors, per_time = flux.vectors, 1 / step.dt
     for cell in range(len(vectors)):
         for local in range(geometry.sides.shape[1]):
             side = geometry.sides[cell, local]
@@ -226,15 +229,12 @@ def _step_sums(
     geometry: _Geometry,
     flux: CellFlux,
     before: np.ndarray,
-    sides: np.ndarray,
-    inflows: np.ndarray,
+    entering: np.ndarray,
     dt: float,
     squares: np.ndarray,
+    halves: np.ndarray,
 ) -> tuple[float, float]:
-    width, vectors, halves = geometry.sides.shape[1], flux.vectors, np.empty(4)
-    entering, spatial, temporal = np.zeros(len(vectors) * width), 0.0, 0.0
-    for row in range(len(sides)):
-        entering[sides[row]] += inflows[row]
+    width, vectors, spatial, temporal = geometry.sides.shape[1], flux.vectors, 0.0, 0.0
     for cell in range(len(vectors)):
         for local in range(width):
             side = geometry.sides[cell, local]

@@ -26,6 +26,7 @@ from adaptreg.schemes import Newton
 
 # The nonlinear Jacobi sweeps go on while one raises some saturation by this much.
 _MIN_ADVANCE, _MAX_SWEEPS = 0.02, 20
+_NO_ERRORS = ErrorComponents(bound=0.0, gap=0.0, discretization=0.0, size=0.0, roundoff=0.0)
 
 
 class StepSolver:
@@ -171,7 +172,7 @@ class RichardsStep(NonlinearSolveTarget[RichardsIterate]):
         )
         regularization = self._regularization(terms, tables, size) if tables.floor else 0.0
         bound = root * hypot(discretization, regularization, linearization)
-        errors = ErrorComponents(
+        errors = _NO_ERRORS.replaced(
             bound=bound,
             gap=bound,
             discretization=root * discretization,

@@ -95,7 +95,7 @@ class EquationTerms(NamedTuple):
     def copy(self) -> "EquationTerms":
         """Terms that a kernel may change."""
         # NumPy copies records with padding field by field.
-        values = self.values.view(np.uint8).copy().view(VALUE)
+        values = np.frombuffer(bytearray(self.values.tobytes()), VALUE)
         return EquationTerms(values, self.curves.copy(), self.flows.copy())
 
 
