@@ -43,7 +43,8 @@ class PointwiseDatum:
 
     def inputs(self, subcells: Subcells) -> Inputs:
         """The inputs with which `enclose` bounds the tape on these `subcells`."""
-        corners, count = self._variables(subcells.rows, subcells.corners), self.parameters.shape[1]
+        corners = self._variables(subcells.rows, subcells.corners).transpose(1, 2, 0).copy()
+        count = self.parameters.shape[1]
         return Inputs(corners, self.parameters[subcells.rows], np.zeros(6 + count))
 
     def __call__(
@@ -63,7 +64,7 @@ class PointwiseDatum:
         def work(chunk: slice) -> None:
             some, symbolic = rows[chunk], []
             if self.tape is not None:
-                variables = self._variables(some, points[chunk]).reshape(-1, 6).T.copy()
+                variables = self._variables(some, points[chunk]).reshape(6, -1)
                 parameters = np.repeat(self.parameters[some].T, q, axis=1)
                 if unknown is not None:
                     coefficients = parameters[self._columns(unknown[0])]
@@ -110,9 +111,11 @@ class PointwiseDatum:
         return slice(0)
 
     def _variables(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        variables = np.zeros((*points.shape[:2], 6))
-        variables[..., :3] = points @ self.entry.vertices(rows)
-        variables[..., 3 : 2 + points.shape[2]] = points[..., 1:]
+        """(6, m, q), the position and the reference coordinates of each point."""
+        variables = np.zeros((6, *points.shape[:2]))
+        vertices, hats = self.entry.vertices(rows).swapaxes(1, 2), points.swapaxes(1, 2)
+        np.matmul(vertices, hats, out=variables[:3].swapaxes(0, 1))
+        variables[3 : 2 + points.shape[2]] = points.transpose(2, 0, 1)[1:]
         return variables
 
 

@@ -5,7 +5,7 @@ docs/intervals.md, §1 and §5, derives the functionals.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import comb, pi
+from math import comb, pi, prod
 from typing import Any, Self
 
 import numpy as np
@@ -141,7 +141,7 @@ def _mean_value(
         field = _RadialField.of(profile, cells, point, metric / radius)
         return expand_data(cells, [DataEntry(field, near)], degree)
 
-    kernel = expanded(lambda square, log: (1 - square) ** _POWER)
+    kernel = expanded(lambda square, log: prod([1 - square] * _POWER))
     mass = global_sum(comm, kernel.modes[:, 0] @ cells.volumes)
     kernel = kernel.times(np.full(cells.count, 1 / mass))
     # The share of k within ρ is the sum of these times ρ^(dim + 2j).
