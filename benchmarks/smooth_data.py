@@ -20,7 +20,7 @@ from dolfinx import mesh
 
 import adaptreg as ar
 from adaptreg.fem import projection
-from adaptreg.fem.scanning import largest_misfits
+from adaptreg.fem.misfits import largest_misfits
 from adaptreg.fem.time_data import Clock
 
 WORLD, LINEAR, REPEATS = MPI.COMM_WORLD, ar.laws.Linear(), 5

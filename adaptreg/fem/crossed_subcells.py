@@ -9,18 +9,18 @@ from typing import Self
 import numpy as np
 
 from adaptreg.common.mpi import collective_errors
+from adaptreg.fem.corner_jumps import INSET, corner_limits
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.misfits import largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.scanning import largest_misfits
 from adaptreg.mesh.simplex import with_corners
 from adaptreg.mesh.subcells import SubcellQuadrature
 
 # By dimension, the share of a subcell that its rule may put on the wrong side of a jump. It is
 # smaller where many subcells lie along the jump, since their errors have both signs.
 _MISPLACED = (0.0, 0.5, 0.15, 0.1)
-# A corner is sampled the first share of the way to the middle. If the conductivity halves from
-# there to the second, it vanishes at the corner.
-_INSETS = 1e-6, 1e-9
+# A sliver below this share of its subcell counts with its own share instead.
+_THIN = 0.01
 # A misfit below this share of the conductivity is round-off.
 _ROUNDOFF = 1e-12
 
@@ -44,10 +44,16 @@ class CrossedSubcells:
     count: int
 
     @classmethod
-    def of(cls, entry: DataEntry, whole: SubcellQuadrature, degree: int) -> Self:
-        """For a rule that is meant for polynomials of this `degree`. Collective."""
+    def of(
+        cls,
+        entry: DataEntry,
+        whole: SubcellQuadrature,
+        degree: int,
+        slivers: np.ndarray | float = 0.0,
+    ) -> Self:
+        """For a rule of this `degree` of fit, and any `UnseenJumps.slivers`. Collective."""
         datum, subcells, corners = PointwiseDatum(entry), whole.subcells, entry.dim + 1
-        rule, nearer = (with_corners(whole.rule, inset) for inset in _INSETS)
+        rule = with_corners(whole.rule, INSET)
         with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
             values = datum(subcells.rows, subcells.points(rule))
             roundoff = _ROUNDOFF * np.abs(values).max(axis=tuple(range(1, values.ndim)))
@@ -55,13 +61,16 @@ class CrossedSubcells:
             rough = misfits > 0
             subcells, values, misfits = subcells[rough], values[rough], misfits[rough]
             least = _least_eigenvalues(values)
-            limits = _least_eigenvalues(datum(subcells.rows, subcells.points(nearer)[:, :corners]))
-        # The subcells at a pole of the reciprocal have no finite range.
-        kept = (least > 0).all(axis=1) & (limits > least[:, :corners] / 2).all(axis=1)
+            limits = _least_eigenvalues(corner_limits(datum, subcells))
+        # At a pole of the reciprocal, the conductivity goes on falling and the range is infinite.
+        kept = (least > 0).all(axis=1) & (limits > least[:, -corners:] / 2).all(axis=1)
         found, values = SubcellQuadrature(subcells[kept], rule), values[kept]
         # This is near 1 at a jump, and small where the conductivity is smooth.
         roughness = misfits[kept] / np.maximum(largest_misfits(values, rule, 1), misfits[kept])
-        shares = _MISPLACED[entry.dim] * roughness * found.subcells.fractions
+        slivers = np.broadcast_to(slivers, rough.shape)[rough][kept]
+        is_thin = (slivers > 0) & (slivers < _THIN)
+        shares = np.where(is_thin, slivers, _MISPLACED[entry.dim] * roughness)
+        shares *= found.subcells.fractions
         return cls(found, values, shares, np.searchsorted(whole.rows, found.rows), len(whole))
 
     def evaluate(self, modes: np.ndarray) -> np.ndarray:

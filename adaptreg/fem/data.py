@@ -24,6 +24,7 @@ class Features:
     """What the samples of a NumPy function have shown in one run. All meshes of the run share it.
 
     Attributes:
+        is_relative: Whether it is a conductivity, whose small values matter as much as its large.
         spacing: The spacing of the grid on which the function was scanned in space, or 0.
         interval: The spacing of the grid in time, or 0.
         scale: The function's mean absolute deviation from its mean.
@@ -32,6 +33,7 @@ class Features:
     """
 
     def __init__(self) -> None:
+        self.is_relative = False
         self.forget()
 
     def forget(self) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,8 +10,9 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.jit import chunks, for_each_chunk
 from adaptreg.common.mpi import collective_errors, global_any, global_max
 from adaptreg.fem.coefficients import Field
+from adaptreg.fem.corner_jumps import INSET, MARGIN
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.scanning import MARGIN, largest_misfits
+from adaptreg.fem.misfits import largest_misfits
 from adaptreg.fem.subdivision import Subdivision, subcell_rule, subdivide
 from adaptreg.mesh.geometry import Cells, describe_point
 from adaptreg.mesh.simplex import (
@@ -26,6 +26,7 @@ from adaptreg.mesh.simplex import (
     polynomials,
     quadrature,
     to_bernstein,
+    with_corners,
 )
 from adaptreg.mesh.subcells import extrapolated_misfits
 
@@ -35,6 +36,8 @@ EXTRA_DEGREES, _POLYNOMIAL_LIMIT = 3, 8
 _UNRESOLVED = 1e-3
 # By dimension, the divisions of each edge of such a cell.
 _DIVISIONS = (1, 512, 8, 3)
+# In place of `INSET`, for fixed rules and for data that can be enclosed.
+_FIXED_INSET = 0.01
 type LoadModes = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The modes of a source, the sides with an inflow, and the modes of that inflow."""
 type Tensors = tuple[np.ndarray, np.ndarray]
@@ -52,7 +55,8 @@ def project(
     field, misfits, is_weighted = entry.field, None, density and bool(entry.field.cells.mapping)
     if search and field.is_black_box and entry.dim:
         # One set of samples serves the projection and the search.
-        rule, misfits = subcell_rule(entry.dim, degree + 2), np.empty(len(entry.where))
+        rule = with_corners(subcell_rule(entry.dim, degree + 2), INSET)
+        misfits = np.empty(len(entry.where))
     sample, projector = entry.sampler(rule.points), rule.projector(degree)
     modes = np.empty((len(entry.where), len(projector), *field.shape))
     with collective_errors(field.cells.comm):
@@ -317,20 +321,22 @@ def expand_values(
     subcells, hidden = subdivision.quadrature, subdivision.hidden
     missed = np.abs(values - subcells.evaluate(modes := subcells.project(values, degree)))
     rms, peak = np.sqrt(subcells.mean(missed**2)) + hidden, subcells.max(missed) + hidden
-    error = subcells.errors(values, degree, subdivision.misplaced, hidden, is_smooth=is_smooth)
+    unseen = subdivision.misplaced, hidden, subdivision.heights
+    error = subcells.errors(values, degree, *unseen, is_smooth=is_smooth)
     return Expansion(subcells.rule.points.shape[1], modes, rms, peak, subdivision.caveat, error)
 
 
 def _expand(entry: DataEntry, degree: int, fixed_rules: bool) -> Expansion:
     comm, dim, finer = entry.field.cells.comm, entry.dim, None
-    part = _sample(entry, entry.where, _with_vertex_probes(quadrature(dim, 2 * degree + 2)), degree)
-    sizes = np.sqrt(np.einsum("cm,cm->c", part.modes, part.modes))
     # Only an enclosure can prove smoothness. The modes of a spline, for example, decay slowly.
     is_smooth = not entry.field.is_black_box
+    inset = _FIXED_INSET if fixed_rules or is_smooth else INSET
+    part = _sample(entry, entry.where, with_corners(quadrature(dim, 2 * degree + 2), inset), degree)
+    sizes = np.sqrt(np.einsum("cm,cm->c", part.modes, part.modes))
     if fixed_rules:
         rows = part.peak > _UNRESOLVED * np.maximum(sizes, _UNRESOLVED * global_max(comm, sizes))
         if global_any(comm, rows):
-            rule = _with_vertex_probes(composite_quadrature(dim, 2 * degree, _DIVISIONS[dim]))
+            rule = with_corners(composite_quadrature(dim, 2 * degree, _DIVISIONS[dim]), inset)
             finer = _sample(entry, entry.where[rows], rule, degree)
     elif found := subdivide(entry, degree, misfits=part.peak):
         finer = expand_values(found, found.sample(entry), degree, is_smooth=is_smooth)
@@ -367,11 +373,3 @@ def _sample(entry: DataEntry, where: np.ndarray, rule: Rule, degree: int) -> Exp
     with collective_errors(field.cells.comm):
         for_each_chunk(work, len(where), size, threaded=is_safe)
     return part
-
-
-@cache
-def _with_vertex_probes(rule: Rule) -> Rule:
-    """The rule with points of weight 0 near the vertices, to detect a feature in a corner."""
-    dim = rule.points.shape[1]
-    probes = 0.99 * np.eye(dim + 1)[:, 1:] + 0.01 / (dim + 1)
-    return Rule(np.vstack([rule.points, probes]), np.append(rule.weights, np.zeros(dim + 1)))

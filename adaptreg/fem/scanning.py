@@ -1,18 +1,20 @@
 """Search a NumPy function for features, on a grid whose spacing does not depend on the mesh."""
 
 from functools import cache
-from math import prod
+from math import isqrt
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_max, global_sum
+from adaptreg.fem.corner_jumps import INSET, corner_jumps
 from adaptreg.fem.data import DataEntry, Features
+from adaptreg.fem.misfits import components, largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.tape import monomials
 from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
-from adaptreg.mesh.subcells import SubcellQuadrature, Subcells, longest_edges
+from adaptreg.mesh.subcells import Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
 _SPACING, _STEPS = (0.0, 2.0**-15, 3e-3, 0.03), (0, 8, 8, 4)
@@ -20,8 +22,8 @@ _SPACING, _STEPS = (0.0, 2.0**-15, 3e-3, 0.03), (0, 8, 8, 4)
 _MAX_MISFIT = 1e-3
 # By dimension, the share of a cell's variation that one subcell across a jump may hold.
 _NEGLIGIBLE = (0.0, 1e-9, 1 / 128, 1 / 32)
-MARGIN = 0.05
-"""About the share of a simplex that a jump can cut off unseen by a Gauss rule."""
+# A conductivity whose smooth samples lie within this factor cannot vanish at a corner.
+_NEARLY_CONSTANT = 1.2
 
 
 def scan(entry: DataEntry, share: float = 1.0) -> None:
@@ -50,15 +52,16 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
             for chunk in chunks(len(large), 2**14 // len(hats)):
                 some = subcells[large[chunk]]
                 x = _images(entry, some, hats)
-                values = _components(
+                values = components(
                     entry.field.call(x)
                     if datum.tape is None
                     else datum(some.rows, hats @ some.corners[..., :-3], shift)
                 )
                 misses = np.abs(values.reshape(-1, len(hats)) @ misfit).reshape(values.shape)
-                if misses.max() > threshold:
+                allowed = _MAX_MISFIT * _local_scales(entry, values, threshold / _MAX_MISFIT)
+                if misses.max() > allowed.min():
                     misses = (misses - 1e-11 * np.abs(values[..., :1])).max(axis=1)
-                    rough = np.flatnonzero(misses.max(axis=1) > threshold)
+                    rough = np.flatnonzero(misses.max(axis=1) > allowed)
                     found.append(x[:, rough, misses[rough].argmax(axis=1)].T)
         if len(points := np.vstack(comm.allgather(np.vstack(found)))):
             entry.features.scanned.append((size, KDTree(points)))
@@ -83,6 +86,27 @@ def describe_sampling(entries: list[DataEntry]) -> str:
             steps[key] = max(steps.get(key, 0.0), step)
     listed = ", ".join(f"{name} every {s:.2g} in {axis}" for (name, axis), s in steps.items() if s)
     return listed and f"Known through samples alone, which may miss a finer feature: {listed}."
+
+
+def first_samples(entry: DataEntry, rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's largest misfit, and whether it is a nearly constant scalar there. Collective.
+
+    A misfit is infinite if it is large beside the least value of a conductivity.
+    """
+    inner, count, rule = len(rule.weights), len(entry.where), with_corners(rule, INSET)
+    sample = entry.sampler(rule.points)
+    misfits, is_nearly_constant = np.zeros(count), np.zeros(count, dtype=bool)
+    with collective_errors(entry.field.cells.comm):
+        for rows in chunks(count, 2**15 // len(rule.weights) + 1):
+            found = largest_misfits(values := sample(entry.where[rows]), rule, degree)
+            if entry.features.is_relative:
+                # By columns, since NumPy reduces short rows slowly.
+                columns = np.ascontiguousarray(_least_diagonals(components(values)).T[:inner])
+                found[found > _MAX_MISFIT * (least := columns.min(axis=0))] = np.inf
+                if not entry.field.shape:
+                    is_nearly_constant[rows] = columns.max(axis=0) <= _NEARLY_CONSTANT * least
+            misfits[rows] = found
+    return misfits, is_nearly_constant
 
 
 def subdivide_by_samples(
@@ -116,24 +140,6 @@ def subdivide_by_samples(
     return subcells if global_any(comm, len(subcells)) else None
 
 
-def unseen_jumps(entry: DataEntry, found: SubcellQuadrature, degree: int) -> np.ndarray:
-    """Estimate `Subdivision.misplaced` from jumps that only the corners reveal. Collective."""
-    datum, subcells, dim = PointwiseDatum(entry), found.subcells, entry.dim
-    rule = with_corners(found.rule, 1e-9)
-    with collective_errors(entry.field.cells.comm):
-        values = _components(datum(subcells.rows, subcells.points(rule))).sum(axis=1)
-    inside, extent = values[:, dim + 1 :], found.max(values) + found.max(-values)
-    misses = np.abs(values @ _misfit(rule, degree)[:, : dim + 1]).max(axis=1, keepdims=True)
-    sampled = found.max(inside) + found.max(-inside)
-    return MARGIN * found.mean(misses + 0 * inside) / np.maximum(sampled, 1e-3 * extent + 1e-300)
-
-
-def largest_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
-    """For each row of `values` (m, q, ...) at the rule's points, how far a polynomial misses."""
-    columns = _components(values).transpose(1, 2, 0)
-    return np.abs(_misfit(rule, degree).T @ columns).max(axis=(0, 1))
-
-
 def _by_samples(
     datum: PointwiseDatum, active: Subcells, rule: Rule, degree: int, scale: float, budget: int
 ) -> tuple[Subcells, np.ndarray]:
@@ -142,7 +148,8 @@ def _by_samples(
     Each subcell also samples the point at which its parent was the least smooth, or at which a
     feature was found, if it holds that point. So no subdivision loses what a sample has seen.
     """
-    entry, count = datum.entry, len(datum.entry.where)
+    entry, count, rule = datum.entry, len(datum.entry.where), with_corners(rule, INSET)
+    corners = slice(-entry.dim - 2, -1)
     projector, table = rule.projector(degree).T, polynomials(degree, rule.points).T
     probes, variation, seen = active.corners.mean(axis=1), np.zeros(count), np.zeros((count, 4))
     done, medians, heights = [active[:0]], None, np.zeros(count)
@@ -155,24 +162,27 @@ def _by_samples(
         local[rows] = _coordinates(places[rows], vertices[rows])
         local[local.min(axis=1) < 0] = 1 / (entry.dim + 1)
         points = np.concatenate([active.points(rule), local[:, None] @ active.corners], axis=1)
-        values = _components(datum(active.rows, points))
+        values = components(datum(active.rows, points))
         if medians is None:
             medians = np.zeros((count, values.shape[1], 1))
-            medians[active.rows] = np.median(values, axis=2, keepdims=True)
+            medians[active.rows] = np.median(values[..., : corners.start], axis=2, keepdims=True)
         modes = values[..., :-1] @ projector
         at_probes = modes @ polynomials(degree, local[:, 1:])[..., None]
         misses = np.abs(values - np.concatenate([modes @ table, at_probes], axis=2)).max(axis=1)
+        jumps = corner_jumps(datum, active, values[..., :-1], misses[:, :-1])
+        misses[:, corners] = jumps
+        # A singularity is far larger at a corner than at the Gauss points.
+        values[..., corners], scales = values[..., :1], _local_scales(entry, values, scale)
         misfit, probes = misses.max(axis=1), points[np.arange(len(active)), misses.argmax(axis=1)]
-        floor = _MAX_MISFIT**2 * scale + 1e-12 * np.abs(values).max(axis=(1, 2))
+        floor = _MAX_MISFIT**2 * scales + 1e-12 * np.abs(values).max(axis=(1, 2))
         is_rough = misfit > _MAX_MISFIT * np.ptp(values, axis=2).max(axis=1) + floor
         deviations = np.abs(values[..., :-1] - medians[active.rows]).max(axis=1)
         shares = deviations @ rule.weights * active.fractions
-        total = scale / 4 + variation + np.bincount(active.rows, shares, count)
+        total = scales / 4 + (variation + np.bincount(active.rows, shares, count))[active.rows]
         edges, lengths = longest_edges(vertices)
-        is_open = is_rough & (
-            active.fractions * misfit > _NEGLIGIBLE[entry.dim] * total[active.rows]
-        )
-        is_open |= is_near
+        is_open = is_rough & (active.fractions * misfit > _NEGLIGIBLE[entry.dim] * total)
+        # Only a cell that is cut has its corners looked at again.
+        is_open |= is_near | ((jumps.max(axis=1) > floor) & (active.fractions > 0.75))
         is_open &= (active.fractions > 1e-15) & (len(active) + sum(map(len, done)) < budget)
         np.maximum.at(heights, active.rows, misfit * (is_rough & ~is_open))
         kept = np.flatnonzero(is_rough & ~is_open & (misfit == heights[active.rows]))
@@ -183,6 +193,18 @@ def _by_samples(
         active, probes = active[is_open].bisected(edges[is_open]), np.tile(probes[is_open], (2, 1))
         was_rough = np.tile(is_rough[is_open], 2)
     return Subcells.joined(done), seen[seen[:, 3] > 0]
+
+
+def _local_scales(entry: DataEntry, values: np.ndarray, scale: float) -> np.ndarray:
+    """The `scale`, or for a conductivity the least of each row's `values` if that is smaller."""
+    if entry.features.is_relative and (least := _least_diagonals(values)).min() < scale:
+        return least.min(axis=1).clip(0.0, scale)
+    return np.array(scale)
+
+
+def _least_diagonals(values: np.ndarray) -> np.ndarray:
+    """(m, q), the least diagonal entry of tensors that are given by their `components`."""
+    return values[:, :: isqrt(values.shape[1]) + 1].min(axis=1)
 
 
 def _spacing(entry: DataEntry, share: float) -> float:
@@ -223,18 +245,6 @@ def _images(entry: DataEntry, located: Subcells, points: np.ndarray) -> np.ndarr
         return entry.positions(located.rows, points @ located.corners[..., :-3]).transpose(2, 0, 1)
     positions = located.corners[..., -3:].transpose(2, 0, 1).reshape(-1, points.shape[1])
     return (positions @ points.T).reshape(3, len(located), len(points))
-
-
-def _components(values: np.ndarray) -> np.ndarray:
-    """`values` (m, q, ...) as (m, components, q), with 0 for NaN and infinities."""
-    flat = values.reshape(*values.shape[:2], prod(values.shape[2:])).transpose(0, 2, 1)
-    return flat if np.isfinite(flat).all() else np.nan_to_num(flat, posinf=0.0, neginf=0.0)
-
-
-@cache
-def _misfit(rule: Rule, degree: int) -> np.ndarray:
-    """The matrix from values at the rule's points to what their projection misses."""
-    return np.eye(len(rule.points)) - (polynomials(degree, rule.points) @ rule.projector(degree)).T
 
 
 @cache

@@ -3,12 +3,12 @@
 docs/data.md, §3, describes the search.
 """
 
-from functools import cache
 from itertools import combinations
 
 import numpy as np
 
 from adaptreg.common.mpi import collective_errors
+from adaptreg.fem.corner_jumps import limit_insets
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import barycentric, quadrature
@@ -19,8 +19,6 @@ _STEEP, _TOO_STEEP = 2.5, 10.0
 # The change is a jump if log Λ has no larger slope. That is measured over a _STEP of the way from
 # each sample to the subcell's middle.
 _FLAT, _STEP = 0.3, 1e-3
-# A corner is sampled this share of the way to the middle.
-_INSET = 1e-9
 # Of a cell's integral of 1/Λ, one subcell may hide the first share. Rules of two orders may differ
 # by the second.
 _NEGLIGIBLE, _TOLERATED, _ORDERS = 1e-7, 1e-4, (8, 15)
@@ -40,11 +38,12 @@ def resolve_reciprocal(
         Subcells that fill the same space, and the rows on which a peak remains unresolved.
     """
     datum, count, dim = PointwiseDatum(entry), len(entry.where), entry.dim
-    hats, pairs = _samples(dim), np.array([*combinations(range(dim + 1), 2)])
+    pairs = np.array([*combinations(range(dim + 1), 2)])
     cuts, done = np.zeros(count), [active[:0]]
     integrals, hidden = np.zeros((2, count, entry.field.shape[0] if entry.field.shape else 1))
     with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
         while len(active):
+            hats = _samples(dim, insets := limit_insets(entry, active.rows))
             logs = _log_eigenvalues(datum, active, hats)
             ranges = (logs.max(axis=0) - (least := logs.min(axis=0))).max(axis=1)
             is_steep, suspects = (ranges > np.log(_STEEP)) & suspects, True
@@ -55,11 +54,12 @@ def resolve_reciprocal(
             peaks, totals = fractions[:, None] * np.exp(-least), integrals.copy()
             np.add.at(totals, rows, typical)
             is_steep &= (peaks > _NEGLIGIBLE * totals[rows]).any(axis=1)
-            moved = _log_eigenvalues(datum, active[is_steep], hats + _STEP * (hats[-1] - hats))
+            hats = hats[is_steep] + _STEP * (1 / (dim + 1) - hats[is_steep])
+            moved = _log_eigenvalues(datum, active[is_steep], hats)
             changes = np.zeros(len(active))
             changes[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2))
             is_steep &= changes > _FLAT * _STEP
-            at_pole = changes > _POLE_POWER * np.log(_STEP / _INSET)
+            at_pole = changes > _POLE_POWER * np.log(_STEP / insets)
             at_corners = _log_eigenvalues(datum, active[at_pole], np.eye(dim + 1))
             at_pole[at_pole] = ~np.isfinite(at_corners).all(axis=(0, 2))
             is_cut = is_steep & (fractions > np.where(at_pole, _POLE_FRACTION, _MIN_FRACTION))
@@ -94,15 +94,16 @@ def _edges_to_cut(subcells: Subcells, logs: np.ndarray, pairs: np.ndarray) -> np
 
 
 def _log_eigenvalues(datum: PointwiseDatum, subcells: Subcells, hats: np.ndarray) -> np.ndarray:
-    """(q, m, eigenvalues), at the same barycentric points `hats` of each subcell."""
+    """(q, m, eigenvalues), at the barycentric points `hats` of each subcell."""
     values = np.ascontiguousarray(datum(subcells.rows, hats @ subcells.corners).swapaxes(0, 1))
     if values.ndim == 2:
         return np.log(values)[..., None]
     return np.log(np.linalg.eigvalsh(np.nan_to_num(values)))
 
 
-@cache
-def _samples(dim: int) -> np.ndarray:
-    """Points just inside the corners, a few others, and at last the middle."""
+def _samples(dim: int, insets: np.ndarray) -> np.ndarray:
+    """(m, q, dim + 1), points at these `insets` from the corners, a few others, and the middle."""
     middle, inner = np.full(dim + 1, 1 / (dim + 1)), barycentric(quadrature(dim, 2).points)
-    return np.vstack([(1 - _INSET) * np.eye(dim + 1) + _INSET * middle, inner, middle])
+    hats = np.tile(np.vstack([np.eye(dim + 1), inner, middle]), (len(insets), 1, 1))
+    hats[:, : dim + 1] += insets[:, None, None] * (middle - np.eye(dim + 1))
+    return hats

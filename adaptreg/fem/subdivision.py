@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_sum
+from adaptreg.fem.corner_jumps import UnseenJumps
 from adaptreg.fem.crossed_subcells import CrossedSubcells
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.enclosure import BAND, CORNERS, HIGH, LOW, ROUGH, Enclosure, enclose
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.scanning import largest_misfits, subdivide_by_samples, unseen_jumps
+from adaptreg.fem.scanning import first_samples, subdivide_by_samples
 from adaptreg.fem.small_conductivities import resolve_reciprocal
 from adaptreg.fem.tape import Op
 from adaptreg.mesh.geometry import describe_point
@@ -36,8 +36,6 @@ _POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-45
 _MAX_AT_POLE, _POLE_EDGE = 512, 1e-10
 # The most subcells on all ranks: a fixed number, and more for each cell.
 _BUDGET, _BUDGET_PER_CELL = 60_000, 4
-# A conductivity whose smooth samples lie within this factor cannot vanish at a corner.
-_NEARLY_CONSTANT = 1.2
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,7 @@ class Subdivision:
         is_used: Whether any rank has such a row.
         misplaced: For each of these rows, the mean error of straight cuts, over the datum's range.
         crossed: For a conductivity, the subcells that a jump or kink still crosses.
+        heights: For each of these rows, the height of what is `hidden`, if that is known.
     """
 
     quadrature: SubcellQuadrature
@@ -60,6 +59,7 @@ class Subdivision:
     is_used: bool = True
     misplaced: np.ndarray | float = 0.0
     crossed: CrossedSubcells | None = None
+    heights: np.ndarray | float = 0.0
 
     def sample(self, entry: DataEntry) -> np.ndarray:
         """The values (m, q, *shape) of the entry, which must be finite. Collective."""
@@ -103,13 +103,16 @@ def subdivide(
         return None
     rule, lows = subcell_rule(entry.dim, degree), np.full(len(entry.where), -np.inf)
     if field.is_black_box:
-        subcells, caveat = _sampled_subcells(entry, rule, degree, relative, misfits, within)
+        entry.features.is_relative = relative
+        subcells, caveat = _sampled_subcells(entry, rule, degree, misfits, within)
         if subcells is None:
             return None
         found = SubcellQuadrature(subcells, rule)
-        misplaced = unseen_jumps(entry, found, degree)
-        crossed = CrossedSubcells.of(entry, found, degree) if relative else None
-        return Subdivision(found, np.zeros(len(found)), lows, caveat, True, misplaced, crossed)
+        slivers, hidden, heights, misplaced = UnseenJumps.of(entry, found, degree)
+        crossed = CrossedSubcells.of(entry, found, degree, slivers) if relative else None
+        # The `hidden` of a conductivity is relative, and `crossed` has its slivers.
+        hidden *= not relative
+        return Subdivision(found, hidden, lows, caveat, True, misplaced, crossed, heights)
     suspects, key = np.arange(len(entry.where)), None
     if not (relative or field.shape) and field.tape.shape_constants is not None:
         key = field.tape.numbers()[field.tape.shape_constants].tobytes()
@@ -186,38 +189,23 @@ def _sampled_subcells(
     entry: DataEntry,
     rule: Rule,
     degree: int,
-    relative: bool,
     misfits: np.ndarray | None,
     within: Subcells | None,
 ) -> tuple[Subcells | None, str]:
     """The subcells of a NumPy function, if any rank has some, and the caveat."""
     comm, budget = entry.field.cells.comm, _budget(len(entry.where))
-    may_be_steep = np.full(len(entry.where), relative)
+    may_be_steep = np.ones(len(entry.where), dtype=bool)
     if misfits is None and entry.field.unknown is None:
-        misfits, is_nearly_constant = _first_samples(entry, rule, degree)
+        misfits, is_nearly_constant = first_samples(entry, rule, degree)
         may_be_steep &= ~is_nearly_constant
     found = subdivide_by_samples(entry, rule, degree, misfits, budget, within)
-    if not relative:
+    if not entry.features.is_relative:
         return found, ""
     cells = Subcells.whole(np.flatnonzero(may_be_steep), entry.dim)
     cells = cells if found is None else cells.replaced_by(found)
     cells, unresolved = resolve_reciprocal(entry, cells, budget)
     cells, caveat = cells.without_whole_cells(), _caveat(entry, unresolved)
     return cells if global_any(comm, len(cells)) else None, caveat
-
-
-def _first_samples(entry: DataEntry, rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's largest misfit, and whether it is a nearly constant scalar there. Collective."""
-    sample, count = entry.sampler(rule.points), len(entry.where)
-    misfits, is_nearly_constant = np.zeros(count), np.zeros(count, dtype=bool)
-    with collective_errors(entry.field.cells.comm):
-        for rows in chunks(count, 2**15 // len(rule.weights) + 1):
-            misfits[rows] = largest_misfits(values := sample(entry.where[rows]), rule, degree)
-            if not entry.field.shape:
-                # By columns, since NumPy reduces short rows slowly.
-                values = np.ascontiguousarray(values.T)
-                is_nearly_constant[rows] = values.max(0) <= _NEARLY_CONSTANT * values.min(0)
-    return misfits, is_nearly_constant
 
 
 def _by_enclosure(

@@ -84,10 +84,10 @@ def nodal_quadrature(dim: int, degree: int) -> Rule:
 
 @cache
 def with_corners(rule: Rule, inset: float) -> Rule:
-    """The rule after points of weight 0, which lie a share `inset` inside the corners."""
+    """The rule, followed by points of weight 0 that lie a share `inset` inside the corners."""
     dim = rule.points.shape[1]
     corners = (1 - inset) * np.eye(dim + 1)[:, 1:] + inset / (dim + 1)
-    return Rule(np.vstack([corners, rule.points]), np.append(np.zeros(dim + 1), rule.weights))
+    return Rule(np.vstack([rule.points, corners]), np.append(rule.weights, np.zeros(dim + 1)))
 
 
 def mode_count(dim: int, degree: int) -> int:

@@ -177,6 +177,7 @@ class SubcellQuadrature:
         degree: int,
         misplaced: Any = 0.0,
         hidden: Any = 0.0,
+        heights: Any = 0.0,
         *,
         is_smooth: bool = False,
     ) -> np.ndarray:
@@ -187,6 +188,7 @@ class SubcellQuadrature:
             degree: About half the degree of the rule.
             misplaced: The mean error of straight cuts along curved jumps, over each cell's range.
             hidden: The root mean square of what the points may miss.
+            heights: By how much that exceeds the range of the `values`.
             is_smooth: Whether the function is known to be smooth on each subcell.
         """
         table, projector = _tables(self.rule, degree)
@@ -196,7 +198,7 @@ class SubcellQuadrature:
             errors = extrapolated_misfits(errors, np.linalg.norm(modes[:, 1:], axis=1))
         extent = self.max(values) + self.max(-values)
         errors = self._sum(errors * self.weights.sum(axis=1))
-        return errors + misplaced * extent + extrapolated_misfits(hidden, extent)
+        return errors + misplaced * extent + extrapolated_misfits(hidden, extent + heights)
 
     def ranges(self, modes: np.ndarray) -> np.ndarray:
         """(2, m), bounds on each subcell for the polynomials with these `modes` (n, modes).

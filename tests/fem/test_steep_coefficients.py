@@ -128,6 +128,18 @@ def test_the_bound_covers_the_quadrature_error_at_a_kink_or_jump(name, dim, slop
     check_bounds(domain, arrays_only(formula), u, square**0.5, **ENDS)
 
 
+@pytest.mark.parametrize("low", [1e-3, 1e-7])
+def test_a_layer_is_found_in_a_region_that_conducts_far_less_than_another(low):
+    def conductivity(x):
+        return np.where(x[0] < 0.25, 1, np.where(abs(x[0] - 0.5525) < 0.0025, low / 100, low))
+
+    domain = ar.box((0, 0), (1, 1), 4)
+    u = linear_function(domain, lambda x: np.maximum(0.25 - x[0], 0) + (1 - x[0].clip(0.25)) / low)
+    found = ar.estimate(ar.Diffusion(domain, ar.laws.Linear(arrays_only(conductivity)), **ENDS), u)
+    assert found.guaranteed
+    assert 1 <= found.bound / (0.005 * 0.99**2 * 100 / low) ** 0.5 <= 1.15
+
+
 @pytest.mark.parametrize("inside", [0.9, 1.02])
 def test_the_bound_covers_the_slivers_along_a_curved_jump(inside):
     """The solution is −r² outside the disc, and its gradient is 1/`inside` times as large in it."""
