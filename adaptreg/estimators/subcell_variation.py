@@ -62,12 +62,14 @@ class SubcellVariation:
         is_steep = (quadrature.max(-lowest) > -_STEEP)[owners, None]
         through_mean = to_mean[..., FLUX] * quadrature.max(highest)[owners, None]
         ratios[..., FLUX] = np.where(is_steep, through_mean, ratios[..., FLUX])
-        means, errors = quadrature.mean(to_mean), np.zeros((len(quadrature), 3))
+        maxima, errors = quadrature.max(ratios), np.zeros((len(quadrature), 3))
         if (crossed := subdivision.crossed) is not None and len(crossed.rows):
             mean = modes[crossed.rows[crossed.quadrature.owners], :1]
-            errors = crossed.errors(_ratios(crossed.evaluate(modes), mean, crossed.values, 0.0)[1])
-        where = cells[quadrature.rows]
-        return cls(where, is_mean, means, quadrature.max(ratios), errors, subdivision.caveat)
+            ratios, integrands = _ratios(crossed.evaluate(modes), mean, crossed.values, 0.0)[:2]
+            errors = crossed.errors(integrands)
+            np.maximum.at(maxima[:, FLUX], crossed.rows, crossed.quadrature.max(ratios[..., FLUX]))
+        where, means = cells[quadrature.rows], quadrature.mean(to_mean)
+        return cls(where, is_mean, means, maxima, errors, subdivision.caveat)
 
     def integrals(
         self,

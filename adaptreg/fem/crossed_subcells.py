@@ -73,6 +73,11 @@ class CrossedSubcells:
         shares *= found.subcells.fractions
         return cls(found, values, shares, np.searchsorted(whole.rows, found.rows), len(whole))
 
+    @property
+    def least(self) -> np.ndarray:
+        """(k,), the least eigenvalue on each subcell."""
+        return _least_eigenvalues(self.values).min(axis=1)
+
     def evaluate(self, modes: np.ndarray) -> np.ndarray:
         """The values (k, q, ...) of polynomials that have these `modes` on all the cells."""
         return self.quadrature.evaluate(modes[self.rows])

@@ -90,6 +90,9 @@ class LinearMaterial:
         material._known_least = np.where(lows > 0, lows, np.inf)
         rows = subcells.rows
         material._known_least[rows] = np.minimum(material._known_least[rows], -subcells.max(-least))
+        if found.crossed is not None:
+            crossed = found.crossed.quadrature.subcells.rows
+            np.minimum.at(material._known_least, crossed, found.crossed.least)
         return material
 
     def subcell_flux(self, gradient: np.ndarray) -> np.ndarray:
