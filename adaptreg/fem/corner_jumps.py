@@ -3,16 +3,19 @@
 A flat jump that cuts a simplex cuts off a corner, so samples at the corners reveal it.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
+from adaptreg.fem.coefficients import Sampler
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.misfits import components, misfit_matrix
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.mesh.simplex import Rule, with_corners
+from adaptreg.mesh.simplex import Rule, polynomials, with_corners
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
 
 INSET = 1e-6
@@ -48,7 +51,7 @@ class UnseenJumps(NamedTuple):
         datum, subcells, count = PointwiseDatum(entry), found.subcells, entry.dim + 1
         rule, slivers = with_corners(found.rule, INSET), np.zeros(len(subcells))
         with collective_errors(entry.field.cells.comm):
-            values = components(datum(subcells.rows, subcells.points(rule)))
+            values = components(sample_subcells(datum, subcells, found.rule, degree))
             misses = np.abs(values @ misfit_matrix(rule, degree)).max(axis=1)
             heights = corner_jumps(datum, subcells, values, misses).max(axis=1)
             rows = heights > 0
@@ -69,10 +72,55 @@ def limit_insets(entry: DataEntry, rows: np.ndarray) -> np.ndarray:
     return np.clip(1000 * _roundoff(entry, rows), *_LIMIT_INSETS)
 
 
-def corner_limits(datum: PointwiseDatum, subcells: Subcells) -> np.ndarray:
-    """(m, dim + 1, *shape), the values far nearer to the corners than `INSET`."""
+def sample_with_corners(
+    sample: Callable[[Rule], np.ndarray], rule: Rule, degree: int
+) -> np.ndarray:
+    """What `sample` returns for the rule `with_corners`, whose points are its last columns.
+
+    A table may end just short of the boundary, and a formula may cancel near a corner. Where the
+    function has no value there, its projection onto the `degree` stands in.
+    """
+    whole, count = with_corners(rule, INSET), rule.points.shape[1] + 1
+    try:
+        values = sample(whole)
+    except InputError:
+        values = sample(rule)
+        values = np.concatenate([values, np.full_like(values[:, :count], np.nan)], axis=1)
+    if not (is_finite := np.isfinite(values[:, -count:])).all():
+        matrix = polynomials(degree, whole.points[-count:]) @ rule.projector(degree)
+        fitted = np.einsum("cq,mq...->mc...", matrix, values[:, -len(whole.points) : -count])
+        corners = np.where(is_finite, values[:, -count:], fitted)
+        values = np.concatenate([values[:, :-count], corners], axis=1)
+    return values
+
+
+def corner_sampler(entry: DataEntry, rule: Rule, degree: int) -> Sampler:
+    """The entry's `sampler` for `sample_with_corners`. Collective."""
+    rules = [with_corners(rule, INSET)] + [rule] * (not entry.field.is_ufl)
+    samplers = {each: entry.sampler(each.points) for each in rules}
+    return lambda where: sample_with_corners(lambda each: samplers[each](where), rule, degree)
+
+
+def sample_subcells(
+    datum: PointwiseDatum, subcells: Subcells, rule: Rule, degree: int
+) -> np.ndarray:
+    """`sample_with_corners` on these subcells."""
+    return sample_with_corners(
+        lambda each: datum(subcells.rows, subcells.points(each)), rule, degree
+    )
+
+
+def corner_limits(
+    datum: PointwiseDatum, subcells: Subcells, default: np.ndarray | float
+) -> np.ndarray:
+    """(m, dim + 1, *shape), the values far nearer to the corners than `INSET`, where it has any."""
     insets, corners = limit_insets(datum.entry, subcells.rows)[:, None, None], subcells.corners
-    return datum(subcells.rows, corners + insets * (corners.mean(axis=1, keepdims=True) - corners))
+    points = corners + insets * (corners.mean(axis=1, keepdims=True) - corners)
+    try:
+        values = datum(subcells.rows, points)
+    except InputError:
+        values = np.full((*points.shape[:2], *datum.entry.field.shape), np.nan)
+    return np.where(np.isfinite(values), values, default)
 
 
 def corner_jumps(
@@ -94,7 +142,7 @@ def corner_jumps(
         sizes = subcells[rows].fractions ** (1 / datum.entry.dim)
         heights[rows[INSET * sizes < 30 * _roundoff(datum.entry, subcells.rows[rows])]] = 0.0
         # At a singularity the values go on changing towards the corner.
-        changes = components(corner_limits(datum, subcells[rows])) - values[rows, :, -count:]
+        changes = components(corner_limits(datum, subcells[rows], 1e300)) - values[rows, :, -count:]
         heights[rows] *= _ABRUPT * np.abs(changes).max(axis=1) < heights[rows]
     return heights
 

@@ -9,11 +9,12 @@ from typing import Self
 import numpy as np
 
 from adaptreg.common.mpi import collective_errors
-from adaptreg.fem.corner_jumps import INSET, corner_limits
+from adaptreg.fem.corner_jumps import INSET, corner_limits, sample_subcells
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.misfits import largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import with_corners
+from adaptreg.mesh.small_matrices import least_eigenvalues
 from adaptreg.mesh.subcells import SubcellQuadrature
 
 # By dimension, the share of a subcell that its rule may put on the wrong side of a jump. It is
@@ -55,13 +56,13 @@ class CrossedSubcells:
         datum, subcells, corners = PointwiseDatum(entry), whole.subcells, entry.dim + 1
         rule = with_corners(whole.rule, INSET)
         with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
-            values = datum(subcells.rows, subcells.points(rule))
+            values = sample_subcells(datum, subcells, whole.rule, 0)
             roundoff = _ROUNDOFF * np.abs(values).max(axis=tuple(range(1, values.ndim)))
             misfits = largest_misfits(values, rule, degree) - roundoff
             rough = misfits > 0
             subcells, values, misfits = subcells[rough], values[rough], misfits[rough]
-            least = _least_eigenvalues(values)
-            limits = _least_eigenvalues(corner_limits(datum, subcells))
+            least = least_eigenvalues(values)
+            limits = least_eigenvalues(corner_limits(datum, subcells, values[:, -corners:]))
         # At a pole of the reciprocal, the conductivity goes on falling and the range is infinite.
         kept = (least > 0).all(axis=1) & (limits > least[:, -corners:] / 2).all(axis=1)
         found, values = SubcellQuadrature(subcells[kept], rule), values[kept]
@@ -76,7 +77,7 @@ class CrossedSubcells:
     @property
     def least(self) -> np.ndarray:
         """(k,), the least eigenvalue on each subcell."""
-        return _least_eigenvalues(self.values).min(axis=1)
+        return least_eigenvalues(self.values).min(axis=1)
 
     def evaluate(self, modes: np.ndarray) -> np.ndarray:
         """The values (k, q, ...) of polynomials that have these `modes` on all the cells."""
@@ -88,9 +89,3 @@ class CrossedSubcells:
         by_subcell = (self.shares * np.ptp(integrand, axis=1).T).T
         np.add.at(errors, self.rows[self.quadrature.owners], by_subcell)
         return errors
-
-
-def _least_eigenvalues(values: np.ndarray) -> np.ndarray:
-    """(k, q), with 0 where the `values` (k, q, *shape) are not finite."""
-    values = np.where(np.isfinite(values), values, 0.0)
-    return values if values.ndim == 2 else np.linalg.eigvalsh(values)[..., 0]

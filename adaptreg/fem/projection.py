@@ -9,8 +9,8 @@ import numpy as np
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import chunks, for_each_chunk
 from adaptreg.common.mpi import collective_errors, global_any, global_max
-from adaptreg.fem.coefficients import Field
-from adaptreg.fem.corner_jumps import INSET, MARGIN
+from adaptreg.fem.coefficients import Field, Sampler
+from adaptreg.fem.corner_jumps import INSET, MARGIN, corner_sampler
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.misfits import largest_misfits
 from adaptreg.fem.subdivision import Subdivision, subcell_rule, subdivide
@@ -55,9 +55,11 @@ def project(
     field, misfits, is_weighted = entry.field, None, density and bool(entry.field.cells.mapping)
     if search and field.is_black_box and entry.dim:
         # One set of samples serves the projection and the search.
-        rule = with_corners(subcell_rule(entry.dim, degree + 2), INSET)
-        misfits = np.empty(len(entry.where))
-    sample, projector = entry.sampler(rule.points), rule.projector(degree)
+        sample = corner_sampler(entry, rule := subcell_rule(entry.dim, degree + 2), degree + 2)
+        rule, misfits = with_corners(rule, INSET), np.empty(len(entry.where))
+    else:
+        sample = entry.sampler(rule.points)
+    projector = rule.projector(degree)
     modes = np.empty((len(entry.where), len(projector), *field.shape))
     with collective_errors(field.cells.comm):
         for chunk in chunks(len(modes)):
@@ -330,13 +332,19 @@ def _expand(entry: DataEntry, degree: int, fixed_rules: bool) -> Expansion:
     comm, dim, finer = entry.field.cells.comm, entry.dim, None
     # Only an enclosure can prove smoothness. The modes of a spline, for example, decay slowly.
     is_smooth = not entry.field.is_black_box
-    inset = _FIXED_INSET if fixed_rules or is_smooth else INSET
-    part = _sample(entry, entry.where, with_corners(quadrature(dim, 2 * degree + 2), inset), degree)
+    rule = quadrature(dim, 2 * degree + 2)
+    if fixed_rules or is_smooth:
+        part = _sample(entry, entry.where, with_corners(rule, _FIXED_INSET), degree)
+    else:
+        sample = corner_sampler(entry, rule, degree)
+        part = _sample(entry, entry.where, with_corners(rule, INSET), degree, sample)
     sizes = np.sqrt(np.einsum("cm,cm->c", part.modes, part.modes))
     if fixed_rules:
         rows = part.peak > _UNRESOLVED * np.maximum(sizes, _UNRESOLVED * global_max(comm, sizes))
         if global_any(comm, rows):
-            rule = with_corners(composite_quadrature(dim, 2 * degree, _DIVISIONS[dim]), inset)
+            rule = with_corners(
+                composite_quadrature(dim, 2 * degree, _DIVISIONS[dim]), _FIXED_INSET
+            )
             finer = _sample(entry, entry.where[rows], rule, degree)
     elif found := subdivide(entry, degree, misfits=part.peak):
         finer = expand_values(found, found.sample(entry), degree, is_smooth=is_smooth)
@@ -353,8 +361,10 @@ def _expand(entry: DataEntry, degree: int, fixed_rules: bool) -> Expansion:
     return replace(part, error=error)
 
 
-def _sample(entry: DataEntry, where: np.ndarray, rule: Rule, degree: int) -> Expansion:
-    field, sample = entry.field, entry.sampler(rule.points)
+def _sample(
+    entry: DataEntry, where: np.ndarray, rule: Rule, degree: int, sampler: Sampler | None = None
+) -> Expansion:
+    field, sample = entry.field, sampler or entry.sampler(rule.points)
     projector, table = rule.projector(degree), polynomials(degree, rule.points)
     part = Expansion.zero(rule.points.shape[1], len(where), degree)
 

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_max, global_sum
-from adaptreg.fem.corner_jumps import INSET, corner_jumps
+from adaptreg.fem.corner_jumps import INSET, corner_jumps, corner_sampler, sample_with_corners
 from adaptreg.fem.data import DataEntry, Features
 from adaptreg.fem.misfits import components, largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
@@ -93,8 +93,8 @@ def first_samples(entry: DataEntry, rule: Rule, degree: int) -> tuple[np.ndarray
 
     A misfit is infinite if it is large beside the least value of a conductivity.
     """
-    inner, count, rule = len(rule.weights), len(entry.where), with_corners(rule, INSET)
-    sample = entry.sampler(rule.points)
+    sample, inner, count = corner_sampler(entry, rule, degree), len(rule.weights), len(entry.where)
+    rule = with_corners(rule, INSET)
     misfits, is_nearly_constant = np.zeros(count), np.zeros(count, dtype=bool)
     with collective_errors(entry.field.cells.comm):
         for rows in chunks(count, 2**15 // len(rule.weights) + 1):
@@ -148,9 +148,17 @@ def _by_samples(
     Each subcell also samples the point at which its parent was the least smooth, or at which a
     feature was found, if it holds that point. So no subdivision loses what a sample has seen.
     """
-    entry, count, rule = datum.entry, len(datum.entry.where), with_corners(rule, INSET)
-    corners = slice(-entry.dim - 2, -1)
-    projector, table = rule.projector(degree).T, polynomials(degree, rule.points).T
+    entry, count, whole = datum.entry, len(datum.entry.where), with_corners(rule, INSET)
+    inner, corners = slice(1, -entry.dim - 1), slice(-entry.dim - 1, None)
+    projector, table = rule.projector(degree).T, polynomials(degree, whole.points).T
+
+    def points_of(rule: Rule) -> np.ndarray:
+        """The probe of each active subcell, and then the rule's points."""
+        return np.concatenate([local[:, None] @ active.corners, active.points(rule)], axis=1)
+
+    def sample(rule: Rule) -> np.ndarray:
+        return datum(active.rows, points_of(rule))
+
     probes, variation, seen = active.corners.mean(axis=1), np.zeros(count), np.zeros((count, 4))
     done, medians, heights = [active[:0]], None, np.zeros(count)
     was_rough = np.zeros(len(active), dtype=bool)
@@ -161,22 +169,21 @@ def _by_samples(
         rows = np.flatnonzero(is_near & ~(was_rough & (local.min(axis=1) >= 0)))
         local[rows] = _coordinates(places[rows], vertices[rows])
         local[local.min(axis=1) < 0] = 1 / (entry.dim + 1)
-        points = np.concatenate([active.points(rule), local[:, None] @ active.corners], axis=1)
-        values = components(datum(active.rows, points))
+        values = components(sample_with_corners(sample, rule, degree))
         if medians is None:
             medians = np.zeros((count, values.shape[1], 1))
-            medians[active.rows] = np.median(values[..., : corners.start], axis=2, keepdims=True)
-        modes = values[..., :-1] @ projector
+            medians[active.rows] = np.median(values[..., inner], axis=2, keepdims=True)
+        modes = values[..., inner] @ projector
         at_probes = modes @ polynomials(degree, local[:, 1:])[..., None]
-        misses = np.abs(values - np.concatenate([modes @ table, at_probes], axis=2)).max(axis=1)
-        jumps = corner_jumps(datum, active, values[..., :-1], misses[:, :-1])
-        misses[:, corners] = jumps
+        misses = np.abs(values - np.concatenate([at_probes, modes @ table], axis=2)).max(axis=1)
+        misses[:, corners] = jumps = corner_jumps(datum, active, values[..., 1:], misses[:, 1:])
         # A singularity is far larger at a corner than at the Gauss points.
-        values[..., corners], scales = values[..., :1], _local_scales(entry, values, scale)
-        misfit, probes = misses.max(axis=1), points[np.arange(len(active)), misses.argmax(axis=1)]
+        values, scales = values[..., : inner.stop], _local_scales(entry, values, scale)
+        misfit = misses.max(axis=1)
+        probes = points_of(whole)[np.arange(len(active)), misses.argmax(axis=1)]
         floor = _MAX_MISFIT**2 * scales + 1e-12 * np.abs(values).max(axis=(1, 2))
         is_rough = misfit > _MAX_MISFIT * np.ptp(values, axis=2).max(axis=1) + floor
-        deviations = np.abs(values[..., :-1] - medians[active.rows]).max(axis=1)
+        deviations = np.abs(values[..., 1:] - medians[active.rows]).max(axis=1)
         shares = deviations @ rule.weights * active.fractions
         total = scales / 4 + (variation + np.bincount(active.rows, shares, count))[active.rows]
         edges, lengths = longest_edges(vertices)

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.corner_jumps import limit_insets
 from adaptreg.fem.data import DataEntry
@@ -19,6 +20,8 @@ _STEEP, _TOO_STEEP = 2.5, 10.0
 # The change is a jump if log Λ has no larger slope. That is measured over a _STEP of the way from
 # each sample to the subcell's middle.
 _FLAT, _STEP = 0.3, 1e-3
+# The inset of the corners for a function that fails nearer to them, as a short table does.
+_SAFE_INSET = 0.03
 # Of a cell's integral of 1/Λ, one subcell may hide the first share. Rules of two orders may differ
 # by the second.
 _NEGLIGIBLE, _TOLERATED, _ORDERS = 1e-7, 1e-4, (8, 15)
@@ -43,8 +46,7 @@ def resolve_reciprocal(
     integrals, hidden = np.zeros((2, count, entry.field.shape[0] if entry.field.shape else 1))
     with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
         while len(active):
-            hats = _samples(dim, insets := limit_insets(entry, active.rows))
-            logs = _log_eigenvalues(datum, active, hats)
+            insets, hats, logs = _sample_near_corners(datum, active)
             ranges = (logs.max(axis=0) - (least := logs.min(axis=0))).max(axis=1)
             is_steep, suspects = (ranges > np.log(_STEEP)) & suspects, True
             if not (is_steep.any() or cuts.any()):
@@ -59,7 +61,7 @@ def resolve_reciprocal(
             changes = np.zeros(len(active))
             changes[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2))
             is_steep &= changes > _FLAT * _STEP
-            at_pole = changes > _POLE_POWER * np.log(_STEP / insets)
+            at_pole = (changes > _POLE_POWER * np.log(_STEP / insets)) & (insets < _STEP)
             at_corners = _log_eigenvalues(datum, active[at_pole], np.eye(dim + 1))
             at_pole[at_pole] = ~np.isfinite(at_corners).all(axis=(0, 2))
             is_cut = is_steep & (fractions > np.where(at_pole, _POLE_FRACTION, _MIN_FRACTION))
@@ -72,6 +74,16 @@ def resolve_reciprocal(
             active = active[is_cut]
             active = active.bisected(pairs[_edges_to_cut(active, logs[:, is_cut], pairs)])
     return Subcells.joined(done), np.flatnonzero((hidden > _TOLERATED * integrals).any(axis=1))
+
+
+def _sample_near_corners(datum: PointwiseDatum, subcells: Subcells) -> tuple[np.ndarray, ...]:
+    """The insets, the `_samples` with these, and the `_log_eigenvalues` there."""
+    hats = _samples(datum.entry.dim, insets := limit_insets(datum.entry, subcells.rows))
+    try:
+        return insets, hats, _log_eigenvalues(datum, subcells, hats)
+    except InputError:
+        hats = _samples(datum.entry.dim, insets := np.full_like(insets, _SAFE_INSET))
+        return insets, hats, _log_eigenvalues(datum, subcells, hats)
 
 
 def _quadrature_errors(datum: PointwiseDatum, subcells: Subcells) -> np.ndarray:

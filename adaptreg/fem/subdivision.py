@@ -109,10 +109,10 @@ def subdivide(
             return None
         found = SubcellQuadrature(subcells, rule)
         slivers, hidden, heights, misplaced = UnseenJumps.of(entry, found, degree)
-        crossed = CrossedSubcells.of(entry, found, degree, slivers) if relative else None
-        # The `hidden` of a conductivity is relative, and `crossed` has its slivers.
-        hidden *= not relative
-        return Subdivision(found, hidden, lows, caveat, True, misplaced, crossed, heights)
+        if not relative:
+            return Subdivision(found, hidden, lows, caveat, True, misplaced, heights=heights)
+        jumps = CrossedSubcells.of(entry, found, degree, slivers)
+        return Subdivision(found, np.zeros(len(found)), lows, caveat, True, misplaced, jumps)
     suspects, key = np.arange(len(entry.where)), None
     if not (relative or field.shape) and field.tape.shape_constants is not None:
         key = field.tape.numbers()[field.tape.shape_constants].tobytes()

@@ -98,3 +98,9 @@ def _inverses(tensors: np.ndarray) -> np.ndarray:
             for j in range(dim):
                 found[c, i, j] = scale * adjugate[i, j]
     return found
+
+
+def least_eigenvalues(values: np.ndarray) -> np.ndarray:
+    """(n, q), of scalars or symmetric matrices `values` (n, q, ...). It is 0 if not finite."""
+    values = np.where(np.isfinite(values), values, 0.0)
+    return values if values.ndim == 2 else np.linalg.eigvalsh(values)[..., 0]

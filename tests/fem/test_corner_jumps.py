@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from dolfinx import fem
+from scipy.integrate import quad
+from scipy.interpolate import interp1d
 
 import adaptreg as ar
 
@@ -39,6 +41,10 @@ def test_a_conductivity(dim, place):
     assert 1 - 1e-7 <= plain.bound / error <= (1.001 if dim == 1 else 10)
     assert residual.guaranteed
     assert min(residual.bound, residual.energy_bound) >= (1 - 1e-7) * error
+    nonlinear = ar.ReactionDiffusion(
+        domain, diffusivity=lambda x, u: conductivity(x) * (1 + 1e-14 * u), **data
+    )
+    assert ar.estimate(nonlinear, u).bound >= (1 - 1e-7) * error
 
 
 @pytest.mark.parametrize("dim", [1, 2])
@@ -74,3 +80,21 @@ def test_a_table_is_not_read_beyond_its_end_at_map_coordinates():
 
     rod, ends = ar.box(5e6, 5e6 + 10, 4), {"neumann": {"right": 1}, "dirichlet": {"left": 0}}
     check_mean(ar.Diffusion(rod, ar.laws.Linear(table), **ends), 10 / 3 * (1 + 0.2 + 5))
+
+
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_table_may_end_just_short_of_the_boundary(raises):
+    table, rod = interp1d([0, 1, 3.14159], [1, 2, 2], bounds_error=raises), ar.box(0, np.pi, 4)
+    ends = {"neumann": {"right": 1}, "dirichlet": {"left": 0}}
+    law = ar.laws.Linear(lambda x: table(x[0]))
+    check_mean(ar.Diffusion(rod, law, **ends), np.log(2) + (np.pi - 1) / 2)
+    problem = ar.Diffusion(rod, UNIT, source=lambda x: table(x[0]), dirichlet={"left": 0})
+    check_mean(problem, np.pi**2 - 1 / 6)
+
+
+def test_a_formula_may_cancel_near_a_corner():
+    def source(x):
+        return np.asarray(x[0], dtype=float) ** 3 / (x[0] - np.sin(x[0]))
+
+    problem = ar.Diffusion(ar.box((0, 0), (1, 1), 32), UNIT, source=source, dirichlet={"left": 0})
+    check_mean(problem, quad(lambda x: x * source([x]), 0, 1)[0])

@@ -47,6 +47,17 @@ def test_a_conductivity_that_drops_at_a_wall(dim, least, kind):
     assert residual.bound >= square**0.5
 
 
+@pytest.mark.parametrize("is_numpy", [True, False])
+def test_a_diffusivity_of_the_solution_that_drops_at_a_wall(is_numpy):
+    def diffusivity(x, u):
+        return ((np.asarray(x[0], dtype=float) if is_numpy else x[0]) + 1e-6) * (1 + u**2)
+
+    problem = ar.ReactionDiffusion(rod := ar.box(0, 1, 4), diffusivity=diffusivity, **ENDS)
+    found = ar.estimate(problem, linear_function(rod, lambda x: 0 * x[0]))
+    assert found.guaranteed
+    assert found.bound >= np.log1p(1e6) ** 0.5
+
+
 def graded_integral(function, peaks):
     """Over the unit interval, by Gauss rules on pieces that shrink towards the `peaks`."""
     offsets = np.outer([-1, 1], np.logspace(-30, 0, 400)).ravel()

@@ -17,6 +17,7 @@ from adaptreg.fem.nonlinear_coefficients import (
     NonlinearCoefficient,
     parse_coefficient,
 )
+from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.projection import positive_tensors
 from adaptreg.fem.quadrature_fields import QuadratureFields, apply_tensors
 from adaptreg.fem.spaces import Lagrange
@@ -27,6 +28,9 @@ from adaptreg.materials.material_map import Laws, MaterialMap, assign_laws
 from adaptreg.mesh.domain import Domain, cells_of, region
 from adaptreg.mesh.geometry import describe_point
 from adaptreg.mesh.mapping import PointMap
+from adaptreg.mesh.simplex import quadrature
+from adaptreg.mesh.small_matrices import least_eigenvalues
+from adaptreg.mesh.subcells import Subcells
 from adaptreg.mesh.transfer import Transfer
 
 # The first limit lies this share of the way from a pole to the initial guess.
@@ -339,7 +343,8 @@ class Coefficients:
 def _subdivided_diffusivity(
     term: NonlinearCoefficient, fields: QuadratureFields
 ) -> tuple[NonlinearCoefficient, SubcellVariation | None]:
-    found, cells = subdivide(term.entry, fields.degree, relative=not term.varies), fields.cells
+    relative = not term.varies or _is_positive(term.entry)
+    found, cells = subdivide(term.entry, fields.degree, relative=relative), fields.cells
     if found is None or not found.is_used:
         return replace(term, subdivision=None), None
     values = found.sample(term.entry)
@@ -348,6 +353,15 @@ def _subdivided_diffusivity(
         positive_tensors(term.field, values, term.where[found.quadrature.subcells.rows])
     variation = SubcellVariation.of(found, values, term.where, fields.degree - 1)
     return replace(term, subdivision=found, is_mean=variation.is_mean), variation
+
+
+def _is_positive(entry: DataEntry) -> bool:
+    """Whether a diffusivity is positive definite at a few points of each cell. Collective."""
+    datum, comm = PointwiseDatum(entry), entry.field.cells.comm
+    cells = Subcells.whole(np.arange(len(entry.where)), entry.dim)
+    with collective_errors(comm):
+        values = datum(cells.rows, cells.points(quadrature(entry.dim, 2)))
+    return not global_any(comm, least_eigenvalues(values) <= 0)
 
 
 def _positivity_margin(term: NonlinearCoefficient, values: np.ndarray, dim: int) -> np.ndarray:
