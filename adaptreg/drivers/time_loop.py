@@ -68,10 +68,10 @@ class TransientOptions[T: Iterate]:
                     f"probes[{name!r}] was at {probe.point} in the run that goes on. Give the "
                     "new point another name."
                 )
-        own = self.times_as_in(start)
-        earlier = [time for time in times if time not in own]
+        requested = self.times_as_in(start)
+        earlier = [time for time in times if time not in requested]
         probes = {name: probe.point for name, probe in start.probes.items()} | self.probes
-        return replace(self, times=[*earlier, *own], probes=probes)
+        return replace(self, times=[*earlier, *requested], probes=probes)
 
 
 class TimeLoop[T: Iterate]:
