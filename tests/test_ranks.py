@@ -9,7 +9,8 @@ import pytest
 
 from launching import IS_LONG, LONG, ROOT, run
 
-ON_TWO_RANKS = "ranks or two_ranks" if IS_LONG else "two_ranks and not ranks"
+ON_TWO_RANKS = "ranks or two_ranks" if IS_LONG else "two_ranks and not (ranks or slow_on_ranks)"
+ON_THREE_RANKS = "ranks" if IS_LONG else "ranks and not slow_on_ranks"
 
 
 def assert_pass(ranks, marks, *files):
@@ -23,7 +24,7 @@ def assert_pass(ranks, marks, *files):
 
 # Each test in there has its own limit.
 @pytest.mark.timeout(7200)
-@pytest.mark.parametrize(("ranks", "marks"), [(2, ON_TWO_RANKS), (3, "ranks")])
+@pytest.mark.parametrize(("ranks", "marks"), [(2, ON_TWO_RANKS), (3, ON_THREE_RANKS)])
 def test_the_marked_tests_pass_on_several_ranks(ranks, marks):
     assert_pass(ranks, marks)
 

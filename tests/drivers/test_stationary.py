@@ -67,6 +67,7 @@ def test_a_trivial_problem_finishes_at_once(law, data, solves):
 
 
 @pytest.mark.parametrize(("scale", "length"), [(1e8, 1), (1e-8, 1), (1, 1e3)])
+@pytest.mark.slow_on_ranks
 def test_units_do_not_change_the_steps(scale, length):
     points, cells = meshes.box_arrays(2, 4, seed=2)
     plain = ar.solve(kinked(meshes.build(points, cells)), rtol=0.05)

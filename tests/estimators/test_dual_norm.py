@@ -27,6 +27,7 @@ def rough(domain, element, random, decades=0.0):
     ("dim", "degree", "n"),
     [(1, 3, 5), pytest.param(2, 1, 4, marks=pytest.mark.two_ranks), (3, 1, 2)],
 )
+@pytest.mark.slow_on_ranks
 def test_the_bound_holds_for_rough_coefficients_and_any_function(dim, degree, n):
     ratios = []
     for seed in SEEDS:

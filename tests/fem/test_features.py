@@ -176,6 +176,7 @@ def test_a_narrow_inflow_enters():
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("kind", [ar.Diffusion, ar.ReactionDiffusion])
+@pytest.mark.slow_on_ranks
 def test_a_narrow_peak_in_the_boundary_values_is_found(kind):
     """On a half plane its harmonic extension has the energy 1."""
     values = {"y0": lambda x: ufl.exp(-(((x[0] - 0.4525) / 1e-4) ** 2)), "y1": 0}

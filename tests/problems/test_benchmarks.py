@@ -31,6 +31,7 @@ def test_nafems_t2():
 
 
 @pytest.mark.parametrize("time_degree", [1, 2])
+@pytest.mark.slow_on_ranks
 def test_nafems_t3(time_degree):
     case = ar.gallery.nafems_t3()
     result = ar.evolve(case.problem, case.t_end, degree=4, time_degree=time_degree, rtol=1e-4)

@@ -131,6 +131,7 @@ def test_the_ball():
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.slow_on_ranks
 def test_a_sphere_as_a_body_of_revolution(solver):
     problem = diffusion(sphere(owners=[0, 1] * 4), source=1, robin=ar.Convection(2, 1))
     asked = {

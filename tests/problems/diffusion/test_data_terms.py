@@ -86,6 +86,7 @@ def test_values_that_jump_are_solved_without_a_guarantee(dirichlet):
 
 @pytest.mark.parametrize("law", LAWS[:2], ids=str)
 @pytest.mark.parametrize("place", [0.0, 0.37, 0.5])
+@pytest.mark.slow_on_ranks
 def test_the_solution_beside_a_jump_is_the_angle_around_it(law, place):
     def angle(x):
         return np.arctan2(np.fabs(x[1]), x[0] - place) / 1e3

@@ -169,6 +169,7 @@ def test_radiation_is_bounded_in_the_norm_of_its_chord(time_degree, robin, steps
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("solver", ["auto", pytest.param("multigrid", marks=LONG)])
+@pytest.mark.slow_on_ranks
 def test_a_small_body_cools_by_radiation_as_its_lumped_equation_says(solver):
     robin = [ar.Radiation(5e-8, 300), ar.Convection(ar.TimeSeries([0, 50], [0, 40]), 300)]
     problem = ar.Heat(meshes.box(2, 2), initial=1200, diffusivity=1e6, capacity=4e4, robin=robin)
@@ -196,6 +197,7 @@ def test_two_materials_meet_at_the_mean_of_their_heat(refine):
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("xp", [pytest.param(np, marks=LONG), ufl])
+@pytest.mark.slow_on_ranks
 def test_a_diffusivity_of_u_ends_at_kirchhoffs_profile_and_bounds_a_residual(xp):
     problem = ar.Heat(
         meshes.box(1, 8),

@@ -20,6 +20,7 @@ def rms_error(result, exact):
 @pytest.mark.parametrize(
     ("diffusivity", "degree"), [pytest.param(0.1, 1, marks=pytest.mark.ranks), (0.05, 1), (0.05, 2)]
 )
+@pytest.mark.slow_on_ranks
 def test_a_drift_against_a_closed_end_has_its_exponential(diffusivity, degree):
     problem = ar.ReactionDiffusion(
         meshes.box(1, 8), diffusivity=diffusivity, drift=lambda x, u: -u, dirichlet={"x0": 1}
