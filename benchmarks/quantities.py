@@ -19,7 +19,7 @@ import adaptreg as ar
 WORLD = MPI.COMM_WORLD
 
 
-def least_seconds(*runs, repeats=5):
+def least_seconds(*runs, repeats=15):
     """The runs take turns, since the machine's speed drifts."""
 
     def seconds(run):

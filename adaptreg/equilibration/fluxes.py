@@ -18,7 +18,7 @@ from adaptreg.equilibration.patch_problems import (
     zero_coefficients,
 )
 from adaptreg.equilibration.rt_basis import raviart_thomas_basis
-from adaptreg.fem.projection import LoadModes
+from adaptreg.fem.expansions import LoadModes
 from adaptreg.linear.direct import LinearSolveError
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import mode_count, padded

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import csr_array
 
-from adaptreg.fem.projection import Loads
+from adaptreg.fem.expansions import Loads
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import (
     barycentric,

@@ -9,7 +9,7 @@ import numpy as np
 
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.oscillation import inflow_tails
-from adaptreg.fem.projection import Loads
+from adaptreg.fem.expansions import Loads
 from adaptreg.fem.quadrature_fields import Functional
 from adaptreg.mesh.simplex import (
     barycentric_gradients,

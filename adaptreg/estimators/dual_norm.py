@@ -15,8 +15,8 @@ from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.oscillation import data_oscillation, poincare_factor
 from adaptreg.estimators.riesz import EllipticOperator
 from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.expansions import Expansion, Loads
 from adaptreg.fem.monotone_terms import SampledTerms
-from adaptreg.fem.projection import Expansion, Loads
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.mesh.components import ConnectedComponents

@@ -17,7 +17,7 @@ from adaptreg.estimators.bound import DirichletJumps, ErrorBound, miss_caveat, m
 from adaptreg.estimators.monotone_gap import TermGaps, TermState, monotone_gaps
 from adaptreg.estimators.oscillation import data_oscillation, inflow_tails, true_sizes
 from adaptreg.fem.dirichlet import DirichletBoundary, DirichletLifting
-from adaptreg.fem.projection import Expansion, Loads, VectorExpansion
+from adaptreg.fem.expansions import Expansion, Loads, VectorExpansion
 from adaptreg.materials.duality_gap import DUAL_GRADIENT, ENERGY, GAP, MISMATCH
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.mesh.simplex import CellModes, added, degree_of, mode_count, padded

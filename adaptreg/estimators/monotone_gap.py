@@ -13,8 +13,8 @@ from adaptreg.common.mpi import collective_errors
 from adaptreg.common.roots import increasing_roots
 from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.estimators.oscillation import oscillation_factors
+from adaptreg.fem.expansions import LoadModes
 from adaptreg.fem.monotone_terms import LinearizedTerms, MonotoneSum, MonotoneTerm
-from adaptreg.fem.projection import LoadModes
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.mesh.simplex import padded
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adaptreg.common.jit import rows_of
-from adaptreg.fem.projection import Loads
+from adaptreg.fem.expansions import Loads
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import polynomials
 

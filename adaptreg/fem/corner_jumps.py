@@ -3,7 +3,7 @@
 A flat jump that cuts a simplex cuts off a corner, so samples at the corners reveal it.
 """
 
-from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import NamedTuple, Self
 
@@ -13,9 +13,10 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.coefficients import Sampler
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.inward_sampling import sample_inwards, towards_middle
 from adaptreg.fem.misfits import components, misfit_matrix
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.mesh.simplex import Rule, polynomials, with_corners
+from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
 
 INSET = 1e-6
@@ -67,59 +68,56 @@ class UnseenJumps(NamedTuple):
         return cls(slivers, np.sqrt(squares), found.max(heights[:, None]), misplaced)
 
 
-def limit_insets(entry: DataEntry, rows: np.ndarray) -> np.ndarray:
-    """For cells or sides in these `rows`, insets well below `INSET` that survive round-off."""
-    return np.clip(1000 * _roundoff(entry, rows), *_LIMIT_INSETS)
-
-
-def sample_with_corners(
-    sample: Callable[[Rule], np.ndarray], rule: Rule, degree: int
-) -> np.ndarray:
-    """What `sample` returns for the rule `with_corners`, whose points are its last columns.
-
-    A table may end just short of the boundary, and a formula may cancel near a corner. Where the
-    function has no value there, its projection onto the `degree` stands in.
-    """
-    whole, count = with_corners(rule, INSET), rule.points.shape[1] + 1
-    try:
-        values = sample(whole)
-    except InputError:
-        values = sample(rule)
-        values = np.concatenate([values, np.full_like(values[:, :count], np.nan)], axis=1)
-    if not (is_finite := np.isfinite(values[:, -count:])).all():
-        matrix = polynomials(degree, whole.points[-count:]) @ rule.projector(degree)
-        fitted = np.einsum("cq,mq...->mc...", matrix, values[:, -len(whole.points) : -count])
-        corners = np.where(is_finite, values[:, -count:], fitted)
-        values = np.concatenate([values[:, :-count], corners], axis=1)
-    return values
-
-
-def corner_sampler(entry: DataEntry, rule: Rule, degree: int) -> Sampler:
-    """The entry's `sampler` for `sample_with_corners`. Collective."""
-    rules = [with_corners(rule, INSET)] + [rule] * (not entry.field.is_ufl)
-    samplers = {each: entry.sampler(each.points) for each in rules}
-    return lambda where: sample_with_corners(lambda each: samplers[each](where), rule, degree)
+def limit_points(entry: DataEntry, rows: np.ndarray) -> np.ndarray:
+    """(m, dim + 1, dim + 1), points as near to the corners in these `rows` as round-off allows."""
+    insets = np.clip(1000 * _roundoff(entry, rows), *_LIMIT_INSETS)
+    return towards_middle(np.eye(entry.dim + 1), insets[:, None, None])
 
 
 def sample_subcells(
     datum: PointwiseDatum, subcells: Subcells, rule: Rule, degree: int
 ) -> np.ndarray:
-    """`sample_with_corners` on these subcells."""
-    return sample_with_corners(
-        lambda each: datum(subcells.rows, subcells.points(each)), rule, degree
-    )
+    """The values (m, q, *shape) at the points of the rule `with_corners`.
+
+    A table may end just short of the boundary, and a formula may cancel near a corner. There the
+    projection onto the `degree` stands in, plus any misfit that a sample further inside shows.
+    """
+    whole, count = with_corners(rule, INSET), len(rule.points)
+    with suppress(InputError):
+        if np.isfinite(values := datum(subcells.rows, subcells.points(whole))).all():
+            return values
+    inner = datum(subcells.rows, subcells.points(rule))
+    corners, hats = sample_inwards(datum, subcells, barycentric(whole.points[count:]))
+    modes = np.einsum("kq,mq...->mk...", rule.projector(degree), inner)
+    table = polynomials(degree, hats.reshape(-1, hats.shape[2])[:, 1:])
+    table = table.reshape(*hats.shape[:2], -1)
+    fitted = np.einsum("ck,mk...->mc...", polynomials(degree, whole.points[count:]), modes)
+    with np.errstate(invalid="ignore"):
+        misfits = corners - np.einsum("mck,mk...->mc...", table, modes)
+    return np.concatenate([inner, fitted + np.where(np.isfinite(misfits), misfits, 0.0)], axis=1)
+
+
+def corner_sampler(entry: DataEntry, rule: Rule, degree: int) -> tuple[Rule, Sampler]:
+    """The rule `with_corners`, and a faster `sample_subcells` for whole cells. Collective."""
+    whole = with_corners(rule, INSET)
+    sampler, datum = entry.sampler(whole.points), PointwiseDatum(entry)
+
+    def sample(where: np.ndarray) -> np.ndarray:
+        with suppress(InputError):
+            if np.isfinite(values := sampler(where)).all():
+                return values
+        order = np.argsort(entry.where)
+        rows = order[np.searchsorted(entry.where, where, sorter=order)]
+        return sample_subcells(datum, Subcells.whole(rows, entry.dim), rule, degree)
+
+    return whole, sample
 
 
 def corner_limits(
     datum: PointwiseDatum, subcells: Subcells, default: np.ndarray | float
 ) -> np.ndarray:
     """(m, dim + 1, *shape), the values far nearer to the corners than `INSET`, where it has any."""
-    insets, corners = limit_insets(datum.entry, subcells.rows)[:, None, None], subcells.corners
-    points = corners + insets * (corners.mean(axis=1, keepdims=True) - corners)
-    try:
-        values = datum(subcells.rows, points)
-    except InputError:
-        values = np.full((*points.shape[:2], *datum.entry.field.shape), np.nan)
+    values, _ = sample_inwards(datum, subcells, limit_points(datum.entry, subcells.rows))
     return np.where(np.isfinite(values), values, default)
 
 
@@ -153,7 +151,7 @@ def _slivers(
     """The share of each subcell that a flat jump of this height cuts off, or rather more."""
     dim, count = datum.entry.dim, len(rule.points)
     rule = reduce(with_corners, _DEPTHS, rule)
-    values = components(datum(subcells.rows, subcells.points(rule)))
+    values = components(sample_inwards(datum, subcells, barycentric(rule.points))[0])
     misses = np.abs(values @ misfit_matrix(rule, degree)[:, count:]).max(axis=1)
     depths = (np.repeat(_DEPTHS, dim + 1) * (misses > heights[:, None] / 2)).max(axis=1)
     # The jump misses the simplex that the points of the next inset span.

@@ -56,6 +56,7 @@ class CrossedSubcells:
         datum, subcells, corners = PointwiseDatum(entry), whole.subcells, entry.dim + 1
         rule = with_corners(whole.rule, INSET)
         with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
+            # Where a corner has no value, the mean stands in, since it is positive.
             values = sample_subcells(datum, subcells, whole.rule, 0)
             roundoff = _ROUNDOFF * np.abs(values).max(axis=tuple(range(1, values.ndim)))
             misfits = largest_misfits(values, rule, degree) - roundoff

@@ -70,6 +70,10 @@ class DataEntry:
         """Its cells, or the cell of each of its sides."""
         return self.field.cells.split(self.where)[0] if self.on_sides else self.where
 
+    def rows_among(self, sides: np.ndarray | None) -> np.ndarray:
+        """The place of each of its sides among sorted `sides`, or of its cells among all cells."""
+        return self.where if sides is None else np.searchsorted(sides, self.where)
+
     def sides(self) -> np.ndarray:
         """Its sides, or all sides on the facets of its cells. Collective."""
         return self.field.cells.sides_at(self.where, self.on_sides)

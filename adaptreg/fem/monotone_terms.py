@@ -10,7 +10,7 @@ import numpy as np
 
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.projection import Expansion
+from adaptreg.fem.expansions import Expansion
 from adaptreg.fem.subdivision import Subdivision
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import (

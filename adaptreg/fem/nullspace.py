@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_any
-from adaptreg.fem.projection import Expansion, Loads
+from adaptreg.fem.expansions import Expansion, Loads
 from adaptreg.fem.pullback import as_density
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.mesh.components import ConnectedComponents

@@ -12,8 +12,8 @@ from adaptreg.fem.bcs import BoundaryCondition, Dirichlet, Neumann, parse_bcs
 from adaptreg.fem.coefficients import as_field
 from adaptreg.fem.data import DataEntry, Reader, region_entries
 from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.expansions import Loads, VectorExpansion, expand_data, expand_vectors
 from adaptreg.fem.monotone_terms import MonotoneSum
-from adaptreg.fem.projection import Loads, VectorExpansion, expand_data, expand_vectors
 from adaptreg.fem.pullback import as_density, as_flux
 from adaptreg.fem.robin import Robin, UserRobin, check_absolute, check_range, outflows
 from adaptreg.mesh.checksums import Checksums

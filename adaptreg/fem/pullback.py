@@ -4,7 +4,7 @@ import numpy as np
 
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import global_any
-from adaptreg.fem.projection import EXTRA_DEGREES, Expansion, VectorExpansion
+from adaptreg.fem.expansions import EXTRA_DEGREES, Expansion, VectorExpansion
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import Rule, barycentric, padded, polynomials, quadrature
 

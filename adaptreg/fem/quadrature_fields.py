@@ -8,7 +8,8 @@ import numpy as np
 from adaptreg.common.jit import kernel_array, map_rows
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.projection import Expansion, Loads, contract, tensor_sampler, with_inflow
+from adaptreg.fem.expansions import Expansion, Loads, with_inflow
+from adaptreg.fem.projection import contract, tensor_sampler
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.mesh.mapping import PointMap
 from adaptreg.mesh.simplex import (

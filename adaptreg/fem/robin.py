@@ -12,10 +12,10 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors, global_any, global_min_max
 from adaptreg.fem.bcs import BoundaryCondition, Neumann
 from adaptreg.fem.data import DataEntry, Reader
+from adaptreg.fem.expansions import EXTRA_DEGREES
 from adaptreg.fem.monotone_terms import MonotoneSum, MonotoneTerm
 from adaptreg.fem.nonlinear_coefficients import NonlinearCoefficient, parse_coefficient
 from adaptreg.fem.pointwise import PointwiseDatum
-from adaptreg.fem.projection import EXTRA_DEGREES
 from adaptreg.fem.robin_conditions import RobinCondition
 from adaptreg.fem.scanning import scan
 from adaptreg.fem.subdivision import joint_subdivision

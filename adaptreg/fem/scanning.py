@@ -1,19 +1,20 @@
 """Search a NumPy function for features, on a grid whose spacing does not depend on the mesh."""
 
 from functools import cache
-from math import isqrt
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_max, global_sum
-from adaptreg.fem.corner_jumps import INSET, corner_jumps, corner_sampler, sample_with_corners
+from adaptreg.fem.corner_jumps import INSET, corner_jumps, corner_sampler, sample_subcells
 from adaptreg.fem.data import DataEntry, Features
+from adaptreg.fem.inward_sampling import sample_inwards
 from adaptreg.fem.misfits import components, largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.tape import monomials
 from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
+from adaptreg.mesh.small_matrices import least_eigenvalues
 from adaptreg.mesh.subcells import Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
@@ -93,15 +94,15 @@ def first_samples(entry: DataEntry, rule: Rule, degree: int) -> tuple[np.ndarray
 
     A misfit is infinite if it is large beside the least value of a conductivity.
     """
-    sample, inner, count = corner_sampler(entry, rule, degree), len(rule.weights), len(entry.where)
-    rule = with_corners(rule, INSET)
+    inner, count = len(rule.weights), len(entry.where)
+    rule, sample = corner_sampler(entry, rule, degree)
     misfits, is_nearly_constant = np.zeros(count), np.zeros(count, dtype=bool)
     with collective_errors(entry.field.cells.comm):
         for rows in chunks(count, 2**15 // len(rule.weights) + 1):
             found = largest_misfits(values := sample(entry.where[rows]), rule, degree)
             if entry.features.is_relative:
                 # By columns, since NumPy reduces short rows slowly.
-                columns = np.ascontiguousarray(_least_diagonals(components(values)).T[:inner])
+                columns = np.ascontiguousarray(_least_values(entry, components(values)).T[:inner])
                 found[found > _MAX_MISFIT * (least := columns.min(axis=0))] = np.inf
                 if not entry.field.shape:
                     is_nearly_constant[rows] = columns.max(axis=0) <= _NEARLY_CONSTANT * least
@@ -151,14 +152,6 @@ def _by_samples(
     entry, count, whole = datum.entry, len(datum.entry.where), with_corners(rule, INSET)
     inner, corners = slice(1, -entry.dim - 1), slice(-entry.dim - 1, None)
     projector, table = rule.projector(degree).T, polynomials(degree, whole.points).T
-
-    def points_of(rule: Rule) -> np.ndarray:
-        """The probe of each active subcell, and then the rule's points."""
-        return np.concatenate([local[:, None] @ active.corners, active.points(rule)], axis=1)
-
-    def sample(rule: Rule) -> np.ndarray:
-        return datum(active.rows, points_of(rule))
-
     probes, variation, seen = active.corners.mean(axis=1), np.zeros(count), np.zeros((count, 4))
     done, medians, heights = [active[:0]], None, np.zeros(count)
     was_rough = np.zeros(len(active), dtype=bool)
@@ -169,18 +162,20 @@ def _by_samples(
         rows = np.flatnonzero(is_near & ~(was_rough & (local.min(axis=1) >= 0)))
         local[rows] = _coordinates(places[rows], vertices[rows])
         local[local.min(axis=1) < 0] = 1 / (entry.dim + 1)
-        values = components(sample_with_corners(sample, rule, degree))
+        probed, hats = sample_inwards(datum, active, local[:, None])
+        values = components(np.hstack([probed, sample_subcells(datum, active, rule, degree)]))
         if medians is None:
             medians = np.zeros((count, values.shape[1], 1))
             medians[active.rows] = np.median(values[..., inner], axis=2, keepdims=True)
         modes = values[..., inner] @ projector
-        at_probes = modes @ polynomials(degree, local[:, 1:])[..., None]
+        at_probes = modes @ polynomials(degree, hats[:, 0, 1:])[..., None]
         misses = np.abs(values - np.concatenate([at_probes, modes @ table], axis=2)).max(axis=1)
         misses[:, corners] = jumps = corner_jumps(datum, active, values[..., 1:], misses[:, 1:])
         # A singularity is far larger at a corner than at the Gauss points.
         values, scales = values[..., : inner.stop], _local_scales(entry, values, scale)
         misfit = misses.max(axis=1)
-        probes = points_of(whole)[np.arange(len(active)), misses.argmax(axis=1)]
+        points = np.hstack([hats @ active.corners, active.points(whole)])
+        probes = points[np.arange(len(active)), misses.argmax(axis=1)]
         floor = _MAX_MISFIT**2 * scales + 1e-12 * np.abs(values).max(axis=(1, 2))
         is_rough = misfit > _MAX_MISFIT * np.ptp(values, axis=2).max(axis=1) + floor
         deviations = np.abs(values[..., 1:] - medians[active.rows]).max(axis=1)
@@ -204,14 +199,16 @@ def _by_samples(
 
 def _local_scales(entry: DataEntry, values: np.ndarray, scale: float) -> np.ndarray:
     """The `scale`, or for a conductivity the least of each row's `values` if that is smaller."""
-    if entry.features.is_relative and (least := _least_diagonals(values)).min() < scale:
+    if entry.features.is_relative and (least := _least_values(entry, values)).min() < scale:
         return least.min(axis=1).clip(0.0, scale)
     return np.array(scale)
 
 
-def _least_diagonals(values: np.ndarray) -> np.ndarray:
-    """(m, q), the least diagonal entry of tensors that are given by their `components`."""
-    return values[:, :: isqrt(values.shape[1]) + 1].min(axis=1)
+def _least_values(entry: DataEntry, values: np.ndarray) -> np.ndarray:
+    """(m, q), the least eigenvalues of a conductivity that is given by its `components`."""
+    if not entry.field.shape:
+        return values[:, 0]
+    return least_eigenvalues(values.swapaxes(1, 2).reshape(*values.shape[::2], *entry.field.shape))
 
 
 def _spacing(entry: DataEntry, share: float) -> float:

@@ -7,10 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
-from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
-from adaptreg.fem.corner_jumps import limit_insets
+from adaptreg.fem.corner_jumps import limit_points
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.inward_sampling import sample_inwards, towards_middle
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import barycentric, quadrature
 from adaptreg.mesh.subcells import Subcells
@@ -20,8 +20,6 @@ _STEEP, _TOO_STEEP = 2.5, 10.0
 # The change is a jump if log Λ has no larger slope. That is measured over a _STEP of the way from
 # each sample to the subcell's middle.
 _FLAT, _STEP = 0.3, 1e-3
-# The inset of the corners for a function that fails nearer to them, as a short table does.
-_SAFE_INSET = 0.03
 # Of a cell's integral of 1/Λ, one subcell may hide the first share. Rules of two orders may differ
 # by the second.
 _NEGLIGIBLE, _TOLERATED, _ORDERS = 1e-7, 1e-4, (8, 15)
@@ -46,7 +44,9 @@ def resolve_reciprocal(
     integrals, hidden = np.zeros((2, count, entry.field.shape[0] if entry.field.shape else 1))
     with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
         while len(active):
-            insets, hats, logs = _sample_near_corners(datum, active)
+            wanted = _sample_points(entry, active.rows)
+            values, hats = sample_inwards(datum, active, wanted, avoid_nan=True)
+            logs = _logarithms(values)
             ranges = (logs.max(axis=0) - (least := logs.min(axis=0))).max(axis=1)
             is_steep, suspects = (ranges > np.log(_STEEP)) & suspects, True
             if not (is_steep.any() or cuts.any()):
@@ -56,12 +56,12 @@ def resolve_reciprocal(
             peaks, totals = fractions[:, None] * np.exp(-least), integrals.copy()
             np.add.at(totals, rows, typical)
             is_steep &= (peaks > _NEGLIGIBLE * totals[rows]).any(axis=1)
-            hats = hats[is_steep] + _STEP * (1 / (dim + 1) - hats[is_steep])
-            moved = _log_eigenvalues(datum, active[is_steep], hats)
+            moved = _log_eigenvalues(datum, active[is_steep], towards_middle(hats[is_steep], _STEP))
             changes = np.zeros(len(active))
             changes[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2))
             is_steep &= changes > _FLAT * _STEP
-            at_pole = (changes > _POLE_POWER * np.log(_STEP / insets)) & (insets < _STEP)
+            at_pole = changes > _POLE_POWER * np.log(_STEP / ((dim + 1) * wanted[:, 0, 1]))
+            at_pole &= (hats == wanted).all(axis=(1, 2))
             at_corners = _log_eigenvalues(datum, active[at_pole], np.eye(dim + 1))
             at_pole[at_pole] = ~np.isfinite(at_corners).all(axis=(0, 2))
             is_cut = is_steep & (fractions > np.where(at_pole, _POLE_FRACTION, _MIN_FRACTION))
@@ -74,16 +74,6 @@ def resolve_reciprocal(
             active = active[is_cut]
             active = active.bisected(pairs[_edges_to_cut(active, logs[:, is_cut], pairs)])
     return Subcells.joined(done), np.flatnonzero((hidden > _TOLERATED * integrals).any(axis=1))
-
-
-def _sample_near_corners(datum: PointwiseDatum, subcells: Subcells) -> tuple[np.ndarray, ...]:
-    """The insets, the `_samples` with these, and the `_log_eigenvalues` there."""
-    hats = _samples(datum.entry.dim, insets := limit_insets(datum.entry, subcells.rows))
-    try:
-        return insets, hats, _log_eigenvalues(datum, subcells, hats)
-    except InputError:
-        hats = _samples(datum.entry.dim, insets := np.full_like(insets, _SAFE_INSET))
-        return insets, hats, _log_eigenvalues(datum, subcells, hats)
 
 
 def _quadrature_errors(datum: PointwiseDatum, subcells: Subcells) -> np.ndarray:
@@ -107,15 +97,18 @@ def _edges_to_cut(subcells: Subcells, logs: np.ndarray, pairs: np.ndarray) -> np
 
 def _log_eigenvalues(datum: PointwiseDatum, subcells: Subcells, hats: np.ndarray) -> np.ndarray:
     """(q, m, eigenvalues), at the barycentric points `hats` of each subcell."""
-    values = np.ascontiguousarray(datum(subcells.rows, hats @ subcells.corners).swapaxes(0, 1))
+    return _logarithms(datum(subcells.rows, hats @ subcells.corners))
+
+
+def _logarithms(values: np.ndarray) -> np.ndarray:
+    """(q, m, eigenvalues), of scalars or tensors `values` (m, q, ...)."""
+    values = np.ascontiguousarray(values.swapaxes(0, 1))
     if values.ndim == 2:
         return np.log(values)[..., None]
     return np.log(np.linalg.eigvalsh(np.nan_to_num(values)))
 
 
-def _samples(dim: int, insets: np.ndarray) -> np.ndarray:
-    """(m, q, dim + 1), points at these `insets` from the corners, a few others, and the middle."""
-    middle, inner = np.full(dim + 1, 1 / (dim + 1)), barycentric(quadrature(dim, 2).points)
-    hats = np.tile(np.vstack([np.eye(dim + 1), inner, middle]), (len(insets), 1, 1))
-    hats[:, : dim + 1] += insets[:, None, None] * (middle - np.eye(dim + 1))
-    return hats
+def _sample_points(entry: DataEntry, rows: np.ndarray) -> np.ndarray:
+    """(m, q, dim + 1), the `limit_points`, a few others, and the middle."""
+    inner = barycentric(np.vstack([quadrature(entry.dim, order).points for order in (2, 1)]))
+    return np.hstack([limit_points(entry, rows), np.tile(inner, (len(rows), 1, 1))])

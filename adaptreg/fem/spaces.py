@@ -13,7 +13,8 @@ from adaptreg.common.compatibility import named_copy, topological_dimension
 from adaptreg.common.errors import InputError
 from adaptreg.common.jit import for_each_chunk, kernel_array
 from adaptreg.common.mpi import accumulate, average, global_indices, global_sum
-from adaptreg.fem.projection import Loads, VectorExpansion, contract
+from adaptreg.fem.expansions import Loads, VectorExpansion
+from adaptreg.fem.projection import contract
 from adaptreg.mesh.domain import Domain, derived
 from adaptreg.mesh.geometry import Cells
 from adaptreg.mesh.simplex import (

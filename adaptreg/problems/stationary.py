@@ -14,9 +14,9 @@ from adaptreg.control.components import ErrorComponents
 from adaptreg.control.degrees import Smoothness
 from adaptreg.estimators.bound import ErrorBound
 from adaptreg.fem.data import DataEntry
+from adaptreg.fem.expansions import Loads
 from adaptreg.fem.nullspace import NeumannNullspace
 from adaptreg.fem.problem_data import ProblemData
-from adaptreg.fem.projection import Loads
 from adaptreg.fem.robin_operator import RobinOperator
 from adaptreg.fem.scanning import describe_sampling
 from adaptreg.fem.spaces import Lagrange

@@ -12,9 +12,9 @@ from adaptreg.estimators.bound import ErrorBound
 from adaptreg.estimators.energy_estimator import EnergyEstimator
 from adaptreg.estimators.monotone_gap import TermState
 from adaptreg.fem.dirichlet import DirichletBoundary, DirichletLifting
+from adaptreg.fem.expansions import Expansion, Loads, VectorExpansion
 from adaptreg.fem.monotone_terms import MonotoneSum
 from adaptreg.fem.nullspace import NeumannNullspace
-from adaptreg.fem.projection import Expansion, Loads, VectorExpansion
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.mesh.domain import Domain

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from adaptreg.common.errors import InputError, check_number
 from adaptreg.common.mpi import accumulate, global_any, global_sum
 from adaptreg.fem.data import DataEntry, region_entries
-from adaptreg.fem.projection import EXTRA_DEGREES, Expansion, VectorExpansion, expand_data
+from adaptreg.fem.expansions import EXTRA_DEGREES, Expansion, VectorExpansion, expand_data
 from adaptreg.fem.pullback import as_density, weighted_fit
 from adaptreg.mesh.domain import Domain, Part, cells_of, dirichlet_part, parts_of
 from adaptreg.mesh.geometry import Cells, describe_point

@@ -12,8 +12,8 @@ import numpy as np
 
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors, global_any, global_sum
+from adaptreg.fem.expansions import Expansion, VectorExpansion
 from adaptreg.fem.monotone_terms import MonotoneSum, MonotoneTerm
-from adaptreg.fem.projection import Expansion, VectorExpansion
 from adaptreg.materials.duality_gap import ENERGY
 from adaptreg.materials.material_map import DIVISIONS, FEW_CELLS, MaterialMap
 from adaptreg.mesh.geometry import Cells

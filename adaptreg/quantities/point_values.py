@@ -14,7 +14,7 @@ import ufl
 from adaptreg.common.mpi import global_any, global_min_max, global_sum
 from adaptreg.fem.coefficients import Field, Sampler
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.projection import Expansion, VectorExpansion, expand_data, expand_values
+from adaptreg.fem.expansions import Expansion, VectorExpansion, expand_data, expand_values
 from adaptreg.fem.subdivision import Subdivision
 from adaptreg.materials.linear import LinearMaterial
 from adaptreg.mesh.geometry import Cells

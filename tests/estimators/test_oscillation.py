@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from adaptreg.estimators.oscillation import data_oscillation
-from adaptreg.fem.projection import Expansion, Loads
+from adaptreg.fem.expansions import Expansion, Loads
 from adaptreg.mesh.domain import cells_of
 from adaptreg.mesh.simplex import mode_count, polynomial_gradients, quadrature
 

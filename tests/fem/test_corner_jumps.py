@@ -92,6 +92,26 @@ def test_a_table_may_end_just_short_of_the_boundary(raises):
     check_mean(problem, np.pi**2 - 1 / 6)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_short_table_hides_no_jump_elsewhere(dim, raises):
+    table = interp1d([0, 0.333, 0.999999], [1, 0, 0], "previous", bounds_error=raises)
+    problem = ar.Diffusion(thirds(dim), UNIT, source=lambda x: table(x[0]), dirichlet={"left": 0})
+    check_mean(problem, 0.333**2 / 2)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_short_table_hides_no_peak_of_the_resistance_at_its_end(dim, raises):
+    """The function 0 has the squared error ∫ 1/Λ, of which the table leaves out 1e-4."""
+    table = interp1d([1e-9, 1], [1e-5, 1], bounds_error=raises)
+    domain, law = thirds(dim), ar.laws.Linear(lambda x: table(x[0]))
+    problem = ar.Diffusion(domain, law, neumann={"right": 1}, dirichlet={"left": 0})
+    estimate = ar.estimate(problem, fem.Function(fem.functionspace(domain.mesh, ("P", 1))))
+    assert estimate.guaranteed
+    assert 1 - 1e-6 <= estimate.bound / np.log(1e5) ** 0.5 <= 1.5
+
+
 def test_a_formula_may_cancel_near_a_corner():
     def source(x):
         return np.asarray(x[0], dtype=float) ** 3 / (x[0] - np.sin(x[0]))

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import adaptreg as ar
-from adaptreg.fem.projection import Expansion
+from adaptreg.fem.expansions import Expansion
 
 import meshes
 import oracles

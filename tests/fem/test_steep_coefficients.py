@@ -151,6 +151,25 @@ def test_a_layer_is_found_in_a_region_that_conducts_far_less_than_another(low):
     assert 1 <= found.bound / (0.005 * 0.99**2 * 100 / low) ** 0.5 <= 1.15
 
 
+@pytest.mark.parametrize("place", [0.31, 0.45])
+def test_a_layer_is_found_in_the_least_eigenvalue_of_a_rotated_tensor(place):
+    """The flux is the unit normal of the layer, whose length is `place` / 0.48."""
+    normal, along, low = np.array([0.6, 0.8]), np.array([-0.8, 0.6]), 1e-8
+
+    def conductivity(x):
+        least = np.where(abs(normal @ x[:2] - place) < 0.003, low / 100, low)
+        return np.outer(normal, normal)[..., None] * least + np.outer(along, along)[..., None] * (
+            2 + x[0]
+        )
+
+    domain = ar.box((0, 0), (1, 1), 3)
+    inflow = {"left": -0.6, "right": 0.6, "bottom": -0.8, "top": 0.8}
+    problem = ar.Diffusion(domain, ar.laws.Linear(arrays_only(conductivity)), neumann=inflow)
+    found = ar.estimate(problem, linear_function(domain, lambda x: normal @ x[:2] / low))
+    assert found.guaranteed
+    assert 1 <= found.bound / (0.006 * place / 0.48 * 0.99**2 * 100 / low) ** 0.5 <= 1.25
+
+
 @pytest.mark.parametrize("inside", [0.9, 1.02])
 def test_the_bound_covers_the_slivers_along_a_curved_jump(inside):
     """The solution is −r² outside the disc, and its gradient is 1/`inside` times as large in it."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from adaptreg.common.mpi import global_sum
 from adaptreg.estimators.oscillation import data_oscillation
-from adaptreg.fem.projection import Loads
+from adaptreg.fem.expansions import Loads
 from adaptreg.fem.spaces import Lagrange
 from adaptreg.materials.duality_gap import GAP
 from adaptreg.mesh.simplex import added

@@ -7,7 +7,7 @@ import numpy as np
 
 from adaptreg.equilibration.fluxes import PatchFluxes
 from adaptreg.estimators.monotone_gap import TermState, least_conductivities, with_outflow_of
-from adaptreg.fem.projection import LoadModes, Loads, VectorExpansion, with_inflow
+from adaptreg.fem.expansions import LoadModes, Loads, VectorExpansion, with_inflow
 from adaptreg.fem.robin_operator import RobinOperator
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.mesh.simplex import mode_count, padded

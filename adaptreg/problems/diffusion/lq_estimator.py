@@ -14,7 +14,7 @@ from adaptreg.common.mpi import collective_errors, global_sum
 from adaptreg.estimators.bound import DirichletJumps, ErrorBound, miss_caveat
 from adaptreg.estimators.oscillation import data_oscillation
 from adaptreg.fem.dirichlet import DirichletBoundary
-from adaptreg.fem.projection import Loads
+from adaptreg.fem.expansions import Loads
 from adaptreg.fem.spaces import CrouzeixRaviart
 from adaptreg.materials.material_map import MaterialMap
 from adaptreg.materials.probing import has_yield_stress

@@ -19,7 +19,7 @@ from adaptreg.estimators.bound import DirichletJumps, miss_caveat, miss_energies
 from adaptreg.estimators.dual_norm import conservative_flux
 from adaptreg.estimators.time_quadrature import UNRESOLVED
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.projection import expand_data
+from adaptreg.fem.expansions import expand_data
 from adaptreg.io.schema import SavedHeat
 from adaptreg.mesh.checksums import Checksums
 from adaptreg.mesh.domain import Domain, cells_of

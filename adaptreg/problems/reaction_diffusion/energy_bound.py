@@ -18,10 +18,10 @@ from adaptreg.estimators.monotone_gap import TermState, least_conductivities, wi
 from adaptreg.estimators.riesz import EllipticOperator
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.expansions import Expansion, Loads, with_inflow
 from adaptreg.fem.monotone_terms import MonotoneSum, MonotoneTerm
 from adaptreg.fem.nonlinear_coefficients import NonlinearCoefficient
 from adaptreg.fem.problem_data import ProblemData
-from adaptreg.fem.projection import Expansion, Loads, with_inflow
 from adaptreg.fem.quadrature_fields import Functional, apply_tensors
 from adaptreg.fem.subdivision import joint_subdivision
 from adaptreg.linear.solver import LinearMethod

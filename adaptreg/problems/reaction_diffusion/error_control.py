@@ -10,8 +10,8 @@ from adaptreg.control.components import ErrorComponents
 from adaptreg.control.criteria import Tolerance
 from adaptreg.estimators.dual_norm import DualNorm
 from adaptreg.fem.dirichlet import DirichletBoundary
+from adaptreg.fem.expansions import Loads
 from adaptreg.fem.problem_data import ProblemData
-from adaptreg.fem.projection import Loads
 from adaptreg.fem.quadrature_fields import QuadratureFields
 from adaptreg.fem.spaces import Lagrange, basis_values
 from adaptreg.linear.solver import LinearMethod

@@ -8,8 +8,8 @@ import numpy as np
 from adaptreg.common.mpi import global_any, global_sum
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.riesz import EllipticOperator
+from adaptreg.fem.expansions import Loads
 from adaptreg.fem.monotone_terms import MonotoneSum
-from adaptreg.fem.projection import Loads
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields
 from adaptreg.linear.solver import LinearMethod
 from adaptreg.materials.material_map import MaterialMap

@@ -10,7 +10,7 @@ from adaptreg.common.mpi import global_any, global_max
 from adaptreg.equilibration.flux_function import flux_function
 from adaptreg.equilibration.fluxes import PatchFluxes, flux_degree
 from adaptreg.equilibration.orientation import flux_element
-from adaptreg.fem.projection import Expansion
+from adaptreg.fem.expansions import Expansion
 from adaptreg.fem.pullback import as_density
 from adaptreg.fem.spaces import new_function
 from adaptreg.mesh.simplex import hat_modes

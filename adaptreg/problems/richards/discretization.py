@@ -13,8 +13,8 @@ from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_min_max, global_sum
 from adaptreg.control.components import StepEstimate
 from adaptreg.control.time_steps import NoSolution
+from adaptreg.fem.expansions import Expansion
 from adaptreg.fem.point_evaluation import PointSampler
-from adaptreg.fem.projection import Expansion
 from adaptreg.fem.pullback import as_density
 from adaptreg.io.schema import BC_CODES, RICHARDS_COLUMNS, SavedRichards
 from adaptreg.linear.solver import LinearMethod

@@ -15,7 +15,7 @@ from adaptreg.estimators.dual_norm import DualNorm
 from adaptreg.estimators.energy_norm import EnergyNorm
 from adaptreg.estimators.time_quadrature import UNRESOLVED, TimeQuadrature
 from adaptreg.fem.bcs import Dirichlet, Neumann
-from adaptreg.fem.projection import Expansion, expand_values
+from adaptreg.fem.expansions import Expansion, expand_values
 from adaptreg.fem.quadrature_fields import Functional, QuadratureFields, apply_tensors
 from adaptreg.fem.spaces import gradients
 from adaptreg.fem.subdivision import subdivide

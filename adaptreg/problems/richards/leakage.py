@@ -3,8 +3,8 @@
 import numpy as np
 
 from adaptreg.common.mpi import collective_errors
+from adaptreg.fem.expansions import Expansion
 from adaptreg.fem.monotone_terms import MonotoneSum, SampledTerms
-from adaptreg.fem.projection import Expansion
 from adaptreg.problems.richards.edge_mesh import EdgeMesh
 
 

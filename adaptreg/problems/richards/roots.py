@@ -9,7 +9,7 @@ import numpy as np
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import global_sum, warn
 from adaptreg.fem.data import DataEntry, region_entries
-from adaptreg.fem.projection import Expansion, expand_data
+from adaptreg.fem.expansions import Expansion, expand_data
 from adaptreg.fem.pullback import as_density
 from adaptreg.fem.time_data import Clock
 from adaptreg.mesh.domain import Domain, Part, boundary, cells_of
