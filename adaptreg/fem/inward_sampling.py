@@ -15,11 +15,11 @@ _HALVINGS = 5
 
 
 def sample_inwards(
-    datum: PointwiseDatum, subcells: Subcells, hats: np.ndarray, *, avoid_nan: bool = False
+    datum: PointwiseDatum, subcells: Subcells, hats: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sample each subcell at the barycentric points `hats`, or further inside where that fails.
 
-    A sample fails if the function raises an error, or with `avoid_nan` if it gives NaN.
+    A sample fails if the function raises an error or gives NaN.
 
     Returns:
         The values (m, q, *shape), with NaN if no shift helps, and their points (m, q, dim + 1).
@@ -27,16 +27,16 @@ def sample_inwards(
     hats = np.broadcast_to(hats, (len(subcells), *hats.shape[-2:]))
     with suppress(InputError):
         values = datum(subcells.rows, hats @ subcells.corners)
-        if not (avoid_nan and np.isnan(values).any()):
+        if not np.isnan(values).any():
             return values, hats
     values, moved = np.empty((*hats.shape[:2], *datum.entry.field.shape)), hats.copy()
     rows, columns = np.indices(hats.shape[:2]).reshape(2, -1)
     for shift in _SHIFTS:
         moved[rows, columns] = towards_middle(hats[rows, columns], shift)
         points = moved[rows, columns, None] @ subcells.corners[rows]
-        found, failed = _sample_by_halves(datum, subcells.rows[rows], points, _HALVINGS)
+        found = _sample_by_halves(datum, subcells.rows[rows], points, _HALVINGS)
         values[rows, columns] = found[:, 0]
-        failed |= avoid_nan & np.isnan(found).any(axis=tuple(range(1, found.ndim)))
+        failed = np.isnan(found).any(axis=tuple(range(1, found.ndim)))
         rows, columns = rows[failed], columns[failed]
     return values, moved
 
@@ -48,12 +48,11 @@ def towards_middle(hats: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
 
 def _sample_by_halves(
     datum: PointwiseDatum, rows: np.ndarray, points: np.ndarray, halvings: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values at one point in each row, and which are NaN because their call failed."""
+) -> np.ndarray:
+    """The values at one point in each row, with NaN for all those of a call that fails."""
     with suppress(InputError):
-        return datum(rows, points), np.zeros(len(rows), dtype=bool)
+        return datum(rows, points)
     if not halvings or len(rows) == 1:
-        return np.full((len(rows), 1, *datum.entry.field.shape), np.nan), np.ones(len(rows), bool)
+        return np.full((len(rows), 1, *datum.entry.field.shape), np.nan)
     halves = zip(np.array_split(rows, 2), np.array_split(points, 2), strict=True)
-    values, failed = zip(*(_sample_by_halves(datum, *h, halvings - 1) for h in halves), strict=True)
-    return np.concatenate(values), np.concatenate(failed)
+    return np.concatenate([_sample_by_halves(datum, *half, halvings - 1) for half in halves])

@@ -37,7 +37,7 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
     if not (measure := global_sum(comm, entry.measures())):
         return
     entry.features.spacing = spacing = _spacing(entry, share)
-    hats, misfit = _grid(dim)
+    hats = _grid(dim)[0]
     subcells, finest = _cells_with_positions(entry), _STEPS[dim] * spacing
     scale, shift = datum.spread()[1], 0.0
     entry.features.scale = max(entry.features.scale, scale)
@@ -58,12 +58,11 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
                     if datum.tape is None
                     else datum(some.rows, hats @ some.corners[..., :-3], shift)
                 )
-                misses = np.abs(values.reshape(-1, len(hats)) @ misfit).reshape(values.shape)
-                allowed = _MAX_MISFIT * _local_scales(entry, values, threshold / _MAX_MISFIT)
-                if misses.max() > allowed.min():
-                    misses = (misses - 1e-11 * np.abs(values[..., :1])).max(axis=1)
-                    rough = np.flatnonzero(misses.max(axis=1) > allowed)
-                    found.append(x[:, rough, misses[rough].argmax(axis=1)].T)
+                found.append(x[:, *_rough_samples(entry, values, threshold)].T)
+                if entry.features.is_relative and entry.field.shape:
+                    # A change of the least eigenvalue can be tiny beside the entries.
+                    means = np.abs(np.linalg.det(_tensors(entry, values))) ** (1 / dim)
+                    found.append(x[:, *_rough_samples(entry, means[:, None], threshold)].T)
         if len(points := np.vstack(comm.allgather(np.vstack(found)))):
             entry.features.scanned.append((size, KDTree(points)))
 
@@ -102,7 +101,7 @@ def first_samples(entry: DataEntry, rule: Rule, degree: int) -> tuple[np.ndarray
             found = largest_misfits(values := sample(entry.where[rows]), rule, degree)
             if entry.features.is_relative:
                 # By columns, since NumPy reduces short rows slowly.
-                columns = np.ascontiguousarray(_least_values(entry, components(values)).T[:inner])
+                columns = np.ascontiguousarray(least_eigenvalues(values).T[:inner])
                 found[found > _MAX_MISFIT * (least := columns.min(axis=0))] = np.inf
                 if not entry.field.shape:
                     is_nearly_constant[rows] = columns.max(axis=0) <= _NEARLY_CONSTANT * least
@@ -172,7 +171,10 @@ def _by_samples(
         misses = np.abs(values - np.concatenate([at_probes, modes @ table], axis=2)).max(axis=1)
         misses[:, corners] = jumps = corner_jumps(datum, active, values[..., 1:], misses[:, 1:])
         # A singularity is far larger at a corner than at the Gauss points.
-        values, scales = values[..., : inner.stop], _local_scales(entry, values, scale)
+        scales = np.array(scale)
+        if entry.features.is_relative:
+            scales = least_eigenvalues(_tensors(entry, values)).min(axis=1).clip(0.0, scale)
+        values = values[..., : inner.stop]
         misfit = misses.max(axis=1)
         points = np.hstack([hats @ active.corners, active.points(whole)])
         probes = points[np.arange(len(active)), misses.argmax(axis=1)]
@@ -197,18 +199,24 @@ def _by_samples(
     return Subcells.joined(done), seen[seen[:, 3] > 0]
 
 
-def _local_scales(entry: DataEntry, values: np.ndarray, scale: float) -> np.ndarray:
-    """The `scale`, or for a conductivity the least of each row's `values` if that is smaller."""
-    if entry.features.is_relative and (least := _least_values(entry, values)).min() < scale:
-        return least.min(axis=1).clip(0.0, scale)
-    return np.array(scale)
+def _rough_samples(
+    entry: DataEntry, values: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The subcells on whose grid a cubic misses the `components`, and the worst point of each."""
+    misses = np.abs(values.reshape(-1, values.shape[2]) @ _grid(entry.dim)[1]).reshape(values.shape)
+    allowed = np.array(threshold)
+    if entry.features.is_relative and _MAX_MISFIT * (sizes := values.max(axis=1)).min() < threshold:
+        allowed = (_MAX_MISFIT * sizes.min(axis=1)).clip(0.0, threshold)
+    if misses.max() <= allowed.min():
+        return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+    misses = (misses - 1e-11 * np.abs(values[..., :1])).max(axis=1)
+    rough = np.flatnonzero(misses.max(axis=1) > allowed)
+    return rough, misses[rough].argmax(axis=1)
 
 
-def _least_values(entry: DataEntry, values: np.ndarray) -> np.ndarray:
-    """(m, q), the least eigenvalues of a conductivity that is given by its `components`."""
-    if not entry.field.shape:
-        return values[:, 0]
-    return least_eigenvalues(values.swapaxes(1, 2).reshape(*values.shape[::2], *entry.field.shape))
+def _tensors(entry: DataEntry, values: np.ndarray) -> np.ndarray:
+    """(m, q, *shape), from its `components`."""
+    return values.swapaxes(1, 2).reshape(*values.shape[::2], *entry.field.shape)
 
 
 def _spacing(entry: DataEntry, share: float) -> float:

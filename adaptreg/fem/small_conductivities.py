@@ -28,6 +28,8 @@ _POLE_FRACTION, _MIN_FRACTION = 1e-6, 1e-13
 # Where Λ vanishes like a lower power of the distance, a flux can pass, so the tail of 1/Λ counts.
 _POLE_POWER = 0.999
 _MAX_CUTS_PER_CELL = 512
+# If a table ends this share of a subcell short, further cuts would put Gauss points beyond its end.
+_MAX_SHIFT = 1e-3
 
 
 def resolve_reciprocal(
@@ -45,7 +47,7 @@ def resolve_reciprocal(
     with collective_errors(entry.field.cells.comm), np.errstate(all="ignore"):
         while len(active):
             wanted = _sample_points(entry, active.rows)
-            values, hats = sample_inwards(datum, active, wanted, avoid_nan=True)
+            values, hats = sample_inwards(datum, active, wanted)
             logs = _logarithms(values)
             ranges = (logs.max(axis=0) - (least := logs.min(axis=0))).max(axis=1)
             is_steep, suspects = (ranges > np.log(_STEEP)) & suspects, True
@@ -61,11 +63,12 @@ def resolve_reciprocal(
             changes[is_steep] = np.abs(moved - logs[:, is_steep]).max(axis=(0, 2))
             is_steep &= changes > _FLAT * _STEP
             at_pole = changes > _POLE_POWER * np.log(_STEP / ((dim + 1) * wanted[:, 0, 1]))
-            at_pole &= (hats == wanted).all(axis=(1, 2))
+            at_pole &= (shifts := np.abs(hats - wanted).max(axis=(1, 2))) == 0
             at_corners = _log_eigenvalues(datum, active[at_pole], np.eye(dim + 1))
             at_pole[at_pole] = ~np.isfinite(at_corners).all(axis=(0, 2))
             is_cut = is_steep & (fractions > np.where(at_pole, _POLE_FRACTION, _MIN_FRACTION))
             is_cut &= (cuts[rows] < _MAX_CUTS_PER_CELL) & (cuts.sum() < budget)
+            is_cut &= shifts < _MAX_SHIFT
             is_open = is_steep & ~is_cut & ~at_pole & (ranges > np.log(_TOO_STEEP))
             np.add.at(hidden, rows[is_open], _quadrature_errors(datum, active[is_open]))
             np.add.at(integrals, rows[~is_cut], typical[~is_cut])

@@ -112,6 +112,22 @@ def test_a_short_table_hides_no_peak_of_the_resistance_at_its_end(dim, raises):
     assert 1 - 1e-6 <= estimate.bound / np.log(1e5) ** 0.5 <= 1.5
 
 
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_peak_at_the_end_of_a_short_table_that_cannot_be_resolved_ends_the_guarantee(raises):
+    table = interp1d([1e-6, 1], [1e-6, 1], bounds_error=raises)
+    law = ar.laws.Linear(lambda x: table(x[0]))
+    problem = ar.Diffusion(thirds(1), law, neumann={"right": 1}, dirichlet={"left": 0})
+    zero = fem.Function(fem.functionspace(problem.domain.mesh, ("P", 1)))
+    assert not ar.estimate(problem, zero).guaranteed
+
+
+def test_a_jump_is_found_just_before_a_table_turns_to_nan():
+    table = interp1d([0, 0.9998, 1 - 1e-7], [0, 1, 1], "previous", bounds_error=False)
+    problem = ar.Diffusion(thirds(2), UNIT, source=lambda x: table(x[0]), dirichlet={"left": 0})
+    zero = fem.Function(fem.functionspace(problem.domain.mesh, ("P", 1)))
+    assert ar.estimate(problem, zero).bound >= 2e-4 * 0.9998**0.5
+
+
 def test_a_formula_may_cancel_near_a_corner():
     def source(x):
         return np.asarray(x[0], dtype=float) ** 3 / (x[0] - np.sin(x[0]))
