@@ -125,7 +125,8 @@ def measure(unknowns):
         "multigrid, double": partial(with_multigrid, system, "double", share),
         "multigrid, mixed": partial(with_multigrid, system, "mixed", share),
     }
-    least, values = race(2, **runs)
+    # The system's time for fresh pages can double a single run of multigrid.
+    least, values = race(5, **runs)
     lines = [
         f"{len(exact):,} unknowns. A cycle takes {cycles['float64']:.3f} s in float64 and "
         f"{cycles['float32']:.3f} s in float32, a ratio of "

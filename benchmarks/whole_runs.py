@@ -8,6 +8,7 @@ as the unit does.
 """
 
 import os
+import re
 import resource
 import shutil
 import statistics
@@ -39,13 +40,18 @@ def timed(function, *arguments, **options):
 
 
 def solve(make, **options):
-    """The result, the seconds with the first mesh, and the peak bytes beyond a small run's."""
+    """The result, the seconds with the first mesh, and the resources used beyond a small run's.
+
+    These are the peak bytes, and the seconds that the operating system took.
+    """
     ar.solve(make(4).problem, linear_solver="multigrid", precision="mixed", rtol=1e-9, max_dofs=999)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = resource.getrusage(resource.RUSAGE_SELF)
     result, seconds = timed(
         lambda: ar.solve(make(options.pop("n", 4)).problem, rtol=1e-9, **options)
     )
-    return result, seconds, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    after = resource.getrusage(resource.RUSAGE_SELF)
+    peak = 1024 * (after.ru_maxrss - before.ru_maxrss)
+    return result, seconds, peak, after.ru_stime - before.ru_stime
 
 
 def units(result, seconds):
@@ -55,7 +61,7 @@ def units(result, seconds):
 
 
 def square():
-    result, seconds, _ = solve(ar.gallery.kink_square, n=64, refine="uniform", max_dofs=513**2)
+    result, seconds, *_ = solve(ar.gallery.kink_square, n=64, refine="uniform", max_dofs=513**2)
     _scripts.kink_square({4: [1.0]})
     u, plain = timed(_scripts.kink_square)
     return (
@@ -96,11 +102,14 @@ def kink_seconds():
 
 
 def sized(shape, dofs, n):
-    result, seconds, peak = solve(
+    result, seconds, peak, system = solve(
         lambda n: ar.gallery.unit_load(shape, n), n=n, refine="uniform", max_dofs=dofs
     )
     dofs = result.history[-1].dofs
-    return f"{dofs:,} unknowns, each {1e6 * seconds / dofs:.1f} µs and {peak / dofs:,.0f} bytes"
+    return (
+        f"{dofs:,} unknowns, each {1e6 * seconds / dofs:.1f} µs and {peak / dofs:,.0f} bytes, "
+        f"or {1e6 * (seconds - system) / dofs:.1f} µs without the system's time"
+    )
 
 
 def small():
@@ -165,13 +174,14 @@ def growth():
     """The small run is short enough to be noisy, so it is repeated before and after the large."""
     *first, large = (alone(name) for name in ["size-1e5"] * 3 + ["size-4e6"])
     lines = *first, *(alone("size-1e5") for _ in range(3)), large
-    *small, last = (float(line.split()[3]) for line in lines)
-    return f"{large}, {last / statistics.median(small) - 1:.0%} more time than for 1e5: {small}"
+    *small, last = np.array([re.findall(r"(\S+) µs", line) for line in lines], dtype=float)
+    whole, own = last / np.median(small, axis=0) - 1
+    return f"{large}. That is {whole:.0%} and {own:.0%} more than for 1e5"
 
 
 def l_shape_microseconds():
     """For each unknown, since the last mesh depends on the number of ranks."""
-    result, seconds, _ = solve(ar.gallery.kink_l_shape, max_dofs=1_500_000)
+    result, seconds, *_ = solve(ar.gallery.kink_l_shape, max_dofs=1_500_000)
     return 1e6 * seconds / result.history[-1].dofs
 
 
