@@ -5,8 +5,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from petsc4py import PETSc
 from scipy.linalg.lapack import dgtsv
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from adaptreg.common.mpi import global_indices, with_ghosts
 from adaptreg.fem.spaces import Lagrange
@@ -47,8 +45,9 @@ def coo_system(
     """The system with entries in these local `rows` and `columns`, which may repeat. Collective."""
     may_be_tridiagonal = space.cells.dim == space.degree == space.cells.comm.size == 1
     if may_be_tridiagonal and method.solver == "direct":
-        graph = csr_array((np.ones(len(rows)), (rows, columns)))
-        order = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        x = np.empty(space.num_local)
+        x[space.cell_dofs] = space.cells.mesh.geometry.x[space.cells.nodes, 0]
+        order = x.argsort().argsort()
         if np.abs(order[rows] - order[columns]).max() <= 1:
             return _Tridiagonal(order, order[rows], order[columns])
     return _Sparse(space, rows, columns, method)

@@ -1,8 +1,10 @@
 """Checksums of fields on a mesh that do not depend on its partition. Saved runs hold them."""
 
+from math import prod
+
 import numpy as np
 
-from adaptreg.common.mpi import global_min_max, global_sums
+from adaptreg.common.mpi import global_min_max, global_sum, global_sums
 from adaptreg.mesh.geometry import Cells
 
 VERSION = 2
@@ -21,17 +23,18 @@ class Checksums:
             # Neither a polynomial nor symmetric, so that moving or spreading a load changes a sum.
             low, high = global_min_max(cells.comm, along)
             self._weights = cells.volumes * np.exp(np.sin(7 * (along - low) / (high - low or 1.0)))
+        self._total = global_sum(cells.comm, self._weights)
 
     def __call__(self, values: np.ndarray) -> list[float]:
         """Those of numbers (n,), of rows (n, k) in any order, or of tensors (n, dim, dim)."""
-        rows = values.reshape(len(self._weights), int(np.prod(values.shape[1:])))
+        rows = values.reshape(len(self._weights), prod(values.shape[1:]))
         if self._version > 1 and values.ndim == 3:
             rows = rows * np.sqrt(1 + np.arange(rows.shape[1]))
-        parts = np.maximum(rows, 0), np.maximum(-rows, 0), rows**2, np.ones(len(rows))
-        local = [(self._weights @ part).sum() for part in parts]
-        above, below, square, total = map(float, global_sums(self._cells.comm, local))
+        parts = np.maximum(rows, 0), np.maximum(-rows, 0), rows**2
+        local = [sum((self._weights @ part).tolist()) for part in parts]
+        above, below, square = global_sums(self._cells.comm, local)
         # The third tells a narrow peak from a wider one, however small both are.
-        sums = [above, below, square**0.5 * total**0.5]
+        sums = [above, below, square**0.5 * self._total**0.5]
         return sums if self._version > 1 else sums[:2]
 
     def of_sides(self, sides: np.ndarray) -> list[float]:

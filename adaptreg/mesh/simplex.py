@@ -165,6 +165,7 @@ def vertices_of_sides(dim: int) -> np.ndarray:
     return np.arange(dim) + (np.arange(dim) >= np.arange(dim + 1)[:, None])
 
 
+@cache
 def barycentric_gradients(dim: int) -> np.ndarray:
     """The gradients (dim + 1, dim) of the barycentric coordinates."""
     return np.vstack([-np.ones(dim), np.eye(dim)])
