@@ -76,7 +76,7 @@ def growth():
 
 
 def calibration(days):
-    """Set-up is all but the time steps: stating the soil and the problem, and making the result."""
+    """Set-up lasts from stating the soil until the first time step begins."""
     column, (rain, evaporation) = ar.box(-200, 0, 200), weather(RATES, days)
 
     def run(alpha, n, k_s):
@@ -85,7 +85,13 @@ def calibration(days):
         return ar.evolve(ar.Richards(column, soil, initial=-100, **surface), days)
 
     def timed_step(*arguments):
-        steps.append(timed(advance, *arguments)[0])
+        steps.append((time.perf_counter(), timed(advance, *arguments)[0]))
+
+    def seconds(soil):
+        steps.clear()
+        start = time.perf_counter()
+        whole = timed(run, *soil)[0]
+        return whole, steps[0][0] - start, whole - sum(step for _, step in steps)
 
     soils = np.random.default_rng(0).uniform([0.01, 1.3, 5], [0.05, 2, 50], (200, 3))
     run(*soils[0])
@@ -94,11 +100,10 @@ def calibration(days):
         event.install_recorder("numba:compile") as compilations,
         patch.object(TimeStepper, "_advance", timed_step),
     ):
-        whole = np.mean([timed(run, *soil)[0] for soil in soils])
-    setup = whole - sum(steps) / len(soils)
+        whole, setup, outside = np.mean([seconds(soil) for soil in soils], axis=0)
     print(
-        f"200 runs of {days} days: {1e3 * whole:.0f} ms each, of which set-up {setup / whole:.0%}; "
-        f"{len(compilations.buffer)} compilations"
+        f"200 runs of {days} days: {1e3 * whole:.0f} ms each, of which set-up {setup / whole:.0%}, "
+        f"and all outside the steps {outside / whole:.0%}; {len(compilations.buffer)} compilations"
     )
 
 
