@@ -14,7 +14,7 @@ from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.coefficients import Sampler
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.inward_sampling import sample_inwards, towards_middle
-from adaptreg.fem.misfits import components, misfit_matrix
+from adaptreg.fem.misfits import components, eigenvalue_misfits, misfit_matrix
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
@@ -143,6 +143,16 @@ def corner_jumps(
         changes = components(corner_limits(datum, subcells[rows], 1e300)) - values[rows, :, -count:]
         heights[rows] *= _ABRUPT * np.abs(changes).max(axis=1) < heights[rows]
     return heights
+
+
+def has_eigenvalue_jump(tensors: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
+    """(m,), whether a corner shows a jump in an eigenvalue, which the entries may hide.
+
+    The `tensors` (m, q, ...) are sampled at the points of the rule `with_corners`.
+    """
+    misses = eigenvalue_misfits(tensors, with_corners(rule, INSET), degree)
+    inner, corners = np.split(misses, [len(rule.points)], axis=2)
+    return (corners.max(axis=2) > _ABRUPT * inner.max(axis=2)).any(axis=0)
 
 
 def _slivers(

@@ -11,7 +11,7 @@ import numpy as np
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.corner_jumps import INSET, corner_limits, sample_subcells
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.misfits import largest_misfits
+from adaptreg.fem.misfits import eigenvalue_misfits, largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import with_corners
 from adaptreg.mesh.small_matrices import least_eigenvalues
@@ -69,6 +69,8 @@ class CrossedSubcells:
         found, values = SubcellQuadrature(subcells[kept], rule), values[kept]
         # This is near 1 at a jump, and small where the conductivity is smooth.
         roughness = misfits[kept] / np.maximum(largest_misfits(values, rule, 1), misfits[kept])
+        high, low = (eigenvalue_misfits(values, rule, k).max(axis=2) for k in (degree, 1))
+        roughness = np.max([roughness, *high / np.maximum(low, high).clip(1e-300)], axis=0)
         slivers = np.broadcast_to(slivers, rough.shape)[rough][kept]
         is_thin = (slivers > 0) & (slivers < _THIN)
         shares = np.where(is_thin, slivers, _MISPLACED[entry.dim] * roughness)

@@ -7,14 +7,20 @@ from scipy.spatial import KDTree
 
 from adaptreg.common.jit import chunks
 from adaptreg.common.mpi import collective_errors, global_any, global_max, global_sum
-from adaptreg.fem.corner_jumps import INSET, corner_jumps, corner_sampler, sample_subcells
+from adaptreg.fem.corner_jumps import (
+    INSET,
+    corner_jumps,
+    corner_sampler,
+    has_eigenvalue_jump,
+    sample_subcells,
+)
 from adaptreg.fem.data import DataEntry, Features
 from adaptreg.fem.inward_sampling import sample_inwards
 from adaptreg.fem.misfits import components, largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.tape import monomials
 from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
-from adaptreg.mesh.small_matrices import least_eigenvalues
+from adaptreg.mesh.small_matrices import eigenvalue_means, least_eigenvalues
 from adaptreg.mesh.subcells import Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
@@ -59,10 +65,9 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
                     else datum(some.rows, hats @ some.corners[..., :-3], shift)
                 )
                 found.append(x[:, *_rough_samples(entry, values, threshold)].T)
-                if entry.features.is_relative and entry.field.shape:
-                    # A change of the least eigenvalue can be tiny beside the entries.
-                    means = np.abs(np.linalg.det(_tensors(entry, values))) ** (1 / dim)
-                    found.append(x[:, *_rough_samples(entry, means[:, None], threshold)].T)
+                if entry.features.is_relative:
+                    for means in eigenvalue_means(_tensors(entry, values)):
+                        found.append(x[:, *_rough_samples(entry, means[:, None], threshold)].T)
         if len(points := np.vstack(comm.allgather(np.vstack(found)))):
             entry.features.scanned.append((size, KDTree(points)))
 
@@ -171,9 +176,11 @@ def _by_samples(
         misses = np.abs(values - np.concatenate([at_probes, modes @ table], axis=2)).max(axis=1)
         misses[:, corners] = jumps = corner_jumps(datum, active, values[..., 1:], misses[:, 1:])
         # A singularity is far larger at a corner than at the Gauss points.
-        scales = np.array(scale)
+        scales, has_jump = np.array(scale), np.zeros(len(active), dtype=bool)
         if entry.features.is_relative:
-            scales = least_eigenvalues(_tensors(entry, values)).min(axis=1).clip(0.0, scale)
+            tensors = _tensors(entry, values)
+            scales = least_eigenvalues(tensors).min(axis=1).clip(0.0, scale)
+            has_jump = has_eigenvalue_jump(tensors[:, 1:], rule, degree)
         values = values[..., : inner.stop]
         misfit = misses.max(axis=1)
         points = np.hstack([hats @ active.corners, active.points(whole)])
@@ -186,7 +193,7 @@ def _by_samples(
         edges, lengths = longest_edges(vertices)
         is_open = is_rough & (active.fractions * misfit > _NEGLIGIBLE[entry.dim] * total)
         # Only a cell that is cut has its corners looked at again.
-        is_open |= is_near | ((jumps.max(axis=1) > floor) & (active.fractions > 0.75))
+        is_open |= is_near | ((has_jump | (jumps.max(axis=1) > floor)) & (active.fractions > 0.75))
         is_open &= (active.fractions > 1e-15) & (len(active) + sum(map(len, done)) < budget)
         np.maximum.at(heights, active.rows, misfit * (is_rough & ~is_open))
         kept = np.flatnonzero(is_rough & ~is_open & (misfit == heights[active.rows]))

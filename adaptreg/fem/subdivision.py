@@ -192,7 +192,7 @@ def _sampled_subcells(
     misfits: np.ndarray | None,
     within: Subcells | None,
 ) -> tuple[Subcells | None, str]:
-    """The subcells of a NumPy function, if any rank has some, and the caveat."""
+    """The subcells of a NumPy function, and the caveat. None if no rank has either."""
     comm, budget = entry.field.cells.comm, _budget(len(entry.where))
     may_be_steep = np.ones(len(entry.where), dtype=bool)
     if misfits is None and entry.field.unknown is None:
@@ -205,7 +205,7 @@ def _sampled_subcells(
     cells = cells if found is None else cells.replaced_by(found)
     cells, unresolved = resolve_reciprocal(entry, cells, budget)
     cells, caveat = cells.without_whole_cells(), _caveat(entry, unresolved)
-    return cells if global_any(comm, len(cells)) else None, caveat
+    return cells if caveat or global_any(comm, len(cells)) else None, caveat
 
 
 def _by_enclosure(

@@ -1,5 +1,7 @@
 """Kernels for stacks of matrices of at most 3 × 3, for which NumPy and LAPACK are slow."""
 
+from itertools import combinations
+
 import numpy as np
 
 from adaptreg.common.jit import kernel, kernel_array, map_rows, subkernel
@@ -98,6 +100,19 @@ def _inverses(tensors: np.ndarray) -> np.ndarray:
             for j in range(dim):
                 found[c, i, j] = scale * adjugate[i, j]
     return found
+
+
+def eigenvalue_means(values: np.ndarray) -> list[np.ndarray]:
+    """For k = 2 to dim, the k-th root (n, q) of the mean product of k eigenvalues.
+
+    They show changes of a small eigenvalue that the entries of `values` (n, q, ...) hide. Unlike
+    the sorted eigenvalues, they have no kink where two cross. Scalars have none.
+    """
+    dim, means = values.shape[2] if values.ndim > 2 else 1, []
+    for k in range(2, dim + 1):
+        minors = [np.linalg.det(values[..., i, :][..., i]) for i in combinations(range(dim), k)]
+        means.append(np.abs(np.mean(minors, axis=0)) ** (1 / k))
+    return means
 
 
 def least_eigenvalues(values: np.ndarray) -> np.ndarray:

@@ -113,10 +113,12 @@ def test_a_short_table_hides_no_peak_of_the_resistance_at_its_end(dim, raises):
 
 
 @pytest.mark.parametrize("raises", [True, False])
-def test_a_peak_at_the_end_of_a_short_table_that_cannot_be_resolved_ends_the_guarantee(raises):
-    table = interp1d([1e-6, 1], [1e-6, 1], bounds_error=raises)
+@pytest.mark.parametrize(("cells", "end", "least"), [(3, 1e-6, 1e-6), (40, 1e-5, 1e-8)])
+def test_an_unresolved_peak_at_the_end_of_a_table_ends_the_guarantee(cells, end, least, raises):
+    """On the finer mesh the table ends too far short for even one cut."""
+    table = interp1d([end, 1], [least, 1], bounds_error=raises)
     law = ar.laws.Linear(lambda x: table(x[0]))
-    problem = ar.Diffusion(thirds(1), law, neumann={"right": 1}, dirichlet={"left": 0})
+    problem = ar.Diffusion(ar.box(0, 1, cells), law, neumann={"right": 1}, dirichlet={"left": 0})
     zero = fem.Function(fem.functionspace(problem.domain.mesh, ("P", 1)))
     assert not ar.estimate(problem, zero).guaranteed
 

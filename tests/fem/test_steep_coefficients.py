@@ -151,16 +151,22 @@ def test_a_layer_is_found_in_a_region_that_conducts_far_less_than_another(low):
     assert 1 <= found.bound / (0.005 * 0.99**2 * 100 / low) ** 0.5 <= 1.15
 
 
-@pytest.mark.parametrize("place", [0.31, 0.45])
-def test_a_layer_is_found_in_the_least_eigenvalue_of_a_rotated_tensor(place):
+def wavy(x):
+    return np.exp(np.sin(5 * x[0]) + x[1])
+
+
+@pytest.mark.parametrize(
+    ("place", "large"), [(0.31, lambda x: 2 + x[0]), (0.45, lambda x: 2 + x[0]), (0.2, wavy)]
+)
+def test_a_layer_is_found_in_the_least_eigenvalue_of_a_rotated_tensor(place, large):
     """The flux is the unit normal of the layer, whose length is `place` / 0.48."""
     normal, along, low = np.array([0.6, 0.8]), np.array([-0.8, 0.6]), 1e-8
 
     def conductivity(x):
         least = np.where(abs(normal @ x[:2] - place) < 0.003, low / 100, low)
-        return np.outer(normal, normal)[..., None] * least + np.outer(along, along)[..., None] * (
-            2 + x[0]
-        )
+        return np.outer(normal, normal)[..., None] * least + np.outer(along, along)[
+            ..., None
+        ] * large(x)
 
     domain = ar.box((0, 0), (1, 1), 3)
     inflow = {"left": -0.6, "right": 0.6, "bottom": -0.8, "top": 0.8}
@@ -168,6 +174,39 @@ def test_a_layer_is_found_in_the_least_eigenvalue_of_a_rotated_tensor(place):
     found = ar.estimate(problem, linear_function(domain, lambda x: normal @ x[:2] / low))
     assert found.guaranteed
     assert 1 <= found.bound / (0.006 * place / 0.48 * 0.99**2 * 100 / low) ** 0.5 <= 1.25
+
+
+def estimate_across(domain, eigenvalues, formula):
+    """For a diagonal tensor, and a unit flux along x."""
+
+    def conductivity(x):
+        return np.eye(domain.mesh.topology.dim)[..., None] * np.array(eigenvalues(x))
+
+    law = ar.laws.Linear(arrays_only(conductivity))
+    problem = ar.Diffusion(domain, law, dirichlet={"left": 0}, neumann={"right": 1})
+    return ar.estimate(problem, linear_function(domain, formula))
+
+
+def test_a_layer_is_found_that_changes_two_small_eigenvalues_but_not_their_product():
+    def eigenvalues(x):
+        factor = np.where(abs(x[0] - 0.93) < 0.016, 100, 1)
+        return 1e-6 / factor, 1e-6 * factor, np.exp(np.sin(3 * x[0]) + x[1])
+
+    found = estimate_across(ar.box((0,) * 3, (1,) * 3, 1), eigenvalues, lambda x: 1e6 * x[0])
+    assert found.guaranteed
+    assert 1 <= found.bound / (0.032 * 0.99**2 * 1e8) ** 0.5 <= 1.5
+
+
+def test_a_sliver_is_found_in_the_least_eigenvalue():
+    def eigenvalues(x):
+        return np.where(x[0] < 0.4999, 1e-8, 1e-9), wavy(x)
+
+    def with_the_kink_on_the_line(x):
+        return 1e8 * x[0] + 9e8 * np.maximum(x[0] - 0.5, 0)
+
+    found = estimate_across(ar.box((0, 0), (1, 1), 12), eigenvalues, with_the_kink_on_the_line)
+    assert found.guaranteed
+    assert 1 <= found.bound / (1e-4 * 0.9**2 * 1e9) ** 0.5 <= 25
 
 
 @pytest.mark.parametrize("inside", [0.9, 1.02])
