@@ -14,7 +14,7 @@ from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.coefficients import Sampler
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.inward_sampling import sample_inwards, towards_middle
-from adaptreg.fem.misfits import components, eigenvalue_misfits, misfit_matrix
+from adaptreg.fem.misfits import components, misfit_matrix, separate_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
@@ -145,14 +145,14 @@ def corner_jumps(
     return heights
 
 
-def has_eigenvalue_jump(tensors: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
-    """(m,), whether a corner shows a jump in an eigenvalue, which the entries may hide.
+def shows_jump(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
+    """(m, corners), whether a conductivity jumps between the Gauss points and each later point.
 
-    The `tensors` (m, q, ...) are sampled at the points of the rule `with_corners`.
+    The `values` (m, q, ...) are sampled at the points of a `rule` that is `with_corners`.
     """
-    misses = eigenvalue_misfits(tensors, with_corners(rule, INSET), degree)
-    inner, corners = np.split(misses, [len(rule.points)], axis=2)
-    return (corners.max(axis=2) > _ABRUPT * inner.max(axis=2)).any(axis=0)
+    misses, is_inner = separate_misfits(values, rule, degree), rule.weights != 0
+    smooth = misses[..., is_inner].max(axis=2, keepdims=True)
+    return (misses[..., ~is_inner] > _ABRUPT * smooth).any(axis=0)
 
 
 def _slivers(
@@ -161,9 +161,13 @@ def _slivers(
     """The share of each subcell that a flat jump of this height cuts off, or rather more."""
     dim, count = datum.entry.dim, len(rule.points)
     rule = reduce(with_corners, _DEPTHS, rule)
-    values = components(sample_inwards(datum, subcells, barycentric(rule.points))[0])
-    misses = np.abs(values @ misfit_matrix(rule, degree)[:, count:]).max(axis=1)
-    depths = (np.repeat(_DEPTHS, dim + 1) * (misses > heights[:, None] / 2)).max(axis=1)
+    values, _ = sample_inwards(datum, subcells, barycentric(rule.points))
+    misses = np.abs(components(values) @ misfit_matrix(rule, degree)[:, count:]).max(axis=1)
+    is_beyond = misses > heights[:, None] / 2
+    if datum.entry.features.is_relative:
+        # A second, lower jump may matter more, if it leads to smaller values.
+        is_beyond |= shows_jump(values, rule, degree)
+    depths = (np.repeat(_DEPTHS, dim + 1) * is_beyond).max(axis=1)
     # The jump misses the simplex that the points of the next inset span.
     return np.minimum(dim * 3 * depths, MARGIN)
 

@@ -11,7 +11,7 @@ import numpy as np
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.corner_jumps import INSET, corner_limits, sample_subcells
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.misfits import eigenvalue_misfits, largest_misfits
+from adaptreg.fem.misfits import largest_misfits, separate_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import with_corners
 from adaptreg.mesh.small_matrices import least_eigenvalues
@@ -59,21 +59,22 @@ class CrossedSubcells:
             # Where a corner has no value, the mean stands in, since it is positive.
             values = sample_subcells(datum, subcells, whole.rule, 0)
             roundoff = _ROUNDOFF * np.abs(values).max(axis=tuple(range(1, values.ndim)))
-            misfits = largest_misfits(values, rule, degree) - roundoff
-            rough = misfits > 0
-            subcells, values, misfits = subcells[rough], values[rough], misfits[rough]
+            rough = largest_misfits(values, rule, degree) > roundoff
+            subcells, values = subcells[rough], values[rough]
             least = least_eigenvalues(values)
             limits = least_eigenvalues(corner_limits(datum, subcells, values[:, -corners:]))
         # At a pole of the reciprocal, the conductivity goes on falling and the range is infinite.
         kept = (least > 0).all(axis=1) & (limits > least[:, -corners:] / 2).all(axis=1)
         found, values = SubcellQuadrature(subcells[kept], rule), values[kept]
-        # This is near 1 at a jump, and small where the conductivity is smooth.
-        roughness = misfits[kept] / np.maximum(largest_misfits(values, rule, 1), misfits[kept])
-        high, low = (eigenvalue_misfits(values, rule, k).max(axis=2) for k in (degree, 1))
-        roughness = np.max([roughness, *high / np.maximum(low, high).clip(1e-300)], axis=0)
         slivers = np.broadcast_to(slivers, rough.shape)[rough][kept]
-        is_thin = (slivers > 0) & (slivers < _THIN)
-        shares = np.where(is_thin, slivers, _MISPLACED[entry.dim] * roughness)
+        slivers = np.where(slivers < _THIN, slivers, 0.0)
+        misses = np.array([separate_misfits(values, rule, k) for k in (degree, 1)])
+        # Beside a thin sliver, another jump may still pass between the Gauss points.
+        misses[:, :, slivers > 0, -corners:] = 0.0
+        high, low = misses.max(axis=3)
+        # This is near 1 at a jump, and small where the conductivity is smooth.
+        roughness = (high / np.maximum(low, high).clip(1e-300)).max(axis=0)
+        shares = np.maximum(slivers, _MISPLACED[entry.dim] * roughness)
         shares *= found.subcells.fractions
         return cls(found, values, shares, np.searchsorted(whole.rows, found.rows), len(whole))
 

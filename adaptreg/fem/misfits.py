@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from adaptreg.mesh.simplex import Rule, polynomials
-from adaptreg.mesh.small_matrices import eigenvalue_means, least_eigenvalues
+from adaptreg.mesh.small_matrices import eigenvalue_means, least_eigenvalues, relative_to_mean
 
 # The round-off of a tensor's least eigenvalue, as a share of its entries.
 _ROUNDOFF = 1e-14
@@ -30,11 +30,22 @@ def largest_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
     return np.abs(misfit_matrix(rule, degree).T @ columns).max(axis=(0, 1))
 
 
-def eigenvalue_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
-    """(means, m, q), how far a polynomial misses the `eigenvalue_means`, beyond round-off."""
-    if not (means := eigenvalue_means(values)):
-        return np.zeros((0, *values.shape[:2]))
-    sizes = np.abs(values).max(axis=(2, 3))
-    roundoff = _ROUNDOFF * sizes / np.maximum(least_eigenvalues(values), _ROUNDOFF * sizes + 1e-300)
-    noise = (means * roundoff).max(axis=2, keepdims=True)
-    return (np.abs(means @ misfit_matrix(rule, degree)) - noise).clip(0.0)
+def separate_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
+    """(k, m, q), how far polynomials miss k scalars of a conductivity, beyond round-off.
+
+    In a tensor's entries, a large eigenvalue hides the changes of the rest. So its scalars are the
+    `eigenvalue_means`, and the entries `relative_to_mean`.
+    """
+    values = np.where(np.isfinite(values), values, 0.0)
+    if values.ndim == 2:
+        scalars, noise = values[None], 10 * _ROUNDOFF * np.abs(values[None])
+    else:
+        rows, columns = np.triu_indices(values.shape[2])
+        entries = np.moveaxis(relative_to_mean(values)[..., rows, columns], 2, 0)
+        scalars = np.array([*eigenvalue_means(values), *entries])
+        floor = _ROUNDOFF * np.abs(values).max(axis=(2, 3))
+        sizes = np.abs(scalars)
+        sizes[-len(entries) :] += 1
+        noise = sizes * floor / np.maximum(least_eigenvalues(values), floor + 1e-300)
+    misses = np.abs(scalars @ misfit_matrix(rule, degree))
+    return (misses - noise.max(axis=2, keepdims=True)).clip(0.0)

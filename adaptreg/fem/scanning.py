@@ -11,8 +11,8 @@ from adaptreg.fem.corner_jumps import (
     INSET,
     corner_jumps,
     corner_sampler,
-    has_eigenvalue_jump,
     sample_subcells,
+    shows_jump,
 )
 from adaptreg.fem.data import DataEntry, Features
 from adaptreg.fem.inward_sampling import sample_inwards
@@ -20,7 +20,7 @@ from adaptreg.fem.misfits import components, largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.fem.tape import monomials
 from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
-from adaptreg.mesh.small_matrices import eigenvalue_means, least_eigenvalues
+from adaptreg.mesh.small_matrices import eigenvalue_means, least_eigenvalues, relative_to_mean
 from adaptreg.mesh.subcells import Subcells, longest_edges
 
 # By dimension, the spacing of the grid on a unit cube, and its steps along the edge of a subcell.
@@ -65,9 +65,11 @@ def scan(entry: DataEntry, share: float = 1.0) -> None:
                     else datum(some.rows, hats @ some.corners[..., :-3], shift)
                 )
                 found.append(x[:, *_rough_samples(entry, values, threshold)].T)
-                if entry.features.is_relative:
-                    for means in eigenvalue_means(_tensors(entry, values)):
+                if entry.features.is_relative and entry.field.shape:
+                    for means in eigenvalue_means(tensors := _tensors(entry, values)):
                         found.append(x[:, *_rough_samples(entry, means[:, None], threshold)].T)
+                    relative = components(relative_to_mean(tensors))
+                    found.append(x[:, *_rough_samples(entry, relative, _MAX_MISFIT)].T)
         if len(points := np.vstack(comm.allgather(np.vstack(found)))):
             entry.features.scanned.append((size, KDTree(points)))
 
@@ -180,7 +182,8 @@ def _by_samples(
         if entry.features.is_relative:
             tensors = _tensors(entry, values)
             scales = least_eigenvalues(tensors).min(axis=1).clip(0.0, scale)
-            has_jump = has_eigenvalue_jump(tensors[:, 1:], rule, degree)
+            if entry.field.shape:
+                has_jump = shows_jump(tensors[:, 1:], whole, degree).any(axis=1)
         values = values[..., : inner.stop]
         misfit = misses.max(axis=1)
         points = np.hstack([hats @ active.corners, active.points(whole)])

@@ -115,6 +115,18 @@ def eigenvalue_means(values: np.ndarray) -> list[np.ndarray]:
     return means
 
 
+def relative_to_mean(tensors: np.ndarray) -> np.ndarray:
+    """The `tensors` (n, q, dim, dim) in the basis that makes each row's mean the identity.
+
+    There a slight turn of a very anisotropic tensor is a large change. The basis is orthogonal, and
+    an eigenvalue counts as at least 1e-11 of the largest, which keeps round-off small.
+    """
+    eigenvalues, axes = np.linalg.eigh(tensors.mean(axis=1))
+    least = 1e-11 * np.abs(eigenvalues).max(axis=1, keepdims=True) + 1e-300
+    basis = (axes / np.sqrt(np.maximum(eigenvalues, least))[:, None])[:, None]
+    return basis.swapaxes(2, 3) @ tensors @ basis
+
+
 def least_eigenvalues(values: np.ndarray) -> np.ndarray:
     """(n, q), of scalars or symmetric matrices `values` (n, q, ...). It is 0 if not finite."""
     values = np.where(np.isfinite(values), values, 0.0)

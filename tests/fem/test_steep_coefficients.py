@@ -209,6 +209,35 @@ def test_a_sliver_is_found_in_the_least_eigenvalue():
     assert 1 <= found.bound / (1e-4 * 0.9**2 * 1e9) ** 0.5 <= 25
 
 
+@pytest.mark.parametrize(("low", "angle"), [(1e-10, 1e-5), (1e-6, 2e-5)])
+def test_a_layer_is_found_in_which_only_the_axes_turn(low, angle):
+    """Test functions of x alone bound the error from below."""
+
+    def conductivity(x):
+        turn, large = angle * (abs(x[0] - 0.365) < 0.005), np.exp(np.sin(5 * x[0]))
+        across = np.array([np.cos(turn), -np.sin(turn)])
+        along = np.array([np.sin(turn), np.cos(turn)])
+        return low * across[:, None] * across + large * along[:, None] * along
+
+    domain, law = ar.box((0, 0), (1, 1), 4), ar.laws.Linear(arrays_only(conductivity))
+    problem = ar.Diffusion(domain, law, dirichlet={"left": 0}, neumann={"right": 1})
+    found = ar.estimate(problem, linear_function(domain, lambda x: x[0] / low))
+    in_layer = conductivity(np.linspace(0.36, 0.37, 201)[None, 1::2])[0, 0]
+    assert found.guaranteed
+    assert found.bound >= (0.01 * np.mean((1 - in_layer / low) ** 2 / in_layer)) ** 0.5
+
+
+@pytest.mark.parametrize(("width", "gap"), [(1.3e-4, 5e-6), (6e-5, 1e-6)])
+def test_a_thin_sliver_in_one_eigenvalue_hides_no_wider_one_in_another(width, gap):
+    def eigenvalues(x):
+        is_inside = (x[0] > 0.5 - width) & (x[0] < 0.5)
+        return np.where(is_inside, 1e-3, 1e-2), wavy(x) * np.where(x[0] < 0.5 - gap, 1, 3)
+
+    found = estimate_across(ar.box((0, 0), (1, 1), 2), eigenvalues, lambda x: 100 * x[0])
+    assert found.guaranteed
+    assert 1 <= found.bound / (width * 0.9**2 * 1e3) ** 0.5 <= 3
+
+
 @pytest.mark.parametrize("inside", [0.9, 1.02])
 def test_the_bound_covers_the_slivers_along_a_curved_jump(inside):
     """The solution is −r² outside the disc, and its gradient is 1/`inside` times as large in it."""
