@@ -21,6 +21,7 @@ from dolfinx import fem
 from adaptreg.common.errors import InputError
 from adaptreg.common.mpi import collective_errors
 from adaptreg.common.paths import atomic_write, existing_file
+from adaptreg.io.packing import PackedResult
 from adaptreg.io.schema import FORMAT, VERSION, Bundle
 from adaptreg.io.serialize import LOADED, StoredArray, deserialize, encode, serialize
 from adaptreg.mesh.domain import Domain
@@ -100,8 +101,11 @@ def read(
 def onto_domain[T](value: T, domain: Domain, name: str, *, loaded: bool = False) -> T:
     """Move a loaded `Result` or `Function` onto a `domain`, as `read` does with `onto`. Collective.
 
-    Anything else is returned as it is. With `loaded`, a value on any other mesh counts as loaded.
+    A packed result is refused, and anything else is returned as it is. With `loaded`, a value on
+    any other mesh counts as loaded.
     """
+    if isinstance(value, PackedResult):
+        raise InputError(f"{name} is a packed result. Pass {name}.unpack() instead.")
     u = value.u if isinstance(value, Result) else value
     if not isinstance(u, fem.Function):
         return value

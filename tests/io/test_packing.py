@@ -92,6 +92,14 @@ def test_a_packed_result_has_the_nodal_values_on_rank_0():
     assert packed.u == pytest.approx(packed.points @ [1, -2], abs=1e-12)
 
 
+def test_a_packed_start_is_refused_with_the_remedy():
+    problem = runs.stationary(1)
+    packed = ar.pack(ar.solve(problem, refine=None))
+    with pytest.raises(ar.InputError, match=r"Pass start\.unpack\(\)"):
+        ar.solve(problem, start=packed)
+    assert ar.solve(problem, start=packed.unpack(), rtol=0.1).converged
+
+
 def mean_of(u):
     index_map = u.function_space.dofmap.index_map
     return WORLD.allreduce(u.x.array[: index_map.size_local].sum()) / index_map.size_global

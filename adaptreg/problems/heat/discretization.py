@@ -35,7 +35,9 @@ from adaptreg.problems.heat.stages import StageSolver
 from adaptreg.result import Result, Snapshot
 
 _UNCERTIFIED = "certify=False counts the error of the time steps alone"
-_Y_NORM = "the error in space and time, (∫ ‖∂ₜe‖²₋₁ + ‖∇e‖² dt + ‖e(T)‖²)^½ weighted by D,"
+_Y_NORM = (
+    "the error in space and time, (∫ ‖c ∂ₜe‖²₋₁ + ‖√D ∇e‖² dt + ‖√c e(T)‖²)^½ with the capacity c,"
+)
 _RESIDUAL = "the residual in space and time, (∫ ‖R‖²₋₁ dt)^½ weighted by D(u),"
 # A user's inflow is checked again once the range of u has grown by this share.
 _GROWTH = 0.05

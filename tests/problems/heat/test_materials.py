@@ -150,6 +150,7 @@ def test_a_coefficient_may_change_in_time_and_a_capacity_in_a_cell(time_degree, 
     error = true_error(result, steps, capacity, lambda t, u: h(t))
     print(result.estimate.bound / error)
     assert error <= result.estimate.bound <= 2 * error
+    assert "‖√c e(T)‖" in result.estimate.norm
 
 
 @pytest.mark.parametrize("time_degree", [0, 1])
