@@ -14,7 +14,7 @@ from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.coefficients import Sampler
 from adaptreg.fem.data import DataEntry
 from adaptreg.fem.inward_sampling import sample_inwards, towards_middle
-from adaptreg.fem.misfits import components, misfit_matrix, separate_misfits
+from adaptreg.fem.misfits import components, conductivity_misfits, misfit_matrix
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import Rule, barycentric, polynomials, with_corners
 from adaptreg.mesh.subcells import SubcellQuadrature, Subcells
@@ -150,7 +150,7 @@ def shows_jump(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
 
     The `values` (m, q, ...) are sampled at the points of a `rule` that is `with_corners`.
     """
-    misses, is_inner = separate_misfits(values, rule, degree), rule.weights != 0
+    misses, is_inner = conductivity_misfits(values, rule, [degree])[0], rule.weights != 0
     smooth = misses[..., is_inner].max(axis=2, keepdims=True)
     return (misses[..., ~is_inner] > _ABRUPT * smooth).any(axis=0)
 

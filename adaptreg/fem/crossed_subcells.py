@@ -11,7 +11,7 @@ import numpy as np
 from adaptreg.common.mpi import collective_errors
 from adaptreg.fem.corner_jumps import INSET, corner_limits, sample_subcells
 from adaptreg.fem.data import DataEntry
-from adaptreg.fem.misfits import largest_misfits, separate_misfits
+from adaptreg.fem.misfits import conductivity_misfits, largest_misfits
 from adaptreg.fem.pointwise import PointwiseDatum
 from adaptreg.mesh.simplex import with_corners
 from adaptreg.mesh.small_matrices import least_eigenvalues
@@ -68,7 +68,7 @@ class CrossedSubcells:
         found, values = SubcellQuadrature(subcells[kept], rule), values[kept]
         slivers = np.broadcast_to(slivers, rough.shape)[rough][kept]
         slivers = np.where(slivers < _THIN, slivers, 0.0)
-        misses = np.array([separate_misfits(values, rule, k) for k in (degree, 1)])
+        misses = conductivity_misfits(values, rule, [degree, 1])
         # Beside a thin sliver, another jump may still pass between the Gauss points.
         misses[:, :, slivers > 0, -corners:] = 0.0
         high, low = misses.max(axis=3)

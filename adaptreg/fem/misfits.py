@@ -30,8 +30,8 @@ def largest_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
     return np.abs(misfit_matrix(rule, degree).T @ columns).max(axis=(0, 1))
 
 
-def separate_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
-    """(k, m, q), how far polynomials miss k scalars of a conductivity, beyond round-off.
+def conductivity_misfits(values: np.ndarray, rule: Rule, degrees: list[int]) -> np.ndarray:
+    """(degrees, k, m, q), how far polynomials miss k scalars of a conductivity, beyond round-off.
 
     In a tensor's entries, a large eigenvalue hides the changes of the rest. So its scalars are the
     `eigenvalue_means`, and the entries `relative_to_mean`.
@@ -45,7 +45,8 @@ def separate_misfits(values: np.ndarray, rule: Rule, degree: int) -> np.ndarray:
         scalars = np.array([*eigenvalue_means(values), *entries])
         floor = _ROUNDOFF * np.abs(values).max(axis=(2, 3))
         sizes = np.abs(scalars)
+        # An entry near 0 has the round-off of the diagonal, which is near 1.
         sizes[-len(entries) :] += 1
         noise = sizes * floor / np.maximum(least_eigenvalues(values), floor + 1e-300)
-    misses = np.abs(scalars @ misfit_matrix(rule, degree))
+    misses = np.abs([scalars @ misfit_matrix(rule, degree) for degree in degrees])
     return (misses - noise.max(axis=2, keepdims=True)).clip(0.0)
